@@ -1,0 +1,104 @@
+import { isDeepStrictEqual } from 'node:util';
+import { atAnchor } from '../changes/arrange.js';
+import { insertRows } from '../changes/insert.js';
+import { invalidOption } from '../errors.js';
+import { withContext } from '../model/context.js';
+import { type AnyDocument, type AnyModel, defaultOf, modelOf, setAsLoaded, toRow } from '../model/internals.js';
+import { baseModelOf } from '../model/open.js';
+import { idOf } from '../model/references.js';
+import { settingsOf } from '../model/settings.js';
+import { SORT_KEY, subtreeOf } from '../store/place.js';
+import { EXACT_TYPES, Reader } from '../store/reader.js';
+import { getPath, isPlainObject, omit, type Row, sameValue, valueKey, withPaths } from '../store/values.js';
+import { readDestination } from './targets.js';
+import { validatedRows } from './validated.js';
+
+/** A fresh deep copy, with numbers as the application normally sees them. */
+function plainCopy(model: AnyModel, row: Row): Row {
+  const { BSON } = model.base.mongo;
+  return BSON.deserialize(BSON.serialize(row));
+}
+
+/** Loaded and not constructed, so that setters, such as one that hashes, do not run on stored values again. */
+async function copyOf(
+  model: AnyModel,
+  stored: Row,
+  transform: ((fields: Row) => unknown) | undefined,
+): Promise<AnyDocument> {
+  const original = plainCopy(model, stored);
+  const document: AnyDocument = model.hydrate(plainCopy(model, stored));
+  const fields = plainCopy(model, stored);
+  const returned = await transform?.(fields);
+  if (returned != null && !isPlainObject(returned))
+    throw invalidOption('transform must return an object of fields, or nothing.');
+  const wanted: Row = {
+    ...Object.fromEntries(Object.keys(original).map((name) => [name, undefined])),
+    ...fields,
+    ...returned,
+  };
+
+  document.isNew = true;
+  for (const [name, value] of Object.entries(omit(wanted, '_id')))
+    if (!isDeepStrictEqual(value, original[name])) document.set(name, value);
+  if (wanted._id != null && !sameValue(wanted._id, original._id)) document.set('_id', wanted._id);
+  else setAsLoaded(document, '_id', defaultOf(document.schema.path('_id'), document));
+  return document;
+}
+
+export const copyMethods = {
+  async copyTo(this: AnyDocument, given: unknown, more?: unknown) {
+    const model = baseModelOf(modelOf(this));
+    const { parentField, childrenField, scope } = settingsOf(model);
+    const { target, anchor, options } = readDestination(model, 'copyTo', given, more, 'transform');
+    const id = idOf(model, this);
+
+    return withContext(model, options, this, async (context) => {
+      const { store, session } = context;
+      // Read under the lock, so that the copy is of one moment. Validation then runs without it.
+      const originals = await atAnchor(context, { id }, ({ reader }, top) =>
+        reader.rows(store.layout.inSpan(subtreeOf(top)), {
+          ...EXACT_TYPES,
+          projection: undefined,
+          sort: { [SORT_KEY]: 1 },
+        }),
+      );
+      const there = anchor && (await new Reader(store, session).row(anchor.id, anchor.role));
+      const inherited = there ? scope.filter((field) => field !== model.schema.get('discriminatorKey')) : [];
+      const newScope = Object.fromEntries(inherited.map((field) => [field, getPath(there as Row, field)]));
+      const indexOf = new Map(originals.map((row, index) => [valueKey(row._id), index]));
+      const items = originals.map((row, index) => ({
+        stored: withPaths(omit(row, 'treeInfo', childrenField), newScope),
+        parent: index === 0 ? undefined : indexOf.get(valueKey(row[parentField])),
+      }));
+      const describe = (index: number) => `copy of ${originals[index]?._id}`;
+      const namedParent = 'parentId' in target ? target.parentId : there?.[parentField];
+
+      const rows = await validatedRows(
+        items,
+        namedParent === undefined ? originals[0]?.[parentField] : namedParent,
+        describe,
+        {
+          parentField,
+          build: ({ stored }) => copyOf(model, stored, options.transform),
+          toRow(document, { stored }) {
+            const cast = toRow(document);
+            const changed = ['_id', ...document.directModifiedPaths().map((path) => path.split('.')[0] as string)];
+            const row = { ...stored, ...Object.fromEntries(changed.map((name) => [name, cast[name]])) };
+            // Scope values are compared in memory, where a number must be a number.
+            const plainScope = Object.fromEntries(
+              scope.map((field) => [field, getPath(cast, field)]).filter(([, value]) => value !== undefined),
+            );
+            return withPaths(
+              Object.fromEntries(Object.entries(row).filter(([, value]) => value !== undefined)),
+              plainScope,
+            );
+          },
+        },
+      );
+      await insertRows(context, { rows, options: {}, target, describe, namesOnlyFirst: true });
+      const top: AnyDocument = model.hydrate(plainCopy(model, rows[0] as Row));
+      if (session) top.$session(session);
+      return top;
+    });
+  },
+};

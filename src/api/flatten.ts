@@ -1,0 +1,53 @@
+import { invalidOption, locate, TreeError } from '../errors.js';
+import { isDocument } from '../model/internals.js';
+import type { Settings } from '../model/settings.js';
+import type { Row } from '../store/values.js';
+
+export interface Flat {
+  /** Every parent before its children, and siblings in their order. */
+  readonly items: { node: Row; parent: number | undefined; index: number }[];
+  /** An item's place in the nested input. */
+  describe(item: number): string;
+}
+
+/** Lists nested input without recursion. Input that is too deep or contains itself is refused. */
+export function flatten(call: string, nodes: unknown, { childrenField, maxDepth }: Settings): Flat {
+  const items: Flat['items'] = [];
+  const describe = (item: number) => {
+    const steps: number[] = [];
+    for (let at: number | undefined = item; at !== undefined; at = items[at]?.parent)
+      steps.unshift(items[at]?.index as number);
+    const shown = steps.length > 12 ? [...steps.slice(0, 6), '…', ...steps.slice(-5)] : steps;
+    return `nodes[${shown.join(`].${childrenField}[`)}]`;
+  };
+  const isAbove = (node: Row, item: number | undefined) => {
+    for (let at = item; at !== undefined; at = items[at]?.parent) if (items[at]?.node === node) return true;
+    return false;
+  };
+
+  const seen = new Set<unknown>();
+  const pending: { node: Row; parent: number | undefined; index: number; level: number }[] = [];
+  const queue = (children: Row[], parent: number | undefined, level: number) => {
+    for (let index = children.length - 1; index >= 0; index--)
+      pending.push({ node: children[index] as Row, parent, index, level });
+  };
+  queue(Array.isArray(nodes) ? nodes : [nodes], undefined, 1);
+  for (let next = pending.pop(); next; next = pending.pop()) {
+    const { node, parent, index, level } = next;
+    const item = items.push({ node, parent, index }) - 1;
+    const refuse = (error: Error) => locate(error, describe(item));
+    if (typeof node !== 'object' || node === null || Array.isArray(node))
+      throw refuse(invalidOption(`${call}() takes an object for each node.`));
+    if (seen.has(node) && isAbove(node, parent))
+      throw refuse(new TreeError('TREE_CYCLE', 'This node contains itself. Pass a tree.'));
+    if (level > maxDepth)
+      throw refuse(
+        new TreeError('TREE_LIMIT', `The input is deeper than the ${maxDepth} levels that the maxDepth option allows.`),
+      );
+    const children = (isDocument(node) ? node.get(childrenField) : node[childrenField]) ?? [];
+    if (!Array.isArray(children)) throw refuse(invalidOption(`"${childrenField}" must be an array.`));
+    if (children.length > 0) seen.add(node);
+    queue(children, item, level + 1);
+  }
+  return { items, describe };
+}

@@ -1,0 +1,191 @@
+/** Nodes by their names, and names and numbers of nodes. */
+import { invalidOption, notBuilt } from '../errors.js';
+import { positionsOf, sortKeyAt } from '../keys/sort-key.js';
+import { readOptions } from '../model/arguments.js';
+import { stateOf } from '../model/document-state.js';
+import { type AnyDocument, type AnyModel, discriminatorValueOf, modelOf, storedValue } from '../model/internals.js';
+import { baseModelOf, layoutOf } from '../model/open.js';
+import { castField, idOf, sessionOption, treeNamedBy, treeOfDocument } from '../model/references.js';
+import { DEPTH, SORT_KEY, type Tree } from '../store/place.js';
+import type { Reader } from '../store/reader.js';
+import { type Row, withPaths } from '../store/values.js';
+import { isUnbuilt, loadedAncestors, loadedSortKey } from './loaded.js';
+import { readMethods } from './reads.js';
+import { storedRow } from './stored.js';
+import { buildQuery, childrenOf, KEY_ORDER, queryOf } from './tree-query.js';
+
+function fieldNamed(model: AnyModel, field = 'name'): string {
+  const schemas = [model, ...Object.values(baseModelOf(model).discriminators ?? {})].map(({ schema }) => schema);
+  if (schemas.some((schema) => schema.pathType(field) === 'real')) return field;
+  throw invalidOption(
+    `${model.modelName} has no path "${field}". Pass the field that holds a node's name as { field }.`,
+  );
+}
+
+/** Another caller created the node first. */
+class AlreadyThere extends Error {
+  constructor(readonly id: unknown) {
+    super('A node of this name was created at the same moment, and is used instead.');
+  }
+}
+
+/** A walk along names, from a node or from the top of a tree. */
+class Walk {
+  private readonly field: string;
+  private readonly names: unknown[];
+  private readonly session: Row;
+  /** Nodes of the right name that the model's own hooks hide, such as soft-deleted ones. */
+  private readonly hidden: unknown[] = [];
+
+  constructor(
+    private readonly model: AnyModel,
+    private readonly start: AnyDocument | undefined,
+    private readonly tree: Tree | undefined,
+    names: unknown,
+    private readonly options: Row,
+  ) {
+    if (!Array.isArray(names)) throw invalidOption("A path is an array of names, such as ['Books', 'Poetry'].");
+    if (start && isUnbuilt(start)) throw notBuilt([start._id]);
+    this.field = fieldNamed(model, options.field);
+    this.names = Array.from(names, (name) => castField(model, this.field, name, 'A name'));
+    this.session = sessionOption(options, start);
+  }
+
+  private async fetch(filter: Row): Promise<AnyDocument[]> {
+    const query = this.start ? buildQuery : queryOf;
+    return (await query(this.model, this.tree, this.session, { filter, sort: KEY_ORDER })) as AnyDocument[];
+  }
+
+  /** The node that the most names lead to. Siblings may share a name, so every one of them is followed. */
+  private async deepest(
+    from: AnyDocument | undefined,
+    level: number,
+  ): Promise<{ node: AnyDocument | undefined; level: number }> {
+    let nodes = [from];
+    for (; level < this.names.length; level++) {
+      const families = nodes.map((node) => childrenOf(this.model, this.tree, node ? idOf(this.model, node) : null));
+      const found = await this.fetch({ $or: families, [this.field]: this.names[level] });
+      if (found.length === 0) break;
+      nodes = found;
+    }
+    return { node: nodes[0], level };
+  }
+
+  async find(): Promise<AnyDocument | null> {
+    const { node, level } = await this.deepest(this.start, 0);
+    return (level === this.names.length && node) || null;
+  }
+
+  async findOrCreate(creator: AnyModel): Promise<AnyDocument> {
+    if (this.names.length === 0 && !this.start) throw invalidOption('findOrCreateByPath() needs at least one name.');
+    let { node, level } = await this.deepest(this.start, 0);
+    while (level < this.names.length) {
+      try {
+        for (const missing of await this.prepare(creator, node, level)) {
+          node = await missing.save({ ...this.session, validateBeforeSave: false });
+          stateOf(missing).precondition = undefined;
+          level++;
+        }
+      } catch (error) {
+        if (!(error instanceof AlreadyThere)) throw error;
+        const [rival] = await this.fetch({ _id: error.id });
+        if (rival) ({ node, level } = await this.deepest(rival, level + 1));
+        else this.hidden.push(error.id);
+      }
+    }
+    return node as AnyDocument;
+  }
+
+  /** The missing nodes, all validated before any is saved. */
+  private async prepare(creator: AnyModel, under: AnyDocument | undefined, level: number): Promise<AnyDocument[]> {
+    const layout = layoutOf(this.model);
+    const tree = this.tree ?? layout.treeOf(await storedRow(this.model, under, this.options));
+    const scope = Object.entries(layout.scopeOf(tree)).filter(([, value]) => value !== null);
+    const ownType = discriminatorValueOf(this.model);
+    const documents: AnyDocument[] = [];
+    for (const name of this.names.slice(level)) {
+      const parent = documents.at(-1) ?? under;
+      const document: AnyDocument = new creator(
+        withPaths(this.options.defaults ?? {}, { ...Object.fromEntries(scope), [this.field]: name }),
+      );
+      document.set('parent', parent ?? null);
+      await document.validate();
+      documents.push(document);
+      stateOf(document).precondition = async (reader: Reader) => {
+        const twin = {
+          ...layout.inTree(tree),
+          [layout.parentField]: layout.exactly(parent ? idOf(creator, parent) : null),
+          [this.field]: name,
+          _id: { $nin: this.hidden },
+          ...(ownType !== undefined && { [creator.schema.get('discriminatorKey') as string]: ownType }),
+        };
+        const [rival] = await reader.rows(twin, { limit: 1 });
+        if (rival) throw new AlreadyThere(rival._id);
+      };
+    }
+    return documents;
+  }
+}
+
+export const nameStatics = {
+  async findByPath(this: AnyModel, names: unknown, given?: unknown) {
+    const options = readOptions('findByPath', given, 'field', 'scope', 'session');
+    return new Walk(this, undefined, treeNamedBy(this, 'findByPath', options.scope), names, options).find();
+  },
+
+  async findOrCreateByPath(this: AnyModel, names: unknown, given?: unknown) {
+    const options = readOptions('findOrCreateByPath', given, 'field', 'defaults', 'scope', 'session');
+    return new Walk(
+      this,
+      undefined,
+      treeNamedBy(this, 'findOrCreateByPath', options.scope),
+      names,
+      options,
+    ).findOrCreate(this);
+  },
+};
+
+export const nameMethods = {
+  async findByPath(this: AnyDocument, names: unknown, given?: unknown) {
+    const options = readOptions('findByPath', given, 'field', 'session');
+    return new Walk(baseModelOf(modelOf(this)), this, treeOfDocument(this), names, options).find();
+  },
+
+  async findOrCreateByPath(this: AnyDocument, names: unknown, given?: unknown) {
+    const options = readOptions('findOrCreateByPath', given, 'field', 'defaults', 'session');
+    const base = baseModelOf(modelOf(this));
+    const namesType = options.defaults?.[base.schema.get('discriminatorKey') as string] !== undefined;
+    return new Walk(base, this, treeOfDocument(this), names, options).findOrCreate(namesType ? base : modelOf(this));
+  },
+
+  async getPathNames(this: AnyDocument, given?: unknown) {
+    const { field: name, ...session } = readOptions('getPathNames', given, 'field', 'session');
+    const field = fieldNamed(modelOf(this), name);
+    const isLoaded = this.isNew || this.isSelected(field);
+    const nodes = (await readMethods.getAncestors
+      .call(this, { ...session, includeSelf: !isLoaded })
+      .select(field)) as AnyDocument[];
+    return [...nodes, ...(isLoaded ? [this] : [])].map((node) => node.get(field));
+  },
+
+  async getOutlineNumber(this: AnyDocument, given?: unknown) {
+    const options = readOptions('getOutlineNumber', given, 'separator', 'format', 'session');
+    const { separator = '.', format = String } = options;
+    const model = baseModelOf(modelOf(this));
+    const layout = layoutOf(model);
+    const positions = positionsOf(loadedSortKey(this));
+    const lineage = [...loadedAncestors(this, layout.parentField).ids, storedValue(this, '_id')];
+    const tree = treeOfDocument(this) ?? layout.treeOf(await storedRow(model, this, options));
+    const earlier = lineage.map((id, level) => ({
+      ...layout.inTree(tree),
+      [layout.parentField]: layout.exactly(lineage[level - 1] ?? null),
+      [SORT_KEY]: { $lt: sortKeyAt(positions.slice(0, level + 1)) },
+      _id: { $ne: id },
+    }));
+    const pipeline = [{ $match: { $or: earlier } }, { $group: { _id: `$${DEPTH}`, count: { $sum: 1 } } }];
+    const counts: Row[] = await model.aggregate(pipeline, sessionOption(options, this) as Row);
+    return lineage
+      .map((_, depth) => format(1 + (counts.find(({ _id }) => _id === depth)?.count ?? 0), depth))
+      .join(separator);
+  },
+};

@@ -1,0 +1,187 @@
+/** The reads that return a query. */
+import { notFound } from '../errors.js';
+import { readOptions } from '../model/arguments.js';
+import { type AnyDocument, type AnyModel, type AnyQuery, isDocument, modelOf } from '../model/internals.js';
+import { baseModelOf, layoutOf, openStore } from '../model/open.js';
+import { idOf, idsOf, sessionFor, sessionOption, treeNamedBy, treeOfDocument } from '../model/references.js';
+import { siblingOrder } from '../model/schema.js';
+import { settingsOf } from '../model/settings.js';
+import { uniqueBy } from '../store/lists.js';
+import { CHILD_COUNT, DEPTH, SORT_KEY, type Tree } from '../store/place.js';
+import { Reader } from '../store/reader.js';
+import { type Row, type Sort, valueKey } from '../store/values.js';
+import { loadedAncestors, loadedParentId, loadedSortKey } from './loaded.js';
+import {
+  buildQuery,
+  childrenOf,
+  descendantsOf,
+  KEY_ORDER,
+  NOTHING,
+  queryFrom,
+  queryOf,
+  type Read,
+  trust,
+} from './tree-query.js';
+
+function about(node: AnyDocument) {
+  const model = modelOf(node);
+  const settings = settingsOf(model);
+  return { model, settings, id: idOf(model, node), parentId: () => loadedParentId(node, settings.parentField) };
+}
+
+/** `pick` chooses among the ancestors' ids. Those of an unsaved node may first have to be looked up. */
+function amongAncestors(node: AnyDocument, pick: (ids: unknown[]) => unknown[]): Read {
+  const { model, settings } = about(node);
+  const { ids, isWhole } = loadedAncestors(node, settings.parentField);
+  const filter = { _id: { $in: pick(ids) } };
+  if (isWhole) return { filter };
+  const prepare = async (query: AnyQuery) => {
+    const reader = new Reader(await openStore(model), sessionFor(model, query.getOptions()));
+    const [known] = (await reader.byIds(ids.slice(0, 1))).values();
+    const above = known ? reader.store.layout.nodeOf(known).ids.slice(0, -1) : [];
+    (query.getFilter() as Row).$and[0] = trust(model, { _id: { $in: pick([...above, ...ids]) } });
+  };
+  return { filter, prepare };
+}
+
+function descendantOrder(model: AnyModel): Sort {
+  const settings = settingsOf(model);
+  return settings.order ? { [DEPTH]: 1, ...siblingOrder(settings) } : KEY_ORDER;
+}
+
+export function subtreeRead(node: AnyDocument, options: Row): Read {
+  const { model, id } = about(node);
+  return node.isNew ? { filter: NOTHING } : descendantsOf(model, [id], options);
+}
+
+function neighbour(node: AnyDocument, call: string, options: unknown, direction: 1 | -1): AnyQuery {
+  const { model, id, parentId } = about(node);
+  return queryFrom(node, readOptions(call, options, 'session'), (tree) => {
+    // An unsaved node will be the last child.
+    const beyond = node.isNew
+      ? direction === 1 && NOTHING
+      : { [SORT_KEY]: { [direction === 1 ? '$gt' : '$lt']: loadedSortKey(node) }, _id: { $ne: id } };
+    return {
+      one: true,
+      filter: { ...childrenOf(model, tree, parentId()), ...beyond },
+      sort: { [SORT_KEY]: direction },
+    };
+  });
+}
+
+export const readMethods = {
+  getParent(this: AnyDocument, options?: unknown) {
+    const { parentId } = about(this);
+    return queryFrom(this, readOptions('getParent', options, 'session'), () => ({
+      one: true,
+      filter: parentId() === null ? NOTHING : { _id: parentId() },
+    }));
+  },
+
+  getRoot(this: AnyDocument, options?: unknown) {
+    const { id } = about(this);
+    return queryFrom(this, readOptions('getRoot', options, 'session'), () => ({
+      ...amongAncestors(this, (ids) => [ids[0] ?? id]),
+      one: true,
+    }));
+  },
+
+  getAncestors(this: AnyDocument, given?: unknown) {
+    const options = readOptions('getAncestors', given, 'includeSelf', 'session');
+    const self = options.includeSelf ? [about(this).id] : [];
+    return queryFrom(this, options, () => ({ ...amongAncestors(this, (ids) => [...ids, ...self]), sort: KEY_ORDER }));
+  },
+
+  getChildren(this: AnyDocument, given?: unknown) {
+    const options = readOptions('getChildren', given, 'includeSelf', 'session');
+    const { model, settings, id } = about(this);
+    return queryFrom(this, options, (tree) => {
+      const children = this.isNew ? NOTHING : childrenOf(model, tree, id);
+      if (!options.includeSelf) return { filter: children, sort: siblingOrder(settings) };
+      return { filter: { $or: [{ _id: id }, children] }, sort: descendantOrder(model) };
+    });
+  },
+
+  getDescendants(this: AnyDocument, given?: unknown) {
+    const options = readOptions('getDescendants', given, 'includeSelf', 'maxDepth', 'session');
+    return queryFrom(this, options, () => ({ ...subtreeRead(this, options), sort: descendantOrder(modelOf(this)) }));
+  },
+
+  getLeaves(this: AnyDocument, given?: unknown) {
+    const options = readOptions('getLeaves', given, 'includeSelf', 'maxDepth', 'session');
+    return queryFrom(this, options, () => {
+      const read = subtreeRead(this, options);
+      return { ...read, filter: { ...read.filter, [CHILD_COUNT]: 0 }, sort: KEY_ORDER };
+    });
+  },
+
+  getSiblings(this: AnyDocument, given?: unknown) {
+    const options = readOptions('getSiblings', given, 'includeSelf', 'session');
+    const { model, settings, id, parentId } = about(this);
+    return queryFrom(this, options, (tree) => ({
+      filter: { ...childrenOf(model, tree, parentId()), ...(!options.includeSelf && { _id: { $ne: id } }) },
+      sort: siblingOrder(settings),
+    }));
+  },
+
+  getPreviousSibling(this: AnyDocument, options?: unknown) {
+    return neighbour(this, 'getPreviousSibling', options, -1);
+  },
+
+  getNextSibling(this: AnyDocument, options?: unknown) {
+    return neighbour(this, 'getNextSibling', options, 1);
+  },
+};
+
+/** The tree that all the nodes are in, if that can be told without a query. */
+function commonTree(model: AnyModel, call: string, nodes: unknown, scope: Row | undefined): Tree | undefined {
+  if (scope || !layoutOf(model).isScoped) return treeNamedBy(model, call, scope);
+  const trees = [nodes].flat().map((node) => (isDocument(node) ? treeOfDocument(node) : undefined));
+  return trees.every((tree) => tree?.key === trees[0]?.key) ? trees[0] : undefined;
+}
+
+export const readStatics = {
+  getRoots(this: AnyModel, given?: unknown) {
+    const options = readOptions('getRoots', given, 'scope', 'session');
+    const tree = treeNamedBy(this, 'getRoots', options.scope);
+    return queryOf(this, tree, options, { filter: childrenOf(this, tree, null), sort: siblingOrder(settingsOf(this)) });
+  },
+
+  getLeaves(this: AnyModel, given?: unknown) {
+    const options = readOptions('getLeaves', given, 'scope', 'maxDepth', 'session');
+    const filter = { [CHILD_COUNT]: { $in: [0, null] }, ...withinDepth(options.maxDepth) };
+    return queryOf(this, treeNamedBy(this, 'getLeaves', options.scope), options, { filter, sort: KEY_ORDER });
+  },
+
+  getDescendantsOf(this: AnyModel, nodes: unknown, given?: unknown) {
+    const options = readOptions('getDescendantsOf', given, 'includeSelf', 'maxDepth', 'scope', 'session');
+    const ids = uniqueBy(idsOf(this, nodes), valueKey);
+    const tree = commonTree(this, 'getDescendantsOf', nodes, options.scope);
+    const byTree = tree || ids.length === 1 ? [] : settingsOf(this).scope.map((field) => [field, 1]);
+    const sort = { ...Object.fromEntries(byTree), ...descendantOrder(this) };
+    return queryOf(this, tree, options, { ...descendantsOf(this, ids, options), sort });
+  },
+
+  async getCommonAncestor(this: AnyModel, nodes: unknown, given?: unknown) {
+    const options = readOptions('getCommonAncestor', given, 'session');
+    const ids = idsOf(this, nodes);
+    const reader = new Reader(await openStore(this), sessionFor(this, options));
+    const rows = await reader.byIds(ids);
+    const places = ids.map((id) => {
+      const row = rows.get(valueKey(id));
+      if (!row) throw notFound('node', id);
+      return reader.store.layout.nodeOf(row);
+    });
+    const [first] = places;
+    const shared = first?.ids.findLast((id, level) =>
+      places.every((place) => valueKey(place.ids[level]) === valueKey(id)),
+    );
+    if (!first || shared === undefined) return null;
+    return buildQuery(baseModelOf(this), first.tree, sessionOption(options), { one: true, filter: { _id: shared } });
+  },
+};
+
+/** Lets nodes without a depth through, so that a tree that is not built shows as such. */
+export function withinDepth(maxDepth: number | undefined): Row {
+  return maxDepth === undefined ? {} : { [DEPTH]: { $not: { $gte: maxDepth } } };
+}

@@ -1,0 +1,58 @@
+import type { Target } from '../changes/slot.js';
+import { invalidOption } from '../errors.js';
+import { type CallOption, parseSort, readOptions } from '../model/arguments.js';
+import type { AnyModel } from '../model/internals.js';
+import { idOf, parentIdFrom } from '../model/references.js';
+import { settingsOf } from '../model/settings.js';
+import { translateSort } from '../model/translate.js';
+import type { Row, Sort } from '../store/values.js';
+
+export interface Destination {
+  readonly target: Target;
+  /** The stored node that the target names, if it names one. */
+  readonly anchor?: { id: unknown; role: 'parent' | 'target' };
+  /** The call's options, with a session that was given in the target. */
+  readonly options: Row;
+}
+
+export function readSort(model: AnyModel, call: string, given: unknown): Sort {
+  const sort = parseSort(given);
+  if (!sort) throw invalidOption(`${call}() needs a sort, such as 'name' or { name: -1 }.`);
+  return translateSort(settingsOf(model), sort);
+}
+
+/** Reads `{ before }`, `{ after }` or `{ parent, index | sortedBy }`, and the options that follow it. */
+export function readDestination(
+  model: AnyModel,
+  call: string,
+  given: unknown,
+  more: unknown,
+  ...allowed: CallOption[]
+): Destination {
+  const { session, ...place } = readOptions(
+    call,
+    given ?? {},
+    'before',
+    'after',
+    'parent',
+    'index',
+    'sortedBy',
+    'session',
+  );
+  const options = { session, ...readOptions(call, more, 'session', ...allowed) };
+  const named = Object.keys(place).filter((name) => place[name] !== undefined);
+  const side = (['before', 'after'] as const).find((name) => named.includes(name));
+  const isEmpty = named.length === 0 && !('parent' in place);
+  if (isEmpty || (side && named.length > 1) || (named.includes('index') && named.includes('sortedBy'))) {
+    throw invalidOption(`${call}() takes one of { before }, { after }, { parent, index } and { parent, sortedBy }.`);
+  }
+  if (side) {
+    const id = idOf(model, place[side]);
+    return { target: { kind: side, id }, anchor: { id, role: 'target' }, options };
+  }
+  const parentId = 'parent' in place ? parentIdFrom(model, place.parent) : undefined;
+  const target: Target = place.sortedBy
+    ? { kind: 'sorted', parentId, sort: readSort(model, call, place.sortedBy) }
+    : { kind: 'index', parentId, index: place.index ?? -1 };
+  return { target, anchor: parentId == null ? undefined : { id: parentId, role: 'parent' }, options };
+}

@@ -1,0 +1,115 @@
+/** Builds the Mongoose queries that the reads return. They go through the model, so its hooks and helpers apply. */
+import { notBuilt, TreeError } from '../errors.js';
+import { type AnyDocument, type AnyModel, type AnyQuery, modelOf } from '../model/internals.js';
+import { baseModelOf, layoutOf, openStore } from '../model/open.js';
+import { extrasOf, type ReadExtras } from '../model/queries.js';
+import { fieldOf, isNode, sessionFor, sessionOption, treeOfDocument } from '../model/references.js';
+import { PATH, SORT_KEY, type Tree } from '../store/place.js';
+import { Reader } from '../store/reader.js';
+import { isPlainObject, type Row, type Sort } from '../store/values.js';
+import { isUnbuilt } from './loaded.js';
+
+export const KEY_ORDER: Sort = { [SORT_KEY]: 1 };
+export const NOTHING: Row = { _id: { $in: [] } };
+
+export interface Read extends ReadExtras {
+  readonly filter: Row;
+  readonly one?: boolean;
+}
+
+/** Marks the plugin's own operators, which `sanitizeFilter` would otherwise take for an injection. */
+export function trust(model: AnyModel, filter: Row): Row {
+  const entries = Object.entries(filter).map(([path, condition]) => {
+    if (path === '$or' || path === '$and') return [path, condition.map((part: Row) => trust(model, part))];
+    return [path, isPlainObject(condition) ? model.base.trusted({ ...condition }) : condition];
+  });
+  return Object.fromEntries(entries);
+}
+
+export function buildQuery(
+  model: AnyModel,
+  tree: Tree | undefined,
+  session: Row,
+  { filter, one, ...extras }: Read,
+): AnyQuery {
+  // Under $and, so that a condition chained on the same field narrows the read and does not replace it.
+  const conditions = trust(model, {
+    ...(tree && layoutOf(model).inTree(tree)),
+    ...(Object.keys(filter).length > 0 && { $and: [filter] }),
+  });
+  const query = (one
+    ? model.findOne(conditions, null, session)
+    : model.find(conditions, null, session)) as unknown as AnyQuery;
+  extrasOf(query).tree = extras;
+  return query.transform((result) => {
+    const stray = query.selected()
+      ? undefined
+      : [result].flat().find((node) => isNode(node) && fieldOf(node, SORT_KEY) === undefined);
+    if (stray) throw notBuilt([fieldOf(stray, '_id')]);
+    return result;
+  }) as AnyQuery;
+}
+
+/** A read that starts from a node. If the node's place is missing, it is the query that fails, as with a cast error. */
+export function queryFrom(node: AnyDocument, options: Row, plan: (tree: Tree | undefined) => Read): AnyQuery {
+  const model = baseModelOf(modelOf(node));
+  const tree = treeOfDocument(node);
+  const session = sessionOption(options, node);
+  try {
+    if (isUnbuilt(node)) throw notBuilt([fieldOf(node, '_id')]);
+    // An unsaved node may not have been given its scope yet.
+    return buildQuery(
+      model,
+      node.isNew && tree?.values.includes(null) && fieldOf(node, layoutOf(model).parentField) != null
+        ? undefined
+        : tree,
+      session,
+      plan(tree),
+    );
+  } catch (error) {
+    if (!(error instanceof TreeError)) throw error;
+    const failed = buildQuery(model, tree, session, { filter: NOTHING, prepare: () => Promise.reject(error) });
+    return failed.error(error);
+  }
+}
+
+/** A read of a whole tree. The first in a process also makes sure that the tree is built. */
+export function queryOf(model: AnyModel, tree: Tree | undefined, options: Row, read: Read): AnyQuery {
+  const prepare = async (query: AnyQuery) => {
+    const store = await openStore(model);
+    if (tree && !store.builtTrees.has(tree.key))
+      await new Reader(store, sessionFor(model, query.getOptions())).requireBuilt([tree]);
+  };
+  return buildQuery(model, tree, sessionOption(options), { ...read, prepare });
+}
+
+/** Selects by id, so that a stale node yields its own descendants and never another's. */
+export function descendantsOf(model: AnyModel, ids: readonly unknown[], { includeSelf, maxDepth }: Row): Read {
+  const layout = layoutOf(model);
+  const isOne = ids.length === 1;
+  const anId = isOne ? layout.exactly(ids[0]) : { $in: ids };
+  let below: Row = { [PATH]: anId };
+  if (maxDepth === 0) below = NOTHING;
+  if (maxDepth === 1) below = { ...below, [layout.parentField]: anId };
+  const filter = includeSelf ? { $or: [{ _id: anId }, below] } : below;
+  if (!(maxDepth > 1)) return { filter };
+  // Counted from the end of each path, as the depth that was loaded may be stale.
+  const nearest = { $slice: [{ $ifNull: [`$${PATH}`, []] }, -Math.min(maxDepth, 2 ** 30)] };
+  const candidates = includeSelf ? { $concatArrays: [nearest, ['$_id']] } : nearest;
+  return {
+    filter,
+    uncast: () => ({ $expr: { $gt: [{ $size: { $setIntersection: [candidates, { $literal: ids }] } }, 0] } }),
+  };
+}
+
+/** The children of a parent, or roots. Without the scope only the index of paths helps. */
+export function childrenOf(model: AnyModel, tree: Tree | undefined, parentId: unknown): Row {
+  const layout = layoutOf(model);
+  if (!tree && parentId === null) {
+    throw new TreeError(
+      'TREE_NOT_BUILT',
+      `A root's siblings depend on its scope. Load it with ${layout.scopeFields.join(', ')} selected.`,
+    );
+  }
+  return { [layout.parentField]: layout.exactly(parentId), ...(!tree && { [PATH]: parentId }) };
+}

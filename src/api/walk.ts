@@ -1,0 +1,104 @@
+/** Helpers for nested output, such as that of `getTree`. They make no query. */
+import { invalidOption, TreeError } from '../errors.js';
+import { type Check, checkOptions, isOneOf } from '../model/arguments.js';
+import { isDocument, modelOf } from '../model/internals.js';
+import { SETTINGS, settingsOf } from '../model/settings.js';
+import type { Row } from '../store/values.js';
+
+/** One stop of {@link walkTree}. */
+export interface TreeVisit<Node> {
+  node: Node;
+  /** 0 for the nodes that were passed in. */
+  depth: number;
+  /** Outermost first. */
+  ancestors: Node[];
+  /** The node's rank at each level, such as `'1.3.2'`. */
+  outline: string;
+}
+
+export interface WalkOptions {
+  /** The name of the nested array. Documents know their own; for plain objects the default is `'children'`. */
+  childrenField?: string;
+}
+
+export interface FormatOptions<Node> extends WalkOptions {
+  /** A field, or a function that gives a node's text. The default is `name`, or failing that `_id`. */
+  label?: string | ((node: Node) => unknown);
+  /** The default is `'text'`. */
+  format?: 'text' | 'mermaid';
+}
+
+const isName: Check = ['a string', (value) => typeof value === 'string'];
+const isLabel: Check = ['a field name or a function', (value) => ['string', 'function'].includes(typeof value)];
+
+function childrenOf(node: Row, childrenField: string | undefined): Row[] {
+  const isOurs = isDocument(node) && SETTINGS in modelOf(node);
+  return (node as Row)[childrenField ?? (isOurs ? settingsOf(modelOf(node)).childrenField : 'children')] ?? [];
+}
+
+/** `isLast` tells, for each level down to the node, whether it is the last among its siblings. */
+function* visit(nested: unknown, childrenField: string | undefined): Generator<TreeVisit<Row> & { isLast: boolean[] }> {
+  const levels = [{ nodes: (nested == null ? [] : [nested].flat()) as Row[], rank: 0 }];
+  for (let level = levels.at(-1); level; level = levels.at(-1)) {
+    if (level.rank === level.nodes.length) {
+      levels.pop();
+      continue;
+    }
+    const node = level.nodes[level.rank++];
+    const ancestors = levels.slice(0, -1).map(({ nodes, rank }) => nodes[rank - 1] as Row);
+    if (typeof node !== 'object' || node === null || node instanceof Promise) {
+      throw invalidOption('A nested tree is a node or an array of nodes, as getTree() resolves to.');
+    }
+    if (ancestors.includes(node)) throw new TreeError('TREE_CYCLE', 'A node contains itself. Pass a tree.', [node._id]);
+    const outline = levels.map(({ rank }) => rank).join('.');
+    yield {
+      node,
+      depth: ancestors.length,
+      ancestors,
+      outline,
+      isLast: levels.map(({ nodes, rank }) => rank === nodes.length),
+    };
+    levels.push({ nodes: childrenOf(node, childrenField), rank: 0 });
+  }
+}
+
+/** Visits a nested tree, or an array of them, in display order. Throws `TREE_INVALID_OPTION`. No query. */
+export function walkTree<Node extends object>(
+  nested: Node | readonly Node[] | null,
+  options?: WalkOptions,
+): Generator<TreeVisit<Node>> {
+  const { childrenField } = checkOptions('walkTree()', options, { childrenField: isName });
+  return (function* () {
+    for (const { isLast: _, ...stop } of visit(nested, childrenField)) yield stop as TreeVisit<Node>;
+  })();
+}
+
+/** Mermaid reads `#123;` as a character, so whatever could be syntax, HTML or Markdown is spelt that way. */
+function mermaidText(text: string): string {
+  return text.replace(/[^\p{L}\p{N} .,]/gu, (character) => `#${character.codePointAt(0)};`) || ' ';
+}
+
+/** Draws a nested tree, or an array of them, as indented text or a Mermaid flowchart. Throws `TREE_INVALID_OPTION`. No query. */
+export function formatTree<Node extends object>(
+  nested: Node | readonly Node[] | null,
+  options?: FormatOptions<Node>,
+): string {
+  const checks = { label: isLabel, format: isOneOf('text', 'mermaid'), childrenField: isName };
+  const { label, format = 'text', childrenField } = checkOptions('formatTree()', options, checks);
+  const labelOf = (node: Row) =>
+    `${(typeof label === 'function' ? label(node) : label ? node[label] : (node.name ?? node._id)) ?? ''}`;
+  const lines = format === 'mermaid' ? ['flowchart TD'] : [];
+  const numbers: number[] = [];
+  let count = 0;
+  for (const { node, depth, isLast } of visit(nested, childrenField)) {
+    if (format === 'mermaid') {
+      numbers[depth] = ++count;
+      lines.push(`  ${depth > 0 ? `n${numbers[depth - 1]} --> ` : ''}n${count}["${mermaidText(labelOf(node))}"]`);
+    } else {
+      const rails = isLast.slice(1, -1).map((last) => (last ? '    ' : '│   '));
+      const branch = depth === 0 ? '' : isLast[depth] ? '└── ' : '├── ';
+      lines.push(rails.join('') + branch + labelOf(node).replace(/\p{Cc}+/gu, ' '));
+    }
+  }
+  return lines.join('\n');
+}

@@ -1,0 +1,85 @@
+export type TreeErrorCode =
+  | 'TREE_CYCLE'
+  | 'TREE_NODE_NOT_FOUND'
+  | 'TREE_SCOPE_MISMATCH'
+  | 'TREE_INVALID_KEY'
+  | 'TREE_RULE'
+  | 'TREE_HAS_CHILDREN'
+  | 'TREE_LIMIT'
+  | 'TREE_BUSY'
+  | 'TREE_UNSUPPORTED_WRITE'
+  | 'TREE_NOT_BUILT'
+  | 'TREE_INVALID_OPTION';
+
+/** Every error that the plugin raises. `code` is stable; the message is for people and may change. */
+export class TreeError extends Error {
+  override readonly name: string = 'TreeError';
+  /** What went wrong. */
+  readonly code: TreeErrorCode;
+  /** The nodes involved, the one that the call was about first. */
+  readonly ids: readonly unknown[];
+  /** For calls that take many nodes, the offender's place in the input, such as `nodes[0].children[2]`. */
+  declare inputPath?: string;
+
+  constructor(code: TreeErrorCode, message: string, ids: readonly unknown[] = []) {
+    super(message);
+    this.code = code;
+    this.ids = ids;
+  }
+}
+
+export function invalidOption(message: string, ids: readonly unknown[] = []): TreeError {
+  return new TreeError('TREE_INVALID_OPTION', message, ids);
+}
+
+export function unsupportedWrite(message: string, ids: readonly unknown[] = []): TreeError {
+  return new TreeError('TREE_UNSUPPORTED_WRITE', message, ids);
+}
+
+export function notFound(role: 'node' | 'parent' | 'target', id: unknown): TreeError {
+  return new TreeError('TREE_NODE_NOT_FOUND', `The ${role} ${id} does not exist. Save it first, or check the id.`, [
+    id,
+  ]);
+}
+
+export function notBuilt(ids: readonly unknown[] = []): TreeError {
+  return new TreeError('TREE_NOT_BUILT', 'This tree has nodes without treeInfo. Run Model.rebuildTree() once.', ids);
+}
+
+export function cycle(id: unknown, parentId: unknown): TreeError {
+  return new TreeError(
+    'TREE_CYCLE',
+    `Node ${id} cannot go under ${parentId}, which is itself or one of its descendants. Choose a parent outside its subtree.`,
+    [id, parentId],
+  );
+}
+
+export function scopeMismatch(id: unknown, otherId: unknown): TreeError {
+  return new TreeError(
+    'TREE_SCOPE_MISMATCH',
+    `Nodes ${id} and ${otherId} are in different trees. To move a node across, change its scope along with its parent.`,
+    [id, otherId],
+  );
+}
+
+/** Says where in the caller's input an error arose. A driver's error keeps its message. */
+export function locate<E>(error: E, inputPath: string): E {
+  if (!(error instanceof Error) || 'inputPath' in error) return error;
+  if (!/^Mongo(?!ose)/.test(error.name)) error.message = `${inputPath}: ${error.message}`;
+  return Object.assign(error, { inputPath });
+}
+
+/** The numeric code of a server error. */
+export function serverCode(error: unknown): number | undefined {
+  const code = (error as { code?: unknown } | null)?.code;
+  return typeof code === 'number' ? code : undefined;
+}
+
+const DUPLICATE_KEY = 11000;
+const FAILED_VALIDATION = 121;
+const TOO_LARGE = [10334, 17419, 17420];
+
+/** Whether the server turned a document down, so that sending it again would fail again. */
+export function isRejection(error: unknown): boolean {
+  return [DUPLICATE_KEY, FAILED_VALIDATION, ...TOO_LARGE].includes(serverCode(error) ?? 0);
+}

@@ -1,0 +1,75 @@
+/**
+ * Hazel's rational keys (arXiv 0806.3115). The place `a.b.c` has the key `nv/dv = [a; 1, b, 1, c]`, and `snv/sdv` is
+ * the key of the next sibling's slot. Every descendant lies strictly between the two:
+ *
+ *     2 = 2/1  <  2.4 = 14/5  <  2.4.1 = 31/11  <  2.5 = 17/6  <  3 = 3/1
+ */
+import Fraction from 'fraction.js';
+import { TreeError } from '../errors.js';
+import { parseTerm } from './terms.js';
+
+export interface Keys {
+  readonly nv: bigint;
+  readonly dv: bigint;
+  readonly snv: bigint;
+  readonly sdv: bigint;
+}
+
+/** The imaginary parent of the roots. */
+const TOP: Keys = { nv: 0n, dv: 1n, snv: 1n, sdv: 0n };
+
+export function childKeys(parent: Keys, position: bigint): Keys {
+  const nv = parent.nv + position * parent.snv;
+  const dv = parent.dv + position * parent.sdv;
+  return { nv, dv, snv: nv + parent.snv, sdv: dv + parent.sdv };
+}
+
+/** The keys of a place, given as its positions from the root down. No positions give the imaginary top. */
+export function keysAt(positions: readonly bigint[]): Keys {
+  return positions.reduce(childKeys, TOP);
+}
+
+/** The keys of a place's ancestors, root first. */
+export function ancestorKeys(positions: readonly bigint[]): Keys[] {
+  const chain: Keys[] = [];
+  for (const position of positions.slice(0, -1)) chain.push(childKeys(chain.at(-1) ?? TOP, position));
+  return chain;
+}
+
+export function nextSiblingKeys(positions: readonly bigint[]): Keys {
+  return keysAt(positions.map((position, level) => (level === positions.length - 1 ? position + 1n : position)));
+}
+
+/** The place that `nv/dv` stands for, or undefined if the fraction is no key. */
+export function positionsOfKey(nv: bigint, dv: bigint): bigint[] | undefined {
+  if (dv < 1n || nv < dv) return undefined;
+  const fraction = new Fraction(nv, dv);
+  if (fraction.d !== dv) return undefined;
+  const terms = fraction.toContinued();
+  // The shortest form folds a last position of 1 into the term before it: [2; 1, 1] comes back as [2; 2].
+  if (terms.length % 2 === 0) terms.push((terms.pop() as bigint) - 1n, 1n);
+  if (terms.some((term, index) => index % 2 === 1 && term !== 1n)) return undefined;
+  return terms.filter((_, index) => index % 2 === 0);
+}
+
+/** Reads a caller's key, given as two terms or as one Fraction, and returns its place. */
+export function parseKey(nv: unknown, dv?: unknown): bigint[] {
+  const [numerator, denominator] = dv === undefined && isFraction(nv) ? [nv.s * nv.n, nv.d] : [nv, dv];
+  const [top, bottom] = [parseTerm(numerator), parseTerm(denominator)];
+  const positions = top !== undefined && bottom !== undefined ? positionsOfKey(top, bottom) : undefined;
+  if (positions) return positions;
+  throw new TreeError(
+    'TREE_INVALID_KEY',
+    `${show(numerator)}/${show(denominator)} is not a tree key. Take one from treeKeys() or nextSiblingKeys(), and pass terms beyond 2^53 as strings or bigints.`,
+  );
+}
+
+// By shape, because the caller's fraction.js may be another copy than ours.
+function isFraction(value: unknown): value is Fraction {
+  const { s, n, d } = Object(value);
+  return [s, n, d].every((part) => typeof part === 'bigint');
+}
+
+function show(term: unknown): string {
+  return typeof term === 'object' && term !== null ? 'an object' : String(term).slice(0, 40);
+}

@@ -1,0 +1,109 @@
+/** Checks what callers pass in. */
+import { invalidOption } from '../errors.js';
+import { isPlainObject, type Row, type Sort } from '../store/values.js';
+
+/** What a value must be, in words for the error message, and the test for it. */
+export type Check = readonly [expected: string, accepts: (value: unknown) => boolean];
+
+export const isBoolean: Check = ['true or false', (value) => typeof value === 'boolean'];
+export const isFunction: Check = ['a function', (value) => typeof value === 'function'];
+export const isSort: Check = ["a sort such as 'name' or { name: -1 }", (value) => parseSort(value) !== undefined];
+const isObject: Check = ['an object', isPlainObject];
+const isAnything: Check = ['anything', () => true];
+const isString: Check = ['a string', (value) => typeof value === 'string'];
+const isStringOrObject: Check = [
+  'a string, an array or an object',
+  (value) => typeof value === 'string' || (typeof value === 'object' && value !== null),
+];
+
+export function isOneOf(...allowed: string[]): Check {
+  return [`one of '${allowed.join("', '")}'`, (value) => allowed.includes(value as string)];
+}
+
+export function isWholeNumber(min: number, max = Number.MAX_SAFE_INTEGER): Check {
+  const range = max === Number.MAX_SAFE_INTEGER ? `from ${min}` : `from ${min} to ${max}`;
+  return [
+    `a whole number ${range}`,
+    (value) => Number.isInteger(value) && Number(value) >= min && Number(value) <= max,
+  ];
+}
+
+/** An option that is undefined counts as left out. */
+export function checkOptions(call: string, given: unknown, checks: Record<string, Check>): Row {
+  if (given === undefined) return {};
+  if (!isPlainObject(given)) throw invalidOption(`${call} takes an object of options.`);
+  for (const [name, value] of Object.entries(given)) {
+    const check = Object.hasOwn(checks, name) ? checks[name] : undefined;
+    if (!check)
+      throw invalidOption(`${call} has no option "${name}". It takes ${Object.keys(checks).join(', ') || 'none'}.`);
+    if (value !== undefined && !check[1](value))
+      throw invalidOption(`The option "${name}" of ${call} must be ${check[0]}.`);
+  }
+  return given;
+}
+
+/** An option means the same in every call that has it. */
+const CALL_OPTIONS = {
+  session: ['a session', (value) => value === null || typeof Object(value).inTransaction === 'function'],
+  scope: isObject,
+  includeSelf: isBoolean,
+  maxDepth: isWholeNumber(0),
+  filter: isObject,
+  select: isStringOrObject,
+  populate: isStringOrObject,
+  lean: ['a boolean or an object', (value) => typeof value === 'boolean' || isPlainObject(value)],
+  field: isString,
+  defaults: isObject,
+  separator: isString,
+  format: isFunction,
+  parent: isAnything,
+  before: isAnything,
+  after: isAnything,
+  index: ['a whole number', Number.isSafeInteger],
+  sortedBy: isSort,
+  transform: isFunction,
+  order: isSort,
+  dryRun: isBoolean,
+  orphans: isOneOf('fail', 'makeRoots'),
+  onProgress: isFunction,
+} satisfies Record<string, Check>;
+
+export type CallOption = keyof typeof CALL_OPTIONS;
+
+export function readOptions(call: string, given: unknown, ...allowed: CallOption[]): Row {
+  return checkOptions(`${call}()`, given, Object.fromEntries(allowed.map((name) => [name, CALL_OPTIONS[name]])));
+}
+
+const DIRECTIONS = new Map<string, 1 | -1>([
+  ...['1', 'asc', 'ascending'].map((word) => [word, 1] as const),
+  ...['-1', 'desc', 'descending'].map((word) => [word, -1] as const),
+]);
+
+/** Reads a sort in any of Mongoose's spellings, or returns undefined. */
+export function parseSort(sort: unknown): Sort | undefined {
+  let pairs: unknown[][] = [];
+  if (typeof sort === 'string') {
+    pairs = (sort.match(/\S+/g) ?? []).map((word) => (word.startsWith('-') ? [word.slice(1), -1] : [word, 1]));
+  } else if (isPlainObject(sort)) {
+    pairs = Object.entries(sort);
+  } else if (Array.isArray(sort) && sort.every(Array.isArray)) {
+    pairs = sort;
+  }
+  const parsed: Sort = {};
+  for (const [field, word] of pairs) {
+    const direction = DIRECTIONS.get(`${word}`.toLowerCase());
+    if (typeof field !== 'string' || !/^[^$]/.test(field) || !direction) return undefined;
+    parsed[field] = direction;
+  }
+  return pairs.length > 0 ? parsed : undefined;
+}
+
+/** Whether a value can only ever be compared with, and never act as an operator or a pattern. */
+export function isPlainValue(value: unknown): boolean {
+  if (typeof value !== 'object') return ['string', 'number', 'bigint', 'boolean'].includes(typeof value);
+  return (
+    value instanceof Date ||
+    value instanceof Uint8Array ||
+    (!isPlainObject(value) && /^(?!BSONRegExp)./.test(Object(value)._bsontype ?? ''))
+  );
+}

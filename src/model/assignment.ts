@@ -1,0 +1,95 @@
+/** What assigning to `parent`, the parent field and `treeInfo` does to a document. */
+import { getPath, parentOrNull, type Row } from '../store/values.js';
+import { peekState, stateOf } from './document-state.js';
+import {
+  type AnyDocument,
+  type AnyModel,
+  beforePopulating,
+  isDocument,
+  setVirtualValue,
+  storedValue,
+  wrap,
+} from './internals.js';
+import { fieldOf, isNode } from './references.js';
+import { type Settings, settingsOf } from './settings.js';
+
+/** Gives a new node the scope values that it lacks. A default counts as lacking. */
+export function inheritScope(document: AnyDocument, from: AnyDocument | Row, { scope }: Settings): void {
+  for (const field of scope) {
+    const isLacking = storedValue(document, field) === undefined || document.$isDefault(field);
+    const value = fieldOf(from, field);
+    if (isLacking && value !== undefined && field !== document.schema.get('discriminatorKey'))
+      document.$set(field, value);
+  }
+}
+
+export function interceptAssignments(
+  model: AnyModel,
+  onConstruct: (document: AnyDocument, source: unknown) => void,
+): void {
+  const settings = settingsOf(model);
+  const { parentField } = settings;
+  const original = model.prototype.$set;
+
+  function assignParent(document: AnyDocument, path: string, parent: unknown, type: unknown, options: unknown): void {
+    const isConstructing = type === true;
+    if (isConstructing && parent === undefined) return;
+    // A document that is assigned to the stored field itself populates it, as any reference in Mongoose does.
+    const keepsDocument = path === parentField && isDocument(parent);
+    original.call(
+      document,
+      parentField,
+      isNode(parent) && !keepsDocument ? fieldOf(parent, '_id') : parentOrNull(parent),
+      type,
+      options,
+    );
+    if (parentField !== 'parent')
+      setVirtualValue(document, 'parent', path === 'parent' && isNode(parent) ? parent : undefined);
+    stateOf(document).isParentAssigned = true;
+    // The value in memory may be stale, so only the write can tell whether this is a move.
+    if (!document.isNew) document.markModified(parentField);
+    else if (isNode(parent)) inheritScope(document, parent, settings);
+  }
+
+  function set(this: AnyDocument, path: unknown, value: unknown, type: unknown, options: unknown) {
+    if (typeof path !== 'string') {
+      if (type === true && value === undefined) onConstruct(this, path);
+      return original.call(this, path, value, type, options);
+    }
+    const state = peekState(this);
+    if (path === 'treeInfo' || state?.kept?.includes(path)) return this;
+    if (path.startsWith('treeInfo.')) stateOf(this).innerWrite = path;
+    if (path === 'parent' && state?.isPopulatingParent) {
+      state.isPopulatingParent = false;
+    } else if (path === 'parent' || path === parentField) {
+      assignParent(this, path, value, type, options);
+      return this;
+    }
+    return original.call(this, path, value, type, options);
+  }
+
+  Object.assign(model.prototype, { $set: set, set });
+  if (parentField !== 'parent') {
+    beforePopulating(model, 'parent', (document) => {
+      stateOf(document).isPopulatingParent = true;
+    });
+  }
+  wrap(model.prototype, 'overwrite', (document: AnyDocument, overwrite: (fields: Row) => unknown, replacement: Row) => {
+    const state = stateOf(document);
+    const omitted = [parentField, 'parent', ...settings.scope].filter(
+      (field) => getPath(replacement, field) === undefined,
+    );
+    const nested = omitted
+      .filter((field) => field.includes('.'))
+      .map((field) => [field, storedValue(document, field)] as const);
+    state.kept = omitted;
+    try {
+      overwrite(replacement);
+    } finally {
+      state.kept = undefined;
+    }
+    // A nested scope field goes with the object around it, and is put back.
+    for (const [field, value] of nested) if (value !== undefined) document.$set(field, value);
+    return document;
+  });
+}

@@ -1,0 +1,107 @@
+/** Builds one call's context, and turns the application's callbacks on documents into rules on rows. */
+import type { Context } from '../changes/change.js';
+import type { Move, Rules } from '../changes/rules.js';
+import { sessionForWrite, whenCommitted } from '../lock/callbacks.js';
+import type { Session } from '../store/store.js';
+import { isPlainObject, type Row, sameValue, valueKey } from '../store/values.js';
+import { type AnyDocument, type AnyModel, runDeleteHooks, storedValue } from './internals.js';
+import { baseModelOf, openStore } from './open.js';
+import { sessionFor } from './references.js';
+import { settingsOf } from './settings.js';
+
+type FollowUps = Context['followUps'];
+
+/** `caller` is the document that makes the call. Its `$locals` reach the callbacks, and Mongoose runs its hooks. */
+function rulesFor(
+  model: AnyModel,
+  callSession: Session | undefined,
+  caller: AnyDocument | undefined,
+  runsHooks: boolean,
+): Rules {
+  const { canNest, beforeMove, afterMove, deleteHooks } = settingsOf(model);
+  const isCaller = (row: Row) => caller !== undefined && sameValue(storedValue(caller, '_id'), row._id);
+  const hydrate = (row: Row, session: Session | undefined) => {
+    const document: AnyDocument = baseModelOf(model).hydrate({ ...row });
+    if (session) document.$session(session);
+    if (caller && isCaller(row)) document.$locals = caller.$locals;
+    return document;
+  };
+  const eventOf = ({ row, from, to }: Move, session: Session | undefined) => ({
+    node: hydrate(row, session),
+    from,
+    to,
+    session,
+  });
+  const hooked = new Map<string, AnyDocument>();
+
+  const rules: Rules = {};
+  if (canNest)
+    rules.canNest = async (parent, child, session) =>
+      Boolean(await canNest(parent && hydrate(parent, session), hydrate(child, session)));
+  if (beforeMove) rules.beforeMove = async (move, session) => void (await beforeMove(eventOf(move, session)));
+  if (afterMove)
+    rules.afterMove = async (move) =>
+      void (await afterMove(eventOf(move, callSession?.hasEnded ? undefined : callSession)));
+  if (deleteHooks && runsHooks) {
+    rules.beforeRemove = async (rows) => {
+      for (const row of rows) {
+        if (isCaller(row) || hooked.has(valueKey(row._id))) continue;
+        const document = hydrate(row, callSession);
+        hooked.set(valueKey(row._id), document);
+        await runDeleteHooks(document, 'pre');
+      }
+    };
+    rules.afterRemove = async (rows) => {
+      for (const document of rows.flatMap((row) => hooked.get(valueKey(row._id)) ?? [])) {
+        document.$isDeleted(true);
+        await runDeleteHooks(document, 'post');
+      }
+    };
+  }
+  return rules;
+}
+
+/** `options` are those that Mongoose hands to the driver, with the session resolved. */
+export async function contextFor(
+  model: AnyModel,
+  options: Row,
+  followUps: FollowUps,
+  caller?: AnyDocument,
+): Promise<Context> {
+  const store = await openStore(model);
+  const session = sessionForWrite(store, options.session ?? undefined);
+  const { w, j, wtimeout } = options;
+  const loose = Object.entries({ w, j, wtimeout }).filter(([, value]) => value !== undefined);
+  const writeConcern =
+    options.writeConcern ?? (loose.length > 0 ? Object.fromEntries(loose) : model.schema.get('writeConcern'));
+  const skipsHooks =
+    options.middleware === false || (isPlainObject(options.middleware) && options.middleware.pre === false);
+  return { store, session, writeConcern, followUps, rules: rulesFor(model, session, caller, !skipsHooks) };
+}
+
+/** Runs `work`, and then what it left to follow, also if it failed later on. One that throws does not stop the rest. */
+export async function withFollowUps<T>(model: AnyModel, work: (followUps: FollowUps) => Promise<T>): Promise<T> {
+  const followUps: FollowUps = [];
+  try {
+    return await work(followUps);
+  } finally {
+    if (followUps.length > 0) {
+      await whenCommitted({ client: model.db.getClient() }, async () => {
+        const errors: unknown[] = [];
+        for (const followUp of followUps) await followUp().catch((error) => errors.push(error));
+        if (errors.length > 0) throw errors[0];
+      });
+    }
+  }
+}
+
+/** For the plugin's own calls, whose options are the application's. */
+export function withContext<T>(
+  model: AnyModel,
+  options: Row,
+  document: AnyDocument | undefined,
+  work: (context: Context) => Promise<T>,
+): Promise<T> {
+  const session = sessionFor(model, options, document);
+  return withFollowUps(model, async (followUps) => work(await contextFor(model, { session }, followUps, document)));
+}

@@ -1,0 +1,83 @@
+/** The side channel between a document and its write: what it asks for on the way down, its place on the way back. */
+import type { Target } from '../changes/slot.js';
+import { PATH } from '../store/place.js';
+import type { Reader } from '../store/reader.js';
+import type { Session } from '../store/store.js';
+import { getPath, type Row, sameValue } from '../store/values.js';
+import {
+  type AnyDocument,
+  castAsLoaded,
+  getVirtualValue,
+  modelOf,
+  setAsLoaded,
+  setVirtualValue,
+  storedValue,
+} from './internals.js';
+import { fieldOf, isNode } from './references.js';
+import { settingsOf } from './settings.js';
+
+export interface DocumentState {
+  /** Where the next save puts the node. */
+  target?: Target;
+  precondition?: (reader: Reader) => Promise<void>;
+  /** The last target, kept because a transaction that is retried saves the same document again. */
+  spent?: { target: Target; session: Session };
+  isParentAssigned?: boolean;
+  /** A path inside `treeInfo` that the application wrote. */
+  innerWrite?: string;
+  isPopulatingParent?: boolean;
+  /** Fields that a running `overwrite` omits, and must keep. */
+  kept?: readonly string[];
+  /** What is due when the running save has ended. */
+  followUps?: (() => Promise<void>)[];
+}
+
+const states = new WeakMap<AnyDocument, DocumentState>();
+
+export function stateOf(document: AnyDocument): DocumentState {
+  const state = states.get(document) ?? {};
+  states.set(document, state);
+  return state;
+}
+
+export function peekState(document: AnyDocument): DocumentState | undefined {
+  return states.get(document);
+}
+
+/** Where a save that names the parent should put the node, if not simply under that parent. */
+export function targetOf(document: AnyDocument, session: Session | undefined): Target | undefined {
+  const { target, spent, isParentAssigned } = peekState(document) ?? {};
+  const wanted = target ?? (spent?.session === session && !isParentAssigned ? spent?.target : undefined);
+  const leavesParentOpen = wanted && 'parentId' in wanted && wanted.parentId === undefined;
+  if (!leavesParentOpen || !isParentAssigned) return wanted;
+  return { ...wanted, parentId: storedValue(document, settingsOf(modelOf(document)).parentField) ?? null };
+}
+
+export function forgetRequest(document: AnyDocument, session: Session | undefined): void {
+  const state = peekState(document);
+  if (!state) return;
+  const target = targetOf(document, session);
+  state.spent = target && session?.inTransaction() ? { target, session } : undefined;
+  state.target = undefined;
+  state.isParentAssigned = false;
+}
+
+/** Makes a document show the place that is stored in `row`. Edits of its parent or scope stay, unless just saved. */
+export function showPlace(document: AnyDocument, row: Row, isSaved = false): void {
+  const { parentField, scope } = settingsOf(modelOf(document));
+  for (const field of [parentField, ...scope]) {
+    const [stored, shown] = [getPath(row, field), storedValue(document, field)];
+    const isShown = sameValue(stored, shown) && (shown !== undefined || stored === undefined);
+    if (isShown || (!isSaved && document.isDirectModified(field))) continue;
+    setAsLoaded(document, field, castAsLoaded(document, field, stored));
+  }
+  const parent = getVirtualValue(document, 'parent');
+  if (
+    parent !== undefined &&
+    !sameValue(isNode(parent) ? fieldOf(parent, '_id') : null, storedValue(document, parentField))
+  ) {
+    setVirtualValue(document, 'parent', undefined);
+  }
+  if (row.treeInfo)
+    setAsLoaded(document, 'treeInfo', { ...row.treeInfo, path: castAsLoaded(document, PATH, [...row.treeInfo.path]) });
+}

@@ -1,0 +1,251 @@
+/**
+ * Everything that the plugin knows about Mongoose beyond its documented interface. `assertSupported` fails at start-up
+ * if a later Mongoose lacks a piece, and test/mongoose-internals.test.ts pins each one.
+ */
+import type { Document, Model, mongo, Query, Schema, SchemaType } from 'mongoose';
+import type { Session } from '../store/store.js';
+import type { Row } from '../store/values.js';
+
+export type AnyModel = Model<Row>;
+export type AnyDocument = Document<unknown, unknown, Row>;
+export type AnyQuery = Query<unknown, AnyDocument>;
+
+/** The view of a Mongoose object in which its private members can be named. */
+function inside(object: object): Row {
+  return object;
+}
+
+function collectionSymbol(model: AnyModel): symbol | undefined {
+  for (let prototype = model.prototype; prototype; prototype = Object.getPrototypeOf(prototype)) {
+    const found = Object.getOwnPropertySymbols(prototype).find(
+      (key) => key.description === 'mongoose#Model#collection',
+    );
+    if (found) return found;
+  }
+  return undefined;
+}
+
+export function queryPrototype(model: AnyModel): AnyQuery {
+  return inside(model).Query.prototype;
+}
+
+export function assertSupported(model: AnyModel): void {
+  const query = inside(model).Query?.prototype;
+  const pieces = {
+    'Model.$__collection': inside(model).$__collection,
+    'the collection symbol': collectionSymbol(model),
+    'Query#_castConditions': query?._castConditions,
+    'Query#_castUpdate': query?._castUpdate,
+    'Query#_optionsForExec': query?._optionsForExec,
+    'Query#mongooseCollection': query && new (inside(model).Query)({}, {}, model, model.collection).mongooseCollection,
+    'Document#$__setValue': model.prototype.$__setValue,
+    'Document#$populated': model.prototype.$populated,
+    'Model._middleware': inside(model)._middleware,
+    BulkWriteResult: inside(model.base).driver?.get().BulkWriteResult,
+  };
+  const missing = Object.entries(pieces).filter(([, piece]) => !piece);
+  if (missing.length === 0) return;
+  const names = missing.map(([name]) => name).join(', ');
+  throw new Error(
+    `mongoose-rational-tree does not support Mongoose ${model.base.version}, which lacks ${names}. Upgrade the plugin.`,
+  );
+}
+
+/** Who is about to write. */
+export interface Origin {
+  readonly model: AnyModel;
+  readonly saving?: AnyDocument;
+  readonly query?: AnyQuery;
+}
+
+/** Every write of a model reads its collection from one of three references. `Model.collection` is not among them. */
+export function routeWrites(model: AnyModel, collectionFor: (origin: Origin) => object): void {
+  const route = <This>(target: object, key: PropertyKey, originOf: (self: This) => Origin) => {
+    Object.defineProperty(target, key, {
+      configurable: true,
+      get(this: This) {
+        return collectionFor(originOf(this));
+      },
+      // Mongoose sets `Model.collection` along with each of these, and the getter follows that.
+      set() {},
+    });
+  };
+  route(model, '$__collection', (self: AnyModel) => ({ model: self }));
+  route(model.prototype, collectionSymbol(model) as symbol, (saving: AnyDocument) => ({
+    model: modelOf(saving),
+    saving,
+  }));
+  route(queryPrototype(model), 'mongooseCollection', (query: AnyQuery) => ({ model: query.model ?? model, query }));
+}
+
+/** Replaces a method with one that is handed the original, bound and ready to call. */
+export function wrap<This, Args extends unknown[], Result>(
+  target: object,
+  name: string,
+  wrapper: (self: This, original: (...args: Args) => Result, ...args: Args) => Result,
+): void {
+  const original = inside(target)[name];
+  inside(target)[name] = function (this: This, ...args: Args) {
+    return wrapper(this, original.bind(this), ...args);
+  };
+}
+
+/** The three moments, after all middleware, at which a query's filter, update and options take their final form. */
+export function shapeQueries(
+  model: AnyModel,
+  shape: {
+    filter(query: AnyQuery, cast: () => void): void;
+    update(query: AnyQuery, update: Row): Row;
+    options(query: AnyQuery, options: Row): Row;
+  },
+): void {
+  const prototype = queryPrototype(model);
+  wrap(prototype, '_castConditions', (query: AnyQuery, cast: () => void) => shape.filter(query, cast));
+  wrap(prototype, '_castUpdate', (query: AnyQuery, cast: (update: Row) => Row, update: Row) =>
+    cast(shape.update(query, update)),
+  );
+  wrap(prototype, '_optionsForExec', (query: AnyQuery, build, ...args: unknown[]) =>
+    shape.options(query, build(...args) as Row),
+  );
+}
+
+/** Tells `notice` just before populate assigns to a virtual, which otherwise looks like the application doing so. */
+export function beforePopulating(model: AnyModel, virtual: string, notice: (document: AnyDocument) => void): void {
+  const original = model.prototype.$populated;
+  model.prototype.$populated = function (this: AnyDocument, path: string, value: unknown, options?: Row) {
+    if (path === virtual && Array.isArray(options?.docs)) notice(this);
+    return original.call(this, path, value, options);
+  };
+}
+
+/** Keeps a hook running under `middleware: false`. */
+export function unskippable<Hook extends object>(hook: Hook): Hook {
+  return Object.assign(hook, { [Symbol.for('mongoose:built-in-middleware')]: true });
+}
+
+/** Adds a post hook ahead of those that the schema already has. */
+export function postFirst(schema: Schema, name: string, hook: (this: AnyModel, result: unknown) => void): void {
+  inside(schema).s.hooks.post(name, {}, unskippable(hook), true);
+}
+
+export function modelOf(document: AnyDocument): AnyModel {
+  return document.constructor as AnyModel;
+}
+
+export function isDocument(value: unknown): value is AnyDocument {
+  return typeof value === 'object' && value !== null && inside(value).$__ != null && inside(value)._doc != null;
+}
+
+export function isSubdocument(document: AnyDocument): boolean {
+  return inside(document).$isSubdocument === true;
+}
+
+export function isImplicitSchema(schema: Schema): boolean {
+  return inside(schema).$implicitlyCreated === true;
+}
+
+/** The schema of a discriminator's base model. */
+export function baseSchemaOf(schema: Schema): Schema | undefined {
+  return inside(schema)._baseSchema;
+}
+
+export function discriminatorValueOf(model: AnyModel): unknown {
+  const mapping = inside(model.schema).discriminatorMapping;
+  return mapping && !mapping.isRoot ? mapping.value : undefined;
+}
+
+export function removeIndexes(schema: Schema, isUnwanted: (fields: Row) => boolean): void {
+  inside(schema)._indexes = inside(schema)._indexes.filter(([fields]: [Row]) => !isUnwanted(fields));
+}
+
+/** A value as a query would cast it, setters included. */
+export function castValue(type: SchemaType, value: unknown): unknown {
+  return inside(type).castForQuery(null, value);
+}
+
+export function defaultOf(type: SchemaType, document: AnyDocument): unknown {
+  return inside(type).getDefault(document);
+}
+
+/** What a path holds, before getters, and as an id if it is populated. */
+export function storedValue(document: AnyDocument, path: string): unknown {
+  return document.populated(path) ?? inside(document).$__getValue(path);
+}
+
+/** Sets a path as if it had been loaded: no setters run, and nothing is marked as modified. */
+export function setAsLoaded(document: AnyDocument, path: string, value: unknown): void {
+  inside(document).$__setValue(path, value);
+  const { populated, savedState } = inside(document).$__;
+  if (populated) delete populated[path];
+  if (savedState) delete savedState[path];
+}
+
+export function castAsLoaded(document: AnyDocument, path: string, value: unknown): unknown {
+  const type = document.schema.path(path);
+  return value == null || !type ? value : inside(type).cast(value, document, true);
+}
+
+export function getVirtualValue(document: AnyDocument, name: string): unknown {
+  return inside(document).$$populatedVirtuals?.[name];
+}
+
+export function setVirtualValue(document: AnyDocument, name: string, value: unknown): void {
+  const self = inside(document);
+  if (value === undefined) {
+    if (self.$$populatedVirtuals) delete self.$$populatedVirtuals[name];
+    if (self.$__.populated) delete self.$__.populated[name];
+    return;
+  }
+  self.$$populatedVirtuals ??= {};
+  self.$$populatedVirtuals[name] = value;
+}
+
+/** For a save whose write was dropped, so that the version in memory stays the stored one. */
+export function cancelVersionIncrement(document: AnyDocument): void {
+  inside(document).$__.version = undefined;
+}
+
+/** The names under which a schema keeps its update time and its version. */
+export function bookkeepingPaths(schema: Schema): string[] {
+  return [inside(schema).$timestamps?.updatedAt, schema.get('versionKey')].filter((path) => typeof path === 'string');
+}
+
+/** A validated new document as `insertMany` would send it. */
+export function toNewRow(document: AnyDocument): Row {
+  const versionKey = document.schema.get('versionKey');
+  if (typeof versionKey === 'string') inside(document).$__setValue(versionKey, 0);
+  inside(document).initializeTimestamps?.();
+  return toRow(document);
+}
+
+export function toRow(document: AnyDocument): Row {
+  return inside(document).toBSON();
+}
+
+export function ambientSession(model: AnyModel): Session | undefined {
+  return inside(model.base).transactionAsyncLocalStorage?.getStore()?.session;
+}
+
+export function isBuffering(model: AnyModel): boolean {
+  return inside(model.collection).buffer === true;
+}
+
+export function newBulkWriteResult(model: AnyModel, raw: Row): mongo.BulkWriteResult {
+  return new (inside(model.base).driver.get().BulkWriteResult)(raw, false);
+}
+
+/** Runs the `deleteOne` middleware of a document and its subdocuments, without the delete. */
+export async function runDeleteHooks(document: AnyDocument, phase: 'pre' | 'post'): Promise<void> {
+  const method = phase === 'pre' ? 'execPre' : 'execPost';
+  const all = [document, ...document.$getAllSubdocs()];
+  const takesCallback = modelOf(document).base.version.startsWith('8.');
+  for (const target of phase === 'pre' ? all : all.reverse()) {
+    const hooks = inside(target.constructor)._middleware;
+    const args = ['deleteOne', target, [target], ...(phase === 'post' ? [{}] : [])];
+    await (takesCallback
+      ? new Promise<void>((resolve, reject) =>
+          hooks[method](...args, (error: unknown) => (error ? reject(error) : resolve())),
+        )
+      : hooks[method](...args));
+  }
+}

@@ -1,0 +1,103 @@
+/** From a Mongoose model to the store that the lower layers work on. */
+import type { mongo } from 'mongoose';
+import { Layout } from '../store/layout.js';
+import type { Collection, Store } from '../store/store.js';
+import { type AnyModel, isBuffering } from './internals.js';
+import { settingsOf } from './settings.js';
+
+interface Opened {
+  readonly collection: object;
+  client?: mongo.MongoClient;
+  store?: Promise<Store>;
+  layout: Layout;
+}
+
+const opened = new WeakMap<AnyModel, Opened>();
+
+/** The model that sees nodes of every type. */
+export function baseModelOf(model: AnyModel): AnyModel {
+  const base = model.baseModelName === undefined ? undefined : model.db.models[model.baseModelName];
+  return base?.collection.collectionName === model.collection.collectionName ? base : model;
+}
+
+function schemaCollation(model: AnyModel): mongo.CollationOptions | undefined {
+  return model.schema.get('collation');
+}
+
+function layoutFor(model: AnyModel, collation: mongo.CollationOptions | undefined): Layout {
+  const { parentField, scope } = settingsOf(model);
+  return new Layout(parentField, scope, collation !== undefined && collation.locale !== 'simple');
+}
+
+function entryOf(model: AnyModel): Opened {
+  const known = opened.get(model);
+  if (known?.collection === model.collection) return known;
+  const entry = { collection: model.collection, layout: layoutFor(model, schemaCollation(model)) };
+  opened.set(model, entry);
+  return entry;
+}
+
+export function layoutOf(model: AnyModel): Layout {
+  return entryOf(baseModelOf(model)).layout;
+}
+
+function recordsNameOf(model: AnyModel): string {
+  return `${model.collection.collectionName}_trees`;
+}
+
+/**
+ * Creates the companion collection ahead of time, where Mongoose has created the model's own. The first write would
+ * create it too, but inside a caller's transaction that can cost a retry.
+ */
+export async function createRecords(model: AnyModel): Promise<void> {
+  const autoCreate = model.schema.get('autoCreate') ?? model.db.config.autoCreate ?? model.base.get('autoCreate');
+  if (autoCreate === false || model.baseModelName !== undefined) return;
+  const leaveItToTheFirstWrite = () => {};
+  await model.db.db?.createCollection(recordsNameOf(model)).catch(leaveItToTheFirstWrite);
+}
+
+export async function openStore(someModel: AnyModel): Promise<Store> {
+  const model = baseModelOf(someModel);
+  // Any command waits for the connection, or fails, in just the way that the application has set Mongoose up to.
+  if (isBuffering(model) || !model.db.db) await model.collection.findOne({ _id: null as never });
+  const entry = entryOf(model);
+  const client = model.db.getClient();
+  if (!entry.store || entry.client !== client) {
+    entry.client = client;
+    entry.store = describeStore(model, client).then(
+      (store) => {
+        entry.layout = store.layout;
+        return store;
+      },
+      (error) => {
+        entry.store = undefined;
+        throw error;
+      },
+    );
+  }
+  return entry.store;
+}
+
+async function describeStore(model: AnyModel, client: mongo.MongoClient): Promise<Store> {
+  const { scope, maxDepth, lockTimeoutMs } = settingsOf(model);
+  const db = model.db.db as mongo.Db;
+  const name = model.collection.collectionName;
+  const collation = schemaCollation(model);
+  const server = await db.command({ hello: 1 }, { readPreference: 'primary' });
+  // A collection's own collation matters only where it could merge two scopes.
+  const [info] =
+    scope.length > 0 && !collation ? await db.listCollections({ name }, { nameOnly: false }).toArray() : [];
+  return {
+    driver: model.base.mongo,
+    client,
+    namespace: `${db.databaseName}.${name}`,
+    nodes: model.collection as unknown as Collection,
+    records: model.db.collection(recordsNameOf(model)) as unknown as Collection,
+    layout: layoutFor(model, collation ?? info?.options?.collation),
+    collation: collation ? { collation } : {},
+    hasTransactions: server.setName !== undefined || server.msg === 'isdbgrid',
+    maxDepth,
+    lockTimeoutMs,
+    builtTrees: new Set(),
+  };
+}

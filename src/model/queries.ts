@@ -1,0 +1,57 @@
+/** What the plugin does to every query of a model, and the extras that its own reads carry. */
+import type { Schema } from 'mongoose';
+import { isPlainObject, type Row, type Sort } from '../store/values.js';
+import { type AnyModel, type AnyQuery, shapeQueries, unskippable } from './internals.js';
+import { type Settings, settingsOf } from './settings.js';
+import { translateFilter, translatePipeline, translateSort, translateUpdate } from './translate.js';
+
+export interface ReadExtras {
+  /** Applies after any sort that the caller chains on. */
+  readonly sort?: Sort;
+  /** A condition that Mongoose would not cast, or that `sanitizeFilter` would refuse. */
+  readonly uncast?: () => Row;
+  /** Runs ahead of a `find` or a `findOne`, cursors included. */
+  readonly prepare?: (query: AnyQuery) => Promise<void>;
+}
+
+/** Among the Mongoose options, which a clone of the query inherits. */
+export function extrasOf(query: AnyQuery): { tree?: ReadExtras } {
+  return query.mongooseOptions() as Row;
+}
+
+export function addQueryHooks(schema: Schema, settings: Settings): void {
+  const prepare = function (this: AnyQuery) {
+    return extrasOf(this).tree?.prepare?.(this);
+  };
+  const sortExactly = function (this: { pipeline(): Row[] }) {
+    translatePipeline(settings, this.pipeline());
+  };
+  schema.pre(['find', 'findOne'], unskippable(prepare) as never);
+  schema.pre('aggregate', unskippable(sortExactly));
+}
+
+export function interceptQueries(model: AnyModel): void {
+  const settings = settingsOf(model);
+  shapeQueries(model, {
+    filter(query, cast) {
+      query.setQuery(translateFilter(settings, query.getFilter()));
+      cast();
+      const uncast = extrasOf(query).tree?.uncast?.();
+      const filter: Row = query.getFilter();
+      if (uncast) filter.$and = [...(filter.$and ?? []), uncast];
+    },
+    update: (_, update) => translateUpdate(settings, update),
+    options(query, options) {
+      const treeSort = extrasOf(query).tree?.sort;
+      const isSorted = treeSort && /^find/.test((query as Row).op);
+      const given = isSorted ? query.getOptions().sort : options.sort;
+      if (isPlainObject(given) || isSorted) {
+        const sort = translateSort(settings, given ?? {});
+        options.sort = isSorted ? { ...sort, ...treeSort, ...sort } : sort;
+      }
+      // Selecting or populating `parent` needs the field that it stands for.
+      if (options.projection?.parent) options.projection = { [settings.parentField]: 1, ...options.projection };
+      return options;
+    },
+  });
+}

@@ -1,0 +1,117 @@
+/** Reads the nodes, scopes and sessions that callers name. */
+import { invalidOption } from '../errors.js';
+import type { Tree } from '../store/place.js';
+import type { Session } from '../store/store.js';
+import { getPath, isPlainObject, parentOrNull, type Row } from '../store/values.js';
+import { isPlainValue } from './arguments.js';
+import {
+  type AnyDocument,
+  type AnyModel,
+  ambientSession,
+  castValue,
+  discriminatorValueOf,
+  isDocument,
+  modelOf,
+  storedValue,
+} from './internals.js';
+import { layoutOf } from './open.js';
+import { settingsOf } from './settings.js';
+
+/** Whether a value is a node, hydrated or lean, and not just its id. */
+export function isNode(value: unknown): value is AnyDocument | Row {
+  return isDocument(value) || (isPlainObject(value) && '_id' in value);
+}
+
+/** A field of a hydrated or a lean node, as it is stored. */
+export function fieldOf(node: AnyDocument | Row, path: string): unknown {
+  return isDocument(node) ? storedValue(node, path) : getPath(node, path);
+}
+
+export function castField(model: AnyModel, path: string, value: unknown, what: string): unknown {
+  const type =
+    model.schema.path(path) ??
+    Object.values(model.discriminators ?? {})
+      .find((child) => child.schema.path(path))
+      ?.schema.path(path);
+  if (!isPlainValue(value)) throw invalidOption(`${what} must be a plain value, such as a string.`);
+  try {
+    return type ? castValue(type, value) : value;
+  } catch {
+    throw invalidOption(`${what} must be a valid ${type?.instance}, which "${value}" is not.`, [value]);
+  }
+}
+
+/** The id of a node that is given as a document, an id or an id string. */
+export function idOf(model: AnyModel, node: unknown): unknown {
+  if (isDocument(node) && storedValue(node, '_id') != null) return storedValue(node, '_id');
+  return castField(
+    model,
+    '_id',
+    isNode(node) ? fieldOf(node, '_id') : node,
+    'A node must be a document or an id, and its id',
+  );
+}
+
+export function parentIdFrom(model: AnyModel, parent: unknown): unknown {
+  return parentOrNull(parent) === null ? null : idOf(model, parent);
+}
+
+export function idsOf(model: AnyModel, nodes: unknown): unknown[] {
+  return (Array.isArray(nodes) ? nodes : [nodes]).map((node) => idOf(model, node));
+}
+
+/** The scope values that a call gives, with a discriminator model's own key. */
+export function scopeValues(model: AnyModel, given: Row = {}): Row {
+  const { scope } = settingsOf(model);
+  const stranger = Object.keys(given).find(
+    (key) => !scope.some((field) => field === key || field.startsWith(`${key}.`)),
+  );
+  if (stranger)
+    throw invalidOption(
+      `"${stranger}" is not a scope field of ${model.modelName}, which has ${scope.join(', ') || 'none'}.`,
+    );
+  const ownType = discriminatorValueOf(model);
+  const values: Row = {};
+  for (const field of scope) {
+    const value = field in given ? given[field] : getPath(given, field);
+    const cast =
+      value == null
+        ? value
+        : castField(model, field, isNode(value) ? fieldOf(value, '_id') : value, `The scope's ${field}`);
+    const isOwnType = ownType !== undefined && field === model.schema.get('discriminatorKey');
+    if (isOwnType && cast !== undefined && cast !== ownType)
+      throw invalidOption(`${model.modelName} has only nodes whose ${field} is ${ownType}.`);
+    if (isOwnType || cast !== undefined) values[field] = isOwnType ? ownType : cast;
+  }
+  return values;
+}
+
+/** The tree of a call that names no node. */
+export function treeNamedBy(model: AnyModel, call: string, given: Row | undefined): Tree {
+  const values = scopeValues(model, given);
+  const { scope } = settingsOf(model);
+  const missing = scope.filter((field) => !(field in values));
+  if (missing.length > 0)
+    throw invalidOption(`${call}() needs to know which tree is meant. Pass { scope: { ${missing.join(', ')} } }.`);
+  return layoutOf(model).treeWith(scope.map((field) => values[field]));
+}
+
+/** A document's tree as loaded, or undefined if its scope was not selected or has unsaved edits. */
+export function treeOfDocument(document: AnyDocument): Tree | undefined {
+  const layout = layoutOf(modelOf(document));
+  const isKnown = (field: string) => document.isNew || (document.isSelected(field) && !document.isModified(field));
+  if (!layout.scopeFields.every(isKnown)) return undefined;
+  return layout.treeWith(layout.scopeFields.map((field) => storedValue(document, field)));
+}
+
+/** In Mongoose's order: the option, where null opts out, then the document's session, then the ambient one. */
+export function sessionFor(model: AnyModel, options: Row, document?: AnyDocument): Session | undefined {
+  if (options.session !== undefined) return options.session ?? undefined;
+  return document?.$session() ?? ambientSession(model);
+}
+
+/** For passing a call's session on to Mongoose, which looks up the ambient one by itself. */
+export function sessionOption(options: Row, document?: AnyDocument): { session?: Session | null } {
+  const session = options.session === undefined ? (document?.$session() ?? undefined) : options.session;
+  return session === undefined ? {} : { session };
+}

@@ -1,0 +1,85 @@
+import type { OnDelete } from '../changes/delete.js';
+import { invalidOption } from '../errors.js';
+import type { Row, Sort } from '../store/values.js';
+import {
+  type Check,
+  checkOptions,
+  isBoolean,
+  isFunction,
+  isOneOf,
+  isSort,
+  isWholeNumber,
+  parseSort,
+} from './arguments.js';
+import type { AnyDocument, AnyModel } from './internals.js';
+
+/** The plugin's options, checked and with their defaults. */
+export interface Settings {
+  readonly parentField: string;
+  readonly childrenField: string;
+  readonly scope: readonly string[];
+  readonly order: Sort | undefined;
+  readonly onDelete: OnDelete;
+  readonly deleteHooks: boolean;
+  readonly canNest: ((parent: AnyDocument | null, child: AnyDocument) => unknown) | undefined;
+  readonly beforeMove: ((event: Row) => unknown) | undefined;
+  readonly afterMove: ((event: Row) => unknown) | undefined;
+  readonly maxDepth: number;
+  readonly lockTimeoutMs: number;
+}
+
+const LONGEST_TIMER_MS = 2 ** 31 - 1;
+const RESERVED = ['_id', 'treeInfo', 'nvDivDv'];
+
+const isPath = (value: unknown) =>
+  typeof value === 'string' && /^[^$\s.]\S*$/.test(value) && !RESERVED.includes(value.split('.')[0] as string);
+const isFieldName: Check = ['the name of a top-level field', (value) => isPath(value) && !`${value}`.includes('.')];
+
+const CHECKS: Record<keyof Settings, Check> = {
+  parentField: isFieldName,
+  childrenField: isFieldName,
+  scope: ['a field name or an array of them', (value) => [value].flat().every(isPath)],
+  order: isSort,
+  onDelete: isOneOf('cascade', 'reparent', 'makeRoots', 'restrict'),
+  deleteHooks: isBoolean,
+  canNest: isFunction,
+  beforeMove: isFunction,
+  afterMove: isFunction,
+  maxDepth: isWholeNumber(1, 1000),
+  lockTimeoutMs: isWholeNumber(0, LONGEST_TIMER_MS),
+};
+
+export function readSettings(given: unknown): Settings {
+  const options = checkOptions('treePlugin', given, CHECKS);
+  const settings: Settings = {
+    parentField: options.parentField ?? 'parentId',
+    childrenField: options.childrenField ?? 'children',
+    scope: [options.scope ?? []].flat(),
+    order: parseSort(options.order),
+    onDelete: options.onDelete ?? 'cascade',
+    deleteHooks: options.deleteHooks ?? false,
+    canNest: options.canNest,
+    beforeMove: options.beforeMove,
+    afterMove: options.afterMove,
+    maxDepth: options.maxDepth ?? 256,
+    lockTimeoutMs: options.lockTimeoutMs ?? 30_000,
+  };
+  const names = [...new Set([settings.parentField, 'parent']), settings.childrenField, ...settings.scope];
+  if (new Set(names).size < names.length) {
+    throw invalidOption(
+      'The options parentField, childrenField and scope must name different fields, and only parentField may be "parent".',
+    );
+  }
+  return settings;
+}
+
+/** A static, because statics survive cloning a schema, adding it to another, and discriminators. */
+export const SETTINGS = '$treeSettings';
+
+export function settingsOf(model: AnyModel): Settings {
+  const read = (model as unknown as Row)[SETTINGS];
+  if (read) return read();
+  throw invalidOption(
+    'treePlugin works on the schema of a model, not on a subdocument. Give the nodes a collection of their own.',
+  );
+}

@@ -1,0 +1,101 @@
+/** Rewrites the names that stand for others: `parent` for the parent field, and `nvDivDv` for the exact order. */
+import { invalidOption } from '../errors.js';
+import { SORT_KEY } from '../store/place.js';
+import { isPlainObject, omit, overlaps, parentOrNull, type Row } from '../store/values.js';
+import { fieldOf, isNode } from './references.js';
+import type { Settings } from './settings.js';
+
+const LOGICAL_OPERATORS = ['$and', '$or', '$nor'];
+const COMPARISONS = ['$eq', '$ne', '$in', '$nin', '$not'];
+
+function toId(value: unknown): unknown {
+  return isNode(value) ? fieldOf(value, '_id') : parentOrNull(value);
+}
+
+function parentCondition(condition: unknown): unknown {
+  if (Array.isArray(condition)) return condition.map(toId);
+  if (!isPlainObject(condition) || isNode(condition)) return toId(condition);
+  // A spread keeps the symbol that marks an operator as trusted.
+  const copy = { ...(condition as Row) };
+  for (const operator of COMPARISONS) if (operator in copy) copy[operator] = parentCondition(copy[operator]);
+  return copy;
+}
+
+export function translateFilter({ parentField }: Pick<Settings, 'parentField'>, filter: Row): Row {
+  if (!isPlainObject(filter)) return filter;
+  const translated = { ...filter };
+  for (const operator of LOGICAL_OPERATORS) {
+    if (Array.isArray(filter[operator]))
+      translated[operator] = filter[operator].map((part: Row) => translateFilter({ parentField }, part));
+  }
+  if (!('parent' in filter)) return translated;
+  const condition = { [parentField]: parentCondition(filter.parent) };
+  if (parentField === 'parent' || !(parentField in filter)) return { ...omit(translated, 'parent'), ...condition };
+  return { ...omit(translated, 'parent'), $and: [...(translated.$and ?? []), condition] };
+}
+
+const ASSIGNMENTS = ['$set', '$setOnInsert'];
+
+/** Translates one set of fields. A whole node sent back as an update also holds virtuals, which are never stored. */
+function translateFields({ parentField, childrenField }: Settings, fields: Row, isAssignment: boolean): Row {
+  const translated = isAssignment ? omit(fields, 'treeInfo', 'nvDivDv', childrenField) : { ...fields };
+  // As for any field, undefined in an update means "leave it".
+  const names = [...new Set(['parent', parentField])].filter((name) => fields[name] !== undefined);
+  const values = names.map((name) => (isAssignment ? toId(fields[name]) : fields[name]));
+  if (isAssignment && values.length > 1 && `${values[0]}` !== `${values[1]}`) {
+    throw invalidOption(`The update sets parent and ${parentField} to different nodes. Set only one of them.`, values);
+  }
+  delete translated.parent;
+  return values.length > 0 ? { ...translated, [parentField]: values[0] } : translated;
+}
+
+export function translateUpdate(settings: Settings, update: Row): Row {
+  if (Array.isArray(update)) return update.map((stage) => translateStage(settings, stage));
+  if (!isPlainObject(update)) return update;
+  const translated = translateFields(settings, update, true);
+  for (const [operator, fields] of Object.entries(update)) {
+    if (!operator.startsWith('$') || !isPlainObject(fields)) continue;
+    translated[operator] = translateFields(settings, fields, ASSIGNMENTS.includes(operator));
+    if (operator !== '$rename') continue;
+    for (const [from, to] of Object.entries(translated.$rename))
+      if (to === 'parent') translated.$rename[from] = settings.parentField;
+  }
+  return translated;
+}
+
+/** Enough for a pipeline that writes `parent` to be refused like one that writes the parent field. */
+function translateStage(settings: Settings, stage: Row): Row {
+  const [name, body] = Object.entries(stage)[0] ?? [];
+  if (name === '$unset')
+    return { $unset: [body].flat().map((path) => (path === 'parent' ? settings.parentField : path)) };
+  return name && isPlainObject(body) ? { [name]: translateFields(settings, body, false) } : stage;
+}
+
+export function translateSort({ scope, parentField }: Settings, sort: Row): Row {
+  const exact: Row = {};
+  for (const [field, direction] of Object.entries(sort)) {
+    const isKey = field === 'nvDivDv' || field === 'treeInfo.nvDivDv';
+    for (const name of isKey ? [...scope, SORT_KEY] : [field === 'parent' ? parentField : field])
+      exact[name] ??= direction;
+  }
+  return exact;
+}
+
+const KEEPS_DOCUMENTS = ['$match', '$sort', '$limit', '$skip', '$sample', '$search', '$vectorSearch', '$geoNear'];
+
+/** Whether documents still have their own keys and scope after a stage. */
+function keepsPlaces({ scope }: Settings, stage: Row): boolean {
+  const [name = '', body] = Object.entries(stage)[0] ?? [];
+  if (KEEPS_DOCUMENTS.includes(name)) return true;
+  const isJoin = name === '$lookup' || name === '$graphLookup';
+  if (!isJoin && name !== '$set' && name !== '$addFields') return false;
+  const written: string[] = isJoin ? [body.as] : Object.keys(body);
+  return !written.some((path) => ['treeInfo', 'nvDivDv', ...scope].some((field) => overlaps(field, path)));
+}
+
+export function translatePipeline(settings: Settings, pipeline: Row[]): void {
+  for (const [index, stage] of pipeline.entries()) {
+    if (!keepsPlaces(settings, stage)) return;
+    if (stage.$sort) pipeline[index] = { $sort: translateSort(settings, stage.$sort) };
+  }
+}

@@ -1,0 +1,71 @@
+/**
+ * A change is planned in full before anything is written, as steps that all refer to the tree as it stood. Under a
+ * lease the steps are stored, so they are plain data.
+ */
+import type { mongo } from 'mongoose';
+import type { Place, Span, Tree } from '../store/place.js';
+import type { Sort } from '../store/values.js';
+
+/** Moves a span under `to`, which is a place in the tree as it will be. The span's first slot becomes `start`. */
+export interface Relocate {
+  readonly kind: 'relocate';
+  readonly span: Span;
+  readonly to: Place;
+  readonly start: string;
+}
+
+/** Deletes a span, some single nodes, or with neither the whole tree. */
+export interface Remove {
+  readonly kind: 'remove';
+  readonly tree: Tree;
+  readonly span?: Span;
+  readonly ids?: readonly unknown[];
+}
+
+export interface Count {
+  readonly kind: 'count';
+  readonly tree: Tree;
+  readonly id: unknown;
+  readonly by: number;
+}
+
+/** The node that the caller's own write reaches last. Once it is as expected, the change counts as made. */
+export interface Witness {
+  readonly kind: 'witness';
+  readonly id: unknown;
+  readonly expect: 'stamped' | 'present' | 'gone';
+}
+
+/** For undoing: where new nodes go, or their ids in a tree that is not built. */
+export interface Inserted {
+  readonly kind: 'inserted';
+  readonly tree: Tree;
+  readonly span?: Span;
+  readonly ids?: readonly unknown[];
+}
+
+/** For undoing: a node as it was before the caller's write. */
+export interface Image {
+  readonly kind: 'image';
+  readonly id: unknown;
+  readonly before: mongo.Binary;
+  readonly fate: 'placed' | 'edited' | 'deleted';
+  /** The other paths written, each with a fingerprint of its new value if that is known in advance. */
+  readonly fields: readonly { path: string; wrote?: string }[];
+}
+
+export interface Rebuild {
+  readonly kind: 'rebuild';
+  readonly tree: Tree;
+  readonly order: [string, Sort[string]][];
+  readonly orphans: 'fail' | 'makeRoots';
+}
+
+export type Step = Relocate | Remove | Count | Witness | Inserted | Image | Rebuild;
+
+export function stepsOf<Kind extends Step['kind']>(
+  steps: readonly Step[],
+  kind: Kind,
+): Extract<Step, { kind: Kind }>[] {
+  return steps.filter((step): step is Extract<Step, { kind: Kind }> => step.kind === kind);
+}

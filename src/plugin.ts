@@ -1,0 +1,136 @@
+import { isDeepStrictEqual } from 'node:util';
+import type { Schema } from 'mongoose';
+import { checkStatics } from './api/checking.js';
+import { copyMethods } from './api/copying.js';
+import { importStatics } from './api/importing.js';
+import { loadedMethods } from './api/loaded.js';
+import { nameMethods, nameStatics } from './api/names.js';
+import { nestedMethods, nestedStatics } from './api/nested.js';
+import { placingMethods, placingStatics } from './api/placing.js';
+import { readMethods, readStatics } from './api/reads.js';
+import { invalidOption } from './errors.js';
+import { ancestorTreeKeys, positionFromNvDv } from './keys/stored.js';
+import { interceptAssignments } from './model/assignment.js';
+import {
+  type AnyDocument,
+  type AnyModel,
+  assertSupported,
+  baseSchemaOf,
+  isImplicitSchema,
+  isSubdocument,
+  modelOf,
+  removeIndexes,
+  unskippable,
+} from './model/internals.js';
+import { createRecords } from './model/open.js';
+import { addQueryHooks, interceptQueries } from './model/queries.js';
+import { extendSchema, indexesFor, trackPopulate } from './model/schema.js';
+import { readSettings, SETTINGS, type Settings, settingsOf } from './model/settings.js';
+import { addInsertManyHook, noteConstruction } from './seam/insert-many.js';
+import { installSeam } from './seam/seam.js';
+import type { Row } from './store/values.js';
+import type { TreeOptions } from './types/options.js';
+
+const METHODS = {
+  ...loadedMethods,
+  ...readMethods,
+  ...nestedMethods,
+  ...nameMethods,
+  ...placingMethods,
+  ...copyMethods,
+};
+const STATICS = {
+  ...readStatics,
+  ...nestedStatics,
+  ...nameStatics,
+  ...placingStatics,
+  ...importStatics,
+  ...checkStatics,
+  positionFromNvDv,
+  ancestorTreeKeys,
+};
+
+const INSTALLED = Symbol('treePlugin');
+
+/** Runs once for each compiled model. A model that Mongoose derives from another inherits it all. */
+function install(model: AnyModel): void {
+  if (INSTALLED in model) return;
+  assertSupported(model);
+  const settings = settingsOf(model);
+  const baseSchema = baseSchemaOf(model.schema);
+  if (baseSchema && !(SETTINGS in baseSchema.statics)) {
+    throw invalidOption(
+      `Apply treePlugin to the base schema of ${model.modelName}. For a tree per type, name the discriminator key in the scope option.`,
+    );
+  }
+  // A discriminator that was given the plugin again would build the base model's indexes a second time.
+  if (baseSchema)
+    removeIndexes(model.schema, (fields) => indexesFor(settings).some((index) => isDeepStrictEqual(index, fields)));
+  Object.defineProperty(model, INSTALLED, { value: true });
+  interceptAssignments(model, noteConstruction);
+  interceptQueries(model);
+  trackPopulate(model, settings);
+  installSeam(model);
+}
+
+function refuseSubdocuments(this: AnyDocument): void {
+  if (isSubdocument(this)) settingsOf(modelOf(this));
+}
+
+function assertSameOptions(applied: Settings, again: Settings, given: Row): void {
+  const differing = (Object.keys(given) as (keyof Settings)[]).find(
+    (name) => !isDeepStrictEqual(applied[name], again[name]),
+  );
+  if (differing)
+    throw invalidOption(`treePlugin is already applied to this schema with another "${differing}". Apply it once.`);
+}
+
+/**
+ * Makes a schema's documents the nodes of ordered trees: `schema.plugin(treePlugin, options)`. Throws
+ * `TREE_INVALID_OPTION` for a wrong option, or for a path that is in the way.
+ */
+export function treePlugin<T extends object>(anySchema: object, options?: TreeOptions<T>): void {
+  const schema = anySchema as Schema;
+  const settings = readSettings(options);
+  // As a global plugin it is also offered the schemas that Mongoose makes for nested arrays.
+  if (isImplicitSchema(schema)) return;
+  const statics: Row = schema.statics;
+  if (statics[SETTINGS]) {
+    assertSameOptions(statics[SETTINGS](), settings, options ?? {});
+    return;
+  }
+
+  extendSchema(schema, settings);
+  addQueryHooks(schema, settings);
+  addInsertManyHook(schema);
+  schema.pre('save', unskippable(refuseSubdocuments));
+  Object.assign(schema.methods, { ...METHODS, ...schema.methods });
+  Object.assign(statics, { ...STATICS, ...statics, [SETTINGS]: () => settings });
+
+  // Mongoose calls `init` for every model that it compiles, and emits the event even if that static is replaced.
+  const ownInit = statics.init;
+  const ready = new WeakMap<object, Promise<unknown>>();
+  schema.on('init', install);
+  statics.init = function (this: AnyModel) {
+    install(this);
+    const indexed = (ownInit ?? this.base.Model.init).call(this);
+    if (!ready.has(indexed)) ready.set(indexed, afterIndexes(this, indexed));
+    return ready.get(indexed);
+  };
+}
+
+/** Adds the companion collection to what `Model.init()` waits for. */
+function afterIndexes(model: AnyModel, indexed: Promise<unknown>): Promise<unknown> {
+  const ready = indexed.then(async (result) => {
+    await createRecords(model);
+    return result;
+  });
+  // Mongoose learns from a call of `catch` on its own promise that the application handles the failure.
+  const ownCatch = ready.catch.bind(ready);
+  return Object.assign(ready, {
+    catch(handler: (error: unknown) => unknown) {
+      indexed.catch(() => {});
+      return ownCatch(handler);
+    },
+  });
+}

@@ -1,0 +1,97 @@
+/** Says what is wrong with a few nodes, from their parent ids up. */
+import { uniqueBy } from '../store/lists.js';
+import { childOf, type Place, SORT_KEY, type Tree, topOf, treeInfoAt } from '../store/place.js';
+import type { Reader } from '../store/reader.js';
+import { type Row, valueKey } from '../store/values.js';
+import { differences, hasTreeInfo, type ProblemKind, survivingPositions } from './problems.js';
+
+export interface Finding {
+  readonly id: unknown;
+  readonly kinds: ProblemKind[];
+  /** Everything that the finding rests on. It differs if any of the nodes involved was written in between. */
+  readonly evidence: string;
+}
+
+type Rows = Map<string, Row>;
+
+async function withAncestors(reader: Reader, ids: readonly unknown[]): Promise<Rows> {
+  const rows: Rows = new Map();
+  for (let wanted = ids; wanted.length > 0; ) {
+    const found = [...(await reader.byIds(wanted)).values()];
+    for (const row of found) rows.set(valueKey(row._id), row);
+    const parents = found.map((row) => reader.store.layout.parentIdOf(row));
+    wanted = uniqueBy(parents, valueKey).filter((id) => id !== null && !rows.has(valueKey(id)));
+  }
+  return rows;
+}
+
+async function countChildren(reader: Reader, tree: Tree, ids: readonly unknown[]): Promise<Map<string, number>> {
+  const { layout } = reader.store;
+  const filter = { ...layout.inTree(tree), [layout.parentField]: { $in: ids } };
+  const counts = new Map<string, number>();
+  // Counted here, because a $group under a collation would merge the ids "a" and "A".
+  for await (const row of await reader.cursor(filter, { projection: { _id: 0, [layout.parentField]: 1 } })) {
+    const key = valueKey(row[layout.parentField]);
+    counts.set(key, (counts.get(key) ?? 0) + 1);
+  }
+  return counts;
+}
+
+/** The node and its ancestors, nearest first, as far as they lead, and what stops them short of a root. */
+function lineage(reader: Reader, rows: Rows, node: Row, tree: Tree): { chain: Row[]; fault?: ProblemKind } {
+  const { layout } = reader.store;
+  const chain = new Set([node]);
+  for (let row = node; layout.parentIdOf(row) !== null; ) {
+    const parent = rows.get(valueKey(layout.parentIdOf(row)));
+    if (!parent) return { chain: [...chain], fault: 'missing-parent' };
+    if (layout.treeOf(parent).key !== tree.key) return { chain: [...chain], fault: 'parent-in-other-scope' };
+    if (chain.has(parent)) return { chain: parent === node ? [node] : [...chain, parent], fault: 'cycle' };
+    chain.add(parent);
+    row = parent;
+  }
+  return { chain: [...chain] };
+}
+
+function placeFaults(chain: readonly Row[], tree: Tree, childCount: number): ProblemKind[] {
+  const node = chain[0] as Row;
+  const own = survivingPositions(node.treeInfo);
+  let place: Place = topOf(tree);
+  for (const [level, row] of chain.toReversed().entries()) {
+    // Where an ancestor has lost its position, the node's own memory of it is the best there is.
+    place = childOf(place, row._id, survivingPositions(row.treeInfo)?.at(-1) ?? own?.[level] ?? 1n);
+  }
+  return differences(node.treeInfo, treeInfoAt(place, childCount, 0));
+}
+
+/** A finding for each of the nodes that has something wrong. */
+export async function diagnose(reader: Reader, tree: Tree, ids: readonly unknown[]): Promise<Finding[]> {
+  const { layout } = reader.store;
+  const rows = await withAncestors(reader, ids);
+  const nodes = ids.flatMap((id) => rows.get(valueKey(id)) ?? []).filter((row) => layout.treeOf(row).key === tree.key);
+  const built = nodes.filter(hasTreeInfo);
+  const childCounts = await countChildren(
+    reader,
+    tree,
+    built.map((row) => row._id),
+  );
+  const sortKeys = built.map((row) => row.treeInfo.sortKey).filter((sortKey) => typeof sortKey === 'string');
+  const holders = new Map<string, Row[]>();
+  for (const row of await reader.rows({ ...layout.inTree(tree), [SORT_KEY]: { $in: sortKeys } })) {
+    holders.set(row.treeInfo.sortKey, [...(holders.get(row.treeInfo.sortKey) ?? []).slice(-1), row]);
+  }
+
+  return nodes.flatMap((node) => {
+    const { chain, fault } = lineage(reader, rows, node, tree);
+    const childCount = childCounts.get(valueKey(node._id)) ?? 0;
+    const twins = (holders.get(node.treeInfo?.sortKey) ?? []).filter((row) => valueKey(row._id) !== valueKey(node._id));
+    const kinds: ProblemKind[] = [];
+    // Only the node where the line breaks is at fault, not those below it.
+    if (fault && chain.length === 1) kinds.push(fault);
+    if (!hasTreeInfo(node)) kinds.push('missing-tree-info');
+    else if (!fault) kinds.push(...placeFaults(chain, tree, childCount));
+    if (twins.length > 0) kinds.push('duplicate-key');
+    if (kinds.length === 0) return [];
+    const stamps = [...chain, ...twins].map((row) => [valueKey(row._id), row.treeInfo?.stamp]);
+    return { id: node._id, kinds, evidence: JSON.stringify([kinds, childCount, stamps]) };
+  });
+}

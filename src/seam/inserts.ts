@@ -1,0 +1,39 @@
+import { appendInLine } from '../changes/append-line.js';
+import { refuseInnerWrite } from '../changes/edit.js';
+import { insertRows } from '../changes/insert.js';
+import { hasRules } from '../changes/rules.js';
+import { enclosingCallbacks } from '../lock/callbacks.js';
+import { forgetRequest, peekState, showPlace, targetOf } from '../model/document-state.js';
+import type { AnyDocument, AnyModel } from '../model/internals.js';
+import { settingsOf } from '../model/settings.js';
+import { omit, type Row } from '../store/values.js';
+import { type Call, contextOf } from './call.js';
+
+/** A copy for the plugin to fill in, with an `_id` and without what is never taken from the caller. */
+export function ownRow(model: AnyModel, given: Row, document?: AnyDocument): Row {
+  const innerWrite = document && peekState(document)?.innerWrite;
+  if (innerWrite) refuseInnerWrite(innerWrite);
+  const { childrenField } = settingsOf(model);
+  const row = 'treeInfo' in given || childrenField in given ? omit(given, 'treeInfo', childrenField) : { ...given };
+  row._id ??= new model.base.mongo.ObjectId();
+  return row;
+}
+
+export async function insertOne(call: Call, given: Row, options: Row = {}): Promise<Row> {
+  const { model, document } = call;
+  const row = ownRow(model, given, document);
+  const context = await contextOf(call, options);
+  const { store, session, rules } = context;
+  const target = document && targetOf(document, session);
+  const precondition = document && peekState(document)?.precondition;
+  const isPlainAppend =
+    !target && !precondition && !session && !hasRules(rules) && enclosingCallbacks(store).length === 0;
+  await (isPlainAppend
+    ? appendInLine(context, row, options)
+    : insertRows(context, { rows: [row], options, target, precondition }));
+  if (document) {
+    forgetRequest(document, session);
+    showPlace(document, row, true);
+  }
+  return { acknowledged: true, insertedId: row._id };
+}

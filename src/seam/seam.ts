@@ -1,0 +1,123 @@
+/**
+ * Every write of a Mongoose model ends in one of eleven methods of its collection. The plugin takes over there, below
+ * the hooks and the casting, so no option gets past it and nothing above sees a retry.
+ */
+import { withFollowUps } from '../model/context.js';
+import { peekState, stateOf } from '../model/document-state.js';
+import {
+  type AnyDocument,
+  type AnyModel,
+  type AnyQuery,
+  modelOf,
+  type Origin,
+  routeWrites,
+  wrap,
+} from '../model/internals.js';
+import { settingsOf } from '../model/settings.js';
+import type { Row } from '../store/values.js';
+import { bulkWrite, wrapBulkCalls } from './bulk-write.js';
+import type { Call } from './call.js';
+import { applyDelete, type DeleteMethod } from './deletes.js';
+import { insertMany, wrapInsertMany } from './insert-many.js';
+import { insertOne } from './inserts.js';
+import { applyEdit, readEdit, replacementDocuments, type UpdateMethod } from './updates.js';
+
+type Handler = (call: Call, ...args: never[]) => Promise<Row>;
+
+const editing =
+  (method: UpdateMethod): Handler =>
+  (call, filter: Row, update: Row, options: Row = {}) =>
+    applyEdit(call, method, filter, readEdit(call.model, method, update), options);
+const deleting =
+  (method: DeleteMethod): Handler =>
+  (call, filter: Row, options: Row = {}) =>
+    applyDelete(call, method, filter, options);
+
+const HANDLERS: Record<string, Handler> = {
+  insertOne,
+  insertMany,
+  bulkWrite,
+  updateOne: editing('updateOne'),
+  updateMany: editing('updateMany'),
+  replaceOne: editing('replaceOne'),
+  findOneAndUpdate: editing('findOneAndUpdate'),
+  findOneAndReplace: editing('findOneAndReplace'),
+  deleteOne: deleting('deleteOne'),
+  deleteMany: deleting('deleteMany'),
+  findOneAndDelete: deleting('findOneAndDelete'),
+};
+
+const ORIGIN = Symbol('origin');
+const guardedCollections = new WeakMap<object, object>();
+const callers = new WeakMap<AnyQuery, AnyDocument>();
+
+function guard(collection: object): object {
+  const guarded = Object.create(collection);
+  for (const [method, handle] of Object.entries(HANDLERS)) {
+    guarded[method] = function (this: { [ORIGIN]: Origin }, ...args: never[]) {
+      const { model, saving, query } = this[ORIGIN];
+      const document = saving ?? (query && callers.get(query));
+      return withFollowUps(model, (own) => {
+        const followUps = (saving && peekState(saving)?.followUps) ?? own;
+        return handle({ model, document, isSave: saving !== undefined, followUps }, ...args);
+      });
+    };
+  }
+  guardedCollections.set(collection, guarded);
+  return guarded;
+}
+
+function collectionFor(origin: Origin): object {
+  const { collection } = origin.model;
+  const bound = Object.create(guardedCollections.get(collection) ?? guard(collection));
+  bound[ORIGIN] = origin;
+  return bound;
+}
+
+export function installSeam(model: AnyModel): void {
+  routeWrites(model, collectionFor);
+  wrapInsertMany(model);
+  wrapBulkCalls(model);
+  wrap(model, 'useConnection', (self: AnyModel, original, connection: unknown) => {
+    const result = original(connection);
+    routeWrites(self, collectionFor);
+    return result;
+  });
+  wrap(model.prototype, 'toBSON', (document: AnyDocument, original: () => Row) => {
+    const row = original();
+    if (document.isNew) replacementDocuments.set(row, document);
+    return row;
+  });
+  for (const method of ['updateOne', 'replaceOne', 'deleteOne']) {
+    wrap(
+      model.prototype,
+      method,
+      (document: AnyDocument, original: (...args: unknown[]) => AnyQuery, ...args: unknown[]) => {
+        const query = original(...args);
+        callers.set(query, document);
+        return query;
+      },
+    );
+  }
+  const { canNest, beforeMove, afterMove } = settingsOf(model);
+  if (canNest || beforeMove || afterMove)
+    for (const method of ['save', '$save']) wrap(model.prototype, method, saveThenFollowUp);
+}
+
+/** A throw in `afterMove` must not make Mongoose think that the document is unsaved, so it comes after the save. */
+function saveThenFollowUp(
+  document: AnyDocument,
+  save: (...args: unknown[]) => Promise<unknown>,
+  ...args: unknown[]
+): Promise<unknown> {
+  const state = stateOf(document);
+  return withFollowUps(modelOf(document), async (followUps) => {
+    const outer = state.followUps;
+    state.followUps = followUps;
+    try {
+      return await save(...args);
+    } finally {
+      state.followUps = outer;
+    }
+  });
+}

@@ -1,0 +1,25 @@
+import type { mongo } from 'mongoose';
+import type { Layout } from './layout.js';
+import type { Row } from './values.js';
+
+export type Collection = mongo.Collection<Row>;
+export type Session = mongo.ClientSession;
+
+/** An open collection of nodes, with everything that is known about it and its server. */
+export interface Store {
+  /** The driver that the application's Mongoose brought, so that the plugin needs no copy of its own. */
+  readonly driver: typeof mongo;
+  readonly client: mongo.MongoClient;
+  readonly namespace: string;
+  readonly nodes: Collection;
+  /** The companion collection, with a record per tree. */
+  readonly records: Collection;
+  readonly layout: Layout;
+  /** The schema's collation. The indexes have it, so a query must name it to use them. */
+  readonly collation: { collation?: mongo.CollationOptions };
+  readonly hasTransactions: boolean;
+  readonly maxDepth: number;
+  readonly lockTimeoutMs: number;
+  /** The keys of trees that were built when this process last looked. */
+  readonly builtTrees: Set<string>;
+}

@@ -1,0 +1,68 @@
+import type { mongo } from 'mongoose';
+
+/** A document as the driver reads and writes it. */
+export type Row = mongo.Document;
+export type Sort = Record<string, 1 | -1>;
+
+export function isPlainObject(value: unknown): value is Row {
+  if (typeof value !== 'object' || value === null) return false;
+  const prototype = Object.getPrototypeOf(value);
+  return prototype === null || Object.getPrototypeOf(prototype) === null;
+}
+
+/** A string that two ids or scope values share exactly when the server would call them equal. */
+export function valueKey(value: unknown): string {
+  if (value == null) return '';
+  if (typeof value === 'string') return `s${value}`;
+  if (typeof value !== 'object') return `n${value}`;
+  const object: Row = value;
+  if (object._bsontype === 'ObjectId') return `o${object.toHexString()}`;
+  if (object._bsontype === 'Binary') return `b${Buffer.from(object.value()).toString('hex')}`;
+  if (object._bsontype) return `n${object}`;
+  if (value instanceof Uint8Array) return `b${Buffer.from(value).toString('hex')}`;
+  return `j${JSON.stringify(value)}`;
+}
+
+export function sameValue(a: unknown, b: unknown): boolean {
+  return a === b || valueKey(a) === valueKey(b);
+}
+
+/** Null, undefined and the empty string all mean "no parent". */
+export function parentOrNull(id: unknown): unknown {
+  return id === undefined || id === '' ? null : id;
+}
+
+export function getPath(row: Row, path: string): unknown {
+  return path.includes('.') ? path.split('.').reduce((value, part) => value?.[part], row) : row[path];
+}
+
+/** A copy of `row` with values set at dotted paths. The original is left as it is. */
+export function withPaths(row: Row, values: Row): Row {
+  const copy = { ...row };
+  for (const [path, value] of Object.entries(values)) {
+    const dot = path.indexOf('.');
+    if (dot < 0) {
+      copy[path] = value;
+      continue;
+    }
+    const head = path.slice(0, dot);
+    const inner = withPaths(copy[head] ?? {}, { [path.slice(dot + 1)]: value });
+    copy[head] = Array.isArray(copy[head]) ? Object.assign([], inner) : inner;
+  }
+  return copy;
+}
+
+export function omit(row: Row, ...keys: string[]): Row {
+  const copy = { ...row };
+  for (const key of keys) delete copy[key];
+  return copy;
+}
+
+/** Whether `path` is `outer` or lies inside it. */
+export function isWithin(path: string, outer: string): boolean {
+  return path === outer || path.startsWith(`${outer}.`);
+}
+
+export function overlaps(a: string, b: string): boolean {
+  return isWithin(a, b) || isWithin(b, a);
+}

@@ -1,0 +1,131 @@
+import type Fraction from 'fraction.js';
+import type { KeyTerm, TreeKeys } from '../keys/stored.js';
+import type { TreeDocument } from './model.js';
+import type { ListQuery, NodeQuery } from './queries.js';
+import type {
+  ByName,
+  CreateByName,
+  FieldNames,
+  IdOf,
+  InSession,
+  LeanNode,
+  MoveTarget,
+  Nested,
+  NestingOptions,
+  NodeFields,
+  NodeRef,
+  SortSpec,
+  ToDepth,
+  WithSelf,
+} from './shapes.js';
+
+type Loaded<T> = { readonly _id: IdOf<T>; readonly treeInfo: object };
+
+/**
+ * What a node offers. Any call may throw `TREE_INVALID_OPTION`, or `TREE_NOT_BUILT` if a `treeInfo` that it needs is
+ * missing. Any write may throw `TREE_BUSY`, and `TREE_NODE_NOT_FOUND` if a node that it names is gone.
+ */
+export interface TreeMethods<T, Methods, Names extends FieldNames> {
+  /** The parent that was assigned as a document, or populated. No query. */
+  get parent(): TreeDocument<T, Methods, Names> | null | undefined;
+  /** On save, the node becomes this node's last child, or the last root. Its subtree follows. */
+  set parent(parent: NodeRef<T> | null | undefined);
+  /** The key as the stored double. No query. */
+  readonly nvDivDv: number;
+
+  /**
+   * On save, the node takes exactly this key, and siblings in the way move one position right. Throws
+   * `TREE_INVALID_KEY`; the save may throw as `moveTo` does. No query until then.
+   */
+  setPosition<Self>(this: Self, nv: KeyTerm, dv: KeyTerm): Self;
+  /** As with two terms, given as one fraction. */
+  setPosition<Self>(this: Self, key: Fraction): Self;
+  /**
+   * Moves the node now, with its subtree, and saves its other edits. Throws `TREE_CYCLE`, `TREE_SCOPE_MISMATCH`,
+   * `TREE_RULE` or `TREE_LIMIT`. One change, which rekeys the subtree and any siblings in the way.
+   */
+  moveTo<Self>(this: Self, target: MoveTarget<T>, options?: InSession): Promise<Self>;
+  /** Swaps with the previous sibling, if there is one. One change, which rekeys both subtrees. */
+  moveUp<Self>(this: Self, options?: InSession): Promise<Self>;
+  /** Swaps with the next sibling, if there is one. One change, which rekeys both subtrees. */
+  moveDown<Self>(this: Self, options?: InSession): Promise<Self>;
+  /** Whether `moveTo` would accept the target now, `beforeMove` aside. A few queries; no lock and no write. */
+  canMoveTo(target: MoveTarget<T>, options?: InSession): Promise<boolean>;
+  /** Creates a child, or moves a node here, and returns it. Throws as `moveTo` does. One change and one query. */
+  addChild(
+    child: NodeFields<T, Names> | TreeDocument<T, Methods, Names> | IdOf<T> | string,
+    options?: InSession & { index?: number },
+  ): Promise<TreeDocument<T, Methods, Names>>;
+  /** Stores the children in this order. One change, which rekeys the subtrees of those that must move. */
+  sortChildren<Self>(this: Self, sort: SortSpec, options?: InSession): Promise<Self>;
+  /**
+   * Copies the subtree with every stored field, and returns the new top. `transform` edits each node's fields, or
+   * returns some to set. Throws as `moveTo` does, or a validation error. Holds the subtree in memory.
+   */
+  copyTo(
+    target: MoveTarget<T>,
+    options?: InSession & { transform?(fields: LeanNode<T, Names>): unknown },
+  ): Promise<TreeDocument<T, Methods, Names>>;
+  /** Deletes everything below the node, whatever `onDelete` says. One change. */
+  deleteDescendants<Self>(this: Self, options?: InSession): Promise<Self>;
+
+  /** The parent, or null for a root. One query. */
+  getParent(options?: InSession): NodeQuery<T, Methods, Names>;
+  /** The root above the node, or the node itself. One query. */
+  getRoot(options?: InSession): NodeQuery<T, Methods, Names>;
+  /** The ancestors, root first. One query. */
+  getAncestors(options?: InSession & WithSelf): ListQuery<T, Methods, Names>;
+  /** The children in order. One query. */
+  getChildren(options?: InSession & WithSelf): ListQuery<T, Methods, Names>;
+  /** The descendants in display order. One query. */
+  getDescendants(options?: InSession & WithSelf & ToDepth): ListQuery<T, Methods, Names>;
+  /** The descendants that have no children. One query. */
+  getLeaves(options?: InSession & WithSelf & ToDepth): ListQuery<T, Methods, Names>;
+  /** The parent's other children, or the other roots, in order. One query. */
+  getSiblings(options?: InSession & WithSelf): ListQuery<T, Methods, Names>;
+  /** The sibling before this one in key order, or null. One query. */
+  getPreviousSibling(options?: InSession): NodeQuery<T, Methods, Names>;
+  /** The sibling after this one in key order, or null. One query. */
+  getNextSibling(options?: InSession): NodeQuery<T, Methods, Names>;
+  /** The node as plain objects with nested children, or null if it is gone or filtered out. One query. */
+  getTree(options: InSession & NestingOptions & { lean: true }): Promise<Nested<LeanNode<T, Names>, Names> | null>;
+  /** The node loaded again with nested children, or null if it is gone or filtered out. One query. */
+  getTree(
+    options?: InSession & NestingOptions & { lean?: false },
+  ): Promise<Nested<TreeDocument<T, Methods, Names>, Names> | null>;
+  /** The descendant that these names lead to, or null. One query per name. */
+  findByPath(
+    names: readonly (string | number)[],
+    options?: InSession & ByName,
+  ): Promise<TreeDocument<T, Methods, Names> | null>;
+  /** As `findByPath`, creating what is missing, once however many callers race. One change per new node. */
+  findOrCreateByPath(
+    names: readonly (string | number)[],
+    options?: InSession & CreateByName<T, Names>,
+  ): Promise<TreeDocument<T, Methods, Names>>;
+  /** The names from the root down to this node. One query. */
+  getPathNames(options?: InSession & ByName): Promise<string[]>;
+  /** The node's rank at each level, such as `'1.3.2'`. `format` spells one rank. One query, which counts earlier siblings. */
+  getOutlineNumber(
+    options?: InSession & { separator?: string; format?(rank: number, depth: number): string | number },
+  ): Promise<string>;
+
+  /** Whether the node had no parent when it was loaded. No query. */
+  isRoot(): boolean;
+  /** Whether the node had no children when it was loaded. No query. */
+  isLeaf(): boolean;
+  /** Whether the other node, as loaded, is below this one. No query. */
+  isAncestorOf(other: Loaded<T>, options?: WithSelf): boolean;
+  /** Whether this node, as loaded, is below the other. No query. */
+  isDescendantOf(other: Loaded<T>, options?: WithSelf): boolean;
+  /** Whether both, as loaded, have one parent or are roots of one tree. No query. */
+  isSiblingOf(other: Loaded<T>, options?: WithSelf): boolean;
+  /** The node's keys. No query. */
+  treeKeys(): TreeKeys;
+  /** The keys of the slot after the node. No query. */
+  nextSiblingKeys(): TreeKeys;
+  /** The parent's keys; for a root, the imaginary top `(0, 1, 1, 0)`. No query. */
+  ancestorTreeKeys(): TreeKeys;
+  /** The key as an exact fraction. No query. */
+  toFraction(): Fraction;
+}

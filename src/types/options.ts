@@ -1,0 +1,41 @@
+import type { ClientSession } from 'mongoose';
+import type { OnDelete } from '../changes/delete.js';
+import type { Spot } from '../changes/rules.js';
+import type { TreeDocument } from './model.js';
+import type { IdOf, SortSpec } from './shapes.js';
+
+export interface MoveEvent<T> {
+  /** The node as it is stored, with the edits that are being saved. In `afterMove` it shows its new place. */
+  node: TreeDocument<T>;
+  /** Null for an insert. */
+  from: Spot<IdOf<T>> | null;
+  /** Null for a delete. */
+  to: Spot<IdOf<T>> | null;
+  /** The session for reads and writes that belong to this change, if it has one. */
+  session: ClientSession | undefined;
+}
+
+export interface TreeOptions<T = object> {
+  /** The name of the stored parent id. The default is `'parentId'`. A field that the schema declares is reused. */
+  parentField?: string;
+  /** The name of the nested array, and of an ordered virtual for `populate`. The default is `'children'`. */
+  childrenField?: string;
+  /** The field or fields that split the collection into independent trees. */
+  scope?: string | readonly string[];
+  /** How reads order siblings, such as `'name'`. The default is key order. */
+  order?: SortSpec;
+  /** What becomes of a deleted node's children. The default is `'cascade'`. */
+  onDelete?: OnDelete;
+  /** Whether document `deleteOne` middleware runs for each node that a cascade removes. The default is false. */
+  deleteHooks?: boolean;
+  /** Which nodes may go under which; `parent` is null at root level. Runs under the lock, and may run again. */
+  canNest?(parent: TreeDocument<T> | null, child: TreeDocument<T>): boolean | Promise<boolean>;
+  /** Runs under the lock before a named node is placed or removed, and may run again. A throw vetoes the change. */
+  beforeMove?(event: MoveEvent<T>): unknown;
+  /** Runs once, after the plugin's commit. A throw undoes nothing. */
+  afterMove?(event: MoveEvent<T>): unknown;
+  /** The number of levels allowed, up to 1,000. The default is 256. */
+  maxDepth?: number;
+  /** The longest wait for another writer of the same tree. The default is 30,000. */
+  lockTimeoutMs?: number;
+}

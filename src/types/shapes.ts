@@ -1,0 +1,105 @@
+/** The data that goes in and out. */
+import type { ClientSession, Types } from 'mongoose';
+import type { TreeInfo } from '../store/place.js';
+
+/** The names given as the options `parentField` and `childrenField`, where they are not the defaults. */
+export interface FieldNames {
+  parentField?: string;
+  childrenField?: string;
+}
+
+/** Adds nothing to an intersection. */
+export type Empty = Record<never, never>;
+
+export type ParentField<Names> = Names extends { parentField: infer Name extends string } ? Name : 'parentId';
+export type ChildrenField<Names> = Names extends { childrenField: infer Name extends string } ? Name : 'children';
+
+/** The type of `T['_id']`, or ObjectId if `T` does not say. */
+export type IdOf<T> = '_id' extends keyof T ? NonNullable<T['_id' & keyof T]> : Types.ObjectId;
+
+/** A node as a document, hydrated or lean, an id or an id string. */
+export type NodeRef<T> = { readonly _id: IdOf<T> | string } | IdOf<T> | string;
+
+type Without<T, Name> = Name extends keyof T ? Omit<T, Name> : T;
+
+/** The application's fields, apart from those whose type the plugin decides. */
+export type OwnFields<T, Names> = Without<Without<T, 'parent'>, ParentField<Names>>;
+
+/** What is stored, apart from a parent field named `parent`. */
+export type StoredFields<T, Names> = OwnFields<T, Names> & {
+  [Name in Exclude<ParentField<Names>, 'parent'>]: IdOf<T> | null;
+} & {
+  /** Where the node is. It belongs to the plugin. */
+  treeInfo: TreeInfo<IdOf<T>>;
+};
+
+/** A node as a plain object: in filters, updates and `create`, and as a lean result. */
+export type PlainNode<T, Names> = StoredFields<T, Names> & {
+  /** Stands for the parent field. In a lean result it is there only if populated, or if it is the parent field. */
+  parent?: NodeRef<T> | null;
+};
+
+export type LeanNode<T, Names> = PlainNode<T, Names> & { _id: IdOf<T> };
+
+/** A node with its children, at every depth. */
+export type Nested<Node, Names> = Node & { [Name in ChildrenField<Names>]: Nested<Node, Names>[] };
+
+export type NodeFields<T, Names> = Partial<OwnFields<T, Names>> & { _id?: IdOf<T> | string };
+export type NestedInput<T, Names> = NodeFields<T, Names> & {
+  [Name in ChildrenField<Names>]?: readonly NestedInput<T, Names>[];
+};
+export type Arrangement<T, Names> = { readonly _id: IdOf<T> | string } & {
+  readonly [Name in ChildrenField<Names>]?: readonly Arrangement<T, Names>[];
+};
+
+export type SortSpec = string | Record<string, Direction> | readonly (readonly [string, Direction])[];
+type Direction = 1 | -1 | 'asc' | 'ascending' | 'desc' | 'descending';
+
+export interface InSession {
+  /** Null opts out of the document's session and the ambient one. */
+  session?: ClientSession | null;
+}
+
+export interface InScope<T> extends InSession {
+  /** Which tree is meant, on a scoped model. */
+  scope?: { [Name in keyof T]?: T[Name] | string | null } & Record<string, unknown>;
+}
+
+export interface WithSelf {
+  /** Whether the node itself counts. The default is false. */
+  includeSelf?: boolean;
+}
+
+export interface ToDepth {
+  /** How many levels to go down: 1 means a node's children, or a model's roots. */
+  maxDepth?: number;
+}
+
+export interface ByName {
+  /** The field that holds a node's name. The default is `'name'`. */
+  field?: string;
+}
+
+export interface CreateByName<T, Names> extends ByName {
+  /** Fields for every node that is created. */
+  defaults?: NodeFields<T, Names>;
+}
+
+export interface NestingOptions extends ToDepth {
+  /** A node that does not match is left out with its subtree. */
+  filter?: Record<string, unknown>;
+  /** As in `Query#select`. `_id` and `treeInfo.sortKey` are always there. */
+  select?: string | readonly string[] | Record<string, unknown>;
+  /** As in `Query#populate`. */
+  populate?: string | object;
+}
+
+type Only<Given, Others extends string> = Given & InSession & { [Name in Others]?: undefined };
+
+/** Where a node goes. Without `parent`, an index or a sort applies among the siblings that the node has. */
+export type MoveTarget<T> =
+  | Only<{ before: NodeRef<T> }, 'after' | 'parent' | 'index' | 'sortedBy'>
+  | Only<{ after: NodeRef<T> }, 'before' | 'parent' | 'index' | 'sortedBy'>
+  | Only<{ parent: NodeRef<T> | null | undefined; index?: number }, 'before' | 'after' | 'sortedBy'>
+  | Only<{ index: number }, 'before' | 'after' | 'parent' | 'sortedBy'>
+  | Only<{ parent?: NodeRef<T> | null; sortedBy: SortSpec }, 'before' | 'after' | 'index'>;
