@@ -19,6 +19,7 @@ import {
   isImplicitSchema,
   isSubdocument,
   modelOf,
+  rebindInsertMany,
   removeIndexes,
   unskippable,
 } from './model/internals.js';
@@ -54,7 +55,10 @@ const INSTALLED = Symbol('treePlugin');
 
 /** Runs once for each compiled model. A model that Mongoose derives from another inherits it all. */
 function install(model: AnyModel): void {
-  if (INSTALLED in model) return;
+  if (INSTALLED in model) {
+    if (!Object.hasOwn(model, INSTALLED)) rebindInsertMany(model);
+    return;
+  }
   assertSupported(model);
   const settings = settingsOf(model);
   const baseSchema = baseSchemaOf(model.schema);

@@ -8,7 +8,7 @@ import { baseModelOf } from '../model/open.js';
 import { idOf } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
 import { SORT_KEY, subtreeOf } from '../store/place.js';
-import { EXACT_TYPES, Reader } from '../store/reader.js';
+import { EXACT_TYPES, Reader, WHOLE_ROWS } from '../store/reader.js';
 import { getPath, isPlainObject, omit, type Row, sameValue, valueKey, withPaths } from '../store/values.js';
 import { readDestination } from './targets.js';
 import { validatedRows } from './validated.js';
@@ -58,7 +58,7 @@ export const copyMethods = {
       const originals = await atAnchor(context, { id }, ({ reader }, top) =>
         reader.rows(store.layout.inSpan(subtreeOf(top)), {
           ...EXACT_TYPES,
-          projection: undefined,
+          ...WHOLE_ROWS,
           sort: { [SORT_KEY]: 1 },
         }),
       );

@@ -82,15 +82,16 @@ export class Change {
    */
   async commit<T>(plan: {
     size?: number;
+    indexBytes?: number;
     transitions?: readonly Transition[];
     rewrites?: readonly Rewrite[];
     lastWord?: () => Promise<void>;
     write?: (stamp: number) => Promise<T>;
   }): Promise<T> {
     const { hold, reader, draft, rules } = this;
-    const { size = 0, transitions = [], rewrites = [], lastWord, write } = plan;
+    const { size = 0, indexBytes = 0, transitions = [], rewrites = [], lastWord, write } = plan;
     const steps = draft.steps();
-    await survey(reader, draft, steps, { size, isTransaction: hold.isTransaction });
+    await survey(reader, draft, steps, { size, indexBytes, isTransaction: hold.isTransaction });
     if (!this.hasAsked && (rules.canNest || rules.beforeMove || lastWord)) {
       const ask = () => askRules(rules, transitions, reader.session).then(lastWord);
       if (await callOut(hold, ask)) throw new Replan();

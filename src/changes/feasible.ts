@@ -46,7 +46,7 @@ export async function canPlace(
       assertWithinLimits(childOf(parent, row._id, position), store.maxDepth);
       transitions = [{ nesting: { parent: rowAt(parent), child: row } }];
     }
-    await survey(reader, draft, draft.steps(), { size: 0, isTransaction: false });
+    await survey(reader, draft, draft.steps(), { size: 0, indexBytes: 0, isTransaction: false });
     await askRules(planner.rules, transitions, session);
     return true;
   } catch (error) {

@@ -2,6 +2,7 @@
 import { cycle, locate, notBuilt, notFound, scopeMismatch, TreeError } from '../errors.js';
 import type { Patience } from '../lock/waiting.js';
 import { bare } from '../plan/draft.js';
+import { indexBytesOf } from '../plan/survey.js';
 import { chunks, groupBy } from '../store/lists.js';
 import { assertWithinLimits, childOf, idAt, type Node, type Place, spanOf, topOf, treeInfoAt } from '../store/place.js';
 import type { Reader } from '../store/reader.js';
@@ -92,6 +93,7 @@ export class Insertion {
     try {
       await change.commit({
         size: rows.length,
+        indexBytes: this.places.reduce((sum, place) => sum + indexBytesOf(place?.sortKey ?? ''), 0),
         transitions: this.transitions,
         write: (stamp) => this.write(order, stamp),
       });

@@ -51,7 +51,8 @@ export async function updateNodes<Result>(
   const findTrees = async (reader: Reader) => treesInvolved(layout, request, await findMatches(reader, request));
   const outcome = await runChange(context, findTrees, async (change): Promise<UpdateOutcome<Result>> => {
     const { filter, edit, documentId, target } = request;
-    const rows = await findMatches(change.reader, request);
+    const needsWholeRows = request.isOnlyAMove || target?.kind === 'sorted';
+    const rows = await findMatches(change.reader, { ...request, needsWholeRows });
     const trees = treesInvolved(layout, request, rows);
     change.requireLocked(trees);
     if (rows.length === 0) {
@@ -69,15 +70,12 @@ export async function updateNodes<Result>(
     const nodes = rows.map((row) => layout.nodeOf(row));
     const moves = await planMoves(change, nodes, edit, target);
     if (moves.places.size > 0) return editAndMove(change, request, nodes, moves);
-    if (request.isOnlyAMove)
-      return { result: undefined, row: (await change.reader.byIds([documentId], WHOLE)).values().next().value };
+    if (request.isOnlyAMove) return { result: undefined, row: rows[0] };
     return editInPlace(change, request, rows);
   });
   announce(context, outcome.transitions ?? [], outcome.rowNow);
   return outcome;
 }
-
-const WHOLE = { projection: undefined };
 
 /** The parent as it is to be stored, if the edit names it: null for a root, however that was spelt. */
 function parentFields(layout: Layout, { edit, target }: UpdateRequest<unknown>, row: Row): Row {

@@ -53,7 +53,9 @@ export interface Hold {
   protect<T>(intent: Intent, write: () => Promise<T>, finish: () => Promise<void>): Promise<T>;
 }
 
-/** The change has more nodes than one transaction should hold. */
+/** The change is larger than one transaction should hold. */
 export class TooLarge extends Error {}
 
 export const NODES_PER_TRANSACTION = 100_000;
+/** Reached sooner only by very deep trees. Not far beyond it, the server takes minutes over a transaction. */
+export const INDEX_BYTES_PER_TRANSACTION = 2 ** 27;

@@ -154,7 +154,7 @@ export async function joinTransaction<T>(
     if (error instanceof TooLarge) {
       throw new TreeError(
         'TREE_LIMIT',
-        `This change touches more than ${NODES_PER_TRANSACTION} nodes, which is too many for a transaction. Make it outside the transaction.`,
+        `This change is too large for a transaction, which holds ${NODES_PER_TRANSACTION} nodes, or fewer that are very deep. Make it outside the transaction.`,
       );
     }
     if (!(error instanceof Contention) && serverCode(error) !== WRITE_CONFLICT) throw error;

@@ -128,6 +128,17 @@ export function postFirst(schema: Schema, name: string, hook: (this: AnyModel, r
   inside(schema).s.hooks.post(name, {}, unskippable(hook), true);
 }
 
+/**
+ * Once `insertMany` has a hook, Mongoose 8 binds it to the compiled model. A model derived from that one for another
+ * collection would then insert into the wrong one.
+ */
+export function rebindInsertMany(derived: AnyModel): void {
+  const unbound = inside(derived.base.Model).$__insertMany;
+  const options = { useErrorHandlers: true, numCallbackParams: 1 };
+  if (unbound)
+    inside(derived).$__insertMany = inside(derived).hooks.createWrapper('insertMany', unbound, derived, options);
+}
+
 export function modelOf(document: AnyDocument): AnyModel {
   return document.constructor as AnyModel;
 }
@@ -169,7 +180,8 @@ export function defaultOf(type: SchemaType, document: AnyDocument): unknown {
 
 /** What a path holds, before getters, and as an id if it is populated. */
 export function storedValue(document: AnyDocument, path: string): unknown {
-  return document.populated(path) ?? inside(document).$__getValue(path);
+  const value = document.populated(path) ?? inside(document).$__getValue(path);
+  return value?.isMongooseArray ? value.toObject() : value;
 }
 
 /** Sets a path as if it had been loaded: no setters run, and nothing is marked as modified. */

@@ -1,5 +1,6 @@
 /** What the plugin does to every query of a model, and the extras that its own reads carry. */
 import type { Schema } from 'mongoose';
+import { FULL_BATCH } from '../store/reader.js';
 import { isPlainObject, type Row, type Sort } from '../store/values.js';
 import { type AnyModel, type AnyQuery, shapeQueries, unskippable } from './internals.js';
 import { type Settings, settingsOf } from './settings.js';
@@ -49,6 +50,7 @@ export function interceptQueries(model: AnyModel): void {
         const sort = translateSort(settings, given ?? {});
         options.sort = isSorted ? { ...sort, ...treeSort, ...sort } : sort;
       }
+      if (treeSort && (query as Row).op === 'find') options.batchSize ??= FULL_BATCH;
       // Selecting or populating `parent` needs the field that it stands for.
       if (options.projection?.parent) options.projection = { [settings.parentField]: 1, ...options.projection };
       return options;

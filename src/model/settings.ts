@@ -78,7 +78,7 @@ export const SETTINGS = '$treeSettings';
 
 export function settingsOf(model: AnyModel): Settings {
   const read = (model as unknown as Row)[SETTINGS];
-  if (read) return read();
+  if (read && model.modelName !== undefined) return read();
   throw invalidOption(
     'treePlugin works on the schema of a model, not on a subdocument. Give the nodes a collection of their own.',
   );

@@ -1,6 +1,6 @@
 /** Looks at what a plan's steps would touch, to refuse it before anything is written. */
 import { MAX_TERM_DIGITS } from '../keys/terms.js';
-import { NODES_PER_TRANSACTION, TooLarge } from '../lock/hold.js';
+import { INDEX_BYTES_PER_TRANSACTION, NODES_PER_TRANSACTION, TooLarge } from '../lock/hold.js';
 import { anyOf } from '../store/layout.js';
 import { chunks } from '../store/lists.js';
 import { assertWithinLimits, SORT_KEY } from '../store/place.js';
@@ -12,18 +12,33 @@ import { type Relocate, type Step, stepsOf } from './steps.js';
 interface Extent {
   count: number;
   longestSortKey: number;
+  indexBytes: number;
+}
+
+/** What a change touches outside its spans. */
+export interface Load {
+  readonly size: number;
+  readonly indexBytes: number;
+}
+
+/** The index of paths holds a node's sort key once per ancestor, and a level takes at least two characters. */
+export function indexBytesOf(sortKey: string): number {
+  return sortKey.length ** 2 / 2;
 }
 
 /** Read from the index alone. */
-async function measure(reader: Reader, filters: readonly Row[], limit: number | undefined): Promise<Extent> {
-  const extent = { count: 0, longestSortKey: 0 };
+async function measure(reader: Reader, filters: readonly Row[], growth: number, limit?: number): Promise<Extent> {
+  const extent = { count: 0, longestSortKey: 0, indexBytes: 0 };
+  const length = { $strLenBytes: `$${SORT_KEY}` };
+  const squares = { $sum: { $pow: [{ $add: [length, growth] }, 2] } };
   for (const some of chunks(filters, RANGES_PER_QUERY)) {
     const [found] = await reader.aggregate([
       { $match: anyOf(some) },
       ...(limit ? [{ $limit: limit }] : []),
-      { $group: { _id: null, count: { $sum: 1 }, longest: { $max: { $strLenBytes: `$${SORT_KEY}` } } } },
+      { $group: { _id: null, count: { $sum: 1 }, longest: { $max: length }, squares } },
     ]);
     extent.count += found?.count ?? 0;
+    extent.indexBytes += (found?.squares ?? 0) / 2;
     extent.longestSortKey = Math.max(extent.longestSortKey, found?.longest ?? 0);
   }
   return extent;
@@ -39,12 +54,11 @@ function mightPassLimits(steps: readonly Relocate[], longestSortKey: number, max
   return (levels > 0 && longestSortKey / 2 + levels > maxDepth) || longestSortKey + characters > MAX_TERM_DIGITS;
 }
 
-/** `size` is the number of nodes that the change touches outside its spans. */
 export async function survey(
   reader: Reader,
   draft: Draft,
   steps: readonly Step[],
-  { size, isTransaction }: { size: number; isTransaction: boolean },
+  { size, indexBytes, isTransaction }: Load & { isTransaction: boolean },
 ): Promise<void> {
   const { layout, maxDepth } = reader.store;
   const relocations = stepsOf(steps, 'relocate');
@@ -54,8 +68,11 @@ export async function survey(
     for (const { span } of stepsOf(steps, 'remove')) if (span) filters.push(layout.inSpan(span));
   }
 
-  const extent = await measure(reader, filters, isTransaction ? NODES_PER_TRANSACTION + 1 : undefined);
-  if (isTransaction && Math.max(size, extent.count) > NODES_PER_TRANSACTION) throw new TooLarge();
+  const growth = relocations.reduce((most, { span, start }) => Math.max(most, start.length - span.from.length), 0);
+  const extent = await measure(reader, filters, growth, isTransaction ? NODES_PER_TRANSACTION + 1 : undefined);
+  const hasTooManyNodes = Math.max(size, extent.count) > NODES_PER_TRANSACTION;
+  if (isTransaction && (hasTooManyNodes || indexBytes + extent.indexBytes > INDEX_BYTES_PER_TRANSACTION))
+    throw new TooLarge();
   if (!mightPassLimits(relocations, extent.longestSortKey, maxDepth)) return;
   for await (const node of reader.inSpans(spans)) {
     // A node that was stored under a higher limit may still move sideways.

@@ -6,7 +6,8 @@ import type { Row } from '../store/values.js';
 
 export interface Failure {
   readonly index: number;
-  readonly id?: unknown;
+  /** The row or the statement, as the driver reports it. */
+  readonly op: Row;
   readonly error: unknown;
 }
 
@@ -24,11 +25,11 @@ export function bulkWriteResult(model: AnyModel, tally: Tally, writeErrors: Row[
 export function bulkWriteError(model: AnyModel, tally: Tally, failures: readonly Failure[]): mongo.MongoBulkWriteError {
   const writeErrors = failures
     .toSorted((a, b) => a.index - b.index)
-    .map(({ index, error }) => {
+    .map(({ index, op, error }) => {
       const { code, message, errmsg = message, errInfo } = error as Row;
-      const err = { index, code, errmsg, errInfo };
+      const err = { index, code, errmsg, errInfo, op };
       // Mongoose renumbers `err.index`, and the driver's type shows that as `index`.
-      return Object.defineProperty({ code, errmsg, errInfo, err }, 'index', {
+      return Object.defineProperty({ code, errmsg, errInfo, err, getOperation: () => op }, 'index', {
         enumerable: true,
         get: () => err.index,
         set() {},

@@ -114,6 +114,10 @@ class BulkRun {
     this.tally.insertedIds.push({ index, _id: row?._id });
   }
 
+  fail({ index, row, body, edit }: Operation, error: unknown): void {
+    this.failures.push({ index, op: row ?? { q: body.filter, u: edit?.update }, error });
+  }
+
   /** A server error ends the caller's transaction, so nothing can follow it there. */
   private canGoOnAfter(error: unknown): boolean {
     return isAboutTheNodes(error) && (error instanceof TreeError || !this.options.session?.inTransaction());
@@ -129,8 +133,7 @@ class BulkRun {
       const { result, writeErrors = [] } = error as Row;
       if (writeErrors.length === 0) throw error;
       this.count(result);
-      for (const refused of writeErrors)
-        this.failures.push({ index: operations[refused.index]?.index as number, error: refused });
+      for (const refused of writeErrors) this.fail(operations[refused.index] as Operation, refused);
     }
   }
 
@@ -138,7 +141,7 @@ class BulkRun {
     const byRow = new Map(operations.map((operation) => [operation.row as Row, operation]));
     const settle = (row: Row, error?: unknown) => {
       const operation = byRow.get(row) as Operation;
-      if (error) return void this.failures.push({ index: operation.index, error });
+      if (error) return void this.fail(operation, error);
       this.inserted(operation);
       if (!operation.document) return;
       forgetRequest(operation.document, undefined);
@@ -170,7 +173,7 @@ class BulkRun {
       if (result.upsertedCount > 0) this.tally.nUpserted = this.tally.upserted.push({ index, _id: result.upsertedId });
     } catch (error) {
       if (!this.canGoOnAfter(error)) throw error;
-      this.failures.push({ index, error });
+      this.fail(operation, error);
     }
   }
 }
@@ -200,6 +203,11 @@ export async function bulkWrite(seamCall: Call, given: Row[], options: Row & { [
   }
   const [first] = run.failures;
   if (!first) return bulkWriteResult(model, run.tally);
-  if (first.error instanceof TreeError) bulk.refusal = locate(first.error, `operations[${first.index}]`);
+  if (first.error instanceof TreeError) {
+    bulk.refusal = locate(first.error, `operations[${first.index}]`);
+    // Mongoose 8 takes every document without an error of its own for saved.
+    const untried = bulk.saving && options.ordered !== false ? operations.slice(first.index + 1) : [];
+    for (const operation of untried) run.fail(operation, first.error);
+  }
   throw bulkWriteError(model, run.tally, run.failures);
 }

@@ -33,7 +33,7 @@ class Batch {
 
   owns(nodes: readonly Row[]): boolean {
     const key = nodes[0] && valueKey(fieldOf(nodes[0], '_id'));
-    return key !== undefined && (this.inserted.has(key) || this.skipped.some(({ id }) => valueKey(id) === key));
+    return key !== undefined && (this.inserted.has(key) || this.skipped.some(({ op }) => valueKey(op._id) === key));
   }
 
   /** Shows inserted nodes their places, and takes the others out of the list. */
@@ -132,7 +132,7 @@ export async function insertMany(seamCall: Call, given: Row[], options: Row & { 
   const indexOf = new Map<Row, number>();
   const settle = (row: Row, error?: unknown, index = indexOf.get(row) as number) => {
     if (error) {
-      batch.skipped.push({ index, id: row._id, error });
+      batch.skipped.push({ index, op: row, error });
       return;
     }
     batch.inserted.set(valueKey(row._id), row);

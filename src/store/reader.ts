@@ -15,6 +15,11 @@ const ONLY_SORT_KEY = { _id: 0, [SORT_KEY]: 1 };
 /** Numbers keep their BSON types, so that what is written back is what was there. */
 export const EXACT_TYPES = { promoteValues: false, promoteLongs: false };
 
+/** Asks for as much as a reply holds. By default the first has only 101 documents, which costs a round trip. */
+export const FULL_BATCH = 2 ** 31 - 1;
+
+export const WHOLE_ROWS = { projection: undefined };
+
 /** The newest data there is, whatever the schema or the connection prefer. */
 export function freshRead(session?: Session): mongo.FindOptions & mongo.AggregateOptions {
   if (session?.inTransaction()) return { session, readPreference: 'primary' };
@@ -40,9 +45,7 @@ export class Reader {
   }
 
   async rows(filter: Row, options?: mongo.FindOptions): Promise<Row[]> {
-    // Without this, a result that fills its limit costs a second command to close the cursor.
-    const oneBatch = options?.limit && options.limit < 100 ? { singleBatch: true } : {};
-    return (await this.cursor(filter, { ...oneBatch, ...options })).toArray();
+    return (await this.cursor(filter, { batchSize: FULL_BATCH, ...options })).toArray();
   }
 
   async nodes(filter: Row, options?: mongo.FindOptions): Promise<Node[]> {

@@ -1,0 +1,237 @@
+import Fraction from 'fraction.js';
+import { beforeAll, beforeEach, describe, expect, test } from 'vitest';
+import { flat, parse } from '../support/checker.js';
+import { codeOf, keyOf, mongoose, names, SAMPLE, times, useDatabase } from '../support/harness.js';
+
+const db = useDatabase();
+let Node;
+let n;
+
+beforeAll(async () => {
+  Node = await db.model({}, {}, { timestamps: true, strictQuery: true });
+});
+
+beforeEach(async () => {
+  await db.clear(Node);
+  n = await db.plant(Node, SAMPLE);
+});
+
+const keys = async () => Object.fromEntries((await db.docs(Node)).map((doc) => [doc.name, keyOf(doc)]));
+
+test('nodes created one by one get the keys of the paper, and one sort gives display order', async () => {
+  await db.clear(Node);
+  const create = async (nodes, parent) => {
+    for (const { name, children } of nodes) await create(children, await Node.create({ name, parent }));
+  };
+  await create(parse(SAMPLE));
+  expect(await db.shape(Node)).toBe(SAMPLE);
+  expect(await keys()).toMatchObject({
+    1: '1/1',
+    2: '2/1',
+    1.3: '7/4',
+    2.1: '5/2',
+    2.4: '14/5',
+    '2.4.1': '31/11',
+    '2.4.3': '65/23',
+    '2.4.1.1': '79/28',
+  });
+  expect(names(await Node.find().sort('nvDivDv'))).toBe(names(flat(parse(SAMPLE))));
+});
+
+test('create of an array saves parents first and in order', async () => {
+  await db.clear(Node);
+  const parent = new Node({ name: 'R' });
+  await Node.create([parent, ...times(5, (i) => ({ name: `c${i}`, parent })), { name: 'S' }]);
+  expect(await db.shape(Node)).toBe('R(c0,c1,c2,c3,c4),S');
+});
+
+describe('setPosition', () => {
+  test("2.4 takes 1.2's key, and only it gets a new updatedAt", async () => {
+    await db.collection(Node).updateMany({}, { $set: { updatedAt: new Date(0) } });
+    expect(n[2.4].setPosition(5, 3)).toBe(n[2.4]);
+    expect(await db.shape(Node)).toBe(SAMPLE);
+    await n[2.4].save();
+    expect(await db.shape(Node)).toBe('1(1.1,2.4(2.4.1(2.4.1.1),2.4.2,2.4.3),1.2(1.2.1,1.2.2),1.3),2(2.1,2.2,2.3)');
+    expect(await keys()).toMatchObject({ 2.4: '5/3', '2.4.1': '12/7', 1.2: '7/4', '1.2.1': '16/9', 1.3: '9/5' });
+    expect([keyOf(n[2.4]), n[2.4].parentId, n[2.4].isModified()]).toEqual(['5/3', n[1]._id, false]);
+    expect(names(await db.docs(Node, { $or: [{ updatedAt: { $gt: new Date(0) } }, { __v: { $ne: 0 } }] }))).toBe('2.4');
+  });
+
+  test("a root given a child's key goes in front of that child", async () => {
+    await n[1].setPosition(new Fraction(8, 3)).save();
+    expect(await db.shape(Node)).toBe('2(2.1,1(1.1,1.2(1.2.1,1.2.2),1.3),2.2,2.3,2.4(2.4.1(2.4.1.1),2.4.2,2.4.3))');
+  });
+
+  test('the shift stops at the first gap, and the slot that the node leaves is one', async () => {
+    await n[2.3].setPosition('5', 2n).save();
+    expect(await keys()).toMatchObject({ 2.3: '5/2', 2.1: '8/3', 2.2: '11/4', 2.4: '14/5' });
+  });
+
+  test("a node can take its own ancestor's key", async () => {
+    await n['2.4.1'].setPosition(2, 1).save();
+    expect(await db.shape(Node)).toBe('1(1.1,1.2(1.2.1,1.2.2),1.3),2.4.1(2.4.1.1),2(2.1,2.2,2.3,2.4(2.4.2,2.4.3))');
+  });
+
+  test('it places a new node, at any free key', async () => {
+    await new Node({ name: 'new', parent: n[1] }).setPosition(3, 2).save();
+    await new Node({ name: 'far' }).setPosition(10n ** 30n, 1).save();
+    await Node.create({ name: 'further' });
+    expect(await db.shape(Node)).toMatch(/^1\(new,1.1,.*,far,further$/);
+    expect((await keys()).further).toBe(`${10n ** 30n + 1n}/1`);
+  });
+
+  test('a later save of the same document does not repeat it', async () => {
+    await n[2.1].setPosition(3, 2).save();
+    await n[1.3].setPosition(3, 2).save();
+    await n[2.1].set({ name: 'x', parent: n[1] }).save();
+    expect(await db.shape(Node)).toMatch(/^1\(1.3,x,1.1,/);
+  });
+});
+
+describe('parent', () => {
+  test.each([null, undefined, ''])('clearing it with %j makes the last root', async (cleared) => {
+    n[1.2].parent = cleared;
+    expect(await db.shape(Node)).toBe(SAMPLE);
+    await n[1.2].save();
+    expect(await db.shape(Node)).toMatch(/^1\(1.1,1.3\),2\(.*\),1.2\(1.2.1,1.2.2\)$/);
+  });
+
+  test('takes a document, a lean node, an id or an id string', async () => {
+    const parents = [n[1.1], { _id: n[1.1]._id }, n[1.1]._id, n[1.1].id];
+    for (const [index, parent] of parents.entries()) await n[`2.${index + 1}`].set({ parent }).save();
+    expect(await db.shape(Node)).toMatch(/^1\(1.1\(2.1,2.2,2.3,2.4\(/);
+    expect(n[2.1].parent).toBe(n[1.1]);
+    n[2.1].parentId = n[2]._id;
+    expect(n[2.1].parent).toBeUndefined();
+  });
+
+  test('setting the stored parent is no move, but a stale copy does not decide that', async () => {
+    const before = await db.docs(Node);
+    await n[1.1].set({ parent: n[1] }).save();
+    expect(await db.docs(Node)).toEqual(before);
+    await Node.updateOne({ name: '1.1' }, { parent: null });
+    await n[1.1].set({ parent: n[1] }).save();
+    expect(await db.shape(Node)).toMatch(/^1\(1.2\(1.2.1,1.2.2\),1.3,1.1\)/);
+  });
+
+  test('works in filters, under strictQuery', async () => {
+    expect(names(await Node.find({ parent: n[1] }).sort('nvDivDv'))).toBe('1.1,1.2,1.3');
+    expect(await Node.countDocuments({ $or: [{ parent: null }, { parent: { $in: [n[1.2], n['2.4.1'].id] } }] })).toBe(
+      5,
+    );
+    expect(await Node.countDocuments({ parent: n[1], parentId: n[2]._id })).toBe(0);
+    expect(await Node.where('parent').equals(n[1].id).countDocuments()).toBe(3);
+    expect((await Node.deleteMany({ parent: n[2] })).deletedCount).toBe(4);
+    expect(await db.shape(Node)).toBe('1(1.1,1.2(1.2.1,1.2.2),1.3),2');
+  });
+
+  test('populates, hydrated and lean, and so do children', async () => {
+    await n[1.3].moveTo({ index: 0 });
+    for (const lean of [false, true]) {
+      const node = await Node.findOne({ name: '1.2' })
+        .select('name')
+        .populate({ path: 'parent', populate: 'children' })
+        .lean(lean);
+      expect([node.parent.name, names(node.parent.children)]).toEqual(['1', '1.3,1.1,1.2']);
+    }
+  });
+
+  test('a populate that finds nothing moves nothing, and a later assignment still does', async () => {
+    const nothing = { path: 'parent', match: { name: 'none' } };
+    const loaded = [
+      await Node.findOne({ name: '1.2' }).populate(nothing),
+      ...(await Node.find({ name: '1' }).populate(nothing)),
+      await n[2.1].populate(nothing),
+    ];
+    for (const node of loaded) {
+      expect([node.parent ?? null, node.isModified()]).toEqual([null, false]);
+      await node.save();
+    }
+    expect(await db.shape(Node)).toBe(SAMPLE);
+    await loaded[0].set({ parent: null }).save();
+    expect(await db.shape(Node)).toMatch(/,1.2\(1.2.1,1.2.2\)$/);
+  });
+});
+
+test('deleting a middle child and appending another gives no duplicate key', async () => {
+  await n[1.2].deleteOne();
+  expect(keyOf(await Node.create({ name: 'new', parent: n[1] }))).toBe('9/5');
+  expect(await db.shape(Node)).toMatch(/^1\(1.1,1.3,new\)/);
+});
+
+test('deleteDescendants keeps the node', async () => {
+  await n[2].deleteDescendants();
+  expect(await db.shape(Node)).toBe('1(1.1,1.2(1.2.1,1.2.2),1.3),2');
+  expect(n[2].isLeaf()).toBe(true);
+});
+
+test.each([
+  ['itself as parent', 'TREE_CYCLE', () => n[2].set({ parent: n[2] }).save()],
+  ['a descendant as parent', 'TREE_CYCLE', () => n[2].set({ name: 'x', parent: n['2.4.1'] }).save()],
+  ['a key below itself', 'TREE_CYCLE', () => n[2].setPosition(31, 11).save()],
+  ['a missing parent', 'TREE_NODE_NOT_FOUND', () => Node.create({ parent: new mongoose.Types.ObjectId() })],
+  ['an unsaved parent', 'TREE_NODE_NOT_FOUND', () => n[1].set({ parent: new Node() }).save()],
+  ['a key under no node', 'TREE_NODE_NOT_FOUND', () => n[1].setPosition(7, 2).save()],
+  [
+    'a key that disagrees with the parent',
+    'TREE_INVALID_KEY',
+    () => n[1.1].set({ parent: n[2] }).setPosition(5, 3).save(),
+  ],
+  ['a new root with the key of a child', 'TREE_INVALID_KEY', () => new Node({ parent: null }).setPosition(3, 2).save()],
+  ...[
+    [4, 3],
+    [6, 4],
+    [0, 1],
+    [1, 0],
+    [-1, 1],
+    [1.5, 1],
+    [Number.NaN, 1],
+  ].map((key) => [key.join('/'), 'TREE_INVALID_KEY', () => n[1].setPosition(...key).save()]),
+  ['a key that makes a term too long', 'TREE_LIMIT', () => n[2].setPosition('9'.repeat(19_999), 1).save()],
+])('%s is refused with %s', (_, code, call) => db.refuses(Node, code, call));
+
+test('maxDepth counts the whole subtree', async () => {
+  const Shallow = await db.model({ maxDepth: 3 });
+  const { a, b, c, x } = await db.plant(Shallow, 'a(b(c)),x(y)');
+  await db.refuses(Shallow, 'TREE_LIMIT', () => Shallow.create({ parent: c }));
+  await db.refuses(Shallow, 'TREE_LIMIT', () => x.moveTo({ parent: b }));
+  await x.moveTo({ parent: a });
+  expect(await db.shape(Shallow)).toBe('a(b(c),x(y))');
+});
+
+test('the calls without a query', async () => {
+  const node = n[2.4];
+  const sent = await db.commands(async () => {
+    await node.validate();
+    expect(node.treeKeys()).toEqual({ nv: 14, dv: 5, snv: 17, sdv: 6 });
+    expect(node.nextSiblingKeys()).toEqual({ nv: 17, dv: 6, snv: 20, sdv: 7 });
+    expect(node.ancestorTreeKeys()).toEqual(n[2].treeKeys());
+    expect(n[2].ancestorTreeKeys()).toEqual({ nv: 0, dv: 1, snv: 1, sdv: 0 });
+    expect([node.nvDivDv, node.toFraction().toFraction()]).toEqual([2.8, '14/5']);
+    expect([Node.positionFromNvDv(14, 5), Node.ancestorTreeKeys(14, 5).nv]).toEqual([4, 2]);
+    expect([n[2].isRoot(), node.isRoot(), n[1.1].isLeaf(), node.isLeaf()]).toEqual([true, false, true, false]);
+    expect([
+      n[2].isAncestorOf(n['2.4.1']),
+      n[1].isAncestorOf(node),
+      node.isDescendantOf(n[2]),
+      n[2].isDescendantOf(node),
+    ]).toEqual([true, false, true, false]);
+    expect([node.isSiblingOf(n[2.1]), n[1].isSiblingOf(n[2]), node.isSiblingOf(n[1.1])]).toEqual([true, true, false]);
+    for (const method of ['isAncestorOf', 'isDescendantOf', 'isSiblingOf']) {
+      expect([node[method](node), node[method](node, { includeSelf: true })]).toEqual([false, true]);
+    }
+    const unsaved = new Node({ parent: node });
+    expect([unsaved.isRoot(), unsaved.isLeaf(), unsaved.isDescendantOf(n[2])]).toEqual([false, true, true]);
+  });
+  expect(sent).toEqual([]);
+  const partial = await Node.findById(node).select('name');
+  for (const call of [
+    () => partial.treeKeys(),
+    () => partial.isLeaf(),
+    () => partial.isRoot(),
+    () => partial.getAncestors(),
+    () => new Node().treeKeys(),
+  ]) {
+    expect(await codeOf(call)).toBe('TREE_NOT_BUILT');
+  }
+});

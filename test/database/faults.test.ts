@@ -1,0 +1,111 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { describe, expect, test } from 'vitest';
+import { flat } from '../support/checker.js';
+import { errorOf, isReplicaSet, times, useDatabase } from '../support/harness.js';
+
+const parameters = { enableTestCommands: 1 };
+
+/** A model whose hooks and `afterMove` count their runs. */
+async function counting(db, connection) {
+  const runs = { pre: 0, post: 0, afterMove: 0 };
+  const schema = db.schema({ afterMove: () => runs.afterMove++ }, { hits: Number });
+  schema.pre('save', async () => void runs.pre++);
+  schema.post('save', async () => void runs.post++);
+  return { runs, Node: await db.compile(schema, { connection }) };
+}
+
+describe('injected faults', () => {
+  const db = useDatabase({ server: { parameters } });
+  const inject = (mode, data) =>
+    db.admin.command({ configureFailPoint: 'failCommand', mode, data: { appName: 'victim', ...data } });
+  const transient = { errorCode: 112, errorLabels: ['TransientTransactionError'] };
+  const lostReply = { writeConcernError: { code: 91, errmsg: 'shutting down' }, errorLabels: ['RetryableWriteError'] };
+
+  test
+    .runIf(isReplicaSet)
+    .each([
+      ...['findAndModify', 'find', 'aggregate', 'update', 'commitTransaction'].map((command) => [
+        `a transient error in ${command}`,
+        command,
+        transient,
+      ]),
+      ['a dropped connection in update', 'update', { closeConnection: true }],
+      ['a commit that never arrived', 'commitTransaction', { closeConnection: true }],
+      ['a commit whose result is unknown', 'commitTransaction', lostReply],
+    ])('%s loses and repeats nothing', async (_, command, fault) => {
+    const connection = await db.connect({ appName: 'victim' });
+    const { Node, runs } = await counting(db, connection);
+    const { a, b } = await db.plant(Node, 'a(x),b(y)');
+    runs.afterMove = 0;
+    let faults = 0;
+    connection.getClient().on('commandFailed', () => faults++);
+    connection.getClient().on('commandSucceeded', ({ reply }) => reply.writeConcernError && faults++);
+    await inject({ times: 3 }, { failCommands: [command], ...fault });
+    await a.$inc('hits', 1).moveTo({ parent: b, index: 0 });
+    expect([await db.shape(Node), (await Node.findById(a)).hits, faults]).toEqual(['b(a(x),y)', 1, 3]);
+    expect(runs).toEqual({ pre: 1, post: 1, afterMove: 1 });
+  });
+
+  test.skipIf(isReplicaSet)(
+    'a connection that drops at any write leaves the tree before or after, as the call reports',
+    async () => {
+      const { Node } = await counting(db, await db.connect({ appName: 'victim' }));
+      const outcomes = new Set();
+      for (let skip = 0; skip < 5; skip++) {
+        await db.clear(Node);
+        const { a, b } = await db.plant(Node, 'a(x),b(y)');
+        await inject({ skip }, { failCommands: ['update'], closeConnection: true });
+        const client = Node.db.getClient();
+        const switchedOff = new Promise((resolve) => client.once('commandFailed', () => resolve(inject('off'))));
+        const outcome = await a.moveTo({ parent: b, index: 0 }).then(
+          () => 'done',
+          (error) => error.name,
+        );
+        await switchedOff;
+        await db.records(Node).updateMany({}, { $set: { until: null } });
+        await b.moveUp().then(() => Node.sortRoots('name'));
+        const shape = await db.shape(Node);
+        expect(outcome === 'done' ? ['b(a(x),y)'] : ['a(x),b(y)', 'b(a(x),y)']).toContain(shape);
+        outcomes.add(shape);
+      }
+      expect(outcomes.size).toBe(2);
+    },
+  );
+
+  test("a driver's error passes through unchanged", async () => {
+    const { Node } = await counting(db, await db.connect({ appName: 'victim' }));
+    await inject({ times: 1 }, { failCommands: ['insert'], errorCode: 13 });
+    expect(await errorOf(() => Node.create({}))).toMatchObject({ name: 'MongoServerError', codeName: 'Unauthorized' });
+    expect(await db.shape(Node)).toBe('');
+  });
+});
+
+describe.runIf(isReplicaSet)('a set of three', () => {
+  const db = useDatabase({ server: { members: 3 } });
+
+  test('a primary that steps down loses and repeats nothing', async () => {
+    const { Node, runs } = await counting(db, await db.connect({ heartbeatFrequencyMS: 500 }));
+    const { a, b } = await db.plant(Node, 'a,b');
+    runs.afterMove = 0;
+    const primary = async () => (await db.admin.command({ hello: 1 })).me;
+    const before = await primary();
+    let hasSteppedDown = false;
+    const stepDown = sleep(300)
+      .then(() => db.admin.command({ replSetStepDown: 30, secondaryCatchUpPeriodSecs: 20 }))
+      .finally(() => {
+        hasSteppedDown = true;
+      });
+    let count = 0;
+    const write = async () => {
+      for (let more = 3; more > 0; more -= hasSteppedDown ? 1 : 0) {
+        const node = await Node.create({ name: count++, parent: a });
+        await node.$inc('hits', 1).moveTo({ parent: b, index: 0 });
+      }
+    };
+    await Promise.all([stepDown, ...times(2, write)]);
+    expect(await primary()).not.toBe(before);
+    const [, moved] = await db.tree(Node);
+    expect(flat(moved.children).map(({ doc }) => doc.hits)).toEqual(times(count, () => 1));
+    expect(runs).toEqual({ pre: 2 * count, post: 2 * count, afterMove: 2 * count });
+  });
+});

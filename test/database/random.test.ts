@@ -1,0 +1,225 @@
+import { expect, test } from 'vitest';
+import { flat, keyOfPlace, spell } from '../support/checker.js';
+import { codeOf, isStress, times, useDatabase } from '../support/harness.js';
+import { seeded } from '../support/random.js';
+import { ReferenceTree } from '../support/reference-tree.js';
+
+const db = useDatabase();
+const byName = (a, b) => (a.name < b.name ? -1 : 1);
+
+/** Each action makes one random write to both trees. Documents hold only an id, as no write may need more. */
+function actionsOn(Node, tree, { below, pick, shuffle }, onDelete) {
+  let count = 0;
+  const fresh = () => ReferenceTree.node(`n${below(100)}-${count++}`);
+  const fields = ({ name }) => ({ _id: name, name });
+  const doc = ({ name }) => Node.hydrate({ _id: name }, { _id: 1 });
+  const anyParent = () => (below(6) === 0 ? tree.top : (pick(tree.all) ?? tree.top));
+  const some = (limit) => shuffle(tree.all).slice(0, 1 + below(limit));
+  const matching = (nodes) => ({ _id: { $in: nodes.map(({ name }) => name) } });
+  const indexFrom = (index) => (siblings) => (index < 0 ? Math.max(0, siblings.length + 1 + index) : index);
+  const moving = async (nodes, parent, call, inMemory) => {
+    if (nodes.some((node) => tree.isWithin(parent, node))) return expect(await codeOf(call)).toBe('TREE_CYCLE');
+    await call();
+    inMemory();
+  };
+  /** A stored node, or sometimes a new one. */
+  const subject = () => {
+    const node = below(3) === 0 ? fresh() : pick(tree.all);
+    return [node, tree.all.includes(node) ? doc(node) : new Node(fields(node))];
+  };
+  const swap = (method, step) => async () => {
+    const node = pick(tree.all);
+    const parent = tree.parentOf(node);
+    const index = Math.max(0, parent.children.indexOf(node) + step);
+    await doc(node)[method]();
+    tree.insert(node, parent, () => index);
+  };
+
+  return {
+    async create() {
+      const [node, parent] = [fresh(), anyParent()];
+      await Node.create({ ...fields(node), parent: parent.name });
+      tree.append(node, parent);
+    },
+    async insertMany() {
+      const [top, child, other, parent] = [fresh(), fresh(), fresh(), anyParent()];
+      await Node.insertMany([
+        { ...fields(child), parent: top.name },
+        { ...fields(top), parent: parent.name },
+        { ...fields(other), parent: parent.name },
+      ]);
+      for (const [node, under] of [
+        [top, parent],
+        [child, top],
+        [other, parent],
+      ])
+        tree.append(node, under);
+    },
+    async importTree() {
+      const [top, child, parent] = [fresh(), fresh(), anyParent()];
+      await Node.importTree({ ...fields(top), children: [fields(child)] }, { parent: parent.name });
+      tree.append(top, parent);
+      tree.append(child, top);
+    },
+    async upsert() {
+      const [node, parent] = [fresh(), anyParent()];
+      await Node.updateOne({ _id: node.name, parent: parent.name }, { name: node.name }, { upsert: true });
+      tree.append(node, parent);
+    },
+    reparent() {
+      const [[node, document], parent] = [subject(), anyParent()];
+      return moving(
+        [node],
+        parent,
+        () => document.set({ parent: parent.name }).save(),
+        () => tree.append(node, parent),
+      );
+    },
+    updateMany() {
+      const [nodes, parent] = [some(4), anyParent()];
+      const inMemory = () => {
+        for (const node of tree.all.filter((each) => nodes.includes(each))) tree.append(node, parent);
+      };
+      return moving(nodes, parent, () => Node.updateMany(matching(nodes), { parent: parent.name }), inMemory);
+    },
+    setPosition() {
+      const [[node, document], parent] = [subject(), anyParent()];
+      // Large positions take the keys across 2^53, in both directions.
+      const position = pick([
+        1 + below(4),
+        1 + below(4),
+        9,
+        10 ** (3 + below(9)) - 1,
+        parent.children.at(-1)?.position ?? 1,
+      ]);
+      const key = keyOfPlace([...tree.placeOf(parent), position]);
+      return moving(
+        [node],
+        parent,
+        () => document.setPosition(...key).save(),
+        () => tree.takePosition(node, parent, position),
+      );
+    },
+    toIndex() {
+      const [[node, document], parent, index] = [subject(), anyParent(), below(9) - 4];
+      const call = () =>
+        below(2) ? document.moveTo({ parent: parent.name, index }) : doc(parent).addChild(document, { index });
+      return moving([node], parent, parent.name ? call : () => document.moveTo({ parent: null, index }), () =>
+        tree.insert(node, parent, indexFrom(index)),
+      );
+    },
+    async beside() {
+      const [[node, document], other, side] = [subject(), pick(tree.all), pick(['before', 'after'])];
+      if (node === other) return document.moveTo({ [side]: other.name });
+      const parent = tree.parentOf(other);
+      expect(await document.canMoveTo({ [side]: other.name })).toBe(!tree.isWithin(parent, node));
+      const where = (siblings) => siblings.indexOf(other) + (side === 'after' ? 1 : 0);
+      return moving(
+        [node],
+        parent,
+        () => document.moveTo({ [side]: other.name }),
+        () => tree.insert(node, parent, where),
+      );
+    },
+    sortedBy() {
+      const [[node, document], parent] = [subject(), anyParent()];
+      const where = (siblings) => siblings.filter(({ name }) => name < node.name).length;
+      return moving(
+        [node],
+        parent,
+        () => document.moveTo({ parent: parent.name, sortedBy: 'name' }),
+        () => tree.insert(node, parent, where),
+      );
+    },
+    moveUp: swap('moveUp', -1),
+    moveDown: swap('moveDown', 1),
+    async sort() {
+      const parent = anyParent();
+      await (parent.name ? doc(parent).sortChildren('name') : Node.sortRoots('name'));
+      tree.reorder(parent, parent.children.toSorted(byName));
+    },
+    async arrange() {
+      const top = anyParent();
+      const nodes = shuffle(flat(top.children));
+      for (const node of [top, ...nodes]) node.children = [];
+      for (const [index, node] of nodes.entries()) {
+        node.position = undefined;
+        pick([top, ...nodes.slice(0, index)]).children.push(node);
+      }
+      const nested = ({ name, children }) => ({ _id: name, children: children.map(nested) });
+      await Node.arrangeTree(top.children.map(nested), { parent: top.name });
+    },
+    async copy() {
+      const [node, parent, suffix] = [
+        pick(tree.all.filter((each) => flat([each]).length < 5)),
+        anyParent(),
+        `+${count++}`,
+      ];
+      await doc(node).copyTo(
+        { parent: parent.name, index: 0 },
+        { transform: ({ name }) => fields({ name: name + suffix }) },
+      );
+      const copyOf = ({ name, children }) => ({ name: name + suffix, children: children.map(copyOf) });
+      tree.insert(copyOf(node), parent, () => 0);
+    },
+    async remove() {
+      const nodes = some(3);
+      const call = () => (nodes.length === 1 ? doc(nodes[0]).deleteOne() : Node.deleteMany(matching(nodes)));
+      const bereaves = nodes.some((node) => node.children.some((child) => !nodes.includes(child)));
+      if (onDelete === 'restrict' && bereaves) return expect(await codeOf(call)).toBe('TREE_HAS_CHILDREN');
+      expect((await call()).deletedCount).toBe(nodes.length);
+      tree.remove(nodes, onDelete);
+    },
+    async deleteDescendants() {
+      const node = pick(tree.all.filter((each) => flat([each]).length < 6));
+      await doc(node).deleteDescendants();
+      node.children = [];
+    },
+    async rebuild() {
+      await Node.rebuildTree();
+      for (const parent of [tree.top, ...tree.all])
+        for (const [index, child] of parent.children.entries()) child.position = index + 1;
+    },
+  };
+}
+
+const STRATEGIES = ['cascade', 'reparent', 'makeRoots', 'restrict'];
+
+test.each(times(isStress ? 24 : 4, (seed) => [seed, STRATEGIES[seed % 4]]))(
+  'seed %i, onDelete %s: random writes match a tree in memory after every step',
+  async (seed, onDelete) => {
+    const moves = [];
+    const Node = await db.model(
+      { onDelete, ...(seed % 2 && { afterMove: (event) => moves.push(event) }) },
+      { _id: String },
+    );
+    const random = seeded(seed);
+    const tree = new ReferenceTree();
+    const actions = actionsOn(Node, tree, random, onDelete);
+    const spots = () =>
+      new Map(
+        [tree.top, ...tree.all].flatMap((parent) =>
+          parent.children.map(({ name }, index) => [name, { parentId: parent.name, index }]),
+        ),
+      );
+    const withPosition = (node) => `${node.name}@${node.position ?? node.place.at(-1)}`;
+
+    for (let step = 0; step < (isStress ? 400 : 110); step++) {
+      const name = tree.all.length < 8 ? 'create' : tree.all.length > 45 ? 'remove' : random.pick(Object.keys(actions));
+      const before = spots();
+      await actions[name]();
+      const stored = await db.tree(Node);
+      expect(spell(stored), `step ${step}, ${name}`).toBe(spell(tree.top.children));
+      tree.adoptPositions(stored);
+      expect(spell(stored, withPosition), `step ${step}, ${name}`).toBe(spell(tree.top.children, withPosition));
+      const after = spots();
+      for (const { node, from, to } of moves.splice(0)) {
+        expect({ from, to }, `step ${step}, ${name}`).toEqual({
+          from: before.get(node._id) ?? null,
+          to: after.get(node._id) ?? null,
+        });
+      }
+    }
+    expect(await Node.verifyTree()).toEqual({ ok: true, checked: tree.all.length, problems: [] });
+  },
+);

@@ -1,0 +1,135 @@
+/** What a database test needs, on the Mongoose and the kind of server of the project that is running. */
+import { randomUUID } from 'node:crypto';
+import { createRequire } from 'node:module';
+import { MongoClient } from 'mongodb';
+import { afterAll, beforeAll, expect, inject } from 'vitest';
+import { startServer } from '../../scripts/server.js';
+import { TreeError, treePlugin } from '../../src/index.js';
+import { checkTree, parse, spell } from './checker.js';
+
+export const mongoose = createRequire(import.meta.url)(process.env.TREE_MONGOOSE);
+export const topology = process.env.TREE_TOPOLOGY;
+export const isReplicaSet = topology === 'replica set';
+export const isStress = process.env.TREE_STRESS === '1';
+export const SAMPLE = '1(1.1,1.2(1.2.1,1.2.2),1.3),2(2.1,2.2,2.3,2.4(2.4.1(2.4.1.1),2.4.2,2.4.3))';
+
+export const names = (nodes) => nodes.map((node) => node.name).join(',');
+export const keyOf = ({ treeInfo }) => `${treeInfo.nv}/${treeInfo.dv}`;
+export const times = (count, make) => Array.from({ length: count }, (_, index) => make(index));
+
+/** The error that a call throws or rejects with. */
+export async function errorOf(call) {
+  try {
+    await call();
+  } catch (error) {
+    return error;
+  }
+  throw new Error('The call did not fail.');
+}
+
+export async function codeOf(call) {
+  const error = await errorOf(call);
+  if (!(error instanceof TreeError) && error.code !== 11000) throw error;
+  return error.code;
+}
+
+/** A database for one test file. With `server`, it is on a server of the file's own, started with those options. */
+export function useDatabase({ server: serverOptions } = {}) {
+  const dbName = `test_${randomUUID().slice(0, 8)}`;
+  const connections = [];
+  let server;
+  let client;
+  let count = 0;
+
+  const db = {
+    dbName,
+    uri: '',
+    connection: undefined,
+    /** The independent reader's view. */
+    native: undefined,
+
+    async connect(options = {}, instance = mongoose) {
+      const connection = instance.createConnection(db.uri, { dbName, monitorCommands: true, ...options });
+      connections.push(connection);
+      return connection.asPromise();
+    },
+
+    schema(options = {}, fields = {}, schemaOptions = {}) {
+      return new mongoose.Schema({ name: String, ...fields }, schemaOptions).plugin(treePlugin, options);
+    },
+
+    async compile(schema, { connection = db.connection, collection = `nodes${++count}` } = {}) {
+      const Model = connection.model(`Node${++count}`, schema, collection);
+      await Model.init();
+      return Model;
+    },
+
+    model: (options, fields, schemaOptions) => db.compile(db.schema(options, fields, schemaOptions)),
+    collection: (Model) => db.native.collection(Model.collection.collectionName),
+    records: (Model) => db.native.collection(`${Model.collection.collectionName}_trees`),
+    docs: (Model, filter = {}) => db.collection(Model).find(filter).sort('_id').toArray(),
+
+    /** Empties the collection, which is much quicker than making another. */
+    clear: (Model) => db.collection(Model).deleteMany({}),
+
+    /** Checks the whole stored tree, and returns it nested. */
+    async tree(Model, scope = {}) {
+      return checkTree(await db.docs(Model, scope), Model.$treeSettings().parentField);
+    },
+
+    /** Checks the whole stored tree, and returns it as `R(a,b)`. */
+    async shape(Model, scope) {
+      return spell(await db.tree(Model, scope));
+    },
+
+    /** Stores `R(a,b)`, and returns its documents, freshly loaded, by name. */
+    async plant(Model, text, scope) {
+      await Model.importTree(parse(text), { scope });
+      return Object.fromEntries((await Model.find(scope)).map((node) => [node.name, node]));
+    },
+
+    /** The commands that a call sends. */
+    async commands(call, connection = db.connection) {
+      const sent = [];
+      const listen = ({ commandName, command }) => sent.push({ commandName, ...command });
+      connection.getClient().on('commandStarted', listen);
+      try {
+        await call();
+      } finally {
+        connection.getClient().off('commandStarted', listen);
+      }
+      return sent;
+    },
+
+    /** Expects a call to fail with this code, and to leave every stored byte as it was. */
+    async refuses(Model, code, call) {
+      const before = await db.docs(Model);
+      expect(await codeOf(call)).toBe(code);
+      expect(await db.docs(Model)).toEqual(before);
+    },
+  };
+
+  beforeAll(async () => {
+    server = serverOptions && (await startServer(topology, serverOptions));
+    db.uri = server?.uri ?? inject('uris')[topology];
+    client = await MongoClient.connect(db.uri);
+    db.native = client.db(dbName);
+    db.admin = client.db('admin');
+    db.connection = await db.connect();
+  });
+
+  afterAll(async () => {
+    await Promise.all(connections.map((connection) => connection.destroy()));
+    if (!server) await db.native.dropDatabase();
+    await client.close();
+    await server?.stop();
+  });
+
+  return db;
+}
+
+/** The names of the stages in a query's winning plan. */
+export async function stagesOf(query) {
+  const [explained] = [await query.explain('queryPlanner')].flat();
+  return JSON.stringify(explained.queryPlanner.winningPlan).match(/(?<="stage":")\w+/g);
+}
