@@ -191,17 +191,25 @@ export class Insertion {
   private async noteForUndo(): Promise<number[]> {
     const { draft, hold, reader, store } = this.change;
     const order = [...this.request.rows.keys()];
-    const unplaced = hold.isTransaction ? [] : this.request.rows.filter((_, index) => !this.places[index]);
+    if (hold.isTransaction) return order;
+    const unplaced = this.request.rows.filter((_, index) => !this.places[index]);
     // Rows without a stamp are taken back by id, which must not hit a node that was there before. If there is one, the
     // insert is bound to fail, and sending just that row gets the server's own error.
     const taken = await reader.byIds(unplaced.map((row) => row._id));
+    const last = order.length - 1;
+    const lastId = valueKey(this.row(last)._id);
+    const isBoundToFail = taken.size > 0 || this.request.rows.findIndex((row) => valueKey(row._id) === lastId) < last;
+    // An id that is there already, or comes twice, would bear witness to a write that was never made.
+    draft.add({
+      kind: 'witness',
+      id: this.row(last)._id,
+      expect: isBoundToFail ? 'never' : this.places[last] ? 'stamped' : 'present',
+    });
     if (taken.size > 0) return [this.request.rows.findIndex((row) => taken.has(valueKey(row._id)))];
     for (const rows of groupBy(unplaced, (row) => store.layout.treeOf(row).key).values()) {
       const ids = rows.map((row) => row._id);
       draft.addForIds('inserted', store.layout.treeOf(rows[0] as Row), ids);
     }
-    const last = order.length - 1;
-    draft.add({ kind: 'witness', id: this.row(last)._id, expect: this.places[last] ? 'stamped' : 'present' });
     return order;
   }
 

@@ -4,6 +4,7 @@ import type { Hold, Intent, Interruption } from '../lock/hold.js';
 import { chunks } from '../store/lists.js';
 import { STAMP } from '../store/place.js';
 import { Reader } from '../store/reader.js';
+import { valueKey } from '../store/values.js';
 import { complete, counting, deletion } from './complete.js';
 import { restore } from './images.js';
 import { relocate, reversed } from './relocate.js';
@@ -28,8 +29,9 @@ async function shutOut(hold: Hold, ids: readonly unknown[], stamp: number): Prom
 async function wasMade(hold: Hold, { stamp, steps }: Intent<Step>, fence: boolean): Promise<boolean> {
   const [witness] = stepsOf(steps, 'witness');
   if (!witness) return true;
+  if (witness.expect === 'never') return false;
   if (fence) await shutOut(hold, [witness.id], stamp);
-  const [row] = (await new Reader(hold.store, hold.writeOptions.session).byIds([witness.id])).values();
+  const row = (await new Reader(hold.store, hold.writeOptions.session).byIds([witness.id])).get(valueKey(witness.id));
   if (witness.expect !== 'stamped') return (row === undefined) === (witness.expect === 'gone');
   const { placed, counted } = phasesOf(stamp);
   return [placed, counted].includes(row?.treeInfo?.stamp);

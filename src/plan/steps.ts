@@ -33,7 +33,7 @@ export interface Count {
 export interface Witness {
   readonly kind: 'witness';
   readonly id: unknown;
-  readonly expect: 'stamped' | 'present' | 'gone';
+  readonly expect: 'stamped' | 'present' | 'gone' | 'never';
 }
 
 /** For undoing: where new nodes go, or their ids in a tree that is not built. */

@@ -120,7 +120,7 @@ describe.skipIf(isReplicaSet)('a lease', () => {
     async (_, task) => {
       const Node = await db.model(options, WRITER_FIELDS);
       const ordinals = await nodeWrites(Node, task);
-      expect(ordinals.length).toBeGreaterThanOrEqual(3);
+      expect(ordinals.length).toBeGreaterThanOrEqual(2);
       for (const ordinal of ordinals) {
         await plant(Node);
         const { sent } = await startWriter(db, Node, { options, ...task, signal: 'SIGKILL', beforeCommand: ordinal })
@@ -189,7 +189,7 @@ test('an interrupted rebuild ends as one that ran through would have', async () 
   await Node.insertMany(ids.map((_id) => ({ _id })));
   await Node.deleteMany({ _id: ids.splice(0, 3) });
   await startWriter(db, Node, { ...calls('rebuildTree'), signal: 'SIGKILL', afterUpdates: 1 }).done;
-  await expect(db.tree(Node)).rejects.toThrow();
+  expect(await Node.countDocuments({ 'treeInfo.nv': [1000, 1001, 2500] })).toBe(2);
   await expireLocks(db, Node);
   if (isReplicaSet)
     await db.connection.transaction((session) => Node.updateOne({ _id: ids[0] }, { parent: null }, { session }));

@@ -38,7 +38,7 @@ describe('injected faults', () => {
     const { a, b } = await db.plant(Node, 'a(x),b(y)');
     runs.afterMove = 0;
     let faults = 0;
-    connection.getClient().on('commandFailed', () => faults++);
+    connection.getClient().on('commandFailed', ({ commandName }) => commandName === command && faults++);
     connection.getClient().on('commandSucceeded', ({ reply }) => reply.writeConcernError && faults++);
     await inject({ times: 3 }, { failCommands: [command], ...fault });
     await a.$inc('hits', 1).moveTo({ parent: b, index: 0 });

@@ -105,6 +105,9 @@ describe('insertMany', () => {
     expect([error.insertedDocs ?? [], documents.filter((document) => !document.isNew)]).toEqual([[], []]);
   });
 
+  test('is all or nothing with an id that comes twice', () =>
+    refusedAt('rows[5]', 11000, () => Node.insertMany([...rows(), { _id: ids[0] }])));
+
   test('refuses rows in a cycle', () =>
     refusedAt('rows[0]', 'TREE_CYCLE', () => Node.insertMany(rows({ parent: ids[1] }))));
 

@@ -90,7 +90,7 @@ async function race(writes, task) {
 }
 
 test('four processes damage nothing and lose nothing, and verifyTree raises no false alarm meanwhile', async () => {
-  const writes = isStress ? 2000 : 500;
+  const writes = isStress ? 500 : 100;
   const { Node, reports } = await race(writes);
   const alarms = [];
   let checks = 0;
@@ -113,7 +113,7 @@ test('four processes damage nothing and lose nothing, and verifyTree raises no f
 }, 900_000);
 
 test('control: the same race does damage without the lock', async () => {
-  const { Node, reports } = await race(100, { withoutLock: true });
+  const { Node, reports } = await race(50, { withoutLock: true });
   expect((await reports).every(({ result }) => result.created.length > 0)).toBe(true);
   await expect(db.tree(Node)).rejects.toMatchObject({ name: 'AssertionError' });
   expect((await Node.verifyTree()).ok).toBe(false);

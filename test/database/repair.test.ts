@@ -20,7 +20,7 @@ describe('damage', () => {
     await n.o1.deleteOne();
   });
 
-  const damage = (name, update) => db.collection(Node).updateOne({ name }, update);
+  const damage = (name, update) => Node.collection.updateOne({ name }, update);
   const nameOf = (id) => Object.values(n).find((node) => node._id.equals(id)).name;
   const spelt = (problems) => problems.map(({ kind, id }) => `${kind} ${nameOf(id)}`).sort();
   const set = (field, value) => () => ({ $set: { [`treeInfo.${field}`]: value } });

@@ -1,0 +1,140 @@
+/** The same work for every contender, on one tree. */
+import assert from 'node:assert/strict';
+import type { Connection, mongo } from 'mongoose';
+import { CONTENDERS, type Contender, MPATH, type Named, OURS, PAGE } from './contenders.js';
+import { interleave, type Timing, type Trial } from './measure.js';
+import { type Nodes, progress } from './setup.js';
+import { type Forest, type Item, inOrder } from './trees.js';
+
+export const WORK = {
+  load: 'Import the tree',
+  move: 'Move the largest subtree',
+  nested: 'That subtree nested',
+  page: 'Its first 50 nodes',
+  update: 'A plain update',
+  append: 'One append',
+  burst: '200 saves at once',
+  front: '1,000 inserts',
+  shift: 'Shift 1,000 siblings',
+};
+
+export type Work = keyof typeof WORK;
+export type Comparison = Record<Work, Record<string, Timing>>;
+export const AT_FRONT = `${OURS}, at the front`;
+
+type Row = mongo.Document;
+
+const outline = (nodes: Named[]): string => nodes.map(({ name, children }) => `${name}(${outline(children)})`).join();
+
+export async function compare(connection: Connection, { name, roots }: Forest, label: string): Promise<Comparison> {
+  const size = inOrder(roots).length;
+  const [largest, other] = roots.toSorted((a, b) => inOrder([b]).length - inOrder([a]).length) as [Item, Item];
+  const below = inOrder(largest.children);
+  const contenders: Record<string, Contender> = {};
+  const result = {} as Comparison;
+  const run = async (work: Work, trials: Record<string, Trial>, options: Parameters<typeof interleave>[2]) => {
+    progress(`${label}, ${name}: ${WORK[work]}`);
+    globalThis.gc?.();
+    result[work] = await interleave(connection, trials, options);
+  };
+  const forAll = (trial: (contender: Contender, round: number) => ReturnType<Trial>, { needsTree = false } = {}) => {
+    const able = Object.entries(contenders).filter(([, { tree }]) => tree || !needsTree);
+    return Object.fromEntries(
+      able.map(([key, contender]): [string, Trial] => [key, (round) => trial(contender, round)]),
+    );
+  };
+  const find = ({ Model }: Contender, { _id }: Item): Promise<Row> => Model.findById(_id).orFail();
+
+  const loads = Object.entries(CONTENDERS).map(([key, create]): [string, Trial] => [
+    key,
+    async () => {
+      await contenders[key]?.Model.collection.drop();
+      const contender = await create(connection);
+      contenders[key] = contender;
+      return {
+        work: () => contender.load(roots),
+        check: async () => assert.equal(await contender.Model.countDocuments(), size),
+      };
+    },
+  ]);
+  await run('load', Object.fromEntries(loads), { rounds: 3, once: [MPATH] });
+
+  const nested = async (contender: Contender) => {
+    const root = await find(contender, largest);
+    return {
+      work: async () => contender.tree?.nested(root),
+      check: (nodes: Named[]) => assert.equal(outline(nodes), outline(largest.children)),
+    };
+  };
+  await run('nested', forAll(nested, { needsTree: true }), { rounds: size > 5000 ? 9 : 5 });
+
+  const page = async (contender: Contender) => {
+    const root = await find(contender, largest);
+    const names = (nodes: { name: string }[]) => nodes.map((node) => node.name);
+    return {
+      work: async () => contender.tree?.firstPage(root),
+      check: (nodes: Named[]) => assert.deepEqual(names(nodes), names(below.slice(0, PAGE))),
+    };
+  };
+  await run('page', forAll(page, { needsTree: true }), { rounds: size > 5000 ? 9 : 5 });
+
+  const move = async (contender: Contender, round: number) => {
+    const goesUnder = round % 2 === 0;
+    const root = (await find(contender, largest)).set(contender.parentField, goesUnder ? other._id : null);
+    const expected = inOrder(other.children).length + (goesUnder ? below.length + 1 : 0);
+    return {
+      work: () => root.save(),
+      check: async () => assert.equal(await contender.tree?.countBelow(await find(contender, other)), expected),
+    };
+  };
+  await run('move', forAll(move, { needsTree: true }), { rounds: 5 });
+
+  const update = ({ Model }: Contender, round: number) => ({
+    work: () => Model.updateOne({ _id: below[round % below.length]?._id }, { name: `renamed ${round}` }),
+    check: ({ modifiedCount }: mongo.UpdateResult) => assert.equal(modifiedCount, 1),
+  });
+  await run('update', forAll(update), { rounds: 300, warmUps: 50 });
+
+  const appends =
+    (count: number, parent: Item) =>
+    async ({ Model, parentField }: Contender) => {
+      const under = { [parentField]: parent._id };
+      const before = await Model.countDocuments(under);
+      return {
+        work: () => Promise.all(Array.from({ length: count }, () => new Model({ name: 'new', ...under }).save())),
+        check: async () => assert.equal(await Model.countDocuments(under), before + count),
+      };
+    };
+  await run('append', forAll(appends(1, other)), { rounds: 150, warmUps: 50 });
+  await run('burst', forAll(appends(200, other)), { rounds: 7 });
+
+  const Nodes = contenders[OURS]?.Model as unknown as Nodes;
+  let parent = await Nodes.create({ name: 'parent' });
+  const inserts = (index: 0 | undefined) => async () => {
+    parent = await Nodes.create({ name: 'parent' });
+    return {
+      async work() {
+        for (let count = 0; count < 1000; count++) {
+          const node = new Nodes({ name: `${count}`, parent });
+          await (index === 0 ? node.moveTo({ parent, index }) : node.save());
+        }
+      },
+      check: async () => assert.equal((await parent.getChildren().limit(1))[0]?.name, index === 0 ? '999' : '0'),
+    };
+  };
+  await run('front', { [AT_FRONT]: inserts(0), [OURS]: inserts(undefined) }, { rounds: 1, warmUps: 0 });
+
+  const shift = async () => {
+    const [first] = await parent.getChildren().limit(1);
+    const node = new Nodes({ name: 'first' }).setPosition(first?.toFraction() as never);
+    return {
+      work: () => node.save(),
+      check: async () => assert.equal((await first?.getSiblings().limit(1))?.[0]?.id, node.id),
+    };
+  };
+  await run('shift', { [OURS]: shift }, { rounds: 3 });
+
+  assert.deepEqual((await Nodes.verifyTree()).problems, []);
+  await connection.dropDatabase();
+  return result;
+}

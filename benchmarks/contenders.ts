@@ -1,0 +1,124 @@
+import type { Connection, Model, mongo, Types } from 'mongoose';
+import { mongoose, mpathPlugin, treeModel } from './setup.js';
+import { type Item, inOrder } from './trees.js';
+
+type Id = Types.ObjectId;
+type Row = mongo.Document;
+
+export interface Named {
+  name: string;
+  children: Named[];
+}
+
+/** What an application does with each library. Calls on a node start from a loaded document. */
+export interface Contender {
+  readonly Model: Model<Row>;
+  readonly parentField: string;
+  load(roots: Item[]): Promise<unknown>;
+  /** Left out where there is no tree. */
+  readonly tree?: {
+    nested(root: Row): Promise<Named[]>;
+    firstPage(root: Row): Promise<{ name: string }[]>;
+    countBelow(root: Row): Promise<number>;
+  };
+}
+
+export const OURS = 'rational-tree';
+export const MPATH = 'mpath';
+export const GRAPH = '$graphLookup';
+export const PLAIN = 'plain';
+export const PAGE = 50;
+
+/** The peers have no sibling order of their own, so they get a position column. */
+function flatRows(nodes: Item[], parentField: string, parent: Id | null = null): Row[] {
+  return nodes.flatMap(({ _id, name, children }, position) => [
+    { _id, name, position, [parentField]: parent },
+    ...flatRows(children, parentField, _id),
+  ]);
+}
+
+async function ours(connection: Connection, name: string): Promise<Contender> {
+  const Model = await treeModel(connection, name);
+  return {
+    Model: Model as unknown as Model<Row>,
+    parentField: 'parentId',
+    load: (roots) => Model.importTree(roots),
+    tree: {
+      nested: async (root) => (await root.getTree({ lean: true, select: 'name' })).children,
+      firstPage: (root) => root.getDescendants().select('name').limit(PAGE).lean(),
+      countBelow: (root) => root.getDescendants().countDocuments(),
+    },
+  };
+}
+
+async function compile(connection: Connection, name: string, schema: InstanceType<typeof mongoose.Schema>) {
+  const Model = connection.model(name, schema, name) as unknown as Model<Row>;
+  await Model.init();
+  return Model;
+}
+
+async function mpath(connection: Connection, name: string): Promise<Contender> {
+  const schema = new mongoose.Schema({ name: String, position: Number });
+  const Model = await compile(
+    connection,
+    name,
+    schema.plugin(mpathPlugin, { modelName: name, idType: mongoose.Schema.Types.ObjectId }),
+  );
+  const nested = (root: Row) =>
+    root.getChildrenTree({ fields: 'name position', options: { sort: { position: 1 }, lean: true } });
+  return {
+    Model,
+    parentField: 'parent',
+    // Its path is set in a save hook, from the stored parent.
+    async load(roots) {
+      for (const row of flatRows(roots, 'parent')) await new Model(row).save();
+    },
+    tree: {
+      nested,
+      firstPage: async (root) => inOrder<Named>(await nested(root)).slice(0, PAGE),
+      countBelow: (root) => root.getAllChildren().countDocuments(),
+    },
+  };
+}
+
+async function parentColumn(connection: Connection, name: string, isTree: boolean): Promise<Contender> {
+  const parentId = { type: mongoose.Schema.Types.ObjectId, index: isTree };
+  const Model = await compile(connection, name, new mongoose.Schema({ name: String, position: Number, parentId }));
+  const below = (root: Row) =>
+    Model.aggregate([
+      { $match: { _id: root._id } },
+      {
+        $graphLookup: { from: name, startWith: '$_id', connectFromField: '_id', connectToField: 'parentId', as: 'all' },
+      },
+      { $unwind: '$all' },
+      { $project: { _id: '$all._id', name: '$all.name', position: '$all.position', parentId: '$all.parentId' } },
+    ]);
+  const nested = async (root: Row) => {
+    const rows = (await below(root)).sort((a, b) => a.position - b.position);
+    const families = new Map<string, Named[]>([[`${root._id}`, []]]);
+    for (const row of rows) families.set(`${row._id}`, Object.assign(row, { children: [] }).children);
+    for (const row of rows) families.get(`${row.parentId}`)?.push(row);
+    return families.get(`${root._id}`) as Named[];
+  };
+  const tree = {
+    nested,
+    firstPage: async (root: Row) => inOrder(await nested(root)).slice(0, PAGE),
+    countBelow: async (root: Row) => (await below(root)).length,
+  };
+  return {
+    Model,
+    parentField: 'parentId',
+    load: (roots) => Model.insertMany(flatRows(roots, 'parentId')),
+    tree: isTree ? tree : undefined,
+  };
+}
+
+let count = 0;
+
+/** Each call makes an empty collection. */
+export const CONTENDERS: Record<string, (connection: Connection) => Promise<Contender>> = {
+  [OURS]: (connection) => ours(connection, `ours${++count}`),
+  [MPATH]: (connection) => mpath(connection, `mpath${++count}`),
+  [GRAPH]: (connection) => parentColumn(connection, `graph${++count}`, true),
+  [PLAIN]: (connection) => parentColumn(connection, `plain${++count}`, false),
+};

@@ -1,0 +1,63 @@
+/** `npm run bench [-- --million] [--only=WORD,…] [--write-docs]`; docs/performance.md describes the method. */
+import { readFileSync, writeFileSync } from 'node:fs';
+import { cpus, totalmem } from 'node:os';
+import { parseArgs } from 'node:util';
+import { startServer } from '../scripts/server.js';
+import { chart } from './chart.js';
+import { compare } from './compare.js';
+import { headline, markdown, type Results } from './report.js';
+import { growth, throughput } from './scale.js';
+import { connect, mongoose } from './setup.js';
+import { generatedTrees, realTrees } from './trees.js';
+
+const flag = { type: 'boolean' } as const;
+const { values: flags } = parseArgs({ options: { million: flag, 'write-docs': flag, only: { type: 'string' } } });
+const isWanted = (...words: string[]) => flags.only?.split(',').every((word) => words.join(' ').includes(word)) ?? true;
+
+const real = realTrees(process.env.TREE_DATA_DIR);
+const results: Omit<Results, 'machine'> = { trees: [], growth: [], writers: [] };
+let serverVersion = '';
+
+for (const topology of ['replica set', 'standalone'] as const) {
+  const server = await startServer(topology);
+  const connection = await connect(server.uri);
+  serverVersion = (await connection.db?.admin().serverInfo())?.version;
+  for (const forest of [...generatedTrees(), ...real]) {
+    const isReal = real.includes(forest);
+    if (!isWanted(topology, forest.name, isReal ? 'real' : 'generated')) continue;
+    results.trees.push({
+      topology,
+      tree: forest.name,
+      isReal,
+      comparison: await compare(connection, forest, topology),
+    });
+  }
+  for (const processes of isWanted(topology, 'writers') ? [1, 2, 4] : []) {
+    for (const sharesTree of processes === 1 ? [true] : [true, false]) {
+      results.writers.push({ topology, ...(await throughput(connection, server.uri, processes, sharesTree)) });
+    }
+  }
+  if (topology === 'replica set' && isWanted(topology, 'growth')) {
+    for (const size of [10_000, 100_000, ...(flags.million ? [1_000_000] : [])])
+      results.growth.push(await growth(connection, server.uri, size));
+  }
+  await connection.close();
+  await server.stop();
+}
+
+const hardware = `${cpus().length} cores (${cpus()[0]?.model.trim()}) and ${Math.round(totalmem() / 2 ** 30)} GB shared by client and server`;
+const all = {
+  ...results,
+  machine: `${hardware}, with MongoDB ${serverVersion}, Mongoose ${mongoose.version} and Node ${process.versions.node}`,
+};
+console.log(markdown(all));
+
+if (flags['write-docs']) {
+  const page = new URL('../docs/performance.md', import.meta.url);
+  const [handWritten] = readFileSync(page, 'utf8').split('## Results\n');
+  writeFileSync(page, `${handWritten}## Results\n\n${markdown(all)}\n`);
+  const [largest] = headline(all).toSorted(
+    (a, b) => (b.comparison.load.mpath?.commands ?? 0) - (a.comparison.load.mpath?.commands ?? 0),
+  );
+  if (largest) writeFileSync(new URL('../docs/performance.svg', import.meta.url), chart(largest));
+}

@@ -1,0 +1,65 @@
+import type { Connection } from 'mongoose';
+
+export interface Timing {
+  readonly median: number;
+  readonly low: number;
+  readonly high: number;
+  readonly commands: number;
+}
+
+/** Sets one run up, untimed, and returns the timed work with the check of its result. */
+export type Trial = (round: number) => Promise<Run> | Run;
+
+export interface Run {
+  work(): Promise<unknown>;
+  check(result: never): Promise<void> | void;
+}
+
+/** Counted by the server, because monitoring in the driver would slow the client. */
+async function requestsSoFar(connection: Connection): Promise<number> {
+  const status = await connection.db?.admin().command({ serverStatus: 1, metrics: 0, wiredTiger: 0, tcmalloc: 0 });
+  return status?.network.numRequests;
+}
+
+export async function time(work: () => Promise<unknown>): Promise<[milliseconds: number, result: unknown]> {
+  const start = performance.now();
+  const result = await work();
+  return [performance.now() - start, result];
+}
+
+export function summarize(samples: readonly number[], commands = 0): Timing {
+  const sorted = samples.toSorted((a, b) => a - b);
+  const quantile = (share: number) => sorted[Math.round((sorted.length - 1) * share)] as number;
+  return { median: quantile(0.5), low: quantile(0.25), high: quantile(0.75), commands };
+}
+
+/** Runs the trials in turns, starting with another each round. A trial in `once` is too slow to repeat. */
+export async function interleave(
+  connection: Connection,
+  trials: Record<string, Trial>,
+  { rounds, warmUps = 1, once = [] }: { rounds: number; warmUps?: number; once?: string[] },
+): Promise<Record<string, Timing>> {
+  const entries = Object.entries(trials).map(([name, trial]) => ({
+    name,
+    trial,
+    samples: [] as number[],
+    commands: [] as number[],
+  }));
+  for (let round = 0; round < warmUps + rounds; round++) {
+    const turn = round % entries.length;
+    for (const { name, trial, samples, commands } of [...entries.slice(turn), ...entries.slice(0, turn)]) {
+      if (once.includes(name) && round !== warmUps) continue;
+      const { work, check } = await trial(round);
+      const counts = round >= warmUps && commands.length < 3;
+      const before = counts ? await requestsSoFar(connection) : 0;
+      const [milliseconds, result] = await time(work);
+      if (counts) commands.push((await requestsSoFar(connection)) - before - 1);
+      await check(result as never);
+      if (round >= warmUps) samples.push(milliseconds);
+    }
+  }
+  // The lowest count is the one without a heartbeat in it.
+  return Object.fromEntries(
+    entries.map(({ name, samples, commands }) => [name, summarize(samples, Math.min(...commands))]),
+  );
+}

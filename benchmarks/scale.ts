@@ -1,0 +1,107 @@
+/** The plugin alone: as the tree grows, and as writers are added. */
+import assert from 'node:assert/strict';
+import { type ChildProcess, fork } from 'node:child_process';
+import type { Connection } from 'mongoose';
+import { interleave, time } from './measure.js';
+import { progress, treeModel } from './setup.js';
+import { bushy, type Item } from './trees.js';
+
+export const HEAP_MEGABYTES = 256;
+const SECONDS = 4;
+
+function startChild(task: object): ChildProcess {
+  const execArgv = ['--import=tsx', '--expose-gc', `--max-old-space-size=${HEAP_MEGABYTES}`];
+  return fork(new URL('child.ts', import.meta.url), [JSON.stringify(task)], { execArgv });
+}
+
+function nextMessage<T>(child: ChildProcess): Promise<T> {
+  return new Promise((resolve, reject) => {
+    child.once('message', (message) => resolve(message as T));
+    child.once('close', () => reject(new Error('A benchmark process ended without a result.')));
+  });
+}
+
+export type Growth = Record<
+  'size' | 'load' | 'append' | 'leaf' | 'page' | 'move' | 'moveMegabytes' | 'verify' | 'rebuild',
+  number
+>;
+
+export async function growth(connection: Connection, uri: string, size: number): Promise<Growth> {
+  progress(`growth: ${size} nodes`);
+  const name = `growth${size}`;
+  const Model = await treeModel(connection, name);
+  const { roots } = bushy(size);
+  const [load] = await time(() => Model.importTree(roots));
+  const [one, other] = (roots[0] as Item).children as [Item, Item];
+  const root = await Model.findById(roots[0]?._id).orFail();
+  const leaf = await Model.create({ name: 'leaf', parent: one });
+  const timings = await interleave(
+    connection,
+    {
+      append: () => ({
+        work: () => Model.create({ name: 'new', parent: one }),
+        check: (node: typeof leaf) => assert.equal(node.treeInfo.depth, 2),
+      }),
+      leaf: (round) => {
+        const parent = round % 2 ? one : other;
+        return {
+          work: () => leaf.moveTo({ parent }),
+          check: () => assert(parent._id.equals(leaf.treeInfo.path.at(-1))),
+        };
+      },
+      page: () => ({
+        work: () => root.getDescendants().limit(50).lean(),
+        check: (nodes: unknown[]) => assert.equal(nodes.length, 50),
+      }),
+    },
+    { rounds: 50, warmUps: 10 },
+  );
+  await Model.deleteMany({ name: ['new', 'leaf'] });
+  const whole = await nextMessage<Pick<Growth, 'move' | 'moveMegabytes' | 'verify' | 'rebuild'>>(
+    startChild({ uri, name }),
+  );
+  await connection.dropDatabase();
+  const [append = 0, leafMove = 0, page = 0] = Object.values(timings).map(({ median }) => median);
+  return { size, load, append, leaf: leafMove, page, ...whole };
+}
+
+export interface Throughput {
+  readonly processes: number;
+  readonly sharesTree: boolean;
+  readonly perSecond: number;
+  readonly slowest: number;
+}
+
+export async function throughput(
+  connection: Connection,
+  uri: string,
+  processes: number,
+  sharesTree: boolean,
+): Promise<Throughput> {
+  progress(`writers: ${processes}, ${sharesTree ? 'in one tree' : 'in a tree each'}`);
+  const name = `writers${processes}${sharesTree}`;
+  const Model = await treeModel(connection, name, 'shop');
+  const shops = Array.from({ length: processes }, (_, index) => (sharesTree ? 0 : index));
+  for (const shop of new Set(shops))
+    await Model.importTree(
+      Array.from({ length: 10 }, () => ({ name: 'root' })),
+      { scope: { shop } },
+    );
+  const children = shops.map((shop) => startChild({ uri, job: 'write', name, shop, seconds: SECONDS }));
+  await Promise.all(children.map(nextMessage));
+  for (const child of children) child.send('go');
+  const results = await Promise.all(children.map(nextMessage<{ writes: number; slowest: number }>));
+  const writes = results.reduce((sum, result) => sum + result.writes, 0);
+  assert.deepEqual(await Model.verifyTree(), {
+    ok: true,
+    checked: writes / 2 + 10 * new Set(shops).size,
+    problems: [],
+  });
+  await connection.dropDatabase();
+  return {
+    processes,
+    sharesTree,
+    perSecond: writes / SECONDS,
+    slowest: Math.max(...results.map(({ slowest }) => slowest)),
+  };
+}

@@ -1,0 +1,62 @@
+import { readdirSync } from 'node:fs';
+import { join } from 'node:path';
+import type { Types } from 'mongoose';
+import { readTreeFile } from '../scripts/tree-file.js';
+import { mongoose } from './setup.js';
+
+export interface Item {
+  readonly _id: Types.ObjectId;
+  readonly name: string;
+  readonly children: Item[];
+}
+
+export interface Forest {
+  readonly name: string;
+  readonly roots: Item[];
+}
+
+export function item(name: string): Item {
+  return { _id: new mongoose.Types.ObjectId(), name, children: [] };
+}
+
+export function inOrder<T extends { children: T[] }>(nodes: readonly T[], list: T[] = []): T[] {
+  for (const node of nodes) {
+    list.push(node);
+    inOrder(node.children, list);
+  }
+  return list;
+}
+
+/** One large root, in which node i hangs under `parentOf(i)`, and one empty root to move it under. */
+export function generate(name: string, size: number, parentOf: (index: number) => number): Forest {
+  const items = Array.from({ length: size - 1 }, (_, index) => item(`node ${index}`));
+  for (const [index, node] of items.entries()) if (index > 0) items[parentOf(index)]?.children.push(node);
+  return { name, roots: [items[0] as Item, item('other')] };
+}
+
+export function bushy(size: number): Forest {
+  return generate('bushy', size, (index) => Math.floor((index - 1) / 10));
+}
+
+export function generatedTrees(): Forest[] {
+  const size = 2000;
+  return [
+    generate('wide', size, () => 0),
+    generate('deep', size, (index) => (index % 40 === 1 ? 0 : index - 1)),
+    bushy(size),
+  ];
+}
+
+export function realTrees(folder: string | undefined): Forest[] {
+  if (!folder) return [];
+  return readdirSync(folder)
+    .filter((file) => /\.jsonl(\.gz)?$/.test(file))
+    .map((file) => {
+      const { rows } = readTreeFile(join(folder, file));
+      const items = new Map(rows.map(({ id, name }) => [id, item(name)]));
+      const roots: Item[] = [];
+      for (const { id, parent } of rows)
+        (parent === null ? roots : (items.get(parent) as Item).children).push(items.get(id) as Item);
+      return { name: file.replace(/-\w+\.jsonl.*|\.jsonl.*/, ''), roots };
+    });
+}
