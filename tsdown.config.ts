@@ -5,5 +5,5 @@ export default defineConfig({
   format: ['esm', 'cjs'],
   dts: true,
   outputOptions: { exports: 'named' },
-  logLevel: 'warn',
+  checks: { legacyCjs: false },
 });

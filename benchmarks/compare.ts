@@ -13,6 +13,7 @@ export const WORK = {
   page: 'Its first 50 nodes',
   update: 'A plain update',
   append: 'One append',
+  elsewhere: 'One append, under a new parent each time',
   burst: '200 saves at once',
   front: '1,000 inserts',
   shift: 'Shift 1,000 siblings',
@@ -97,15 +98,18 @@ export async function compare(connection: Connection, { name, roots }: Forest, l
 
   const appends =
     (count: number, parent: Item) =>
-    async ({ Model, parentField }: Contender) => {
+    ({ Model, parentField }: Contender) => {
       const under = { [parentField]: parent._id };
-      const before = await Model.countDocuments(under);
       return {
         work: () => Promise.all(Array.from({ length: count }, () => new Model({ name: 'new', ...under }).save())),
-        check: async () => assert.equal(await Model.countDocuments(under), before + count),
+        check: async (saved: Row[]) =>
+          assert.equal(await Model.countDocuments({ _id: saved.map(({ _id }) => _id), ...under }), count),
       };
     };
   await run('append', forAll(appends(1, other)), { rounds: 150, warmUps: 50 });
+  const elsewhere = (contender: Contender, round: number) =>
+    appends(1, below[(round * 7) % below.length] as Item)(contender);
+  await run('elsewhere', forAll(elsewhere), { rounds: 100, warmUps: 20 });
   await run('burst', forAll(appends(200, other)), { rounds: 7 });
 
   const Nodes = contenders[OURS]?.Model as unknown as Nodes;

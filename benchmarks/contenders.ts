@@ -1,4 +1,4 @@
-import type { Connection, Model, mongo, Types } from 'mongoose';
+import type { Connection, Model, mongo, Schema, Types } from 'mongoose';
 import { mongoose, mpathPlugin, treeModel } from './setup.js';
 import { type Item, inOrder } from './trees.js';
 
@@ -51,8 +51,8 @@ async function ours(connection: Connection, name: string): Promise<Contender> {
   };
 }
 
-async function compile(connection: Connection, name: string, schema: InstanceType<typeof mongoose.Schema>) {
-  const Model = connection.model(name, schema, name) as unknown as Model<Row>;
+async function compile(connection: Connection, name: string, schema: object) {
+  const Model = connection.model(name, schema as Schema, name) as unknown as Model<Row>;
   await Model.init();
   return Model;
 }

@@ -54,6 +54,7 @@ const TARGETS: Target[] = [
   speed('load', MPATH, 30),
   cost('load', PLAIN, 3),
   cost('append', MPATH, 1.1),
+  cost('elsewhere', MPATH, 1.1),
   speed('burst', MPATH, 5),
   speed('burst', PLAIN, 1),
   speed('move', MPATH, 4),

@@ -43,7 +43,13 @@ async function serve(context: Context, line: Waiter[], options: Row, close: () =
     };
     try {
       const [longestWaiting] = group.values();
-      await insertEach(context, { rows: [...group.keys()], options, patience: longestWaiting?.patience, settle });
+      await insertEach(context, {
+        rows: [...group.keys()],
+        options,
+        patience: longestWaiting?.patience,
+        isPlainAppend: true,
+        settle,
+      });
     } catch (error) {
       const isBusy = error instanceof TreeError && error.code === 'TREE_BUSY';
       const [, ...others] = group.values();

@@ -20,7 +20,7 @@ export interface Edit {
 }
 
 /** A valid update that changes nothing. */
-const NO_CHANGE = { $unset: { 'treeInfo.none': 1 } };
+export const NO_CHANGE: Row = { $unset: { 'treeInfo.none': 1 } };
 
 export function refuseInnerWrite(path: string): never {
   throw unsupportedWrite(

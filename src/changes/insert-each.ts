@@ -1,25 +1,21 @@
 /** Inserts rows that succeed or fail one by one, in as few changes as their failures allow. */
 import { TreeError } from '../errors.js';
-import type { Patience } from '../lock/waiting.js';
 import { groupBy } from '../store/lists.js';
 import { type Row, valueKey } from '../store/values.js';
 import { type Context, isAboutTheNodes } from './change.js';
-import { insertRows } from './insert.js';
+import { type InsertRequest, insertRows } from './insert.js';
 
-export interface EachRequest {
-  readonly rows: readonly Row[];
-  readonly options: Row;
+export interface EachRequest extends Pick<InsertRequest, 'rows' | 'options' | 'patience' | 'isPlainAppend'> {
   readonly stopAtFailure?: boolean;
   /** For rows that belong together, as opposed to those of separate calls. */
   readonly skipsDescendants?: boolean;
-  readonly patience?: Patience;
   /** Called for each row that was tried, as soon as its fate is known. */
   settle(row: Row, error?: unknown): void;
 }
 
 /** Parents must come before their children. A failure that is not about some row is thrown. */
 export async function insertEach(context: Context, request: EachRequest): Promise<void> {
-  const { options, patience, stopAtFailure, settle } = request;
+  const { stopAtFailure, settle } = request;
   const { layout } = context.store;
   const [inserted, failed] = [new Set<string>(), new Set<string>()];
   let hasFailure = false;
@@ -45,7 +41,7 @@ export async function insertEach(context: Context, request: EachRequest): Promis
     if (stopAtFailure && hasFailure) return;
     const rows = candidates.filter(hasLiveParent);
     try {
-      await insertRows(context, { rows, options, patience });
+      await insertRows(context, { ...request, rows });
     } catch (error) {
       const endsTransaction = context.session?.inTransaction() && !(error instanceof TreeError);
       if (endsTransaction || !isAboutTheNodes(error)) throw error;

@@ -8,6 +8,7 @@ import { assertWithinLimits, childOf, idAt, type Node, type Place, spanOf, topOf
 import type { Reader } from '../store/reader.js';
 import { type Row, valueKey } from '../store/values.js';
 import { type Change, type Context, runChange } from './change.js';
+import { appendAgain, rememberAppend } from './repeat-append.js';
 import { announce, hasRules, rowAt, type Transition, watchesMoves } from './rules.js';
 import { findSlot, indexIn, type Slot, type Target } from './slot.js';
 
@@ -28,6 +29,8 @@ export interface InsertRequest {
   /** Tree calls need a built tree. Plain inserts store the parent id alone in one that is not. */
   readonly needsBuiltTree?: boolean;
   readonly patience?: Patience;
+  /** The rows come from calls without a session, a target or rules. */
+  readonly isPlainAppend?: boolean;
   /** Writes the one row in some other way than an insert. */
   readonly send?: (row: Row) => Promise<void>;
 }
@@ -241,8 +244,9 @@ export class Insertion {
 
 export async function insertRows(context: Context, request: InsertRequest): Promise<void> {
   const { layout } = context.store;
-  const { rows, patience } = request;
+  const { rows, patience, isPlainAppend } = request;
   if (rows.length === 0) return;
+  const last = rows.at(-1) as Row;
   const parentIds = rows.map((row) => row[layout.parentField]);
   const forgetPlaces = () => {
     for (const [index, row] of rows.entries()) {
@@ -252,12 +256,14 @@ export async function insertRows(context: Context, request: InsertRequest): Prom
   };
   const insert = async (change: Change) => {
     forgetPlaces();
+    if (isPlainAppend && rows.length === 1 && (await appendAgain(change, last, request.options))) return [];
     const insertion = new Insertion(change, request);
     await insertion.run();
     return insertion.transitions;
   };
   try {
     const transitions = await runChange(context, layout.treesOf(rows), insert, { patience });
+    if (isPlainAppend) rememberAppend(context.store, last);
     if (!context.rules.afterMove) return;
     const byId = new Map(rows.map((row) => [valueKey(row._id), row]));
     announce(context, transitions, (row) => byId.get(valueKey(row._id)) as Row);

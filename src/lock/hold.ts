@@ -43,6 +43,8 @@ export interface Hold {
   readonly writeOptions: { session?: Session; writeConcern?: mongo.WriteConcernSettings };
   /** Work that waits for the commit, where the plugin owns the transaction. */
   readonly afterCommit?: (() => Promise<void>)[];
+  /** The stamp of the change before this one. A transaction usually knows it. */
+  readonly previousStamp?: number;
   /** A number above every stamp in these trees. */
   nextStamp(): Promise<number>;
   /** Says that a nested change has used a later stamp than the one in reserve. */

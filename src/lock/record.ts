@@ -77,6 +77,22 @@ export async function claim(
   return records;
 }
 
+/**
+ * A cheaper claim for a transaction, where one record exists and is plainly free. Returns the stamp before and the new
+ * one. It skips the clock, which only a lease's steps depend on.
+ */
+export async function claimIfIdle(
+  store: Store,
+  key: string,
+  owner: string,
+  session: Session,
+): Promise<[number, number] | undefined> {
+  const isIdle = { ...withKeys([key]), format: FORMAT, until: null, note: null };
+  const update: Row = { $inc: { stamp: STAMPS_PER_CHANGE }, $set: { owner } };
+  const before = await store.records.findOneAndUpdate(isIdle, update, { session, readPreference: 'primary' });
+  return before ? [before.stamp, before.stamp + STAMPS_PER_CHANGE] : undefined;
+}
+
 export function assertKnownFormat(store: Store, records: readonly TreeRecord[]): void {
   const newer = records.find((record) => record.format > FORMAT);
   if (!newer) return;

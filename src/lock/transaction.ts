@@ -4,7 +4,7 @@ import { serverCode, TreeError } from '../errors.js';
 import type { Session, Store } from '../store/store.js';
 import { type Hold, type Intent, type LockRequest, NODES_PER_TRANSACTION, TooLarge } from './hold.js';
 import { recover } from './lease.js';
-import { acknowledged, assertKnownFormat, claim, highestStamp } from './record.js';
+import { acknowledged, assertKnownFormat, claim, claimIfIdle, highestStamp } from './record.js';
 import { Contention } from './waiting.js';
 
 const TRANSIENT = 'TransientTransactionError';
@@ -24,6 +24,7 @@ class Transaction implements Hold {
   readonly isTransaction = true;
   readonly writeOptions: { session: Session };
   hasWritten = false;
+  previousStamp: number | undefined;
   private reservedStamp: number | undefined;
 
   constructor(
@@ -38,7 +39,14 @@ class Transaction implements Hold {
 
   async acquire(): Promise<number> {
     const owner = randomUUID();
-    const records = await claim(this.store, [...this.keys], owner, this.writeOptions);
+    const keys = [...this.keys];
+    const stamps =
+      keys.length === 1 && (await claimIfIdle(this.store, keys[0] as string, owner, this.writeOptions.session));
+    if (stamps) {
+      [this.previousStamp, this.reservedStamp] = stamps;
+      return this.reservedStamp;
+    }
+    const records = await claim(this.store, keys, owner, this.writeOptions);
     assertKnownFormat(this.store, records);
     if (records.some((record) => record.owner !== owner)) throw new Contention();
     if (records.some((record) => record.note)) throw new UnfinishedChange();

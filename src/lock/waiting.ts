@@ -4,7 +4,7 @@ import { TreeError } from '../errors.js';
 /** Another writer got in the way. Nothing of the attempt remains, so it can start again. */
 export class Contention extends Error {}
 
-const LONGEST_PAUSE_MS = 20;
+const LONGEST_PAUSE_MS = 50;
 
 /** How long one call may still wait for other writers. */
 export class Patience {

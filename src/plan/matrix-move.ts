@@ -13,7 +13,6 @@ import { CHILD_COUNT, DEPTH, idAt, PATH, SORT_KEY } from '../store/place.js';
 import { type Row, sameValue } from '../store/values.js';
 import type { Relocate } from './steps.js';
 
-const MAX_LONG = 2n ** 63n - 1n;
 const ONE_LETTER_POSITIONS = 10n ** BigInt(LENGTH_LETTERS.length);
 const ALL_THE_REST = 2 ** 31 - 1;
 
@@ -62,16 +61,19 @@ function timesExpression(matrix: Matrix, [e, f, g, h]: unknown[], literal: (valu
   return [dot(a, e, b, g), dot(a, f, b, h), dot(c, e, d, g), dot(c, f, d, h)];
 }
 
-/** Expressions for the new nv, snv, dv and sdv of nodes whose `snv` is at most `largest`. */
-function newTerms(driver: typeof mongo, { a, b }: { a: Keys; b: Keys }, largest: bigint): Row[] {
-  const stored = ['nv', 'snv', 'dv', 'sdv'].map((term) => ({ $toLong: `$treeInfo.${term}` }));
+/** Expressions for the new nv, snv, dv and sdv, as doubles. */
+function newTerms(driver: typeof mongo, { a, b }: { a: Keys; b: Keys }): Row[] {
+  const stored = ['nv', 'snv', 'dv', 'sdv'].map((term) => `$treeInfo.${term}`);
   const product = multiply(matrixOf(b), inverseOf(a));
-  // Longs are quicker, but the server turns one that overflows into a double without a word.
-  if (product.every((entry) => 2n * (entry < 0n ? -entry : entry) * largest <= MAX_LONG)) {
-    return timesExpression(product, stored, (value) => driver.Long.fromBigInt(value));
-  }
+  const inDoubles = timesExpression(product, stored, (value) => new driver.Double(Number(value)));
   const decimal = (value: bigint) => driver.Decimal128.fromString(value.toString());
-  return timesExpression(matrixOf(b), timesExpression(inverseOf(a), stored, decimal), decimal);
+  // By way of a long, because a double becomes a decimal with only 15 digits.
+  const longs = stored.map((term) => ({ $toLong: term }));
+  const inDecimals = timesExpression(matrixOf(b), timesExpression(inverseOf(a), longs, decimal), decimal);
+  // Doubles are much quicker, and exact for a node so small that no product can pass 2^53.
+  const weight = product.reduce((sum, entry) => sum + (entry < 0n ? -entry : entry), 0n);
+  const isSmall = { $lte: ['$treeInfo.snv', Number(MAX_SAFE_TERM / weight)] };
+  return inDoubles.map((quick, index) => ({ $cond: [isSmall, quick, { $toDouble: { $toLong: inDecimals[index] } }] }));
 }
 
 function newSortKey(driver: typeof mongo, step: Relocate, offset: bigint, isOneNode: boolean): Row {
@@ -85,17 +87,11 @@ function newSortKey(driver: typeof mongo, step: Relocate, offset: bigint, isOneN
   return { $let: { vars: { digits }, in: { $concat: [step.to.sortKey, letter, '$$digits', rest] } } };
 }
 
-/** For the step's nodes with `snv` up to `largest`, which must be within `serverLimit` and admit its first node. */
-export function matrixMove(
-  driver: typeof mongo,
-  layout: Layout,
-  step: Relocate,
-  largest: bigint,
-  stamp: number,
-): Row[] {
+/** For the step's nodes with `snv` up to `serverLimit`, which must admit its first node. */
+export function matrixMove(driver: typeof mongo, layout: Layout, step: Relocate, stamp: number): Row[] {
   const { span, to } = step;
   const { first, offset, isOneNode } = ends(step);
-  const [nv, snv, dv, sdv] = newTerms(driver, first, largest).map((term) => ({ $toDouble: term }));
+  const [nv, snv, dv, sdv] = newTerms(driver, first);
   const oldDepth = span.parent.ids.length;
   const treeInfo = {
     path: { $concatArrays: [{ $literal: to.ids }, { $slice: [`$${PATH}`, oldDepth, ALL_THE_REST] }] },

@@ -50,7 +50,7 @@ async function relocateOnServer(hold: Hold, steps: readonly Relocate[], { eligib
   for (const step of steps) {
     if (keysAt(positionsOf(step.span.from)).snv > limit) continue;
     const filter = { ...layout.inSpan(step.span), ...eligible, 'treeInfo.snv': { $lte: Number(limit) } };
-    await writes.add({ updateMany: { filter, update: matrixMove(driver, layout, step, limit, stamp), ...collation } });
+    await writes.add({ updateMany: { filter, update: matrixMove(driver, layout, step, stamp), ...collation } });
   }
   await writes.flush();
 }

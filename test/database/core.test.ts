@@ -1,7 +1,7 @@
 import Fraction from 'fraction.js';
 import { beforeAll, beforeEach, describe, expect, test } from 'vitest';
-import { flat, parse } from '../support/checker.js';
-import { codeOf, keyOf, mongoose, names, SAMPLE, times, useDatabase } from '../support/harness.js';
+import { flat, keyOfPlace, parse } from '../support/checker.js';
+import { codeOf, isReplicaSet, keyOf, mongoose, names, SAMPLE, times, useDatabase } from '../support/harness.js';
 
 const db = useDatabase();
 let Node;
@@ -234,4 +234,29 @@ test('the calls without a query', async () => {
   ]) {
     expect(await codeOf(call)).toBe('TREE_NOT_BUILT');
   }
+});
+
+describe('a run of appends under one parent', () => {
+  const append = (name) => Node.create({ name, parent: n[1.1] });
+
+  test.runIf(isReplicaSet)('costs three commands each after the first', async () => {
+    await append('p');
+    expect(await db.commands(() => append('q'))).toHaveLength(3);
+    expect(await db.shape(Node)).toMatch(/^1\(1.1\(p,q\),/);
+  });
+
+  test('notices what happened in between, also behind the back of the plugin', async () => {
+    const p = await append('p');
+    await p.setPosition(...keyOfPlace([1, 1, 2])).save();
+    expect(keyOf(await append('q'))).toBe(keyOfPlace([1, 1, 3]).join('/'));
+    await db.refuses(Node, 11000, () => Node.create({ _id: p._id, parent: n[1.1] }));
+    await append('r');
+    await db.collection(Node).insertOne({ name: 'raw' });
+    expect((await append('bare')).treeInfo.nv).toBeUndefined();
+    await Node.rebuildTree();
+    await append('s');
+    expect(await db.shape(Node)).toMatch(/^1\(1.1\(p,q,r,bare,s\),/);
+    await db.clear(Node);
+    await db.refuses(Node, 'TREE_NODE_NOT_FOUND', () => append('t'));
+  });
 });

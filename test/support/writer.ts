@@ -63,11 +63,10 @@ const jobs = {
 /** The control: every claim of a tree's record succeeds without reaching the server. */
 function removeLock(connection, collection) {
   const records = connection.collection(`${collection}_trees`);
-  records.findOneAndUpdate = async ({ _id }, [stage]) => ({
-    ...stage.$replaceWith.$cond[1].$mergeObjects[1],
-    _id,
-    stamp: Date.now() * 1000,
-  });
+  records.findOneAndUpdate = async ({ _id }, update) => {
+    const owner = JSON.stringify(update).match(/"owner":"(.*?)"/)[1];
+    return { _id, owner, format: 1, stamp: Date.now() * 1000 };
+  };
   records.updateOne = async () => ({ matchedCount: 1 });
 }
 
