@@ -6,10 +6,10 @@ import type { Target } from '../changes/slot.js';
 import { notFound } from '../errors.js';
 import { parseKey } from '../keys/keys.js';
 import { readOptions } from '../model/arguments.js';
-import { inheritScope } from '../model/assignment.js';
+import { inheritedFields, inheritScope } from '../model/assignment.js';
 import { withContext } from '../model/context.js';
 import { showPlace, stateOf } from '../model/document-state.js';
-import { type AnyDocument, type AnyModel, isDocument, modelOf, storedValue, toRow } from '../model/internals.js';
+import { type AnyDocument, type AnyModel, isDocument, modelOf, toRow } from '../model/internals.js';
 import { baseModelOf } from '../model/open.js';
 import { idOf, sessionOption, treeNamedBy } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
@@ -29,12 +29,12 @@ async function prepareNew(node: AnyDocument, { anchor, target, options }: Destin
   const settings = settingsOf(model);
   if (!node.isNew || !anchor) return;
   const needsParent = 'id' in target && model.schema.path(settings.parentField).isRequired;
-  const needsScope = settings.scope.some((field) => storedValue(node, field) === undefined || node.$isDefault(field));
+  const needsScope = inheritedFields(node).length > 0;
   if (anchor.role === 'parent') node.set(settings.parentField, anchor.id);
   if (!needsParent && !needsScope) return;
   const row = await storedRow(model, anchor.id, sessionOption(options, node), anchor.role);
   if (needsParent) node.set(settings.parentField, row[settings.parentField]);
-  inheritScope(node, row, settings);
+  inheritScope(node, row);
 }
 
 async function moveNow(node: AnyDocument, destination: Destination): Promise<AnyDocument> {
@@ -80,12 +80,9 @@ export const placingMethods = {
     const { target, anchor, options } = readDestination(model, 'canMoveTo', given, more);
     const row = toRow(this);
     const edited = this.directModifiedPaths().map((path) => [path, getPath(row, path)]);
-    const inherits = settingsOf(model).scope.filter(
-      (field) =>
-        field !== model.schema.get('discriminatorKey') && (getPath(row, field) === undefined || this.$isDefault(field)),
-    );
+
     const candidate = this.isNew
-      ? { row, inherits, anchorId: anchor?.id }
+      ? { row, inherits: inheritedFields(this), anchorId: anchor?.id }
       : { id: idOf(model, this), edits: Object.fromEntries(edited) };
     return withContext(model, options, this, (context) => canPlace(context, candidate, target));
   },

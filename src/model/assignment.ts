@@ -1,26 +1,35 @@
 /** What assigning to `parent`, the parent field and `treeInfo` does to a document. */
+import type { Schema } from 'mongoose';
 import { getPath, parentOrNull, type Row } from '../store/values.js';
 import { peekState, stateOf } from './document-state.js';
 import {
   type AnyDocument,
   type AnyModel,
+  baseSchemaOf,
   beforePopulating,
   isDocument,
+  modelOf,
   setVirtualValue,
   storedValue,
   wrap,
 } from './internals.js';
 import { fieldOf, isNode } from './references.js';
-import { type Settings, settingsOf } from './settings.js';
+import { settingsOf } from './settings.js';
 
-/** Gives a new node the scope values that it lacks. A default counts as lacking. */
-export function inheritScope(document: AnyDocument, from: AnyDocument | Row, { scope }: Settings): void {
-  for (const field of scope) {
-    const isLacking = storedValue(document, field) === undefined || document.$isDefault(field);
-    const value = fieldOf(from, field);
-    if (isLacking && value !== undefined && field !== document.schema.get('discriminatorKey'))
-      document.$set(field, value);
-  }
+/** The scope fields that a new node takes from its parent. A default gives way, unless it belongs to the node's type. */
+export function inheritedFields(document: AnyDocument): string[] {
+  const { schema } = document;
+  const defaultIn = (owner: Schema, field: string) => owner.path(field)?.options.default;
+  return settingsOf(modelOf(document)).scope.filter((field) => {
+    if (field === schema.get('discriminatorKey')) return false;
+    if (defaultIn(schema, field) !== defaultIn(baseSchemaOf(schema) ?? schema, field)) return false;
+    return storedValue(document, field) === undefined || document.$isDefault(field);
+  });
+}
+
+export function inheritScope(document: AnyDocument, from: AnyDocument | Row): void {
+  for (const field of inheritedFields(document))
+    if (fieldOf(from, field) !== undefined) document.$set(field, fieldOf(from, field));
 }
 
 export function interceptAssignments(
@@ -48,7 +57,7 @@ export function interceptAssignments(
     stateOf(document).isParentAssigned = true;
     // The value in memory may be stale, so only the write can tell whether this is a move.
     if (!document.isNew) document.markModified(parentField);
-    else if (isNode(parent)) inheritScope(document, parent, settings);
+    else if (isNode(parent)) inheritScope(document, parent);
   }
 
   function set(this: AnyDocument, path: unknown, value: unknown, type: unknown, options: unknown) {
