@@ -14,7 +14,7 @@ import { fieldOf, idOf, sessionOption, treeNamedBy } from '../model/references.j
 import { siblingOrder } from '../model/schema.js';
 import { settingsOf } from '../model/settings.js';
 import { SORT_KEY } from '../store/place.js';
-import { isWithin, type Row, sameValue } from '../store/values.js';
+import { isPlainObject, isWithin, type Row, sameValue } from '../store/values.js';
 import { subtreeRead, withinDepth } from './reads.js';
 import { buildQuery, queryFrom } from './tree-query.js';
 
@@ -28,7 +28,10 @@ function selectWithSortKey(query: AnyQuery, select: string | Row): void {
   const needed = (name: string) => ['_id', SORT_KEY].some((path) => isWithin(path, name.replace(/^-/, '')));
   const fields = Object.fromEntries(Object.entries(chosen).filter(([name]) => !(isExcluded(name) && needed(name))));
   const includes = Object.keys(fields).filter(
-    (name) => !isExcluded(name) && !name.startsWith('+') && typeof fields[name] !== 'object',
+    (name) =>
+      !isExcluded(name) &&
+      !name.startsWith('+') &&
+      !(isPlainObject(fields[name]) && ('$slice' in fields[name] || '$meta' in fields[name])),
   );
   if (includes.length > 0 && !includes.some((name) => isWithin(SORT_KEY, name))) fields[SORT_KEY] = 1;
   query.projection(fields);

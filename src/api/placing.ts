@@ -3,54 +3,72 @@ import { sortChildren } from '../changes/arrange.js';
 import { deleteBelow } from '../changes/delete.js';
 import { canPlace } from '../changes/feasible.js';
 import type { Target } from '../changes/slot.js';
-import { notFound } from '../errors.js';
+import { invalidOption, notFound } from '../errors.js';
 import { parseKey } from '../keys/keys.js';
 import { readOptions } from '../model/arguments.js';
 import { inheritedFields, inheritScope } from '../model/assignment.js';
 import { withContext } from '../model/context.js';
 import { showPlace, stateOf } from '../model/document-state.js';
-import { type AnyDocument, type AnyModel, isDocument, modelOf, toRow } from '../model/internals.js';
+import {
+  type AnyDocument,
+  type AnyModel,
+  isDocument,
+  modelOf,
+  setAsLoaded,
+  storedValue,
+  toRow,
+} from '../model/internals.js';
 import { baseModelOf } from '../model/open.js';
 import { idOf, sessionOption, treeNamedBy } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
-import { getPath, isPlainObject, type Row } from '../store/values.js';
+import { getPath, isPlainObject, type Row, sameValue } from '../store/values.js';
+import { loadedParentId } from './loaded.js';
 import { storedRow } from './stored.js';
 import { type Destination, readDestination, readSort } from './targets.js';
 
 function request(node: AnyDocument, target: Target): void {
-  stateOf(node).target = target;
+  Object.assign(stateOf(node), { target, isRefused: false });
   // This makes the save write something, and tells that write that it is about the node's place.
   node.markModified(settingsOf(modelOf(node)).parentField);
 }
 
-/** Gives a new node what it needs of its destination before validation: the parent id, and the scope. */
-async function prepareNew(node: AnyDocument, { anchor, target, options }: Destination): Promise<void> {
+/** Lets validators and hooks see the parent that the node is about to get, and gives a new node its scope. */
+async function showDestination(node: AnyDocument, { anchor, target, options }: Destination): Promise<void> {
   const model = modelOf(node);
-  const settings = settingsOf(model);
-  if (!node.isNew || !anchor) return;
-  const needsParent = 'id' in target && model.schema.path(settings.parentField).isRequired;
-  const needsScope = inheritedFields(node).length > 0;
-  if (anchor.role === 'parent') node.set(settings.parentField, anchor.id);
-  if (!needsParent && !needsScope) return;
-  const row = await storedRow(model, anchor.id, sessionOption(options, node), anchor.role);
-  if (needsParent) node.set(settings.parentField, row[settings.parentField]);
-  inheritScope(node, row);
+  const { parentField } = settingsOf(model);
+  const needsRow = anchor && (anchor.role === 'target' || (node.isNew && inheritedFields(node).length > 0));
+  const row = needsRow ? await storedRow(model, anchor.id, sessionOption(options, node), anchor.role) : undefined;
+  const parentId = 'parentId' in target ? target.parentId : row && (row[parentField] ?? null);
+  const shown = storedValue(node, parentField);
+  if (parentId !== undefined && (shown === undefined || !sameValue(parentId, shown))) node.set(parentField, parentId);
+  if (row && node.isNew) inheritScope(node, row);
 }
 
 async function moveNow(node: AnyDocument, destination: Destination): Promise<AnyDocument> {
   const { parentField } = settingsOf(modelOf(node));
-  await prepareNew(node, destination);
   const state = stateOf(node);
-  const before = { target: state.target, isModified: node.isDirectModified(parentField) };
+  const { target, isParentAssigned } = state;
+  const [parentId, isModified] = [storedValue(node, parentField), node.isDirectModified(parentField)];
+  await showDestination(node, destination);
   request(node, destination.target);
   try {
     return await node.save(sessionOption(destination.options));
   } catch (error) {
-    // A move that failed must not happen with some later save.
-    if (state.target === destination.target) state.target = before.target;
-    if (!before.isModified) node.unmarkModified(parentField);
+    // A move that was not made must not happen with some later save.
+    if (state.target !== destination.target) throw error;
+    Object.assign(state, { target, isParentAssigned });
+    setAsLoaded(node, parentField, parentId);
+    if (!isModified) node.unmarkModified(parentField);
     throw error;
   }
+}
+
+async function swap(node: AnyDocument, call: string, kind: 'up' | 'down', options: unknown): Promise<AnyDocument> {
+  const { parentField } = settingsOf(modelOf(node));
+  const isReparented =
+    stateOf(node).isParentAssigned && !sameValue(storedValue(node, parentField), loadedParentId(node, parentField));
+  if (isReparented) throw invalidOption(`${call}() moves a node among its stored siblings. Save its new parent first.`);
+  return moveNow(node, { target: { kind }, options: readOptions(call, options, 'session') });
 }
 
 async function refresh(node: AnyDocument, options: Row): Promise<void> {
@@ -68,11 +86,11 @@ export const placingMethods = {
   },
 
   async moveUp(this: AnyDocument, options?: unknown) {
-    return moveNow(this, { target: { kind: 'up' }, options: readOptions('moveUp', options, 'session') });
+    return swap(this, 'moveUp', 'up', options);
   },
 
   async moveDown(this: AnyDocument, options?: unknown) {
-    return moveNow(this, { target: { kind: 'down' }, options: readOptions('moveDown', options, 'session') });
+    return swap(this, 'moveDown', 'down', options);
   },
 
   async canMoveTo(this: AnyDocument, given: unknown, more?: unknown) {
@@ -94,7 +112,7 @@ export const placingMethods = {
     let child: AnyDocument | null;
     if (isDocument(data)) {
       child = data;
-    } else if (isPlainObject(data)) {
+    } else if (isPlainObject(data) && !('_id' in data && 'treeInfo' in data)) {
       // A child is of its parent's type only where each type has its own tree.
       const key = model.schema.get('discriminatorKey') as string;
       const isOwnType = settingsOf(model).scope.includes(key) && data[key] === undefined;

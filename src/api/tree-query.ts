@@ -32,17 +32,17 @@ export function buildQuery(
   session: Row,
   { filter, one, ...extras }: Read,
 ): AnyQuery {
+  const scope = tree ? layoutOf(model).inTree(tree) : {};
   // Under $and, so that a condition chained on the same field narrows the read and does not replace it.
-  const conditions = trust(model, {
-    ...(tree && layoutOf(model).inTree(tree)),
-    ...(Object.keys(filter).length > 0 && { $and: [filter] }),
-  });
+  const own = { ...scope, ...filter };
+  const conditions = trust(model, Object.keys(own).length > 0 ? { ...scope, $and: [own] } : {});
   const query = (one
     ? model.findOne(conditions, null, session)
     : model.find(conditions, null, session)) as unknown as AnyQuery;
   extrasOf(query).tree = extras;
   return query.transform((result) => {
-    const stray = query.selected()
+    const mayLackPlace = query.selected() || isPlainObject(query.mongooseOptions().lean);
+    const stray = mayLackPlace
       ? undefined
       : [result].flat().find((node) => isNode(node) && fieldOf(node, SORT_KEY) === undefined);
     if (stray) throw notBuilt([fieldOf(stray, '_id')]);
@@ -64,7 +64,7 @@ export function queryFrom(node: AnyDocument, options: Row, plan: (tree: Tree | u
         ? undefined
         : tree,
       session,
-      plan(tree),
+      { prepare: node.isSelected(SORT_KEY) ? undefined : builtCheck(model, tree), ...plan(tree) },
     );
   } catch (error) {
     if (!(error instanceof TreeError)) throw error;
@@ -73,14 +73,18 @@ export function queryFrom(node: AnyDocument, options: Row, plan: (tree: Tree | u
   }
 }
 
-/** A read of a whole tree. The first in a process also makes sure that the tree is built. */
-export function queryOf(model: AnyModel, tree: Tree | undefined, options: Row, read: Read): AnyQuery {
-  const prepare = async (query: AnyQuery) => {
+/** Makes sure that a tree is built, unless this process has already seen that it is. */
+function builtCheck(model: AnyModel, tree: Tree | undefined): ReadExtras['prepare'] {
+  return async (query) => {
     const store = await openStore(model);
-    if (tree && !store.builtTrees.has(tree.key))
-      await new Reader(store, sessionFor(model, query.getOptions())).requireBuilt([tree]);
+    if (!tree || store.builtTrees.has(tree.key)) return;
+    await new Reader(store, sessionFor(model, query.getOptions())).requireBuilt([tree]);
   };
-  return buildQuery(model, tree, sessionOption(options), { ...read, prepare });
+}
+
+/** A read that starts from a model. */
+export function queryOf(model: AnyModel, tree: Tree | undefined, options: Row, read: Read): AnyQuery {
+  return buildQuery(model, tree, sessionOption(options), { ...read, prepare: builtCheck(model, tree) });
 }
 
 /** Selects by id, so that a stale node yields its own descendants and never another's. */

@@ -50,6 +50,8 @@ export function withoutLockOptions(options: Row): Row {
   return omit(options, ...LOCK_OPTIONS);
 }
 
+type Asks = 'all' | 'canNest' | 'nobody';
+
 /** One attempt at a change, under the lock. */
 export class Change {
   readonly reader: Reader;
@@ -58,7 +60,7 @@ export class Change {
   constructor(
     readonly hold: Hold,
     readonly rules: Rules,
-    private readonly hasAsked: boolean,
+    private readonly asks: Asks,
   ) {
     this.reader = new Reader(hold.store, hold.writeOptions.session, hasRules(rules));
   }
@@ -92,8 +94,11 @@ export class Change {
     const { size = 0, indexBytes = 0, transitions = [], rewrites = [], lastWord, write } = plan;
     const steps = draft.steps();
     await survey(reader, draft, steps, { size, indexBytes, isTransaction: hold.isTransaction });
-    if (!this.hasAsked && (rules.canNest || rules.beforeMove || lastWord)) {
-      const ask = () => askRules(rules, transitions, reader.session).then(lastWord);
+    const asked = { all: rules, canNest: { canNest: rules.canNest, beforeMove: undefined }, nobody: undefined }[
+      this.asks
+    ];
+    if (asked && (asked.canNest || asked.beforeMove || lastWord)) {
+      const ask = () => askRules(asked, transitions, reader.session).then(lastWord);
       if (await callOut(hold, ask)) throw new Replan();
     }
     if (!write && steps.length === 0) return undefined as T;
@@ -124,12 +129,13 @@ export async function runChange<T>(
     if (typeof findTrees !== 'function') return findTrees;
     return store.layout.isScoped ? findTrees(new Reader(store, session)) : store.layout.treesOf([]);
   };
-  const attempt = async (hold: Hold) => {
+  // A new plan may nest other nodes, so `canNest` is asked about it. `beforeMove` has had its say.
+  const attempt = async (hold: Hold, [asks, ...later]: Asks[] = ['all', 'canNest', 'nobody']): Promise<T> => {
     try {
-      return await work(new Change(hold, rules, false));
+      return await work(new Change(hold, rules, asks as Asks));
     } catch (error) {
       if (!(error instanceof Replan)) throw error;
-      return work(new Change(hold, rules, true));
+      return attempt(hold, later);
     }
   };
   for (;;) {

@@ -1,7 +1,7 @@
 /** Reads what an update or a replacement does to the fields that place a node. */
 import { unsupportedWrite } from '../errors.js';
 import type { Layout } from '../store/layout.js';
-import { getPath, isPlainObject, isWithin, omit, overlaps, type Row, withPaths } from '../store/values.js';
+import { getPath, isPlainObject, isWithin, omit, overlaps, type Row, valueKey, withPaths } from '../store/values.js';
 
 export type Update = Row | Row[];
 
@@ -13,6 +13,8 @@ export interface Edit {
   readonly paths: readonly string[];
   /** The values known in advance, by path; undefined for one that is unset. */
   readonly values: Row;
+  /** What the other paths are expected to hold, where a document in memory can tell. */
+  readonly expected?: Row;
   /** Whether it may move a node, or lose its place. */
   readonly isStructural: boolean;
   /** The schema's defaults for a parent or scope that a replacement omits. They apply only if it inserts. */
@@ -105,7 +107,9 @@ export function assignedTo({ kind, values }: Edit, field: string): { value: unkn
 
 /** A row roughly as the edit will leave it: with the values that are known in advance, and still in its old place. */
 export function preview(layout: Layout, edit: Edit, row: Row): Row {
-  const known = Object.fromEntries(Object.entries(edit.values).filter(([path]) => !path.includes('$')));
+  const known = Object.fromEntries(
+    Object.entries({ ...edit.expected, ...edit.values }).filter(([path]) => !path.includes('$')),
+  );
   const edited =
     edit.kind === 'replacement' ? { ...withFields(layout, edit, row, {}), _id: row._id } : withPaths(row, known);
   return { ...edited, [layout.parentField]: row[layout.parentField] };
@@ -143,7 +147,8 @@ export function seededBy(filter: Row): Row {
     const isOperator = isPlainObject(condition) && Object.keys(condition)[0]?.startsWith('$');
     if (!isOperator) seed[path] = condition;
     else if ('$eq' in condition) seed[path] = condition.$eq;
-    else if (condition.$in?.length === 1) seed[path] = condition.$in[0];
+    else if (new Set((condition.$in ?? condition.$all)?.map(valueKey)).size === 1)
+      [seed[path]] = condition.$in ?? condition.$all;
   }
   return seed;
 }

@@ -1,5 +1,5 @@
 /** An upsert that matches nothing is an insert, which the server carries out from the caller's own command. */
-import { omit, type Row, withPaths } from '../store/values.js';
+import { omit, overlaps, type Row, withPaths } from '../store/values.js';
 import type { Change } from './change.js';
 import { type Edit, seededBy, type Update, withFields } from './edit.js';
 import { Insertion } from './insert.js';
@@ -31,7 +31,17 @@ export async function upsert<Result>(
   Object.assign(row, generated);
   let result: Result | undefined;
   const send = async () => {
-    const fields = { ...generated, [layout.parentField]: row[layout.parentField], treeInfo: row.treeInfo };
+    // The scope that was planned for is set, in case the server reads more from the filter than `seededBy` does.
+    const written = Object.keys({ ...request.edit.values, ...(request.edit.update as Row).$setOnInsert });
+    const scope = Object.entries(layout.scopeOf(layout.treeOf(row))).filter(
+      ([field]) => !written.some((path) => overlaps(path, field)),
+    );
+    const fields = {
+      ...generated,
+      ...Object.fromEntries(scope),
+      [layout.parentField]: row[layout.parentField],
+      treeInfo: row.treeInfo,
+    };
     const update = withFields(layout, request.edit, row, row.treeInfo ? fields : omit(fields, 'treeInfo'));
     // It must not turn into an update of a node that a plain update has brought into the filter meanwhile.
     ({ result } = await request.send(matchingNothing(request.filter), update, change.writeOptions(request.options)));

@@ -1,6 +1,6 @@
 /** What assigning to `parent`, the parent field and `treeInfo` does to a document. */
 import type { Schema } from 'mongoose';
-import { getPath, parentOrNull, type Row } from '../store/values.js';
+import { getPath, isPlainObject, parentOrNull, type Row, sameValue } from '../store/values.js';
 import { peekState, stateOf } from './document-state.js';
 import {
   type AnyDocument,
@@ -15,6 +15,7 @@ import {
 } from './internals.js';
 import { fieldOf, isNode } from './references.js';
 import { settingsOf } from './settings.js';
+import { withOneParent } from './translate.js';
 
 /** The scope fields that a new node takes from its parent. A default gives way, unless it belongs to the node's type. */
 export function inheritedFields(document: AnyDocument): string[] {
@@ -23,13 +24,19 @@ export function inheritedFields(document: AnyDocument): string[] {
   return settingsOf(modelOf(document)).scope.filter((field) => {
     if (field === schema.get('discriminatorKey')) return false;
     if (defaultIn(schema, field) !== defaultIn(baseSchemaOf(schema) ?? schema, field)) return false;
-    return storedValue(document, field) === undefined || document.$isDefault(field);
+    const [value, inherited] = [storedValue(document, field), peekState(document)?.inherited?.[field]];
+    return (
+      value === undefined || document.$isDefault(field) || (inherited !== undefined && sameValue(value, inherited))
+    );
   });
 }
 
 export function inheritScope(document: AnyDocument, from: AnyDocument | Row): void {
-  for (const field of inheritedFields(document))
-    if (fieldOf(from, field) !== undefined) document.$set(field, fieldOf(from, field));
+  for (const field of inheritedFields(document)) {
+    if (fieldOf(from, field) === undefined) continue;
+    document.$set(field, fieldOf(from, field));
+    stateOf(document).inherited = { ...stateOf(document).inherited, [field]: storedValue(document, field) };
+  }
 }
 
 export function interceptAssignments(
@@ -54,7 +61,9 @@ export function interceptAssignments(
     );
     if (parentField !== 'parent')
       setVirtualValue(document, 'parent', path === 'parent' && isNode(parent) ? parent : undefined);
-    stateOf(document).isParentAssigned = true;
+    const state = stateOf(document);
+    state.isParentAssigned = true;
+    if (state.isRefused) Object.assign(state, { target: undefined, isRefused: false });
     // The value in memory may be stale, so only the write can tell whether this is a move.
     if (!document.isNew) document.markModified(parentField);
     else if (isNode(parent)) inheritScope(document, parent);
@@ -63,7 +72,13 @@ export function interceptAssignments(
   function set(this: AnyDocument, path: unknown, value: unknown, type: unknown, options: unknown) {
     if (typeof path !== 'string') {
       if (type === true && value === undefined) onConstruct(this, path);
-      return original.call(this, path, value, type, options);
+      return original.call(
+        this,
+        isPlainObject(path) && !value ? withOneParent(settings, path) : path,
+        value,
+        type,
+        options,
+      );
     }
     const state = peekState(this);
     if (path === 'treeInfo' || state?.kept?.includes(path)) return this;

@@ -19,6 +19,10 @@ import { settingsOf } from './settings.js';
 export interface DocumentState {
   /** Where the next save puts the node. */
   target?: Target;
+  /** The target was turned down, so a parent that is assigned next replaces it. */
+  isRefused?: boolean;
+  /** The scope values that a new node took from a parent, and takes again from the next. */
+  inherited?: Row;
   precondition?: (reader: Reader) => Promise<void>;
   /** The last target, kept because a transaction that is retried saves the same document again. */
   spent?: { target: Target; session: Session };

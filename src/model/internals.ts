@@ -34,7 +34,6 @@ export function assertSupported(model: AnyModel): void {
   const pieces = {
     'Model.$__collection': inside(model).$__collection,
     'the collection symbol': collectionSymbol(model),
-    'Query#_castConditions': query?._castConditions,
     'Query#_castUpdate': query?._castUpdate,
     'Query#_optionsForExec': query?._optionsForExec,
     'Query#mongooseCollection': query && new (inside(model).Query)({}, {}, model, model.collection).mongooseCollection,
@@ -100,7 +99,12 @@ export function shapeQueries(
   },
 ): void {
   const prototype = queryPrototype(model);
-  wrap(prototype, '_castConditions', (query: AnyQuery, cast: () => void) => shape.filter(query, cast));
+  wrap(prototype, 'cast', (query: AnyQuery, cast, ...args: unknown[]) => {
+    // With a second argument it casts that, and not the query's own filter.
+    if (args[1]) return cast(...args);
+    shape.filter(query, () => cast(...args));
+    return query.getFilter();
+  });
   wrap(prototype, '_castUpdate', (query: AnyQuery, cast: (update: Row) => Row, update: Row) =>
     cast(shape.update(query, update)),
   );

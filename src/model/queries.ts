@@ -1,5 +1,6 @@
 /** What the plugin does to every query of a model, and the extras that its own reads carry. */
 import type { Schema } from 'mongoose';
+import { PATH } from '../store/place.js';
 import { FULL_BATCH } from '../store/reader.js';
 import { isPlainObject, type Row, type Sort } from '../store/values.js';
 import { type AnyModel, type AnyQuery, shapeQueries, unskippable } from './internals.js';
@@ -14,6 +15,9 @@ export interface ReadExtras {
   /** Runs ahead of a `find` or a `findOne`, cursors included. */
   readonly prepare?: (query: AnyQuery) => Promise<void>;
 }
+
+/** Marks a query that names parents but not their scope, so that only the index of paths can serve it. */
+export const POPULATES_CHILDREN = 'populatesChildren';
 
 /** Among the Mongoose options, which a clone of the query inherits. */
 export function extrasOf(query: AnyQuery): { tree?: ReadExtras } {
@@ -39,10 +43,13 @@ export function interceptQueries(model: AnyModel): void {
       cast();
       const uncast = extrasOf(query).tree?.uncast?.();
       const filter: Row = query.getFilter();
+      const parents = query.getOptions()[POPULATES_CHILDREN] && filter[settings.parentField];
+      if (parents) filter[PATH] ??= parents;
       if (uncast) filter.$and = [...(filter.$and ?? []), uncast];
     },
     update: (_, update) => translateUpdate(settings, update),
     options(query, options) {
+      delete options[POPULATES_CHILDREN];
       const treeSort = extrasOf(query).tree?.sort;
       const isSorted = treeSort && /^find/.test((query as Row).op);
       const given = isSorted ? query.getOptions().sort : options.sort;

@@ -2,11 +2,13 @@
 import type { Schema } from 'mongoose';
 import { invalidOption } from '../errors.js';
 import { PATH, SORT_KEY } from '../store/place.js';
-import type { Row, Sort } from '../store/values.js';
+import type { Sort } from '../store/values.js';
 import { type AnyDocument, type AnyModel, isDocument, modelOf, wrap } from './internals.js';
 import { baseModelOf } from './open.js';
+import { POPULATES_CHILDREN } from './queries.js';
 import { fieldOf } from './references.js';
 import { SETTINGS, type Settings } from './settings.js';
+import { translateSort } from './translate.js';
 
 function assertRoom(schema: Schema, { parentField, childrenField, scope }: Settings): void {
   const isStored = (path: string) => ['real', 'nested'].includes(schema.pathType(path));
@@ -43,8 +45,9 @@ export function indexesFor({ parentField, scope }: Settings): Sort[] {
   return [ascending(...scope, SORT_KEY), ascending(...scope, parentField, SORT_KEY), ascending(PATH, SORT_KEY)];
 }
 
-export function siblingOrder({ order }: Settings): Sort {
-  return { ...order, [SORT_KEY]: order?.[SORT_KEY] ?? 1 };
+export function siblingOrder(settings: Settings): Sort {
+  const order = translateSort(settings, settings.order ?? {});
+  return { ...order, [SORT_KEY]: order[SORT_KEY] ?? 1 };
 }
 
 /** One schema can serve several models, and a lean node does not know its own. So `populate` says whose turn it is. */
@@ -103,14 +106,10 @@ export function extendSchema(schema: Schema, settings: Settings): void {
   });
   if (parentField !== 'parent')
     schema.virtual('parent', { ref, localField: parentField, foreignField: '_id', justOne: true });
-  // Naming the scope lets the query use the index of children.
-  const match = (node: Row) =>
-    Object.fromEntries(scope.map((field) => [field, fieldOf(node, field)]).filter(([, value]) => value != null));
   schema.virtual(childrenField, {
     ref,
     localField: '_id',
     foreignField: parentField,
-    options: { sort: siblingOrder(settings) },
-    ...(scope.length > 0 && { match }),
+    options: { sort: siblingOrder(settings), ...(scope.length > 0 && { [POPULATES_CHILDREN]: true }) },
   });
 }

@@ -36,17 +36,25 @@ export function translateFilter({ parentField }: Pick<Settings, 'parentField'>, 
 
 const ASSIGNMENTS = ['$set', '$setOnInsert'];
 
+/** Where fields name both `parent` and the parent field, the two must agree, and one is kept. */
+export function withOneParent({ parentField }: Settings, fields: Row): Row {
+  if (parentField === 'parent' || !('parent' in fields && parentField in fields)) return fields;
+  if (fields.parent === undefined) return omit(fields, 'parent');
+  const ids = [toId(fields.parent), toId(fields[parentField])];
+  if (fields[parentField] === undefined || `${ids[0]}` === `${ids[1]}`) return omit(fields, parentField);
+  throw invalidOption(`parent and ${parentField} are set to different nodes. Set only one of them.`, ids);
+}
+
 /** Translates one set of fields. A whole node sent back as an update also holds virtuals, which are never stored. */
-function translateFields({ parentField, childrenField }: Settings, fields: Row, isAssignment: boolean): Row {
-  const translated = isAssignment ? omit(fields, 'treeInfo', 'nvDivDv', childrenField) : { ...fields };
+function translateFields(settings: Settings, given: Row, isAssignment: boolean): Row {
+  const { parentField, childrenField } = settings;
+  const fields = isAssignment ? omit(withOneParent(settings, given), 'treeInfo', 'nvDivDv', childrenField) : given;
   // As for any field, undefined in an update means "leave it".
-  const names = [...new Set(['parent', parentField])].filter((name) => fields[name] !== undefined);
-  const values = names.map((name) => (isAssignment ? toId(fields[name]) : fields[name]));
-  if (isAssignment && values.length > 1 && `${values[0]}` !== `${values[1]}`) {
-    throw invalidOption(`The update sets parent and ${parentField} to different nodes. Set only one of them.`, values);
-  }
-  delete translated.parent;
-  return values.length > 0 ? { ...translated, [parentField]: values[0] } : translated;
+  const parent = fields.parent === undefined ? fields[parentField] : fields.parent;
+  return {
+    ...omit(fields, 'parent'),
+    ...(parent !== undefined && { [parentField]: isAssignment ? toId(parent) : parent }),
+  };
 }
 
 export function translateUpdate(settings: Settings, update: Row): Row {

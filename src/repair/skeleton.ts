@@ -84,7 +84,9 @@ export class Skeleton {
     }
 
     for (const [key, children] of laterParents) {
-      for (const child of children) this.parents[child] = this.numbers.get(key) ?? UNKNOWN;
+      // Older data often holds an ObjectId as its hex string.
+      const parent = this.numbers.get(key) ?? this.numbers.get(key.replace(/^s/, 'o')) ?? UNKNOWN;
+      for (const child of children) this.parents[child] = parent;
     }
     for (const [node, parent] of this.parents.entries()) {
       // A position counts only among the siblings that it was taken among. A node whose parent id was changed goes last.

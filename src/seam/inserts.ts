@@ -8,6 +8,7 @@ import type { AnyDocument, AnyModel } from '../model/internals.js';
 import { settingsOf } from '../model/settings.js';
 import { omit, type Row } from '../store/values.js';
 import { type Call, contextOf } from './call.js';
+import { turnOf } from './save-order.js';
 
 /** A copy for the plugin to fill in, with an `_id` and without what is never taken from the caller. */
 export function ownRow(model: AnyModel, given: Row, document?: AnyDocument): Row {
@@ -22,6 +23,7 @@ export function ownRow(model: AnyModel, given: Row, document?: AnyDocument): Row
 export async function insertOne(call: Call, given: Row, options: Row = {}): Promise<Row> {
   const { model, document } = call;
   const row = ownRow(model, given, document);
+  await (document && turnOf(document));
   const context = await contextOf(call, options);
   const { store, session, rules } = context;
   const target = document && targetOf(document, session);

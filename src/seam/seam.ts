@@ -20,6 +20,7 @@ import type { Call } from './call.js';
 import { applyDelete, type DeleteMethod } from './deletes.js';
 import { insertMany, wrapInsertMany } from './insert-many.js';
 import { insertOne } from './inserts.js';
+import { inSaveOrder } from './save-order.js';
 import { applyEdit, readEdit, replacementDocuments, type UpdateMethod } from './updates.js';
 
 type Handler = (call: Call, ...args: never[]) => Promise<Row>;
@@ -100,8 +101,15 @@ export function installSeam(model: AnyModel): void {
     );
   }
   const { canNest, beforeMove, afterMove } = settingsOf(model);
-  if (canNest || beforeMove || afterMove)
-    for (const method of ['save', '$save']) wrap(model.prototype, method, saveThenFollowUp);
+  for (const method of ['save', '$save']) {
+    wrap(
+      model.prototype,
+      method,
+      (document: AnyDocument, save: (...args: unknown[]) => Promise<unknown>, ...args: unknown[]) =>
+        document.isNew ? inSaveOrder(document, () => save(...args)) : save(...args),
+    );
+    if (canNest || beforeMove || afterMove) wrap(model.prototype, method, saveThenFollowUp);
+  }
 }
 
 /** A throw in `afterMove` must not make Mongoose think that the document is unsaved, so it comes after the save. */

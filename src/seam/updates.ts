@@ -1,7 +1,8 @@
 import { assignedTo, type Edit, readReplacement, readUpdate, type Update } from '../changes/edit.js';
 import { updateNodes } from '../changes/update.js';
+import { TreeError } from '../errors.js';
 import { acknowledged } from '../lock/record.js';
-import { forgetRequest, showPlace, targetOf } from '../model/document-state.js';
+import { forgetRequest, showPlace, stateOf, targetOf } from '../model/document-state.js';
 import {
   type AnyDocument,
   type AnyModel,
@@ -38,6 +39,13 @@ export function readEdit(model: AnyModel, method: UpdateMethod, given: Update | 
   return readReplacement(row, Object.fromEntries(omitted.map((field) => [field, getPath(replacement, field)])));
 }
 
+/** What a saved document shows in the fields that it changes with operators such as `$push`. */
+function valuesInMemory(document: AnyDocument, { paths, values }: Edit): Row {
+  const computed = paths.filter((path) => !(path in values));
+  const row = computed.length > 0 ? toRow(document) : {};
+  return Object.fromEntries(computed.map((path) => [path, getPath(row, path)]));
+}
+
 export async function applyEdit(call: Call, method: UpdateMethod, filter: Row, edit: Edit, options: Row): Promise<Row> {
   const { model, document, isSave } = call;
   if (options.explain || (!edit.isStructural && !options.upsert)) {
@@ -58,13 +66,16 @@ export async function applyEdit(call: Call, method: UpdateMethod, filter: Row, e
   const byProducts = [parentField, ...bookkeepingPaths(model.schema)];
   const { result, row } = await updateNodes(context, {
     filter,
-    edit,
+    edit: saved ? { ...edit, expected: valuesInMemory(saved, edit) } : edit,
     options,
     send,
     many: method === 'updateMany',
     target: placed && targetOf(placed, context.session),
     documentId: saved && storedValue(saved, '_id'),
     isOnlyAMove: placed && edit.paths.every((path) => byProducts.includes(path)),
+  }).catch((error) => {
+    if (placed) stateOf(placed).isRefused = error instanceof TreeError && error.code !== 'TREE_BUSY';
+    throw error;
   });
   if (document && row) {
     if (placed) forgetRequest(placed, context.session);

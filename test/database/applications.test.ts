@@ -93,7 +93,8 @@ describe('connections', () => {
     expect(keyOf(await Elsewhere.create({ name: 'other' }))).toBe('1/1');
     await exercise(db.connection.model(Node.modelName, undefined, 'derived'));
     Node.useConnection(other);
-    expect(keyOf(await Node.create({ name: 'moved' }))).toBe('2/1');
+    const moved = await Node.create({ name: 'moved' });
+    expect(keyOf(await Node.create({ parent: moved }))).toBe(`${2 * moved.nvDivDv + 1}/2`);
     await other.dropDatabase();
     expect(await db.shape(Node)).toBe('main');
   });

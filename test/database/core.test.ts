@@ -260,3 +260,38 @@ describe('a run of appends under one parent', () => {
     await db.refuses(Node, 'TREE_NODE_NOT_FOUND', () => append('t'));
   });
 });
+
+test('create of an array keeps its order although validators take their time', async () => {
+  for (const options of [{}, { canNest: () => true }]) {
+    const Checked = await db.model(options, {
+      size: { type: Number, min: 0 },
+      part: new mongoose.Schema({ label: { type: String, required: true } }),
+    });
+    const _id = new mongoose.Types.ObjectId();
+    await Checked.create([
+      { _id, name: 'p', size: 1, part: { label: 'x' } },
+      { name: 'k', parent: _id },
+      { name: 'q', size: 1 },
+      { name: 'r' },
+    ]);
+    expect(await db.shape(Checked)).toBe('p(k),q,r');
+  }
+});
+
+test('a key that was refused gives way to a parent that is set next', async () => {
+  await db.refuses(Node, 'TREE_CYCLE', () => n[2.4].setPosition(31, 11).save());
+  await n[2.4].set({ parent: null }).save();
+  expect(await db.shape(Node)).toMatch(/2.3\),2.4\(/);
+});
+
+test('parent and parentId together must agree, in documents as in updates', async () => {
+  const body = { parent: n[1].toJSON(), parentId: n[2].id };
+  const writes = [
+    () => n[1.1].set(body).save(),
+    () => Node.replaceOne({ name: '1.1' }, body),
+    () => Node.updateOne({ name: '1.1' }, body),
+  ];
+  for (const write of writes) await expect(async () => write()).rejects.toThrow('different nodes');
+  await n[1.1].set({ ...body, parent: undefined }).save();
+  expect(await db.shape(Node)).toMatch(/,1.1\)$/);
+});

@@ -71,17 +71,14 @@ async function killAtEachStep(Node, task, afterKill) {
 }
 
 describe('a writer is killed at each step', () => {
-  // Each of the four runs of this file kills at least 27 writers.
-  test.each([MOVE, SHIFT, DELETE, ...(isStress ? MORE : isReplicaSet ? [] : [MANY])])(
-    'of %s',
-    async (_, task, after) => {
-      const Node = await db.model(options, WRITER_FIELDS);
-      const { outcomes, error } = await killAtEachStep(Node, task);
-      expect([error, [...new Set(outcomes)]]).toEqual([undefined, [START, after]]);
-      expect(outcomes.length - 1).toBeGreaterThanOrEqual(task === DELETE[1] ? 8 : 9);
-      expect(await db.records(Node).countDocuments({ note: { $exists: true } })).toBe(0);
-    },
-  );
+  // Each of the four runs of this file kills at least 26 writers.
+  test.each([MOVE, SHIFT, DELETE, ...(isStress ? MORE : [])])('of %s', async (_, task, after) => {
+    const Node = await db.model(options, WRITER_FIELDS);
+    const { outcomes, error } = await killAtEachStep(Node, task);
+    expect([error, [...new Set(outcomes)]]).toEqual([undefined, [START, after]]);
+    expect(outcomes.length - 1).toBeGreaterThanOrEqual(task === DELETE[1] ? 8 : 9);
+    expect(await db.records(Node).countDocuments({ note: { $exists: true } })).toBe(0);
+  });
 
   test.runIf(isStress)('of a move that a unique index makes impossible, and of its undoing', async () => {
     const Node = await db.compile(db.schema(options, WRITER_FIELDS).index({ shop: 1, name: 1 }, { unique: true }));

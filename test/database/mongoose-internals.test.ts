@@ -25,15 +25,12 @@ test('models and queries call no collection method that writes, beyond the eleve
   expect(callsOn('\\.\\$?collection').filter(isWrite)).toEqual([]);
 });
 
-test.each(['_castConditions', '_castUpdate', '_optionsForExec'])(
-  'a Mongoose without Query#%s fails at start-up',
-  async (name) => {
-    const Plain = await db.compile(new mongoose.Schema({}));
-    assertSupported(Plain);
-    Plain.Query.prototype[name] = undefined;
-    expect(() => assertSupported(Plain)).toThrow(`lacks Query#${name}`);
-  },
-);
+test.each(['_castUpdate', '_optionsForExec'])('a Mongoose without Query#%s fails at start-up', async (name) => {
+  const Plain = await db.compile(new mongoose.Schema({}));
+  assertSupported(Plain);
+  Plain.Query.prototype[name] = undefined;
+  expect(() => assertSupported(Plain)).toThrow(`lacks Query#${name}`);
+});
 
 test('an index that cannot be built still fails Model.init()', async () => {
   await db.native.collection('twins').insertMany([{ name: 'a' }, { name: 'a' }]);

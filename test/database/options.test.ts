@@ -152,3 +152,9 @@ describe('applying the plugin', () => {
     }
   });
 });
+
+test('order may be the reverse of the keys', async () => {
+  const Node = await db.model({ order: '-nvDivDv' });
+  await db.plant(Node, 'R(a,b),S');
+  expect(spell(await Node.getTree())).toBe('S,R(b,a)');
+});

@@ -150,3 +150,40 @@ test('setPosition shifts 1,000 siblings in at most 20 commands', async () => {
   expect((await db.commands(() => s999.setPosition(3, 2).save())).length).toBeLessThanOrEqual(20);
   expect(await db.shape(Node)).toBe(`R(s999,${times(999, (i) => `s${i}`)})`);
 });
+
+test('validators and hooks see the parent that moveTo gives, and a refusal leaves the document as it was', async () => {
+  const seen = [];
+  const schema = db.schema({}, { _id: String, parentId: { type: String, validate: (id) => id !== 'locked' } });
+  const Checked = await db.compile(
+    schema.pre('save', async function () {
+      seen.push(this.parentId);
+    }),
+  );
+  await Checked.insertMany(['a', 'b', 'locked'].map((_id) => ({ _id, name: _id })));
+  const a = await Checked.findById('a');
+  await expect(a.moveTo({ parent: 'locked' })).rejects.toThrow('validation failed');
+  expect([a.parentId, a.isModified()]).toEqual([null, false]);
+  await a.moveTo({ parent: 'b' });
+  await new Checked({ _id: 'c', name: 'c' }).moveTo({ before: a });
+  await a.moveTo({ after: 'b' });
+  expect([seen, await db.shape(Checked)]).toEqual([['b', 'b', null], 'b(c),a,locked']);
+});
+
+test('canNest and sortedBy see unsaved edits of every kind', async () => {
+  const Tagged = await db.model(
+    { canNest: (parent, child) => !parent || child.tags.length === 0 },
+    { tags: [String], rank: Number },
+  );
+  const [a, b] = await Tagged.create([1, 5, 9].map((rank) => ({ name: rank, rank })));
+  a.tags.push('root only');
+  await db.refuses(Tagged, 'TREE_RULE', () => a.moveTo({ parent: b }));
+  await a.$inc('rank', 6).moveTo({ sortedBy: 'rank' });
+  expect(await db.shape(Tagged)).toBe('5,1,9');
+});
+
+test('addChild moves a lean node, and a swap does not drop an assigned parent', async () => {
+  const { R, b } = await plant('R,a,b');
+  await R.addChild(await Node.findOne({ name: 'a' }).lean());
+  await db.refuses(Node, 'TREE_INVALID_OPTION', () => b.set({ parent: R }).moveUp());
+  expect(await db.shape(Node)).toBe('R(a),b');
+});

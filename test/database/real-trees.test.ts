@@ -1,14 +1,18 @@
 import { join } from 'node:path';
+import { isDeepStrictEqual } from 'node:util';
 import { describe, expect, test } from 'vitest';
 import { readTreeFile } from '../../scripts/tree-file.js';
 import { flat } from '../support/checker.js';
-import { stagesOf, useDatabase } from '../support/harness.js';
+import { isStress, stagesOf, useDatabase } from '../support/harness.js';
 
 const db = useDatabase();
 const folder = process.env.TREE_DATA_DIR;
 const ids = (nodes) => nodes.map((node) => node._id ?? node.id).join();
 
-describe.skipIf(!folder)('the real trees in TREE_DATA_DIR', () => {
+// They are slow, and what they exercise lies below Mongoose, so only the stress run repeats them on each version.
+const isWanted = isStress || process.env.TREE_MONGOOSE === 'mongoose';
+
+describe.runIf(folder && isWanted)('the real trees in TREE_DATA_DIR', () => {
   test.each([
     ['shopify-categories', { defeatsDoubles: false, beyondSafe: 0 }],
     ['glottolog-languages', { defeatsDoubles: true, beyondSafe: 6 }],
@@ -23,7 +27,7 @@ describe.skipIf(!folder)('the real trees in TREE_DATA_DIR', () => {
     const infos = flat(roots).map(({ doc }) => doc.treeInfo);
     expect({
       defeatsDoubles: new Set(infos.map(({ nvDivDv }) => nvDivDv)).size < rows.length,
-      beyondSafe: infos.filter(({ nv }) => typeof nv === 'string').length,
+      beyondSafe: infos.filter(({ snv }) => typeof snv === 'string').length,
     }).toEqual(facts);
     expect(ids(await inOrder(Node))).toBe(ids(rows));
     expect(await stagesOf(inOrder(Node))).not.toContain('SORT');
@@ -34,8 +38,10 @@ describe.skipIf(!folder)('the real trees in TREE_DATA_DIR', () => {
     const Copy = await db.model({}, { _id: String });
     const exported = JSON.stringify(await Node.getTree({ lean: true }));
     expect(await Copy.importTree(JSON.parse(exported))).toEqual({ insertedCount: rows.length });
-    const withoutStamps = (json) => json.replace(/"stamp":\d+/g, '');
-    expect(withoutStamps(JSON.stringify(await Copy.getTree({ lean: true }))) === withoutStamps(exported)).toBe(true);
+    const withoutStamps = (json) => JSON.parse(json, (key, value) => (key === 'stamp' ? undefined : value));
+    expect(
+      isDeepStrictEqual(withoutStamps(JSON.stringify(await Copy.getTree({ lean: true }))), withoutStamps(exported)),
+    ).toBe(true);
     await Copy.collection.drop();
 
     // A large subtree goes below the deepest node of the largest, which then goes to the front.

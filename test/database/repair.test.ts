@@ -162,6 +162,7 @@ describe('a tree that is not built', () => {
         'moveUp',
       ].map((name) => () => b[name]()),
       ...['getRoots', 'getLeaves', 'getTree'].map((name) => () => Node[name](scope)),
+      async () => (await Node.findById('a').select('shop')).getDescendants(),
       () => a.deleteOne(),
       () => Node.deleteMany({}),
       () => a.setPosition(2, 1).save(),
@@ -225,4 +226,12 @@ test('documents in format 1, as written out here, are sound and writable', async
   expect((await Node.verifyTree()).ok).toBe(true);
   await Node.updateOne({ _id: 'a' }, { parent: await Node.create({ _id: 'c', name: 'c' }) });
   expect(await db.shape(Node)).toBe('c(a(b))');
+});
+
+test('rebuildTree reads a parent id that was stored as a hex string', async () => {
+  const Node = await db.model();
+  const { insertedId } = await db.collection(Node).insertOne({ name: 'a' });
+  await db.collection(Node).insertOne({ name: 'b', parentId: `${insertedId}` });
+  await Node.rebuildTree();
+  expect([await db.shape(Node), await Node.countDocuments({ parent: `${insertedId}` })]).toEqual(['a(b)', 1]);
 });

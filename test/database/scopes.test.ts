@@ -95,6 +95,23 @@ describe('scopes', () => {
     expect(await shapes()).toEqual(['R(a2(x),b2)', 'S(c)']);
   });
 
+  test('children populate from an index, whatever is selected', async () => {
+    const [{ find, filter }] = await db.commands(() => n.R.populate('children', 'name'));
+    const explained = await db.connection.db.command({ explain: { find, filter }, verbosity: 'queryPlanner' });
+    expect([names(n.R.children), JSON.stringify(explained).includes('COLLSCAN')]).toEqual(['a,b', false]);
+  });
+
+  test('a chained condition cannot replace the scope', async () => {
+    expect(await Node.getRoots({ scope: A }).where(B)).toEqual([]);
+  });
+
+  test('an upsert goes to the tree that its filter names, and an inherited scope follows the parent', async () => {
+    await Node.updateOne({ name: 'p', shop: { $in: ['B', 'B'] } }, { name: 'p' }, { upsert: true });
+    await Node.updateOne({ name: 'q', shop: { $all: ['B'] } }, { name: 'q' }, { upsert: true });
+    await new Node({ name: 'r', parent: n.R }).set({ parent: n.c }).save();
+    expect(await shapes()).toEqual(['R(a(x),b)', 'S(c(r)),p,q']);
+  });
+
   test('a delete may span trees, or take whole ones', async () => {
     await Node.deleteMany({ name: { $in: ['a', 'c'] } });
     expect(await shapes()).toEqual(['R(b)', 'S']);

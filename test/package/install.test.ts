@@ -41,7 +41,7 @@ async function tryOut(packages, programs) {
   ]);
   for (const [name, code] of Object.entries(programs)) writeFileSync(join(project, name), code);
   const flags =
-    '--strict --skipLibCheck --declaration --module nodenext --target es2022 --experimentalDecorators --emitDecoratorMetadata';
+    '--strict --noUncheckedIndexedAccess --skipLibCheck --declaration --module nodenext --target es2022 --experimentalDecorators --emitDecoratorMetadata';
   await run(project, ['npx', 'tsc', ...flags.split(' '), ...Object.keys(programs)]);
   for (const [name, code] of Object.entries(programs)) {
     const expected = code.match(/(?<=\/\/ → ).*/g);

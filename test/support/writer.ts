@@ -91,7 +91,7 @@ function watch(client, collection, { signal, beforeCommand, afterCommand, afterU
   });
   client.on('commandSucceeded', (event) => {
     const updates = sent.filter((each) => each.commandName === 'update' && each.collection === collection);
-    if (isCounted(event) && (sent.length === afterCommand || updates.length === afterUpdates)) {
+    if (isCounted(event) && (sent.length === afterCommand || (updates.length === afterUpdates && event.reply.n > 1))) {
       afterCommand = undefined;
       interrupt();
     }

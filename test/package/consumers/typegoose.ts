@@ -1,4 +1,4 @@
-import { buildSchema, plugin, prop } from '@typegoose/typegoose';
+import { buildSchema, type DocumentType, plugin, prop } from '@typegoose/typegoose';
 import mongoose from 'mongoose';
 import { type TreeModel, treePlugin } from 'mongoose-rational-tree';
 
@@ -13,7 +13,7 @@ class Category {
 }
 
 await mongoose.connect(process.env.MONGODB_URI as string);
-const Categories = mongoose.model<Category, TreeModel<Category>>('Category', buildSchema(Category));
+const Categories = mongoose.model<DocumentType<Category>, TreeModel<Category>>('Category', buildSchema(Category));
 const poetry = await Categories.findOrCreateByPath(['Books', 'Poetry']);
 console.log((await poetry.getParent())?.shout()); // → BOOKS
 await mongoose.disconnect();

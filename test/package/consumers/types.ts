@@ -21,7 +21,6 @@ schema.plugin(treePlugin, {
   beforeMove: ({ to }) => is<number | undefined>()(to?.index),
 });
 schema.plugin(treePlugin<Category>, { canNest: (parent, child) => parent?.name !== child.name });
-schema.plugin(treePlugin, { canNest: (parent: TreeDocument<Category> | null) => parent?.rank !== 0 });
 // @ts-expect-error
 schema.plugin(treePlugin, { onDelete: 'nothing' });
 
@@ -33,6 +32,8 @@ const Inferred = model<InferSchemaType<typeof schema>, TreeModel<InferSchemaType
 is<string | undefined>()((await Inferred.getRoots())[0]?.name);
 
 const node = await Categories.create({ name: 'a' });
+const typed: TreeDocument<Category, { shout(): string }> = node;
+is<number>()(typed.nvDivDv);
 const child = await Categories.create({ name: 'b', parent: node });
 await Categories.insertMany([{ name: 'c', parentId: node._id }]);
 await Categories.find({ parent: node, 'treeInfo.depth': 1 });
@@ -68,7 +69,7 @@ await node.moveTo({ parent: 5 });
 // @ts-expect-error
 node.setPosition(3);
 // @ts-expect-error
-node.isAncestorOf(child.id);
+node.isAncestorOf(child._id);
 // @ts-expect-error
 node.getChildren({ maxDepth: 1 });
 // @ts-expect-error
