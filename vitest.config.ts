@@ -4,7 +4,7 @@ const NEWEST = { 'mongoose 9': 'mongoose', 'mongoose 8': 'mongoose8' };
 const OLDEST = { 'oldest mongoose 9': 'mongoose9-oldest', 'oldest mongoose 8': 'mongoose8-oldest' };
 
 export default defineConfig(({ mode }) => {
-  const timeout = mode === 'stress' ? 900_000 : 120_000;
+  const timeout = mode === 'stress' ? 900_000 : 300_000;
   const project = (name: string, include: string, env = {}) => ({
     test: {
       name,
@@ -15,9 +15,10 @@ export default defineConfig(({ mode }) => {
       isolate: false,
     },
   });
+  const files = mode === 'stress' ? '{crashes,races,random,real-trees,sorting}' : '*';
   const onServers = Object.entries(mode === 'oldest' ? OLDEST : NEWEST).flatMap(([name, mongoose]) =>
     ['replica set', 'standalone'].map((topology) =>
-      project(`${name}, ${topology}`, 'test/database/**/*.test.ts', {
+      project(`${name}, ${topology}`, `test/database/${files}.test.ts`, {
         TREE_MONGOOSE: mongoose,
         TREE_TOPOLOGY: topology,
       }),

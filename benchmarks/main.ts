@@ -11,8 +11,11 @@ import { connect, mongoose } from './setup.js';
 import { generatedTrees, realTrees } from './trees.js';
 
 const flag = { type: 'boolean' } as const;
-const { values: flags } = parseArgs({ options: { million: flag, 'write-docs': flag, only: { type: 'string' } } });
-const isWanted = (...words: string[]) => flags.only?.split(',').every((word) => words.join(' ').includes(word)) ?? true;
+const { values: flags } = parseArgs({
+  options: { million: flag, 'write-docs': flag, only: { type: 'string', multiple: true } },
+});
+const isWanted = (...words: string[]) =>
+  flags.only?.some((part) => part.split(',').every((word) => words.join(' ').includes(word))) ?? true;
 
 const real = realTrees(process.env.TREE_DATA_DIR);
 const results: Omit<Results, 'machine'> = { trees: [], growth: [], writers: [] };
@@ -54,8 +57,8 @@ console.log(markdown(all));
 
 if (flags['write-docs']) {
   const page = new URL('../docs/performance.md', import.meta.url);
-  const [handWritten] = readFileSync(page, 'utf8').split('## Results\n');
-  writeFileSync(page, `${handWritten}## Results\n\n${markdown(all)}\n`);
+  const [introduction] = readFileSync(page, 'utf8').split('## Results\n');
+  writeFileSync(page, `${introduction}## Results\n\n${markdown(all)}\n`);
   const [largest] = headline(all).toSorted(
     (a, b) => (b.comparison.load.mpath?.commands ?? 0) - (a.comparison.load.mpath?.commands ?? 0),
   );

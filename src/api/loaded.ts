@@ -32,7 +32,7 @@ function loaded(node: Loaded, path: string): unknown {
 }
 
 /** The document that was assigned as an unsaved node's parent. */
-export function givenParent(node: AnyDocument): Loaded | undefined {
+function givenParent(node: AnyDocument): Loaded | undefined {
   const parent = getVirtualValue(node, 'parent') ?? node.get(settingsOf(modelOf(node)).parentField);
   return isNode(parent) ? parent : undefined;
 }

@@ -8,7 +8,8 @@ import type { Context } from './change.js';
 import { readUpdate } from './edit.js';
 import { planMoves, treeAfter } from './moves.js';
 import { askRules, rowAt, type Transition } from './rules.js';
-import { findSlot, type Slot, type Target } from './slot.js';
+import type { Slot } from './siblings.js';
+import { findSlot, type Target } from './slot.js';
 
 /** A stored node with its unsaved edits, or a new one with the scope fields that it would take from the target. */
 export type Candidate = { id: unknown; edits: Row } | { row: Row; inherits: readonly string[]; anchorId: unknown };

@@ -3,7 +3,8 @@ import { TreeError } from '../errors.js';
 import { groupBy } from '../store/lists.js';
 import { type Row, valueKey } from '../store/values.js';
 import { type Context, isAboutTheNodes } from './change.js';
-import { type InsertRequest, insertRows } from './insert.js';
+import { insertRows } from './insert.js';
+import type { InsertRequest } from './insertion.js';
 
 export interface EachRequest extends Pick<InsertRequest, 'rows' | 'options' | 'patience' | 'isPlainAppend'> {
   readonly stopAtFailure?: boolean;

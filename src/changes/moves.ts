@@ -7,7 +7,8 @@ import { inTreeOrder, type Reader } from '../store/reader.js';
 import { getPath, parentOrNull, type Row, sameValue } from '../store/values.js';
 import { assignedTo, type Edit, preview } from './edit.js';
 import { type Rules, rowAt, spotOf, type Transition, watchesMoves } from './rules.js';
-import { findParent, findSlot, indexIn, type Slot, type Target } from './slot.js';
+import { indexIn, type Slot } from './siblings.js';
+import { findParent, findSlot, type Target } from './slot.js';
 
 export interface Planner {
   readonly reader: Reader;

@@ -2,7 +2,7 @@
 import { omit, overlaps, type Row, withPaths } from '../store/values.js';
 import type { Change } from './change.js';
 import { type Edit, seededBy, type Update, withFields } from './edit.js';
-import { Insertion } from './insert.js';
+import { Insertion } from './insertion.js';
 import { matchingNothing } from './match.js';
 import type { Transition } from './rules.js';
 

@@ -21,7 +21,8 @@ import {
 import { Contention, Patience } from './waiting.js';
 
 const RENEW_EVERY_MS = LEASE_MS / 5;
-const SHORTEST_CLAIM_MS = 250;
+/** However little patience is left, so that a server that is merely slow is not taken for a rival. */
+const SHORTEST_CLAIM_MS = 1000;
 const MAX_TIME_EXPIRED = 50;
 const REMEMBERED_UNDOS = 50;
 

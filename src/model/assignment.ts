@@ -1,6 +1,6 @@
 /** What assigning to `parent`, the parent field and `treeInfo` does to a document. */
 import type { Schema } from 'mongoose';
-import { getPath, isPlainObject, parentOrNull, type Row, sameValue } from '../store/values.js';
+import { getPath, parentOrNull, type Row, sameValue } from '../store/values.js';
 import { peekState, stateOf } from './document-state.js';
 import {
   type AnyDocument,
@@ -72,13 +72,7 @@ export function interceptAssignments(
   function set(this: AnyDocument, path: unknown, value: unknown, type: unknown, options: unknown) {
     if (typeof path !== 'string') {
       if (type === true && value === undefined) onConstruct(this, path);
-      return original.call(
-        this,
-        isPlainObject(path) && !value ? withOneParent(settings, path) : path,
-        value,
-        type,
-        options,
-      );
+      return original.call(this, value ? path : withOneParent(settings, path as Row), value, type, options);
     }
     const state = peekState(this);
     if (path === 'treeInfo' || state?.kept?.includes(path)) return this;

@@ -1,6 +1,6 @@
 /**
  * Everything that the plugin knows about Mongoose beyond its documented interface. `assertSupported` fails at start-up
- * if a later Mongoose lacks a piece, and test/mongoose-internals.test.ts pins each one.
+ * if a later Mongoose lacks a piece, and the database tests pin the rest.
  */
 import type { Document, Model, mongo, Query, Schema, SchemaType } from 'mongoose';
 import type { Session } from '../store/store.js';
@@ -25,7 +25,7 @@ function collectionSymbol(model: AnyModel): symbol | undefined {
   return undefined;
 }
 
-export function queryPrototype(model: AnyModel): AnyQuery {
+function queryPrototype(model: AnyModel): AnyQuery {
   return inside(model).Query.prototype;
 }
 

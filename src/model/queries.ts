@@ -5,7 +5,7 @@ import { FULL_BATCH } from '../store/reader.js';
 import { isPlainObject, type Row, type Sort } from '../store/values.js';
 import { type AnyModel, type AnyQuery, shapeQueries, unskippable } from './internals.js';
 import { type Settings, settingsOf } from './settings.js';
-import { translateFilter, translatePipeline, translateSort, translateUpdate } from './translate.js';
+import { translateFilter, translatePipeline, translateSort, translateUpdate, withOneParent } from './translate.js';
 
 export interface ReadExtras {
   /** Applies after any sort that the caller chains on. */
@@ -39,6 +39,8 @@ export function interceptQueries(model: AnyModel): void {
   const settings = settingsOf(model);
   shapeQueries(model, {
     filter(query, cast) {
+      // Refused here, because Mongoose would turn the same error from a replacement's document into its own.
+      if (/replace/i.test((query as Row).op)) withOneParent(settings, Object(query.getUpdate()));
       query.setQuery(translateFilter(settings, query.getFilter()));
       cast();
       const uncast = extrasOf(query).tree?.uncast?.();

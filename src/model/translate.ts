@@ -38,7 +38,8 @@ const ASSIGNMENTS = ['$set', '$setOnInsert'];
 
 /** Where fields name both `parent` and the parent field, the two must agree, and one is kept. */
 export function withOneParent({ parentField }: Settings, fields: Row): Row {
-  if (parentField === 'parent' || !('parent' in fields && parentField in fields)) return fields;
+  if (parentField === 'parent' || !isPlainObject(fields) || !('parent' in fields && parentField in fields))
+    return fields;
   if (fields.parent === undefined) return omit(fields, 'parent');
   const ids = [toId(fields.parent), toId(fields[parentField])];
   if (fields[parentField] === undefined || `${ids[0]}` === `${ids[1]}`) return omit(fields, parentField);

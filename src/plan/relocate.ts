@@ -18,11 +18,11 @@ export interface Pass {
 }
 
 /** Deeper steps go first, and among equals the given order holds, so a node is taken by the innermost that covers it. */
-export function innermostFirst(steps: readonly Relocate[]): Relocate[] {
+function innermostFirst(steps: readonly Relocate[]): Relocate[] {
   return steps.toSorted((a, b) => b.span.parent.ids.length - a.span.parent.ids.length);
 }
 
-export function relocated({ span, to, start }: Relocate, place: Place): Place {
+function relocated({ span, to, start }: Relocate, place: Place): Place {
   const level = span.parent.ids.length;
   const [position, ...below] = positionsOf(place.sortKey).slice(level) as [bigint, ...bigint[]];
   const top = childSortKey(to.sortKey, position + lastPosition(start) - lastPosition(span.from));

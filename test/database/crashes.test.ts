@@ -197,7 +197,7 @@ test('an interrupted rebuild ends as one that ran through would have', async () 
 });
 
 test.runIf(isStress)(
-  'a change of more than 100,000 nodes runs under the lease, but not in the caller’s transaction',
+  'a change of more than 100,000 nodes runs under the lease, but not in the transaction of a caller',
   async () => {
     const Node = await db.model({}, { _id: Number });
     await Node.insertMany(

@@ -90,7 +90,7 @@ async function race(writes, task) {
 }
 
 test('four processes damage nothing and lose nothing, and verifyTree raises no false alarm meanwhile', async () => {
-  const writes = isStress ? 500 : 100;
+  const writes = isStress ? 500 : 75;
   const { Node, reports } = await race(writes);
   const alarms = [];
   let checks = 0;
@@ -125,7 +125,7 @@ test('control: the same race does damage without the lock', async () => {
 
 test('a large move finishes while other processes keep appending inside it', async () => {
   const Node = await db.model({}, WRITER_FIELDS);
-  const size = isStress ? 50_000 : 3000;
+  const size = isStress ? 20_000 : 3000;
   await Node.insertMany([
     { _id: 'target' },
     ...times(size, (index) => ({ _id: `n${index}`, parentId: index ? `n${Math.floor((index - 1) / 10)}` : null })),

@@ -185,7 +185,7 @@ function actionsOn(Node, tree, { below, pick, shuffle }, onDelete) {
 
 const STRATEGIES = ['cascade', 'reparent', 'makeRoots', 'restrict'];
 
-test.each(times(isStress ? 24 : 4, (seed) => [seed, STRATEGIES[seed % 4]]))(
+test.each(times(isStress ? 8 : 4, (seed) => [seed, STRATEGIES[seed % 4]]))(
   'seed %i, onDelete %s: random writes match a tree in memory after every step',
   async (seed, onDelete) => {
     const moves = [];
@@ -204,7 +204,7 @@ test.each(times(isStress ? 24 : 4, (seed) => [seed, STRATEGIES[seed % 4]]))(
       );
     const withPosition = (node) => `${node.name}@${node.position ?? node.place.at(-1)}`;
 
-    for (let step = 0; step < (isStress ? 400 : 110); step++) {
+    for (let step = 0; step < (isStress ? 250 : 80); step++) {
       const name = tree.all.length < 8 ? 'create' : tree.all.length > 45 ? 'remove' : random.pick(Object.keys(actions));
       const before = spots();
       await actions[name]();

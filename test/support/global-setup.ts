@@ -1,7 +1,15 @@
+import { existsSync, statfsSync } from 'node:fs';
 import { build } from 'tsdown';
 import { startServer } from '../../scripts/server.js';
 
-export default async function setup({ provide }) {
+/** Most of a small write's time is the wait for the disk, so the servers keep their files in memory if there is room. */
+function preferMemory() {
+  const room = existsSync('/dev/shm') && statfsSync('/dev/shm');
+  if (room && room.bavail * room.bsize > 8 * 2 ** 30) process.env.TMPDIR = '/dev/shm';
+}
+
+export default async function setup({ provide, config }) {
+  if (config.mode !== 'package') preferMemory();
   // Bundled, because hundreds of writer processes are started and compiling would be most of their time.
   const outDir = 'node_modules/.cache/writer';
   await build({ config: false, entry: 'test/support/writer.ts', outDir, dts: false, logLevel: 'error' });
