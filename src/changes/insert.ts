@@ -4,6 +4,7 @@ import { Insertion, type InsertRequest } from './insertion.js';
 import { appendAgain, rememberAppend } from './repeat-append.js';
 import { announce } from './rules.js';
 
+/** Inserts any number of rows, in any order, as one change. */
 export async function insertRows(context: Context, request: InsertRequest): Promise<void> {
   const { layout } = context.store;
   const { rows, patience, isPlainAppend } = request;

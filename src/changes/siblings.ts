@@ -1,3 +1,4 @@
+/** Finds a position among the children of a parent, and makes room there. */
 import { childSortKey, lastPosition } from '../keys/sort-key.js';
 import type { Draft } from '../plan/draft.js';
 import { isChildOf, type Node, type Place, SORT_KEY, type Tree } from '../store/place.js';

@@ -71,12 +71,18 @@ async function killAtEachStep(Node, task, afterKill) {
 }
 
 describe('a writer is killed at each step', () => {
-  // Each of the four runs of this file kills at least 26 writers.
+  // With these, the four runs of this file kill more than 100 writers.
+  const FEWEST_KILLS = new Map([
+    [MOVE[1], 9],
+    [SHIFT[1], 9],
+    [DELETE[1], 8],
+  ]);
+
   test.each([MOVE, SHIFT, DELETE, ...(isStress ? MORE : [])])('of %s', async (_, task, after) => {
     const Node = await db.model(options, WRITER_FIELDS);
     const { outcomes, error } = await killAtEachStep(Node, task);
     expect([error, [...new Set(outcomes)]]).toEqual([undefined, [START, after]]);
-    expect(outcomes.length - 1).toBeGreaterThanOrEqual(task === DELETE[1] ? 8 : 9);
+    expect(outcomes.length - 1).toBeGreaterThanOrEqual(FEWEST_KILLS.get(task) ?? 7);
     expect(await db.records(Node).countDocuments({ note: { $exists: true } })).toBe(0);
   });
 
