@@ -12,7 +12,7 @@ export interface Server {
 
 const running = new Set<() => MongoMemoryServer[]>();
 
-process.on('exit', () => {
+process.prependListener('exit', () => {
   for (const member of [...running].flatMap((members) => members())) {
     member.instanceInfo?.instance.mongodProcess?.kill('SIGKILL');
     const folder = member.instanceInfo?.tmpDir;
@@ -20,20 +20,20 @@ process.on('exit', () => {
   }
 });
 
-/** A signal ends a process without its `exit` event, unless something listens. */
+/** A signal would otherwise end the process without its `exit` event. The test runner's own listeners do that too. */
 function exitOnSignals(): void {
   for (const [signal, code] of [
     ['SIGINT', 130],
     ['SIGTERM', 143],
     ['SIGHUP', 129],
   ] as const) {
-    if (process.listenerCount(signal) === 0) process.once(signal, () => process.exit(code));
+    process.prependOnceListener(signal, () => process.exit(code));
   }
 }
 
 export async function startServer(topology: Topology, { members = 1, parameters = {} } = {}): Promise<Server> {
   process.env.MONGOMS_SYSTEM_BINARY_VERSION_CHECK ??= 'false';
-  exitOnSignals();
+  if (running.size === 0) exitOnSignals();
   const binary = { systemBinary: findMongod() };
   const args = Object.entries(parameters).flatMap(([name, value]) => ['--setParameter', `${name}=${value}`]);
   const instance = { storageEngine: 'wiredTiger' as const, args, launchTimeout: 60_000 };
