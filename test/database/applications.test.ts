@@ -96,7 +96,7 @@ describe('connections', () => {
     const moved = await Node.create({ name: 'moved' });
     expect(keyOf(await Node.create({ parent: moved }))).toBe(`${2 * moved.nvDivDv + 1}/2`);
     await other.dropDatabase();
-    expect(await db.shape(Node)).toBe('main');
+    expect(await db.shape(Elsewhere)).toBe('main');
   });
 
   test('Model.collection stays raw', async () => {
