@@ -26,7 +26,8 @@ async function main([file, ...more]: string[]): Promise<void> {
     if (server) await server.stop();
     else if (wasConnected) await dropScratch(process.env.MONGODB_URI as string, scratch);
   };
-  for (const signal of ['SIGINT', 'SIGTERM']) {
+  // A server of the demo's own clears itself away.
+  for (const signal of process.env.MONGODB_URI ? ['SIGINT', 'SIGTERM'] : []) {
     process.on(signal, () => {
       if (!isInterrupted) void cleanUp().finally(() => process.exit(130));
       isInterrupted = true;

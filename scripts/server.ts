@@ -1,5 +1,7 @@
 /** A throwaway MongoDB on loopback, for the tests, the demo and the benchmarks. */
-import { rmSync } from 'node:fs';
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
 import { MongoMemoryReplSet, MongoMemoryServer } from 'mongodb-memory-server';
 import { findMongod } from './find-mongod.js';
 
@@ -10,43 +12,48 @@ export interface Server {
   stop(): Promise<unknown>;
 }
 
-const running = new Set<() => MongoMemoryServer[]>();
+/** For each server that is starting or running, what gets rid of it at once. */
+const removers = new Set<() => void>();
 
-process.prependListener('exit', () => {
-  for (const member of [...running].flatMap((members) => members())) {
-    member.instanceInfo?.instance.mongodProcess?.kill('SIGKILL');
-    const folder = member.instanceInfo?.tmpDir;
-    if (folder) rmSync(folder, { recursive: true, force: true, maxRetries: 5 });
-  }
-});
+function removeAll(): void {
+  for (const remove of removers) remove();
+}
 
-/** A signal would otherwise end the process without its `exit` event. The test runner's own listeners do that too. */
-function exitOnSignals(): void {
-  for (const [signal, code] of [
-    ['SIGINT', 130],
-    ['SIGTERM', 143],
-    ['SIGHUP', 129],
-  ] as const) {
-    process.prependOnceListener(signal, () => process.exit(code));
-  }
+process.prependListener('exit', removeAll);
+
+/** A signal ends the process without its `exit` event. */
+function removeOnSignal(signal: NodeJS.Signals): void {
+  removeAll();
+  if (process.listenerCount(signal) === 0) process.kill(process.pid, signal);
 }
 
 export async function startServer(topology: Topology, { members = 1, parameters = {} } = {}): Promise<Server> {
   process.env.MONGOMS_SYSTEM_BINARY_VERSION_CHECK ??= 'false';
-  if (running.size === 0) exitOnSignals();
   const binary = { systemBinary: findMongod() };
+  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) {
+    process.off(signal, removeOnSignal).prependOnceListener(signal, removeOnSignal);
+  }
   const args = Object.entries(parameters).flatMap(([name, value]) => ['--setParameter', `${name}=${value}`]);
-  const instance = { storageEngine: 'wiredTiger' as const, args, launchTimeout: 60_000 };
-  const replSet = { ...instance, count: members, configSettings: { electionTimeoutMillis: 2000 } };
+  // The library names a folder of its own only once the server is up, which is too late for an early Ctrl-C.
+  const folder = mkdtempSync(join(tmpdir(), 'tree-server-'));
+  const instance = () => ({
+    storageEngine: 'wiredTiger' as const,
+    args,
+    launchTimeout: 60_000,
+    dbPath: mkdtempSync(join(folder, 'member-')),
+  });
+  const replSet = { count: members, configSettings: { electionTimeoutMillis: 2000 } };
   const server =
     topology === 'standalone'
-      ? new MongoMemoryServer({ binary, instance })
-      : new MongoMemoryReplSet({ binary, replSet });
-  const membersOf = () => (server instanceof MongoMemoryServer ? [server] : server.servers);
-  running.add(membersOf);
-  await server.start();
-  return {
-    uri: server.getUri(),
-    stop: () => server.stop().finally(() => running.delete(membersOf)),
+      ? new MongoMemoryServer({ binary, instance: instance() })
+      : new MongoMemoryReplSet({ binary, replSet, instanceOpts: Array.from({ length: members }, instance) });
+  const remove = () => {
+    removers.delete(remove);
+    for (const member of server instanceof MongoMemoryServer ? [server] : server.servers)
+      member.instanceInfo?.instance.mongodProcess?.kill('SIGKILL');
+    rmSync(folder, { recursive: true, force: true, maxRetries: 5 });
   };
+  removers.add(remove);
+  await server.start();
+  return { uri: server.getUri(), stop: () => server.stop().finally(remove) };
 }

@@ -25,7 +25,7 @@ import {
 } from './model/internals.js';
 import { createRecords } from './model/open.js';
 import { addQueryHooks, interceptQueries } from './model/queries.js';
-import { extendSchema, indexesFor, trackPopulate } from './model/schema.js';
+import { extendSchema, indexesFor, trackLinking } from './model/schema.js';
 import { readSettings, SETTINGS, type Settings, settingsOf } from './model/settings.js';
 import { addInsertManyHook, noteConstruction } from './seam/insert-many.js';
 import { installSeam } from './seam/seam.js';
@@ -73,7 +73,7 @@ function install(model: AnyModel): void {
   Object.defineProperty(model, INSTALLED, { value: true });
   interceptAssignments(model, noteConstruction);
   interceptQueries(model);
-  trackPopulate(model, settings);
+  trackLinking(model, settings);
   installSeam(model);
 }
 

@@ -81,7 +81,7 @@ function isAbove(ancestor: Loaded, node: Loaded, parentField: string): boolean {
   );
 }
 
-function positionsOf(node: AnyDocument): bigint[] {
+function loadedPositions(node: AnyDocument): bigint[] {
   return parseKey(loaded(node, 'treeInfo.nv'), loaded(node, 'treeInfo.dv'));
 }
 
@@ -115,19 +115,19 @@ export const loadedMethods = {
   },
 
   treeKeys(this: AnyDocument) {
-    return storeKeys(keysAt(positionsOf(this)));
+    return storeKeys(keysAt(loadedPositions(this)));
   },
 
   nextSiblingKeys(this: AnyDocument) {
-    return storeKeys(nextSiblingKeys(positionsOf(this)));
+    return storeKeys(nextSiblingKeys(loadedPositions(this)));
   },
 
   ancestorTreeKeys(this: AnyDocument) {
-    return storeKeys(keysAt(positionsOf(this).slice(0, -1)));
+    return storeKeys(keysAt(loadedPositions(this).slice(0, -1)));
   },
 
   toFraction(this: AnyDocument) {
-    const { nv, dv } = keysAt(positionsOf(this));
+    const { nv, dv } = keysAt(loadedPositions(this));
     return new Fraction(nv, dv);
   },
 };

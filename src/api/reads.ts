@@ -159,7 +159,7 @@ export const readStatics = {
     const tree = commonTree(this, 'getDescendantsOf', nodes, options.scope);
     const byTree = tree || ids.length === 1 ? [] : settingsOf(this).scope.map((field) => [field, 1]);
     const sort = { ...Object.fromEntries(byTree), ...descendantOrder(this) };
-    return queryOf(this, tree, options, { ...descendantsOf(this, ids, options), sort });
+    return queryOf(this, tree, options, { ...descendantsOf(this, ids, options), sort }, ids);
   },
 
   async getCommonAncestor(this: AnyModel, nodes: unknown, given?: unknown) {

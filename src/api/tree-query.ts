@@ -64,7 +64,10 @@ export function queryFrom(node: AnyDocument, options: Row, plan: (tree: Tree | u
         ? undefined
         : tree,
       session,
-      { prepare: node.isSelected(SORT_KEY) ? undefined : builtCheck(model, tree), ...plan(tree) },
+      {
+        prepare: node.isSelected(SORT_KEY) ? undefined : builtCheck(model, tree, [fieldOf(node, '_id')]),
+        ...plan(tree),
+      },
     );
   } catch (error) {
     if (!(error instanceof TreeError)) throw error;
@@ -73,18 +76,25 @@ export function queryFrom(node: AnyDocument, options: Row, plan: (tree: Tree | u
   }
 }
 
-/** Makes sure that a tree is built, unless this process has already seen that it is. */
-function builtCheck(model: AnyModel, tree: Tree | undefined): ReadExtras['prepare'] {
+/** Makes sure that a tree is built, unless this process has seen that it is. Without the tree, the nodes tell it. */
+function builtCheck(model: AnyModel, tree: Tree | undefined, ids: readonly unknown[]): ReadExtras['prepare'] {
   return async (query) => {
     const store = await openStore(model);
-    if (!tree || store.builtTrees.has(tree.key)) return;
-    await new Reader(store, sessionFor(model, query.getOptions())).requireBuilt([tree]);
+    const reader = new Reader(store, sessionFor(model, query.getOptions()));
+    const trees = tree ? [tree] : store.layout.treesOf([...(await reader.byIds(ids)).values()]);
+    await reader.requireBuilt(trees.filter(({ key }) => !store.builtTrees.has(key)));
   };
 }
 
-/** A read that starts from a model. */
-export function queryOf(model: AnyModel, tree: Tree | undefined, options: Row, read: Read): AnyQuery {
-  return buildQuery(model, tree, sessionOption(options), { ...read, prepare: builtCheck(model, tree) });
+/** A read that starts from a model, and perhaps from the nodes with these ids. */
+export function queryOf(
+  model: AnyModel,
+  tree: Tree | undefined,
+  options: Row,
+  read: Read,
+  ids: readonly unknown[] = [],
+): AnyQuery {
+  return buildQuery(model, tree, sessionOption(options), { ...read, prepare: builtCheck(model, tree, ids) });
 }
 
 /** Selects by id, so that a stale node yields its own descendants and never another's. */

@@ -1,6 +1,6 @@
 /** Helpers for nested output, such as that of `getTree`. They make no query. */
 import { invalidOption, TreeError } from '../errors.js';
-import { type Check, checkOptions, isOneOf } from '../model/arguments.js';
+import { type Check, checkOptions, isOneOf, isString } from '../model/arguments.js';
 import { isDocument, modelOf } from '../model/internals.js';
 import { SETTINGS, settingsOf } from '../model/settings.js';
 import type { Row } from '../store/values.js';
@@ -28,7 +28,6 @@ export interface FormatOptions<Node> extends WalkOptions {
   format?: 'text' | 'mermaid';
 }
 
-const isName: Check = ['a string', (value) => typeof value === 'string'];
 const isLabel: Check = ['a field name or a function', (value) => ['string', 'function'].includes(typeof value)];
 
 function childrenOf(node: Row, childrenField: string | undefined): Row[] {
@@ -67,7 +66,7 @@ export function walkTree<Node extends object>(
   nested: Node | readonly Node[] | null,
   options?: WalkOptions,
 ): Generator<TreeVisit<Node>> {
-  const { childrenField } = checkOptions('walkTree()', options, { childrenField: isName });
+  const { childrenField } = checkOptions('walkTree()', options, { childrenField: isString });
   return (function* () {
     for (const { isLast: _, ...stop } of visit(nested, childrenField)) yield stop as TreeVisit<Node>;
   })();
@@ -83,7 +82,7 @@ export function formatTree<Node extends object>(
   nested: Node | readonly Node[] | null,
   options?: FormatOptions<Node>,
 ): string {
-  const checks = { label: isLabel, format: isOneOf('text', 'mermaid'), childrenField: isName };
+  const checks = { label: isLabel, format: isOneOf('text', 'mermaid'), childrenField: isString };
   const { label, format = 'text', childrenField } = checkOptions('formatTree()', options, checks);
   const labelOf = (node: Row) =>
     `${(typeof label === 'function' ? label(node) : label ? node[label] : (node.name ?? node._id)) ?? ''}`;

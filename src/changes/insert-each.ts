@@ -6,7 +6,7 @@ import { type Context, isAboutTheNodes } from './change.js';
 import { insertRows } from './insert.js';
 import type { InsertRequest } from './insertion.js';
 
-export interface EachRequest extends Pick<InsertRequest, 'rows' | 'options' | 'patience' | 'isPlainAppend'> {
+export interface EachRequest extends Pick<InsertRequest, 'rows' | 'options' | 'patience'> {
   readonly stopAtFailure?: boolean;
   /** For rows that belong together, as opposed to those of separate calls. */
   readonly skipsDescendants?: boolean;

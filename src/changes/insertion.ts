@@ -29,8 +29,6 @@ export interface InsertRequest {
   /** Tree calls need a built tree. Plain inserts store the parent id alone in one that is not. */
   readonly needsBuiltTree?: boolean;
   readonly patience?: Patience;
-  /** The rows come from calls without a session, a target or rules. */
-  readonly isPlainAppend?: boolean;
   /** Writes the one row in some other way than an insert. */
   readonly send?: (row: Row) => Promise<void>;
 }

@@ -1,6 +1,6 @@
 /** The lock without a transaction: a renewed lease, and a note that lets a successor finish the job. */
 import { randomUUID } from 'node:crypto';
-import { isRejection, serverCode } from '../errors.js';
+import { isRejection, serverCode, TreeError } from '../errors.js';
 import { compareStrings } from '../store/lists.js';
 import type { Store } from '../store/store.js';
 import type { Row } from '../store/values.js';
@@ -160,9 +160,9 @@ class Lease implements Hold {
       return written.value;
     } catch (error) {
       // If even this fails, the note stays for the next writer, and the first error is the one that explains why.
-      const isComplete = await this.settleOwn(note, intent, error).catch(() => Promise.reject(unsettled(error, this)));
+      const isComplete = await this.settleOwn(note, intent, error).catch(() => Promise.reject(unsettled(error)));
       if (isComplete && written) return written.value;
-      throw isComplete ? unsettled(error, this) : error;
+      throw isComplete ? unsettled(error) : error;
     }
   }
 
@@ -191,12 +191,12 @@ class Lease implements Hold {
 }
 
 /** A change that may have been applied must not be started again, as it would be after plain contention. */
-function unsettled(error: unknown, { store }: Hold): unknown {
+function unsettled(error: unknown): unknown {
   if (!(error instanceof Contention)) return error;
-  return Object.assign(new Patience(store.lockTimeoutMs).busy(), {
-    message:
-      'This process lost its lease in the middle of a change, which the next writer completes or undoes. Read the tree to see which.',
-  });
+  return new TreeError(
+    'TREE_BUSY',
+    'This process lost its lease in the middle of a change, which the next writer completes or undoes. Read the tree to see which.',
+  );
 }
 
 export async function underLease<T>(

@@ -10,7 +10,7 @@ export const isFunction: Check = ['a function', (value) => typeof value === 'fun
 export const isSort: Check = ["a sort such as 'name' or { name: -1 }", (value) => parseSort(value) !== undefined];
 const isObject: Check = ['an object', isPlainObject];
 const isAnything: Check = ['anything', () => true];
-const isString: Check = ['a string', (value) => typeof value === 'string'];
+export const isString: Check = ['a string', (value) => typeof value === 'string'];
 const isStringOrObject: Check = [
   'a string, an array or an object',
   (value) => typeof value === 'string' || (typeof value === 'object' && value !== null),

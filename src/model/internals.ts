@@ -132,6 +132,17 @@ export function postFirst(schema: Schema, name: string, hook: (this: AnyModel, r
   inside(schema).s.hooks.post(name, {}, unskippable(hook), true);
 }
 
+/** Hands over the operations and options of a `bulkWrite` after the application's hooks, and before they are cast. */
+export function beforeCastingBulk(model: AnyModel, hook: (operations: Row[], options: Row) => void): void {
+  // Mongoose 8 passes the arguments only to a hook that declares a parameter, and puts a callback ahead of them.
+  const adapted = (first: unknown, ...rest: unknown[]) => {
+    const [operations, options] = typeof first === 'function' ? rest : [first, ...rest];
+    if (Array.isArray(operations)) hook(operations, Object(options));
+    if (typeof first === 'function') first();
+  };
+  inside(model).hooks.pre('bulkWrite', unskippable(adapted));
+}
+
 /**
  * Once `insertMany` has a hook, Mongoose 8 binds it to the compiled model. A model derived from that one for another
  * collection would then insert into the wrong one.

@@ -50,21 +50,31 @@ export function siblingOrder(settings: Settings): Sort {
   return { ...order, [SORT_KEY]: order[SORT_KEY] ?? 1 };
 }
 
-/** One schema can serve several models, and a lean node does not know its own. So `populate` says whose turn it is. */
-let populating: AnyModel | undefined;
+/** One schema can serve several models, and a lean node does not know its own. So each call says whose turn it is. */
+let linking: { model: AnyModel; call: 'populate' | 'hydrate' } | undefined;
 const latestModels = new WeakMap<Settings, AnyModel>();
 
-export function trackPopulate(model: AnyModel, settings: Settings): void {
+export function trackLinking(model: AnyModel, settings: Settings): void {
   latestModels.set(settings, model);
-  wrap(model, 'populate', (self: AnyModel, populate, ...args: unknown[]) => {
-    const outer = populating;
-    populating = self;
-    try {
-      return populate(...args);
-    } finally {
-      populating = outer;
-    }
-  });
+  for (const call of ['populate', 'hydrate'] as const) {
+    wrap(model, call, (self: AnyModel, original, ...args: unknown[]) => {
+      const outer = linking;
+      linking = { model: self, call };
+      try {
+        return original(...args);
+      } finally {
+        linking = outer;
+      }
+    });
+  }
+}
+
+/** The model of a node's parent and children. */
+function linkedModel(settings: Settings, node: unknown): AnyModel | string {
+  const own = isDocument(node) ? modelOf(node) : linking?.model;
+  const model = baseModelOf(own && SETTINGS in own ? own : (latestModels.get(settings) as AnyModel));
+  // `hydrate` understands only a name, which for `populate` could mean a model on another collection or connection.
+  return linking?.call === 'hydrate' ? model.modelName : model;
 }
 
 export function extendSchema(schema: Schema, settings: Settings): void {
@@ -72,10 +82,7 @@ export function extendSchema(schema: Schema, settings: Settings): void {
   const { parentField, childrenField, scope } = settings;
   const typeKey = schema.get('typeKey') as string;
   const idType = schema.path('_id').instance;
-  const ref = (node: unknown) => {
-    const model = isDocument(node) ? modelOf(node) : populating;
-    return baseModelOf(model && SETTINGS in model ? model : (latestModels.get(settings) as AnyModel));
-  };
+  const ref = (node: unknown) => linkedModel(settings, node);
 
   if (!schema.path(parentField)) schema.add({ [parentField]: { [typeKey]: idType } });
   const parentOptions = schema.path(parentField).options;

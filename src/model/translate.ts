@@ -1,7 +1,7 @@
 /** Rewrites the names that stand for others: `parent` for the parent field, and `nvDivDv` for the exact order. */
 import { invalidOption } from '../errors.js';
 import { SORT_KEY } from '../store/place.js';
-import { isPlainObject, omit, overlaps, parentOrNull, type Row } from '../store/values.js';
+import { isPlainObject, isWithin, omit, overlaps, parentOrNull, type Row } from '../store/values.js';
 import { fieldOf, isNode } from './references.js';
 import type { Settings } from './settings.js';
 
@@ -59,7 +59,7 @@ function translateFields(settings: Settings, given: Row, isAssignment: boolean):
 }
 
 export function translateUpdate(settings: Settings, update: Row): Row {
-  if (Array.isArray(update)) return update.map((stage) => translateStage(settings, stage));
+  if (Array.isArray(update)) return translateStages(settings, update);
   if (!isPlainObject(update)) return update;
   const translated = translateFields(settings, update, true);
   for (const [operator, fields] of Object.entries(update)) {
@@ -72,12 +72,20 @@ export function translateUpdate(settings: Settings, update: Row): Row {
   return translated;
 }
 
-/** Enough for a pipeline that writes `parent` to be refused like one that writes the parent field. */
-function translateStage(settings: Settings, stage: Row): Row {
-  const [name, body] = Object.entries(stage)[0] ?? [];
-  if (name === '$unset')
-    return { $unset: [body].flat().map((path) => (path === 'parent' ? settings.parentField : path)) };
-  return name && isPlainObject(body) ? { [name]: translateFields(settings, body, false) } : stage;
+/** Mongoose casts no pipeline. One that writes `parent` is to be refused like one that writes the parent field. */
+function translateStages({ parentField, childrenField }: Settings, stages: readonly Row[]): Row[] {
+  const translatePath = (path: unknown) => (typeof path === 'string' && isWithin(path, 'parent') ? parentField : path);
+  const translated = stages.map((stage) => {
+    const [name, body] = Object.entries(stage)[0] ?? [];
+    if (name === '$unset') return { $unset: [body].flat().map(translatePath) };
+    if (!name || !isPlainObject(body)) return stage;
+    const fields = Object.entries(body).filter(([, value]) => value !== undefined);
+    return { [name]: Object.fromEntries(fields.map(([path, value]) => [translatePath(path), value])) };
+  });
+  const written = stages.flatMap((stage) => Object.keys(stage.$set ?? stage.$addFields ?? {}));
+  return written.some((path) => isWithin(path, childrenField))
+    ? [...translated, { $unset: [childrenField] }]
+    : translated;
 }
 
 export function translateSort({ scope, parentField }: Settings, sort: Row): Row {

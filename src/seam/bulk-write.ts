@@ -8,7 +8,15 @@ import { insertEach } from '../changes/insert-each.js';
 import { locate, TreeError, unsupportedWrite } from '../errors.js';
 import { withFollowUps } from '../model/context.js';
 import { forgetRequest, peekState, showPlace } from '../model/document-state.js';
-import { type AnyDocument, type AnyModel, isDocument, storedValue, toRow, wrap } from '../model/internals.js';
+import {
+  type AnyDocument,
+  type AnyModel,
+  beforeCastingBulk,
+  isDocument,
+  storedValue,
+  toRow,
+  wrap,
+} from '../model/internals.js';
 import { settingsOf } from '../model/settings.js';
 import { translateFilter, translateUpdate } from '../model/translate.js';
 import { isPlainObject, omit, type Row, valueKey } from '../store/values.js';
@@ -67,6 +75,10 @@ export function wrapBulkCalls(model: AnyModel): void {
       return run(self, undefined, (bulk) => original(operations.map(translated), { ...options, [BULK]: bulk }));
     },
   );
+  // Once more, for what the application's hooks have added.
+  beforeCastingBulk(model, (operations, options: { [BULK]?: Bulk }) => {
+    if (!options[BULK]?.saving) Object.assign(operations, operations.map(translated));
+  });
   wrap(model, 'bulkSave', (self: AnyModel, original: BulkMethod, documents: Row[], options: Row) => {
     const saving = new Map(
       [documents]

@@ -1,5 +1,4 @@
-import type { Context } from '../changes/change.js';
-import { withoutLockOptions } from '../changes/change.js';
+import { type Context, withoutLockOptions } from '../changes/change.js';
 import { sessionForWrite } from '../lock/callbacks.js';
 import { contextFor } from '../model/context.js';
 import type { AnyDocument, AnyModel } from '../model/internals.js';

@@ -103,8 +103,9 @@ export function wrapInsertMany(model: AnyModel): void {
   );
 }
 
-/** With `lean`, Mongoose casts nothing, so `parent` arrives as it was written. */
-function castLeanParent(model: AnyModel, row: Row): Row {
+/** With `lean`, Mongoose casts nothing, so `parent` and dotted paths arrive as they were written. */
+function castLean(model: AnyModel, row: Row): Row {
+  for (const path of Object.keys(row)) if (path.startsWith('treeInfo.')) refuseInnerWrite(path);
   const { parentField } = settingsOf(model);
   const parent = row[parentField] ?? row.parent;
   delete row.parent;
@@ -125,7 +126,7 @@ export async function insertMany(seamCall: Call, given: Row[], options: Row & { 
   const rows = given.map((row) => {
     if (!options.lean) return ownRow(model, row);
     row._id ??= new model.base.mongo.ObjectId();
-    return castLeanParent(model, ownRow(model, row));
+    return castLean(model, ownRow(model, row));
   });
   const context = await contextOf({ model, followUps: batch.followUps }, options);
   const tally = emptyTally();

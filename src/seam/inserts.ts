@@ -1,6 +1,6 @@
-import { appendInLine } from '../changes/append-line.js';
 import { refuseInnerWrite } from '../changes/edit.js';
 import { insertRows } from '../changes/insert.js';
+import { insertInLine } from '../changes/insert-line.js';
 import { hasRules } from '../changes/rules.js';
 import { enclosingCallbacks } from '../lock/callbacks.js';
 import { forgetRequest, peekState, showPlace, targetOf } from '../model/document-state.js';
@@ -26,13 +26,13 @@ export async function insertOne(call: Call, given: Row, options: Row = {}): Prom
   await (document && turnOf(document));
   const context = await contextOf(call, options);
   const { store, session, rules } = context;
-  const target = document && targetOf(document, session);
-  const precondition = document && peekState(document)?.precondition;
-  const isPlainAppend =
-    !target && !precondition && !session && !hasRules(rules) && enclosingCallbacks(store).length === 0;
-  await (isPlainAppend
-    ? appendInLine(context, row, options)
-    : insertRows(context, { rows: [row], options, target, precondition }));
+  const placing = document
+    ? { target: targetOf(document, session), precondition: peekState(document)?.precondition }
+    : {};
+  const canShareChange = !session && !hasRules(rules) && enclosingCallbacks(store).length === 0;
+  await (canShareChange
+    ? insertInLine(context, row, options, placing)
+    : insertRows(context, { rows: [row], options, ...placing }));
   if (document) {
     forgetRequest(document, session);
     showPlace(document, row, true);

@@ -107,9 +107,9 @@ export class Reader {
   /** The positions taken among a parent's children, read from the index alone. */
   async positions(
     parent: Place,
-    { sortKey, direction, skip, limit }: { sortKey?: Row; direction: 1 | -1; skip?: number; limit: number },
+    { sortKey, direction, skip, limit }: { sortKey: Row; direction: 1 | -1; skip?: number; limit: number },
   ): Promise<bigint[]> {
-    const filter = { ...this.store.layout.childrenOf(parent), ...(sortKey && { [SORT_KEY]: sortKey }) };
+    const filter = { ...this.store.layout.childrenOf(parent), [SORT_KEY]: sortKey };
     const rows = await this.rows(filter, { projection: ONLY_SORT_KEY, sort: { [SORT_KEY]: direction }, skip, limit });
     return rows.map((row) => lastPosition(row.treeInfo.sortKey));
   }
@@ -117,7 +117,7 @@ export class Reader {
   /** The highest position taken among a parent's children, or 0. */
   async lastPosition(parent: Place | Node): Promise<bigint> {
     if ('childCount' in parent && parent.childCount === 0) return 0n;
-    return (await this.positions(parent, { direction: -1, limit: 1 }))[0] ?? 0n;
+    return (await this.positions(parent, { sortKey: { $gt: '' }, direction: -1, limit: 1 }))[0] ?? 0n;
   }
 
   /** How many of a parent's children come before a position. */

@@ -47,7 +47,7 @@ export interface TreeStatics<T, Methods, Names extends FieldNames> {
   getRoots(options?: InScope<T>): ListQuery<T, Methods, Names>;
   /** The nodes without children, in display order. One query. */
   getLeaves(options?: InScope<T> & ToDepth): ListQuery<T, Methods, Names>;
-  /** The descendants of any of these nodes, each once, in display order. One query. */
+  /** The descendants of any of these nodes, each once, in display order. One query, and a look-up if their scope is unknown. */
   getDescendantsOf(
     nodes: NodeRef<T> | readonly NodeRef<T>[],
     options?: InScope<T> & WithSelf & ToDepth,

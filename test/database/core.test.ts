@@ -236,16 +236,58 @@ test('the calls without a query', async () => {
   }
 });
 
-describe('a run of appends under one parent', () => {
-  const append = (name) => Node.create({ name, parent: n[1.1] });
+describe('appends', () => {
+  const append = (name, parent = n[1.1]) => Node.create({ name, parent });
 
-  test.runIf(isReplicaSet)('costs three commands each after the first', async () => {
-    await append('p');
-    expect(await db.commands(() => append('q'))).toHaveLength(3);
-    expect(await db.shape(Node)).toMatch(/^1\(1.1\(p,q\),/);
+  test.runIf(isReplicaSet)(
+    'cost three commands under a node that the last few reached, and else four or five',
+    async () => {
+      const costs = [];
+      for (const [name, parent] of [
+        ['p', 1.1],
+        ['q', 1.1],
+        ['r', 'p'],
+        ['s', 1.2],
+        ['t', 1.1],
+        ['u', null],
+      ]) {
+        const sent = await db.commands(async () => {
+          n[name] = await append(name, n[parent] ?? null);
+        });
+        costs.push(sent.length);
+      }
+      expect(costs).toEqual([4, 3, 3, 5, 3, 4]);
+      expect(await db.shape(Node)).toMatch(/^1\(1.1\(p\(r\),q,t\),1.2\(1.2.1,1.2.2,s\),.*,u$/);
+    },
+  );
+
+  test.runIf(isReplicaSet)('that start together share one transaction', async () => {
+    const sent = await db.commands(() => Promise.all(times(200, (index) => append(index))));
+    expect(sent.filter(({ commandName }) => commandName === 'commitTransaction')).toHaveLength(1);
   });
 
-  test('notices what happened in between, also behind the back of the plugin', async () => {
+  test('keep their order among inserts that ask for a key', async () => {
+    const [p, q, r] = ['p', 'q', 'r'].map((name) => new Node({ name }));
+    await Node.create([p, q, r.setPosition(...keyOfPlace([4, 1])), { name: 's', parent: r }]);
+    expect(await db.shape(Node)).toMatch(/,p,q\(r\(s\)\)$/);
+  });
+
+  test('report a refusal as such, even with no time to wait', async () => {
+    const Hasty = await db.model({ lockTimeoutMs: 0 });
+    const parent = await Hasty.create({});
+    const { _id } = await Hasty.create({ parent });
+    await db.refuses(Hasty, 11000, () => Hasty.create({ _id, parent }));
+  });
+
+  test('notice that raw writes have replaced every root', async () => {
+    await db.clear(Node);
+    await db.collection(Node).insertOne({ name: 'raw' });
+    expect((await append('bare', null)).treeInfo.nv).toBeUndefined();
+    await Node.rebuildTree({ order: '-name' });
+    expect(await db.shape(Node)).toBe('raw,bare');
+  });
+
+  test('notice what happened in between, also behind the back of the plugin', async () => {
     const p = await append('p');
     await p.setPosition(...keyOfPlace([1, 1, 2])).save();
     expect(keyOf(await append('q'))).toBe(keyOfPlace([1, 1, 3]).join('/'));

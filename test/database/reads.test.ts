@@ -249,3 +249,9 @@ describe('names and numbers', () => {
     ).toBe('1-C-2');
   });
 });
+
+test('hydrate takes a populated parent and children back from a cache', async () => {
+  const cached = JSON.stringify(await Node.findOne({ name: 'a' }).populate('parent children').lean());
+  const node = Node.hydrate(JSON.parse(cached), null, { hydratedPopulatedDocs: true });
+  expect([node.parent.isRoot(), names(node.children), node.children[1].isLeaf()]).toEqual([true, 'x,z', true]);
+});

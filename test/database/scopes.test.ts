@@ -227,3 +227,23 @@ describe('discriminators', () => {
     expect(await codeOf(() => Plain.discriminator('Alone', db.schema()))).toBe('TREE_INVALID_OPTION');
   });
 });
+
+test('reads that start from an id alone find out that its tree is not built', async () => {
+  const Node = await db.model({ scope: 'shop' }, { _id: String, shop: String });
+  await db.collection(Node).insertMany([
+    { _id: 'R', ...A },
+    { _id: 'a', parentId: 'R', ...A },
+  ]);
+  await Node.create([
+    { _id: 'S', ...B },
+    { _id: 'b', name: 'b', parent: 'S', ...B },
+  ]);
+  const partial = await Node.findById('R').select('_id');
+  for (const read of [
+    () => Node.getDescendantsOf(['S', 'R']),
+    () => partial.getChildren(),
+    () => partial.getDescendants(),
+  ])
+    expect(await codeOf(read)).toBe('TREE_NOT_BUILT');
+  expect(names(await Node.getDescendantsOf('S'))).toBe('b');
+});

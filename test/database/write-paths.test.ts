@@ -204,6 +204,14 @@ test.each([
   ['$max of the parent', () => Node.updateOne(A, { $max: { parentId: n.S._id } })],
   ['a pipeline that sets the parent', () => Node.updateOne(A, [{ $set: { parent: null } }], { updatePipeline: true })],
   [
+    'a pipeline that sets inside the parent',
+    () => Node.updateOne(A, [{ $set: { 'parent.name': 'p' } }], { updatePipeline: true }),
+  ],
+  [
+    'a lean row with a path inside treeInfo',
+    () => Node.insertMany([{ name: 'new', 'treeInfo.nv': 3 }], { lean: true }),
+  ],
+  [
     'a pipeline that replaces the document',
     () => Node.updateOne(A, [{ $project: { name: 1 } }], { updatePipeline: true }),
   ],
@@ -224,6 +232,14 @@ test('setting or unsetting treeInfo whole is ignored', async () => {
   await Object.assign(n.x, { treeInfo: n.S.treeInfo }).save();
   await Object.assign(n.x, { _id: new mongoose.Types.ObjectId(), name: 'clone', isNew: true }).save();
   expect([await db.shape(Node), await Node.countDocuments({ hits: 1 })]).toEqual(['R(a(x,clone),b),S', 5]);
+});
+
+test('a pipeline may work with children, but never stores them', async () => {
+  await Node.updateOne(A, [{ $set: { children: [1, 2] } }, { $set: { hits: { $size: '$children' } } }], {
+    updatePipeline: true,
+  });
+  const [stored] = await db.docs(Node, A);
+  expect([stored.hits, stored.children]).toEqual([2, undefined]);
 });
 
 test('an update of several nodes that breaks a unique index takes all of it back', async () => {
@@ -268,6 +284,18 @@ describe('bulkWrite', () => {
       result: { insertedCount: 1, modifiedCount: 2, upsertedCount: 1 },
     });
     expect([Object.keys(error.result.upsertedIds), await db.shape(Node)]).toEqual([['5'], 'R(a(x),b),S(c),new']);
+  });
+
+  test('translates a parent that a hook adds, which strictQuery would drop', async () => {
+    const schema = db.schema({}, {}, { strictQuery: true }).pre('bulkWrite', (first, second) => {
+      const isCallback = typeof first === 'function';
+      (isCallback ? second : first)[0].deleteMany.filter.parent = parent;
+      if (isCallback) first();
+    });
+    const Hooked = await db.compile(schema);
+    const { R: parent } = await db.plant(Hooked, 'R(a),S(b)');
+    await Hooked.bulkWrite([{ deleteMany: { filter: {} } }]);
+    expect(await db.shape(Hooked)).toBe('R,S(b)');
   });
 
   test('leaves the documents of a bulkSave knowing which were saved', async () => {
