@@ -4,11 +4,11 @@ import { Patience } from '../lock/waiting.js';
 import type { Tree } from '../store/place.js';
 import type { Store } from '../store/store.js';
 import type { Row } from '../store/values.js';
-import { appendOne, canAppendOne, WrongGuess } from './append-one.js';
 import { type Change, type Context, isAboutTheNodes, runChange } from './change.js';
 import { insertRows } from './insert.js';
 import { insertEach } from './insert-each.js';
 import { Insertion, type InsertRequest } from './insertion.js';
+import { appendQuickly, canAppendQuickly, WrongGuess } from './quick-append.js';
 
 const LARGEST_GROUP = 1000;
 
@@ -85,7 +85,7 @@ class Line {
 
   private async append(change: Change, rows: Row[]): Promise<(() => void) | undefined> {
     const { tree, options } = this;
-    if (rows.length === 1 && canAppendOne(change, tree)) return appendOne(change, tree, rows[0] as Row, options);
+    if (canAppendQuickly(change, tree, rows)) return appendQuickly(change, tree, rows, options);
     // An earlier attempt may have placed them.
     for (const row of rows) if (row.treeInfo) delete row.treeInfo;
     await new Insertion(change, { rows, options }).run();

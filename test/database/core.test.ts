@@ -264,6 +264,8 @@ describe('appends', () => {
   test.runIf(isReplicaSet)('that start together share one transaction', async () => {
     const sent = await db.commands(() => Promise.all(times(200, (index) => append(index))));
     expect(sent.filter(({ commandName }) => commandName === 'commitTransaction')).toHaveLength(1);
+    await append('last');
+    expect(await db.shape(Node)).toContain(`1(1.1(${times(200, String)},last),`);
   });
 
   test('keep their order among inserts that ask for a key', async () => {

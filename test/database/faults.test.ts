@@ -46,6 +46,25 @@ describe('injected faults', () => {
     expect(runs).toEqual({ pre: 1, post: 1, afterMove: 1 });
   });
 
+  test.runIf(isReplicaSet).each([
+    ['a transient error', 'update', transient],
+    ['a dropped connection', 'update', { closeConnection: true }],
+    ['an unknown result', 'commitTransaction', lostReply],
+  ])('appends, alone or together, land once after %s', async (_, command, fault) => {
+    const Node = await db.compile(db.schema(), { connection: await db.connect({ appName: 'victim' }) });
+    const parent = await Node.create({ name: 'R' });
+    for (const group of [['a'], ['b', 'c'], ['d']]) {
+      const { count: before } = await inject({ times: 2 }, { failCommands: [command], ...fault });
+      await Node.create(group.map((name) => ({ name, parent })));
+      expect((await inject('off')).count - before).toBe(2);
+    }
+    expect(
+      flat(await db.tree(Node))
+        .map(({ name, place }) => `${name}@${place.join('.')}`)
+        .join(),
+    ).toBe('R@1,a@1.1,b@1.2,c@1.3,d@1.4');
+  });
+
   test.skipIf(isReplicaSet)(
     'a connection that drops at any write leaves the tree before or after, as the call reports',
     async () => {

@@ -41,6 +41,15 @@ function actionsOn(Node, tree, { below, pick, shuffle }, onDelete) {
       await Node.create({ ...fields(node), parent: parent.name });
       tree.append(node, parent);
     },
+    async createRun() {
+      const parents = [anyParent(), anyParent()];
+      for (let round = 0; round < 3; round++) {
+        const [nodes, parent] = [times(1 + below(2), fresh), pick(parents)];
+        await Node.create(nodes.map((node) => ({ ...fields(node), parent: parent.name })));
+        for (const node of nodes) tree.append(node, parent);
+        parents.push(nodes.at(-1));
+      }
+    },
     async insertMany() {
       const [top, child, other, parent] = [fresh(), fresh(), fresh(), anyParent()];
       await Node.insertMany([

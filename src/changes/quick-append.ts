@@ -1,9 +1,13 @@
 /**
- * The commonest change, in the fewest commands. Where the ordinary insert looks first, this one writes first and has
- * the same command tell whether that was right. So it needs a transaction that the plugin is free to abort.
+ * The commonest change, an append under one parent, in the fewest commands. Where the ordinary insert looks first, this
+ * one writes first and has the same command tell whether that was right. So it needs a transaction of the plugin's own.
  */
+import { lastPosition } from '../keys/sort-key.js';
+import { INDEX_BYTES_PER_TRANSACTION } from '../lock/hold.js';
 import { counting } from '../plan/complete.js';
 import { phasesOf, unchangedSince } from '../plan/stamps.js';
+import type { Count } from '../plan/steps.js';
+import { indexBytesOf } from '../plan/survey.js';
 import type { Operation } from '../plan/writes.js';
 import { assertWithinLimits, childOf, idAt, type Place, STAMP, type Tree, topOf, treeInfoAt } from '../store/place.js';
 import type { Store } from '../store/store.js';
@@ -48,36 +52,54 @@ async function readEnd({ reader }: Change, tree: Tree, parentId: unknown): Promi
   return { parent, position: await reader.lastPosition(parent), unchanged: unchangedSince(parent.row) };
 }
 
-export function canAppendOne({ store, hold }: Change, tree: Tree): boolean {
-  return hold.isTransaction && store.builtTrees.has(tree.key);
+export function canAppendQuickly({ store, hold }: Change, tree: Tree, rows: readonly Row[]): boolean {
+  const parents = new Set(rows.map((row) => valueKey(store.layout.parentIdOf(row))));
+  return hold.isTransaction && store.builtTrees.has(tree.key) && parents.size === 1;
+}
+
+/** The driver sends inserts and updates in separate commands, so a lone row goes as an upsert. */
+function inserting({ layout }: Store, tree: Tree, rows: readonly Row[]): Operation[] {
+  return rows.map((row) => {
+    if (rows.length > 1) return { insertOne: { document: row } };
+    const filter = matchingNothing({ ...layout.inTree(tree), _id: row._id });
+    return { replaceOne: { filter, replacement: row, upsert: true } };
+  });
 }
 
 /** Returns what to call once the transaction has committed. */
-export async function appendOne(change: Change, tree: Tree, row: Row, options: Row): Promise<() => void> {
+export async function appendQuickly(
+  change: Change,
+  tree: Tree,
+  rows: readonly Row[],
+  options: Row,
+): Promise<() => void> {
   const { store, hold } = change;
   const { layout } = store;
-  const parentId = layout.parentIdOf(row);
+  const parentId = layout.parentIdOf(rows[0] as Row);
   const ends = knownEnds(change, tree);
   const { parent, position, unchanged } = ends.get(valueKey(parentId)) ?? (await readEnd(change, tree, parentId));
-  const place = childOf(parent, row._id, position + 1n);
-  assertWithinLimits(place, store.maxDepth);
+  const places = rows.map((row, index) => childOf(parent, row._id, position + BigInt(index + 1)));
+  const last = places.at(-1) as Place;
+  assertWithinLimits(last, store.maxDepth);
+  if (rows.length * indexBytesOf(last.sortKey) > INDEX_BYTES_PER_TRANSACTION) throw new WrongGuess();
   const { placed, counted } = phasesOf(await hold.nextStamp());
-  Object.assign(row, { [layout.parentField]: idAt(parent), treeInfo: treeInfoAt(place, 0, placed) });
+  for (const [index, row] of rows.entries()) {
+    row[layout.parentField] = idAt(parent);
+    row.treeInfo = treeInfoAt(places[index] as Place, 0, placed);
+  }
 
-  const counts =
-    parentId === null ? [] : [counting(store, { kind: 'count', tree, id: parentId, by: 1 }, unchanged, counted)];
+  const count: Count = { kind: 'count', tree, id: parentId, by: rows.length };
+  const counts = parentId === null ? [] : [counting(store, count, unchanged, counted)];
   const findUnbuilt = { updateOne: { filter: layout.unbuiltIn(tree), update: NO_CHANGE, ...store.collation } };
-  // As an upsert, because the driver sends inserts and updates in separate commands.
-  const filter = matchingNothing({ ...layout.inTree(tree), _id: row._id });
-  const operations: Operation[] = [...counts, findUnbuilt, { replaceOne: { filter, replacement: row, upsert: true } }];
+  const operations = [...counts, findUnbuilt, ...inserting(store, tree, rows)];
   const { matchedCount, modifiedCount } = await store.nodes.bulkWrite(operations, change.writeOptions(options));
   if (matchedCount !== counts.length || modifiedCount !== counts.length) throw new WrongGuess();
 
   return () => {
+    const end = { parent, position: lastPosition(last.sortKey), unchanged: { [STAMP]: counted } };
     // The top has no node that could tell of a raw write.
-    if (parentId !== null)
-      ends.set(valueKey(parentId), { parent, position: position + 1n, unchanged: { [STAMP]: counted } });
-    ends.set(valueKey(row._id), { parent: place, position: 0n, unchanged: { [STAMP]: placed } });
+    if (parentId !== null) ends.set(valueKey(parentId), end);
+    ends.set(valueKey(idAt(last)), { parent: last, position: 0n, unchanged: { [STAMP]: placed } });
     runs.set(store, { tree, stamp: placed, ends });
   };
 }
