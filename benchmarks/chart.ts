@@ -14,7 +14,7 @@ export function chart({ tree, topology, comparison }: TreeResult): string {
   let y = 46;
   for (const work of SHOWN) {
     const bars = Object.entries(COLOURS).flatMap(([name, colour]) => {
-      const timing = comparison[work][name];
+      const timing = comparison[work]?.[name];
       return timing ? [{ name, colour, median: timing.median }] : [];
     });
     const slowest = Math.max(...bars.map(({ median }) => median));

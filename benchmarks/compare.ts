@@ -20,20 +20,24 @@ export const WORK = {
 };
 
 export type Work = keyof typeof WORK;
-export type Comparison = Record<Work, Record<string, Timing>>;
+export type Comparison = Partial<Record<Work, Record<string, Timing>>>;
 export const AT_FRONT = `${OURS}, at the front`;
+
+const DEPENDS_ON_SHAPE: Work[] = ['load', 'move', 'nested', 'page', 'elsewhere'];
 
 type Row = mongo.Document;
 
 const outline = (nodes: Named[]): string => nodes.map(({ name, children }) => `${name}(${outline(children)})`).join();
 
-export async function compare(connection: Connection, { name, roots }: Forest, label: string): Promise<Comparison> {
+export async function compare(connection: Connection, forest: Forest, label: string): Promise<Comparison> {
+  const { name, roots, isExtreme } = forest;
   const size = inOrder(roots).length;
   const [largest, other] = roots.toSorted((a, b) => inOrder([b]).length - inOrder([a]).length) as [Item, Item];
   const below = inOrder(largest.children);
   const contenders: Record<string, Contender> = {};
-  const result = {} as Comparison;
+  const result: Comparison = {};
   const run = async (work: Work, trials: Record<string, Trial>, options: Parameters<typeof interleave>[2]) => {
+    if (isExtreme && !DEPENDS_ON_SHAPE.includes(work)) return;
     progress(`${label}, ${name}: ${WORK[work]}`);
     globalThis.gc?.();
     result[work] = await interleave(connection, trials, options);

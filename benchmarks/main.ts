@@ -1,11 +1,10 @@
 /** `npm run bench [-- --million] [--only=WORD,…] [--write-docs]`; docs/performance.md describes the method. */
-import { readFileSync, writeFileSync } from 'node:fs';
 import { cpus, totalmem } from 'node:os';
 import { parseArgs } from 'node:util';
 import { startServer } from '../scripts/server.js';
-import { chart } from './chart.js';
 import { compare } from './compare.js';
-import { headline, markdown, type Results } from './report.js';
+import { writeManual } from './manual.js';
+import { markdown, type Results, sections } from './report.js';
 import { growth, throughput } from './scale.js';
 import { connect, mongoose } from './setup.js';
 import { generatedTrees, realTrees } from './trees.js';
@@ -18,7 +17,7 @@ const isWanted = (...words: string[]) =>
   flags.only?.some((part) => part.split(',').every((word) => words.join(' ').includes(word))) ?? true;
 
 const real = realTrees(process.env.TREE_DATA_DIR);
-const results: Omit<Results, 'machine'> = { trees: [], growth: [], writers: [] };
+const results: Results = { trees: [], growth: [], writers: [] };
 let serverVersion = '';
 
 for (const topology of ['replica set', 'standalone'] as const) {
@@ -49,18 +48,6 @@ for (const topology of ['replica set', 'standalone'] as const) {
 }
 
 const hardware = `${cpus().length} cores (${cpus()[0]?.model.trim()}) and ${Math.round(totalmem() / 2 ** 30)} GB shared by client and server`;
-const all = {
-  ...results,
-  machine: `${hardware}, with MongoDB ${serverVersion}, Mongoose ${mongoose.version} and Node ${process.versions.node}`,
-};
-console.log(markdown(all));
-
-if (flags['write-docs']) {
-  const page = new URL('../docs/performance.md', import.meta.url);
-  const [introduction] = readFileSync(page, 'utf8').split('## Results\n');
-  writeFileSync(page, `${introduction}## Results\n\n${markdown(all)}\n`);
-  const [largest] = headline(all).toSorted(
-    (a, b) => (b.comparison.load.mpath?.commands ?? 0) - (a.comparison.load.mpath?.commands ?? 0),
-  );
-  if (largest) writeFileSync(new URL('../docs/performance.svg', import.meta.url), chart(largest));
-}
+const machine = `${hardware}, with MongoDB ${serverVersion}, Mongoose ${mongoose.version} and Node ${process.versions.node}`;
+console.log(markdown(machine, sections(results, { isForManual: false })));
+if (flags['write-docs']) writeManual(machine, results);

@@ -10,7 +10,7 @@ export interface Timing {
 /** Sets one run up, untimed, and returns the timed work with the check of its result. */
 export type Trial = (round: number) => Promise<Run> | Run;
 
-export interface Run {
+interface Run {
   work(): Promise<unknown>;
   check(result: never): Promise<void> | void;
 }
@@ -27,7 +27,7 @@ export async function time(work: () => Promise<unknown>): Promise<[milliseconds:
   return [performance.now() - start, result];
 }
 
-export function summarize(samples: readonly number[], commands = 0): Timing {
+function summarize(samples: readonly number[], commands: number): Timing {
   const sorted = samples.toSorted((a, b) => a - b);
   const quantile = (share: number) => sorted[Math.round((sorted.length - 1) * share)] as number;
   return { median: quantile(0.5), low: quantile(0.25), high: quantile(0.75), commands };

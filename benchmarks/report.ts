@@ -13,7 +13,6 @@ export interface TreeResult {
 }
 
 export interface Results {
-  readonly machine: string;
   readonly trees: TreeResult[];
   readonly growth: Growth[];
   readonly writers: (Throughput & { topology: Topology })[];
@@ -30,25 +29,33 @@ function table(head: string[], rows: string[][]): string {
   return [head, head.map(() => '---'), ...rows].map((cells) => `| ${cells.join(' | ')} |`).join('\n');
 }
 
-type Target = [
-  label: string,
-  measure: (comparison: Comparison) => number,
-  isMet: (value: number) => boolean,
-  unit?: string,
-];
+interface Target {
+  readonly label: string;
+  readonly bound: string;
+  readonly work: Work;
+  readonly unit: string;
+  measure(timings: Record<string, Timing>): number;
+  isMet(value: number): boolean;
+}
 
-const ratio = (work: Work, over: string, under: string) => (comparison: Comparison) =>
-  (comparison[work][over] as Timing).median / (comparison[work][under] as Timing).median;
-const speed = (work: Work, peer: string, least: number): Target => [
-  `${WORK[work]}: speed against ${peer}, ${least === 1 ? 'above' : 'at least'} ${least}×`,
-  ratio(work, peer, OURS),
-  (value) => value >= least,
-];
-const cost = (work: Work, peer: string, most: number): Target => [
-  `${WORK[work]}: time against ${peer}, at most ${most}×`,
-  ratio(work, OURS, peer),
-  (value) => value <= most,
-];
+const ratio = (over: string, under: string) => (timings: Record<string, Timing>) =>
+  (timings[over] as Timing).median / (timings[under] as Timing).median;
+const speed = (work: Work, peer: string, least: number): Target => ({
+  label: `${WORK[work]}: speed against ${peer}`,
+  bound: `${least === 1 ? 'above' : 'at least'} ${least}×`,
+  work,
+  unit: '×',
+  measure: ratio(peer, OURS),
+  isMet: (value) => value >= least,
+});
+const cost = (work: Work, peer: string, most: number): Target => ({
+  label: `${WORK[work]}: time against ${peer}`,
+  bound: `at most ${most}×`,
+  work,
+  unit: '×',
+  measure: ratio(OURS, peer),
+  isMet: (value) => value <= most,
+});
 
 const TARGETS: Target[] = [
   speed('load', MPATH, 30),
@@ -62,12 +69,18 @@ const TARGETS: Target[] = [
   speed('nested', GRAPH, 1),
   speed('page', MPATH, 10),
   speed('page', GRAPH, 10),
-  [
-    '1,000 inserts at the front: time against appends, at most 3×',
-    ratio('front', AT_FRONT, OURS),
-    (value) => value <= 3,
-  ],
-  [`${WORK.shift}: at most 20 commands`, ({ shift }) => (shift[OURS] as Timing).commands, (value) => value <= 20, ''],
+  {
+    ...cost('front', OURS, 3),
+    label: '1,000 inserts at the front: time against appends',
+    measure: ratio(AT_FRONT, OURS),
+  },
+  {
+    ...cost('shift', OURS, 20),
+    label: `${WORK.shift}: commands`,
+    bound: 'at most 20',
+    unit: '',
+    measure: (timings) => (timings[OURS] as Timing).commands,
+  },
   cost('update', PLAIN, 1.1),
 ];
 
@@ -78,12 +91,17 @@ export function headline({ trees }: Results): TreeResult[] {
   return real.length > 0 ? real : onReplicaSet;
 }
 
-function targets(trees: TreeResult[]): string {
-  const cell = ([, measure, isMet, unit = '×']: Target, { comparison }: TreeResult) =>
-    `${figure(measure(comparison))}${unit}${isMet(measure(comparison)) ? '' : ' **missed**'}`;
+function ratios(trees: TreeResult[], { areTargets }: { areTargets: boolean }): string {
+  const cell = ({ work, measure, isMet, unit }: Target, { comparison }: TreeResult) => {
+    const value = comparison[work] && measure(comparison[work]);
+    return value === undefined ? '' : `${figure(value)}${unit}${areTargets && !isMet(value) ? ' **missed**' : ''}`;
+  };
   return table(
-    ['Target', ...trees.map(({ tree }) => tree)],
-    TARGETS.map((target) => [target[0], ...trees.map((tree) => cell(target, tree))]),
+    ['Work', ...trees.map(({ tree }) => tree)],
+    TARGETS.map((target) => [
+      areTargets ? `${target.label}, ${target.bound}` : target.label,
+      ...trees.map((tree) => cell(target, tree)),
+    ]),
   );
 }
 
@@ -96,6 +114,7 @@ function timings(trees: TreeResult[]): string {
   const rows = Object.entries(WORK).flatMap(([work, label]) =>
     trees.flatMap(({ tree, comparison }) => {
       const all = comparison[work as Work];
+      if (!all) return [];
       const row = [label, tree, ...[OURS, MPATH, GRAPH, PLAIN].map((name) => cell(all[name]))];
       return all[AT_FRONT]
         ? [row.with(0, `${label}, appended`), row.with(0, `${label}, at the front`).with(2, cell(all[AT_FRONT]))]
@@ -127,33 +146,45 @@ function growth(sizes: Growth[]): string {
   );
 }
 
-export function markdown(results: Results): string {
-  const sections = [`Measured on ${results.machine}.`];
-  if (headline(results).length > 0)
-    sections.push('### Targets, on a one-member replica set', targets(headline(results)));
-  if (results.growth.length > 0) {
-    const note = `Milliseconds on a replica set, with the ratio to the size before. The last four ran with the heap capped at ${HEAP_MEGABYTES} MB.`;
-    sections.push('### Growth', note, growth(results.growth));
-  }
-  const writers = results.writers.map(({ topology, processes, sharesTree, perSecond, slowest }) => [
+function writers(all: Results['writers']): string {
+  const rows = all.map(({ topology, processes, sharesTree, perSecond, slowest }) => [
     topology,
     `${processes}`,
     sharesTree ? 'one' : 'one each',
     figure(perSecond),
     figure(slowest),
   ]);
-  if (writers.length > 0)
-    sections.push(
-      '### Writing processes',
-      table(['Server', 'Processes', 'Trees', 'Writes a second', 'Slowest write, ms'], writers),
-    );
-  for (const topology of new Set(results.trees.map((result) => result.topology))) {
-    const legend = 'Median milliseconds (first to third quartile) · commands sent.';
-    sections.push(
-      `### All timings, ${topology}`,
-      legend,
-      timings(results.trees.filter((result) => result.topology === topology)),
+  return table(['Server', 'Processes', 'Trees', 'Writes a second', 'Slowest write, ms'], rows);
+}
+
+/** What was measured, as Markdown by heading. The manual leaves out the timings behind all ratios but the targets. */
+export function sections(results: Results, { isForManual }: { isForManual: boolean }): Map<string, string> {
+  const found = new Map<string, string>();
+  const add = <T>(heading: string, items: T[], show: (items: T[]) => string) => {
+    if (items.length > 0) found.set(heading, show(items));
+  };
+  const first = headline(results);
+  const others = (topology: Topology) =>
+    results.trees.filter((tree) => tree.topology === topology && !first.includes(tree));
+  const elsewhere = {
+    'Other shapes, on a replica set': others('replica set'),
+    'On a standalone server': others('standalone'),
+  };
+  const legend = 'Median milliseconds (first to third quartile) · commands sent.';
+  const note = `Milliseconds on a replica set, with the ratio to the size before. The last four ran with the heap capped at ${HEAP_MEGABYTES} MB.`;
+
+  add('Targets, on a one-member replica set', first, (trees) => ratios(trees, { areTargets: true }));
+  add('The timings behind the targets', first, (trees) => `${legend}\n\n${timings(trees)}`);
+  for (const [heading, some] of Object.entries(elsewhere)) {
+    add(heading, some, (trees) =>
+      [ratios(trees, { areTargets: false }), ...(isForManual ? [] : [legend, timings(trees)])].join('\n\n'),
     );
   }
-  return sections.join('\n\n');
+  add('Growth', results.growth, (sizes) => `${note}\n\n${growth(sizes)}`);
+  add('Writing processes', results.writers, writers);
+  return found;
+}
+
+export function markdown(machine: string, parts: Map<string, string>): string {
+  return [`Measured on ${machine}.`, ...[...parts].map(([heading, body]) => `### ${heading}\n\n${body}`)].join('\n\n');
 }

@@ -13,9 +13,11 @@ export interface Item {
 export interface Forest {
   readonly name: string;
   readonly roots: Item[];
+  /** It is there for its shape, so work that does not depend on the shape is left out. */
+  readonly isExtreme?: boolean;
 }
 
-export function item(name: string): Item {
+function item(name: string): Item {
   return { _id: new mongoose.Types.ObjectId(), name, children: [] };
 }
 
@@ -28,7 +30,7 @@ export function inOrder<T extends { children: T[] }>(nodes: readonly T[], list: 
 }
 
 /** One large root, in which node i hangs under `parentOf(i)`, and one empty root to move it under. */
-export function generate(name: string, size: number, parentOf: (index: number) => number): Forest {
+function generate(name: string, size: number, parentOf: (index: number) => number): Forest {
   const items = Array.from({ length: size - 1 }, (_, index) => item(`node ${index}`));
   for (const [index, node] of items.entries()) if (index > 0) items[parentOf(index)]?.children.push(node);
   return { name, roots: [items[0] as Item, item('other')] };
@@ -39,10 +41,10 @@ export function bushy(size: number): Forest {
 }
 
 export function generatedTrees(): Forest[] {
-  const size = 2000;
+  const size = 1000;
   return [
-    generate('wide', size, () => 0),
-    generate('deep', size, (index) => (index % 40 === 1 ? 0 : index - 1)),
+    { ...generate('wide', size, () => 0), isExtreme: true },
+    { ...generate('deep', size, (index) => (index % 40 === 1 ? 0 : index - 1)), isExtreme: true },
     bushy(size),
   ];
 }
