@@ -16,18 +16,15 @@ type Placing = Pick<InsertRequest, 'target' | 'precondition'>;
 
 interface Waiter {
   readonly row: Row;
-  readonly placing: Placing;
   readonly patience: Patience;
+  /** Set for an insert that is no plain append, and so has a change of its own. */
+  readonly startAlone?: () => void;
   resolve(): void;
   reject(error: unknown): void;
 }
 
-function isAppend({ placing }: Waiter): boolean {
-  return !placing.target && !placing.precondition;
-}
-
 class Line {
-  readonly waiters: Waiter[] = [];
+  private waiters: Waiter[] = [];
 
   constructor(
     private readonly context: Context,
@@ -35,21 +32,40 @@ class Line {
     private readonly options: Row,
   ) {}
 
+  add(row: Row, placing: Placing): Promise<void> {
+    const { context, options } = this;
+    const patience = new Patience(context.store.lockTimeoutMs);
+    return new Promise((resolve, reject) => {
+      if (!placing.target && !placing.precondition) return void this.waiters.push({ row, patience, resolve, reject });
+      const timer = setTimeout(() => {
+        this.waiters = this.waiters.filter((waiter) => waiter.row !== row);
+        reject(patience.busy());
+      }, patience.remainingMs);
+      const startAlone = () => {
+        clearTimeout(timer);
+        insertRows(context, { rows: [row], options, patience, ...placing }).then(resolve, reject);
+      };
+      this.waiters.push({ row, patience, startAlone, resolve, reject });
+    });
+  }
+
   async serve(close: () => void): Promise<void> {
     for (let next = this.waiters.shift(); next; next = this.waiters.shift()) {
-      const { row, placing, patience, resolve, reject } = next;
-      if (isAppend(next)) await this.serveGroup(next);
-      else
-        await insertRows(this.context, { rows: [row], options: this.options, patience, ...placing }).then(
-          resolve,
-          reject,
-        );
+      // From here on the tree's own queue keeps the order, so a lone insert need not be waited for.
+      if (next.startAlone) next.startAlone();
+      else await this.serveGroup(next);
     }
     close();
   }
 
+  private gatherInto(group: Map<Row, Waiter>): Row[] {
+    const end = this.waiters.findIndex((waiter, index) => waiter.startAlone || group.size + index >= LARGEST_GROUP);
+    for (const waiter of this.waiters.splice(0, end < 0 ? LARGEST_GROUP : end)) group.set(waiter.row, waiter);
+    return [...group.keys()];
+  }
+
   private async serveGroup(first: Waiter): Promise<void> {
-    const { context, tree, options, waiters } = this;
+    const { context, tree, options } = this;
     const { patience } = first;
     const group = new Map([[first.row, first]]);
     const settle = (row: Row, error?: unknown) => {
@@ -58,15 +74,13 @@ class Line {
       if (error) waiter?.reject(error);
       else waiter?.resolve();
     };
-    // The group is made up under the lock, so that it has all who came during the wait.
-    const appendAll = (change: Change) => {
-      while (group.size < LARGEST_GROUP && waiters[0] && isAppend(waiters[0]))
-        group.set(waiters[0].row, waiters.shift() as Waiter);
-      return this.append(change, [...group.keys()]);
-    };
+    // Those who are here now share a failure to get the lock. Those who come during the wait share only the change.
+    this.gatherInto(group);
+    const appendAll = (change: Change) => this.append(change, this.gatherInto(group));
     try {
       try {
-        (await runChange(context, [tree], appendAll, { patience }))?.();
+        const remember = await runChange(context, [tree], appendAll, { patience });
+        remember?.();
         for (const row of group.keys()) settle(row);
       } catch (error) {
         if (!(error instanceof WrongGuess) && !isAboutTheNodes(error)) throw error;
@@ -79,7 +93,7 @@ class Line {
       );
       for (const { row } of stillPatient) group.delete(row);
       for (const row of group.keys()) settle(row, error);
-      waiters.unshift(...stillPatient);
+      this.waiters.unshift(...stillPatient);
     }
   }
 
@@ -102,11 +116,11 @@ export function insertInLine(context: Context, row: Row, options: Row, placing: 
   linesOf.set(store, lines);
   const tree = store.layout.treeOf(row);
   const key = tree.key + JSON.stringify(options);
-  return new Promise((resolve, reject) => {
-    const line = lines.get(key) ?? new Line(context, tree, options);
-    line.waiters.push({ row, placing, patience: new Patience(store.lockTimeoutMs), resolve, reject });
-    if (lines.has(key)) return;
+  const line = lines.get(key) ?? new Line(context, tree, options);
+  const inserted = line.add(row, placing);
+  if (!lines.has(key)) {
     lines.set(key, line);
     void line.serve(() => lines.delete(key));
-  });
+  }
+  return inserted;
 }

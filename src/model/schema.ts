@@ -73,8 +73,8 @@ export function trackLinking(model: AnyModel, settings: Settings): void {
 function linkedModel(settings: Settings, node: unknown): AnyModel | string {
   const own = isDocument(node) ? modelOf(node) : linking?.model;
   const model = baseModelOf(own && SETTINGS in own ? own : (latestModels.get(settings) as AnyModel));
-  // `hydrate` understands only a name, which for `populate` could mean a model on another collection or connection.
-  return linking?.call === 'hydrate' ? model.modelName : model;
+  // `hydrate` understands only a name, which is safe where it cannot mean a model on another collection or connection.
+  return linking?.call === 'hydrate' && model.db.models[model.modelName] === model ? model.modelName : model;
 }
 
 export function extendSchema(schema: Schema, settings: Settings): void {

@@ -79,7 +79,7 @@ function translateStages({ parentField, childrenField }: Settings, stages: reado
     const [name, body] = Object.entries(stage)[0] ?? [];
     if (name === '$unset') return { $unset: [body].flat().map(translatePath) };
     if (!name || !isPlainObject(body)) return stage;
-    const fields = Object.entries(body).filter(([, value]) => value !== undefined);
+    const fields = Object.entries(body).filter(([path, value]) => path !== 'parent' || value !== undefined);
     return { [name]: Object.fromEntries(fields.map(([path, value]) => [translatePath(path), value])) };
   });
   const written = stages.flatMap((stage) => Object.keys(stage.$set ?? stage.$addFields ?? {}));

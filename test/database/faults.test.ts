@@ -91,6 +91,17 @@ describe('injected faults', () => {
     },
   );
 
+  test('an insert that asks for a place waits no longer than lockTimeoutMs for a stalled append', async () => {
+    const connection = await db.connect({ appName: 'victim' });
+    const Node = await db.compile(db.schema({ lockTimeoutMs: 50 }), { connection });
+    await inject({ times: 1 }, { failCommands: ['insert'], blockConnection: true, blockTimeMS: 1000 });
+    const stalled = Node.create({ name: 'stalled' });
+    await new Promise((sent) => connection.getClient().on('commandStarted', ({ command }) => command.insert && sent()));
+    expect((await errorOf(() => new Node().setPosition(1, 1).save())).code).toBe('TREE_BUSY');
+    await stalled;
+    expect(await db.shape(Node)).toBe('stalled');
+  });
+
   test("a driver's error passes through unchanged", async () => {
     const { Node } = await counting(db, await db.connect({ appName: 'victim' }));
     await inject({ times: 1 }, { failCommands: ['insert'], errorCode: 13 });

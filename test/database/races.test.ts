@@ -73,10 +73,26 @@ test('a writer gives up after lockTimeoutMs, in this process or another, and the
     rivals.flatMap((Rival) => [() => Rival.create({}), () => Rival.create({}), () => Rival.deleteMany({})].map(codeOf)),
   );
   expect(codes).toEqual(times(6, () => 'TREE_BUSY'));
+  // Appends that wait together give up together, and do not each try the lock in turn.
+  const sent = await db.commands(() => Promise.all(times(200, () => codeOf(() => rivals[1].create({})))), rivals[1].db);
+  expect(sent.length).toBeLessThan(200);
   open();
   await slow;
   for (const Rival of rivals) await Rival.create({ name: 'next' });
   expect(await db.shape(Slow)).toBe('slow,next,next');
+});
+
+test('inserts that ask for a place take their turn as they came, however busy other writers are', async () => {
+  const Node = await db.model();
+  const { a } = await db.plant(Node, 'a,b');
+  let [isDone, sorts] = [false, 0];
+  const rivals = times(3, async () => {
+    for (; !isDone; sorts++) await Node.sortRoots('name');
+  });
+  await Promise.all(times(20, (name) => new Node({ name }).moveTo({ parent: a, index: -1 })));
+  isDone = true;
+  await Promise.all(rivals);
+  expect([await db.shape(Node), sorts < 20]).toEqual([`a(${times(20, String)}),b`, true]);
 });
 
 /** Four processes write at random. The hooks report what each delete removed. */

@@ -255,3 +255,9 @@ test('hydrate takes a populated parent and children back from a cache', async ()
   const node = Node.hydrate(JSON.parse(cached), null, { hydratedPopulatedDocs: true });
   expect([node.parent.isRoot(), names(node.children), node.children[1].isLeaf()]).toEqual([true, 'x,z', true]);
 });
+
+test('hydrate never binds children to the collection of another model', async () => {
+  const Derived = db.connection.model(Node.modelName, undefined, 'derived');
+  const cached = await Node.findOne({ name: 'a' }).populate('children').lean();
+  expect(() => Derived.hydrate(cached, null, { hydratedPopulatedDocs: true })).toThrow("Schema hasn't been registered");
+});

@@ -242,6 +242,11 @@ test('a pipeline may work with children, but never stores them', async () => {
   expect([stored.hits, stored.children]).toEqual([2, undefined]);
 });
 
+test('undefined in a pipeline leaves the parent alone, and means for other fields what it does to the driver', async () => {
+  await Node.updateOne(A, [{ $set: { parent: undefined, note: undefined } }], { updatePipeline: true });
+  expect([(await db.docs(Node, A))[0].note, await db.shape(Node)]).toEqual([null, START]);
+});
+
 test('an update of several nodes that breaks a unique index takes all of it back', async () => {
   await Node.create(
     [
