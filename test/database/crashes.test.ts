@@ -71,7 +71,7 @@ async function killAtEachStep(Node, task, afterKill) {
 }
 
 describe('a writer is killed at each step', () => {
-  // With these, the four runs of this file kill more than 100 writers.
+  // With these, the four runs of this file under stress kill more than 100 writers.
   const FEWEST_KILLS = new Map([
     [MOVE[1], 9],
     [SHIFT[1], 9],
