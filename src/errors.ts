@@ -62,6 +62,10 @@ export function scopeMismatch(id: unknown, otherId: unknown): TreeError {
   );
 }
 
+export function isBusy(error: unknown): boolean {
+  return error instanceof TreeError && error.code === 'TREE_BUSY';
+}
+
 /** Says where in the caller's input an error arose. A driver's error keeps its message. */
 export function locate<E>(error: E, inputPath: string): E {
   if (!(error instanceof Error) || 'inputPath' in error) return error;

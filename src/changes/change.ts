@@ -1,6 +1,6 @@
 /** The frame of every structural change: lock, plan, ask the application, write. */
 import type { mongo } from 'mongoose';
-import { TreeError } from '../errors.js';
+import { isBusy, TreeError } from '../errors.js';
 import { callOut } from '../lock/callbacks.js';
 import type { Hold, Intent, Recovery } from '../lock/hold.js';
 import { withLock } from '../lock/lock.js';
@@ -154,7 +154,7 @@ export async function runChange<T>(
 
 /** Whether an error is about the nodes written, so that others that went with them would succeed by themselves. */
 export function isAboutTheNodes(error: unknown): boolean {
-  if (error instanceof TreeError) return error.code !== 'TREE_BUSY';
+  if (error instanceof TreeError) return !isBusy(error);
   const { name, writeErrors, index } = error as Row;
   return (
     writeErrors?.length > 0 || index !== undefined || error instanceof RangeError || /^BSON|InvalidArgument/.test(name)

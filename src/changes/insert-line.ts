@@ -1,5 +1,5 @@
 /** Inserts into one tree wait in line. Neighbouring appends share a change, so many cost little more than one. */
-import { TreeError } from '../errors.js';
+import { isBusy } from '../errors.js';
 import { Patience } from '../lock/waiting.js';
 import type { Tree } from '../store/place.js';
 import type { Store } from '../store/store.js';
@@ -87,9 +87,8 @@ class Line {
         await insertEach(context, { rows: [...group.keys()], options, patience, settle });
       }
     } catch (error) {
-      const isBusy = error instanceof TreeError && error.code === 'TREE_BUSY';
       const stillPatient = [...group.values()].filter(
-        (waiter) => isBusy && waiter !== first && waiter.patience.remainingMs > 0,
+        (waiter) => isBusy(error) && waiter !== first && waiter.patience.remainingMs > 0,
       );
       for (const { row } of stillPatient) group.delete(row);
       for (const row of group.keys()) settle(row, error);

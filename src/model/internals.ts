@@ -132,8 +132,9 @@ export function postFirst(schema: Schema, name: string, hook: (this: AnyModel, r
   inside(schema).s.hooks.post(name, {}, unskippable(hook), true);
 }
 
-/** Hands over the operations and options of a `bulkWrite` after the application's hooks, and before they are cast. */
+/** Hands over the operations and options of a `bulkWrite` between the application's hooks, if it has any, and casting. */
 export function beforeCastingBulk(model: AnyModel, hook: (operations: Row[], options: Row) => void): void {
+  if (!inside(model).hooks.hasHooks('bulkWrite')) return;
   // Mongoose 8 passes the arguments only to a hook that declares a parameter, and puts a callback ahead of them.
   const adapted = (first: unknown, ...rest: unknown[]) => {
     const [operations, options] = typeof first === 'function' ? rest : [first, ...rest];

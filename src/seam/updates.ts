@@ -1,6 +1,6 @@
 import { assignedTo, type Edit, readReplacement, readUpdate, type Update } from '../changes/edit.js';
 import { updateNodes } from '../changes/update.js';
-import { TreeError } from '../errors.js';
+import { isBusy, TreeError } from '../errors.js';
 import { acknowledged } from '../lock/record.js';
 import { forgetRequest, showPlace, stateOf, targetOf } from '../model/document-state.js';
 import {
@@ -74,7 +74,7 @@ export async function applyEdit(call: Call, method: UpdateMethod, filter: Row, e
     documentId: saved && storedValue(saved, '_id'),
     isOnlyAMove: placed && edit.paths.every((path) => byProducts.includes(path)),
   }).catch((error) => {
-    if (placed) stateOf(placed).isRefused = error instanceof TreeError && error.code !== 'TREE_BUSY';
+    if (placed) stateOf(placed).isRefused = error instanceof TreeError && !isBusy(error);
     throw error;
   });
   if (document && row) {
