@@ -137,6 +137,7 @@ test('control: the same race does damage without the lock', async () => {
     Node = started.Node;
   }
   await expect(db.tree(Node)).rejects.toMatchObject({ name: 'AssertionError' });
+  expect((await Node.verifyTree()).ok).toBe(false);
 });
 
 test('a large move finishes while other processes keep appending inside it', async () => {

@@ -187,8 +187,11 @@ test('a write from a callback joins the running change', async () => {
         await Promise.all(['p', 'q'].map((name) => Node.create({ name, parent: to.parentId })));
         await Node.updateOne({ _id: node._id }, { $inc: { moves: 1 } });
       },
-      afterMove: async ({ node }) =>
-        after.push(`${node.name} ${await Node.countDocuments({ _id: node._id }).session(null)}`),
+      // The slot is taken first, because the queries of two separate creates may answer in either order.
+      async afterMove({ node }) {
+        const slot = after.push(node.name) - 1;
+        after[slot] = `${node.name} ${await Node.countDocuments({ _id: node._id }).session(null)}`;
+      },
     },
     { moves: Number },
   );
