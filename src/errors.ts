@@ -81,9 +81,10 @@ export function serverCode(error: unknown): number | undefined {
 
 const DUPLICATE_KEY = 11000;
 const FAILED_VALIDATION = 121;
+const NESTED_TOO_DEEPLY = 15;
 const TOO_LARGE = [10334, 17419, 17420];
 
 /** Whether the server turned a document down, so that sending it again would fail again. */
 export function isRejection(error: unknown): boolean {
-  return [DUPLICATE_KEY, FAILED_VALIDATION, ...TOO_LARGE].includes(serverCode(error) ?? 0);
+  return [DUPLICATE_KEY, FAILED_VALIDATION, NESTED_TOO_DEEPLY, ...TOO_LARGE].includes(serverCode(error) ?? 0);
 }

@@ -1,6 +1,6 @@
 /** The frame of every structural change: lock, plan, ask the application, write. */
 import type { mongo } from 'mongoose';
-import { isBusy, TreeError } from '../errors.js';
+import { isBusy, isRejection, TreeError } from '../errors.js';
 import { callOut } from '../lock/callbacks.js';
 import type { Hold, Intent, Recovery } from '../lock/hold.js';
 import { withLock } from '../lock/lock.js';
@@ -156,7 +156,6 @@ export async function runChange<T>(
 export function isAboutTheNodes(error: unknown): boolean {
   if (error instanceof TreeError) return !isBusy(error);
   const { name, writeErrors, index } = error as Row;
-  return (
-    writeErrors?.length > 0 || index !== undefined || error instanceof RangeError || /^BSON|InvalidArgument/.test(name)
-  );
+  const isUnsendable = error instanceof RangeError || /^BSON|InvalidArgument/.test(name);
+  return writeErrors?.length > 0 || index !== undefined || isRejection(error) || isUnsendable;
 }

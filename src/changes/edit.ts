@@ -22,7 +22,7 @@ export interface Edit {
 }
 
 /** A valid update that changes nothing. */
-export const NO_CHANGE: Row = { $unset: { 'treeInfo.none': 1 } };
+const NO_CHANGE: Row = { $unset: { 'treeInfo.none': 1 } };
 
 export function refuseInnerWrite(path: string): never {
   throw unsupportedWrite(

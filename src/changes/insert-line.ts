@@ -98,7 +98,7 @@ class Line {
 
   private async append(change: Change, rows: Row[]): Promise<(() => void) | undefined> {
     const { tree, options } = this;
-    if (canAppendQuickly(change, tree, rows)) return appendQuickly(change, tree, rows, options);
+    if (canAppendQuickly(change, tree, rows, options)) return appendQuickly(change, tree, rows);
     // An earlier attempt may have placed them.
     for (const row of rows) if (row.treeInfo) delete row.treeInfo;
     await new Insertion(change, { rows, options }).run();

@@ -4,17 +4,14 @@
  */
 import { lastPosition } from '../keys/sort-key.js';
 import { INDEX_BYTES_PER_TRANSACTION } from '../lock/hold.js';
-import { counting } from '../plan/complete.js';
+import { type Counting, counting } from '../plan/complete.js';
 import { phasesOf, unchangedSince } from '../plan/stamps.js';
 import type { Count } from '../plan/steps.js';
 import { indexBytesOf } from '../plan/survey.js';
-import type { Operation } from '../plan/writes.js';
 import { assertWithinLimits, childOf, idAt, type Place, STAMP, type Tree, topOf, treeInfoAt } from '../store/place.js';
 import type { Store } from '../store/store.js';
 import { type Row, valueKey } from '../store/values.js';
-import type { Change } from './change.js';
-import { NO_CHANGE } from './edit.js';
-import { matchingNothing } from './match.js';
+import { type Change, withoutLockOptions } from './change.js';
 
 const REMEMBERED_PARENTS = 1000;
 
@@ -52,27 +49,29 @@ async function readEnd({ reader }: Change, tree: Tree, parentId: unknown): Promi
   return { parent, position: await reader.lastPosition(parent), unchanged: unchangedSince(parent.row) };
 }
 
-export function canAppendQuickly({ store, hold }: Change, tree: Tree, rows: readonly Row[]): boolean {
+export function canAppendQuickly({ store, hold }: Change, tree: Tree, rows: readonly Row[], options: Row): boolean {
   const parents = new Set(rows.map((row) => valueKey(store.layout.parentIdOf(row))));
-  return hold.isTransaction && store.builtTrees.has(tree.key) && parents.size === 1;
+  const isPlain = Object.keys(withoutLockOptions(options)).length === 0;
+  return hold.isTransaction && isPlain && store.builtTrees.has(tree.key) && parents.size === 1;
 }
 
-/** The driver sends inserts and updates in separate commands, so a lone row goes as an upsert. */
-function inserting({ layout }: Store, tree: Tree, rows: readonly Row[]): Operation[] {
-  return rows.map((row) => {
-    if (rows.length > 1) return { insertOne: { document: row } };
-    const filter = matchingNothing({ ...layout.inTree(tree), _id: row._id });
-    return { replaceOne: { filter, replacement: row, upsert: true } };
-  });
+/**
+ * The first row goes as an upsert, which lets it share a command with the parent's count. Its filter asks for a node
+ * without a key, so that it inserts only into a tree that is built.
+ */
+async function write({ store, hold }: Change, tree: Tree, counts: Counting[], rows: readonly Row[]): Promise<void> {
+  const [first, ...others] = rows;
+  const updates = [
+    ...counts.map(({ updateOne }) => ({ q: updateOne.filter, u: updateOne.update })),
+    { q: store.layout.unbuiltIn(tree), u: first, upsert: true, ...store.collation },
+  ];
+  const reply = await store.command({ update: store.nodes.collectionName, updates }, hold.writeOptions.session);
+  if (!reply.upserted || Number(reply.n) !== updates.length) throw new WrongGuess();
+  if (others.length > 0) await store.nodes.insertMany(others, { ...hold.writeOptions, readPreference: 'primary' });
 }
 
 /** Returns what to call once the transaction has committed. */
-export async function appendQuickly(
-  change: Change,
-  tree: Tree,
-  rows: readonly Row[],
-  options: Row,
-): Promise<() => void> {
+export async function appendQuickly(change: Change, tree: Tree, rows: readonly Row[]): Promise<() => void> {
   const { store, hold } = change;
   const { layout } = store;
   const parentId = layout.parentIdOf(rows[0] as Row);
@@ -89,11 +88,7 @@ export async function appendQuickly(
   }
 
   const count: Count = { kind: 'count', tree, id: parentId, by: rows.length };
-  const counts = parentId === null ? [] : [counting(store, count, unchanged, counted)];
-  const findUnbuilt = { updateOne: { filter: layout.unbuiltIn(tree), update: NO_CHANGE, ...store.collation } };
-  const operations = [...counts, findUnbuilt, ...inserting(store, tree, rows)];
-  const { matchedCount, modifiedCount } = await store.nodes.bulkWrite(operations, change.writeOptions(options));
-  if (matchedCount !== counts.length || modifiedCount !== counts.length) throw new WrongGuess();
+  await write(change, tree, parentId === null ? [] : [counting(store, count, unchanged, counted)], rows);
 
   return () => {
     const end = { parent, position: lastPosition(last.sortKey), unchanged: { [STAMP]: counted } };

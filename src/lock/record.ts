@@ -87,9 +87,12 @@ export async function claimIfIdle(
   owner: string,
   session: Session,
 ): Promise<[number, number] | undefined> {
-  const isIdle = { ...withKeys([key]), format: FORMAT, until: null, note: null };
-  const update: Row = { $inc: { stamp: STAMPS_PER_CHANGE }, $set: { owner } };
-  const before = await store.records.findOneAndUpdate(isIdle, update, { session, readPreference: 'primary' });
+  const query = { _id: key, format: FORMAT, until: null, note: null };
+  const update = { $inc: { stamp: STAMPS_PER_CHANGE }, $set: { owner } };
+  const { value: before } = await store.command(
+    { findAndModify: store.records.collectionName, query, update },
+    session,
+  );
   return before ? [before.stamp, before.stamp + STAMPS_PER_CHANGE] : undefined;
 }
 

@@ -2,9 +2,10 @@
  * Everything that the plugin knows about Mongoose beyond its documented interface. `assertSupported` fails at start-up
  * if a later Mongoose lacks a piece, and the database tests pin the rest.
  */
+import { Writable } from 'node:stream';
 import type { Document, Model, mongo, Query, Schema, SchemaType } from 'mongoose';
 import type { Session } from '../store/store.js';
-import type { Row } from '../store/values.js';
+import { omit, type Row } from '../store/values.js';
 
 export type AnyModel = Model<Row>;
 export type AnyDocument = Document<unknown, unknown, Row>;
@@ -256,6 +257,17 @@ export function ambientSession(model: AnyModel): Session | undefined {
 
 export function isBuffering(model: AnyModel): boolean {
   return inside(model.collection).buffer === true;
+}
+
+/** Shows a command that goes past the collections in Mongoose's `debug` log, as if one of them had sent it. */
+export function logCommand(model: AnyModel, command: Row): void {
+  const debug = inside(model.db).options?.debug ?? model.base.get('debug');
+  if (!debug) return;
+  const [[method, name]] = Object.entries(command) as [[string, string]];
+  const [collection, args] = [inside(model.db.collection(name)), [omit(command, method)]];
+  if (typeof debug === 'function') debug.call(collection, name, method, ...args);
+  else if (debug instanceof Writable) collection.$printToStream(name, method, args, debug);
+  else collection.$print(name, method, args, debug.color ?? true, debug.shell, debug.timestamp);
 }
 
 export function newBulkWriteResult(model: AnyModel, raw: Row): mongo.BulkWriteResult {

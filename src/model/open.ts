@@ -2,7 +2,7 @@
 import type { mongo } from 'mongoose';
 import { Layout } from '../store/layout.js';
 import type { Collection, Store } from '../store/store.js';
-import { type AnyModel, isBuffering } from './internals.js';
+import { type AnyModel, isBuffering, logCommand } from './internals.js';
 import { settingsOf } from './settings.js';
 
 interface Opened {
@@ -93,6 +93,10 @@ async function describeStore(model: AnyModel, client: mongo.MongoClient): Promis
     namespace: `${db.databaseName}.${name}`,
     nodes: model.collection as unknown as Collection,
     records: model.db.collection(recordsNameOf(model)) as unknown as Collection,
+    command(command, session) {
+      logCommand(model, command);
+      return db.command(command, { ...db.bsonOptions, session, readPreference: 'primary' });
+    },
     layout: layoutFor(model, collation ?? info?.options?.collation),
     collation: collation ? { collation } : {},
     hasTransactions: server.setName !== undefined || server.msg === 'isdbgrid',

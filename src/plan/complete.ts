@@ -12,9 +12,11 @@ export function deletion({ layout, collation }: Store, { tree, span, ids }: Remo
   return { deleteMany: { filter: { ...(span ? layout.inSpan(span) : layout.inTree(tree)), ...guard }, ...collation } };
 }
 
-export function counting({ layout }: Store, { tree, id, by }: Count, guard: Row, stamp: number): Operation {
+export type Counting = { updateOne: { filter: Row; update: Row } };
+
+export function counting({ layout }: Store, { tree, id, by }: Count, guard: Row, stamp: number): Counting {
   const update = { $inc: { [CHILD_COUNT]: by }, $set: { [STAMP]: stamp } };
-  return { updateOne: { filter: { ...layout.byId(tree, id), ...guard }, update } as never };
+  return { updateOne: { filter: { ...layout.byId(tree, id), ...guard }, update } };
 }
 
 /** Does what follows the caller's own write. It can be run again after an interruption. */

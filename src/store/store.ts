@@ -14,6 +14,8 @@ export interface Store {
   readonly nodes: Collection;
   /** The companion collection, with a record per tree. */
   readonly records: Collection;
+  /** Sends a command to the primary as it is. It saves the driver's work of building one, which shows in an append. */
+  command(command: Row, session: Session | undefined): Promise<Row>;
   readonly layout: Layout;
   /** The schema's collation. The indexes have it, so a query must name it to use them. */
   readonly collation: { collation?: mongo.CollationOptions };

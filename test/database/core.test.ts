@@ -281,6 +281,40 @@ describe('appends', () => {
     await db.refuses(Hasty, 11000, () => Hasty.create({ _id, parent }));
   });
 
+  test.each([
+    ['just too large', { text: 'x'.repeat(2 ** 24) }],
+    ['too large for a command', { text: 'x'.repeat(2 ** 24 + 2 ** 19) }],
+    ['too large for the driver', { text: 'x'.repeat(2 ** 25) }],
+    ['nested too deeply', times(190, String).reduce((inner) => ({ inner }), {})],
+    ['nested too deeply for a command', times(250, String).reduce((inner) => ({ inner }), { end: 1 })],
+  ])('fail alone if %s', async (_, extra) => {
+    const Loose = await db.model({}, { extra: {} }, { minimize: false });
+    const parent = await Loose.create({ name: 'R' });
+    await Loose.create({ name: 'a', parent });
+    const saves = [{ name: 'bad', extra }, { name: 'b' }, { name: 'bad', extra }, { name: 'c' }].map((fields) =>
+      new Loose({ ...fields, parent }).save(),
+    );
+    const outcomes = await Promise.allSettled(saves);
+    expect(outcomes.map(({ status }) => status)).toEqual(['rejected', 'fulfilled', 'rejected', 'fulfilled']);
+    expect(await db.shape(Loose)).toBe('R(a,b,c)');
+  });
+
+  test('never replace a raw document that has the same _id', async () => {
+    await append('p');
+    const { insertedId: _id } = await db.collection(Node).insertOne({ name: 'raw' });
+    await db.refuses(Node, 11000, () => Node.create({ _id, name: 'q', parent: n[1.1] }));
+  });
+
+  test("follow the connection's BSON options and their own", async () => {
+    const connection = await db.connect({ ignoreUndefined: true });
+    const Loose = await db.compile(db.schema({}, { extra: {} }, { minimize: false }), { connection });
+    const parent = await Loose.create({ name: 'R' });
+    await Loose.create({ name: 'a', parent, extra: new Map([['gone', undefined]]) });
+    expect((await db.docs(Loose, { name: 'a' }))[0].extra).toEqual({});
+    await expect(new Loose({ parent, extra: { 'a.b': 1 } }).save({ checkKeys: true })).rejects.toThrow("'.'");
+    expect(await db.shape(Loose)).toBe('R(a)');
+  });
+
   test('notice that raw writes have replaced every root', async () => {
     await db.clear(Node);
     await db.collection(Node).insertOne({ name: 'raw' });

@@ -1,7 +1,9 @@
 /** Pins what src/model/internals.ts assumes about the Mongoose in use. */
 import { readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
-import { expect, test } from 'vitest';
+import { Writable } from 'node:stream';
+import { inspect } from 'node:util';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { assertSupported } from '../../src/model/internals.js';
 import { mongoose, useDatabase } from '../support/harness.js';
 
@@ -30,6 +32,32 @@ test.each(['_castUpdate', '_optionsForExec'])('a Mongoose without Query#%s fails
   assertSupported(Plain);
   Plain.Query.prototype[name] = undefined;
   expect(() => assertSupported(Plain)).toThrow(`lacks Query#${name}`);
+});
+
+test.each([
+  [
+    'function',
+    (log) =>
+      (...args) =>
+        log(inspect(args.slice(0, 3), { depth: null })),
+  ],
+  ['stream', (log) => new Writable({ write: (chunk, _, done) => done(void log(`${chunk}`)) })],
+  ['flag', () => true],
+])("an append shows in Mongoose's debug log, given a %s", async (_, debugTo) => {
+  const connection = await db.connect();
+  const Node = await db.compile(db.schema(), { connection });
+  const parent = await Node.create({});
+  const lines = [];
+  const info = vi.spyOn(console, 'info').mockImplementation((line) => lines.push(line));
+  onTestFinished(() => info.mockRestore());
+  connection.set(
+    'debug',
+    debugTo((line) => lines.push(line)),
+  );
+  await Node.create({ name: 'logged', parent });
+  expect(lines.filter((line) => line.includes('logged'))).toEqual([
+    expect.stringContaining(Node.collection.collectionName),
+  ]);
 });
 
 test('an index that cannot be built still fails Model.init()', async () => {
