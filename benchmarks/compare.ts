@@ -92,13 +92,13 @@ export async function compare(connection: Connection, forest: Forest, label: str
       check: async () => assert.equal(await contender.tree?.countBelow(await find(contender, other)), expected),
     };
   };
-  await run('move', forAll(move, { needsTree: true }), { rounds: 5 });
+  await run('move', forAll(move, { needsTree: true }), { rounds: size > 5000 ? 9 : 5 });
 
   const update = ({ Model }: Contender, round: number) => ({
     work: () => Model.updateOne({ _id: below[round % below.length]?._id }, { name: `renamed ${round}` }),
     check: ({ modifiedCount }: mongo.UpdateResult) => assert.equal(modifiedCount, 1),
   });
-  await run('update', forAll(update), { rounds: 300, warmUps: 50 });
+  await run('update', forAll(update), { rounds: 500, warmUps: 50 });
 
   const appends =
     (count: number, parent: Item) =>
@@ -110,7 +110,7 @@ export async function compare(connection: Connection, forest: Forest, label: str
           assert.equal(await Model.countDocuments({ _id: saved.map(({ _id }) => _id), ...under }), count),
       };
     };
-  await run('append', forAll(appends(1, other)), { rounds: 150, warmUps: 50 });
+  await run('append', forAll(appends(1, other)), { rounds: 500, warmUps: 50 });
   const elsewhere = (contender: Contender, round: number) =>
     appends(1, below[(round * 7) % below.length] as Item)(contender);
   await run('elsewhere', forAll(elsewhere), { rounds: 100, warmUps: 20 });

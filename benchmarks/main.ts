@@ -40,8 +40,8 @@ for (const topology of ['replica set', 'standalone'] as const) {
     }
   }
   if (topology === 'replica set' && isWanted(topology, 'growth')) {
-    for (const size of [10_000, 100_000, ...(flags.million ? [1_000_000] : [])])
-      results.growth.push(await growth(connection, server.uri, size));
+    const sizes = [10_000, 100_000, ...(flags.million ? [1_000_000] : [])];
+    results.growth.push(...(await growth(connection, server.uri, sizes, flags['write-docs'] ? 3 : 1)));
   }
   await connection.close();
   await server.stop();

@@ -1,3 +1,4 @@
+import { randomInt } from 'node:crypto';
 import type { Connection } from 'mongoose';
 
 export interface Timing {
@@ -27,13 +28,21 @@ export async function time(work: () => Promise<unknown>): Promise<[milliseconds:
   return [performance.now() - start, result];
 }
 
-function summarize(samples: readonly number[], commands: number): Timing {
-  const sorted = samples.toSorted((a, b) => a - b);
-  const quantile = (share: number) => sorted[Math.round((sorted.length - 1) * share)] as number;
-  return { median: quantile(0.5), low: quantile(0.25), high: quantile(0.75), commands };
+export function quantile(samples: readonly number[], share: number): number {
+  return samples.toSorted((a, b) => a - b)[Math.round((samples.length - 1) * share)] as number;
 }
 
-/** Runs the trials in turns, starting with another each round. A trial in `once` is too slow to repeat. */
+function summarize(samples: readonly number[], commands: number): Timing {
+  return { median: quantile(samples, 0.5), low: quantile(samples, 0.25), high: quantile(samples, 0.75), commands };
+}
+
+/** Another order each round, because a trial runs in the wake of the one before it. */
+function shuffled<T>(items: readonly T[]): T[] {
+  const left = [...items];
+  return items.flatMap(() => left.splice(randomInt(left.length), 1));
+}
+
+/** Runs the trials in turns. A trial in `once` is too slow to repeat. */
 export async function interleave(
   connection: Connection,
   trials: Record<string, Trial>,
@@ -46,8 +55,7 @@ export async function interleave(
     commands: [] as number[],
   }));
   for (let round = 0; round < warmUps + rounds; round++) {
-    const turn = round % entries.length;
-    for (const { name, trial, samples, commands } of [...entries.slice(turn), ...entries.slice(0, turn)]) {
+    for (const { name, trial, samples, commands } of shuffled(entries)) {
       if (once.includes(name) && round !== warmUps) continue;
       const { work, check } = await trial(round);
       const counts = round >= warmUps && commands.length < 3;

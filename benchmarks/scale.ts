@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict';
 import { type ChildProcess, fork } from 'node:child_process';
 import type { Connection } from 'mongoose';
-import { interleave, time } from './measure.js';
+import { interleave, quantile, time } from './measure.js';
 import { progress, treeModel } from './setup.js';
 import { bushy, type Item } from './trees.js';
 
@@ -26,9 +26,7 @@ export type Growth = Record<
   number
 >;
 
-export async function growth(connection: Connection, uri: string, size: number): Promise<Growth> {
-  progress(`growth: ${size} nodes`);
-  const name = `growth${size}`;
+async function atSize(connection: Connection, uri: string, size: number, name: string): Promise<Growth> {
   const Model = await treeModel(connection, name);
   const { roots } = bushy(size);
   const [load] = await time(() => Model.importTree(roots));
@@ -63,6 +61,25 @@ export async function growth(connection: Connection, uri: string, size: number):
   await connection.dropDatabase();
   const [append = 0, leafMove = 0, page = 0] = Object.values(timings).map(({ median }) => median);
   return { size, load, append, leaf: leafMove, page, ...whole };
+}
+
+/** The sizes take turns, so that a slow minute of the machine does not pass for growth. */
+export async function growth(connection: Connection, uri: string, sizes: number[], rounds: number): Promise<Growth[]> {
+  const runs: Growth[] = [];
+  for (let round = 1; round <= rounds; round++) {
+    for (const size of sizes) {
+      progress(`growth: ${size} nodes, round ${round} of ${rounds}`);
+      runs.push(await atSize(connection, uri, size, `growth${runs.length}`));
+    }
+  }
+  return sizes.map((size) => medians(runs.filter((run) => run.size === size)));
+}
+
+function medians(runs: Growth[]): Growth {
+  const samplesOf = (key: string) => runs.map((run) => run[key as keyof Growth]);
+  return Object.fromEntries(
+    Object.keys(runs[0] as Growth).map((key) => [key, quantile(samplesOf(key), 0.5)]),
+  ) as Growth;
 }
 
 export interface Throughput {
