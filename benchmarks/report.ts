@@ -135,10 +135,13 @@ const GROWTH_ROWS: [keyof Growth, string][] = [
   ['moveMegabytes', "That move's growth of the heap, in MB"],
 ];
 
+const MAX_GROWTH = 13;
+
 function growth(sizes: Growth[]): string {
   const cell = (key: keyof Growth, index: number) => {
     const [value, before] = [sizes[index]?.[key] ?? 0, sizes[index - 1]?.[key]];
-    return figure(value) + (before && key !== 'moveMegabytes' ? ` (${figure(value / before)}×)` : '');
+    if (!before || key === 'moveMegabytes') return figure(value);
+    return `${figure(value)} (${figure(value / before)}×)${value / before > MAX_GROWTH ? ' **missed**' : ''}`;
   };
   return table(
     ['Nodes', ...sizes.map(({ size }) => figure(size))],
@@ -171,7 +174,7 @@ export function sections(results: Results, { isForManual }: { isForManual: boole
     'On a standalone server': others('standalone'),
   };
   const legend = 'Median milliseconds (first to third quartile) · commands sent.';
-  const note = `Milliseconds on a replica set, with the ratio to the size before. The last four ran with the heap capped at ${HEAP_MEGABYTES} MB.`;
+  const note = `Milliseconds on a replica set, with the ratio to the size before, whose target is at most ${MAX_GROWTH}×.\nThe last four ran with the heap capped at ${HEAP_MEGABYTES} MB.`;
 
   add('Targets, on a one-member replica set', first, (trees) => ratios(trees, { areTargets: true }));
   add('The timings behind the targets', first, (trees) => `${legend}\n\n${timings(trees)}`);
