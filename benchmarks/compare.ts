@@ -32,6 +32,7 @@ const outline = (nodes: Named[]): string => nodes.map(({ name, children }) => `$
 export async function compare(connection: Connection, forest: Forest, label: string): Promise<Comparison> {
   const { name, roots, isExtreme } = forest;
   const size = inOrder(roots).length;
+  const subtreeRounds = size > 5000 ? 9 : 5;
   const [largest, other] = roots.toSorted((a, b) => inOrder([b]).length - inOrder([a]).length) as [Item, Item];
   const below = inOrder(largest.children);
   const contenders: Record<string, Contender> = {};
@@ -71,7 +72,7 @@ export async function compare(connection: Connection, forest: Forest, label: str
       check: (nodes: Named[]) => assert.equal(outline(nodes), outline(largest.children)),
     };
   };
-  await run('nested', forAll(nested, { needsTree: true }), { rounds: size > 5000 ? 9 : 5 });
+  await run('nested', forAll(nested, { needsTree: true }), { rounds: subtreeRounds });
 
   const page = async (contender: Contender) => {
     const root = await find(contender, largest);
@@ -81,7 +82,7 @@ export async function compare(connection: Connection, forest: Forest, label: str
       check: (nodes: Named[]) => assert.deepEqual(names(nodes), names(below.slice(0, PAGE))),
     };
   };
-  await run('page', forAll(page, { needsTree: true }), { rounds: size > 5000 ? 9 : 5 });
+  await run('page', forAll(page, { needsTree: true }), { rounds: subtreeRounds });
 
   const move = async (contender: Contender, round: number) => {
     const goesUnder = round % 2 === 0;
@@ -92,7 +93,7 @@ export async function compare(connection: Connection, forest: Forest, label: str
       check: async () => assert.equal(await contender.tree?.countBelow(await find(contender, other)), expected),
     };
   };
-  await run('move', forAll(move, { needsTree: true }), { rounds: size > 5000 ? 9 : 5 });
+  await run('move', forAll(move, { needsTree: true }), { rounds: subtreeRounds });
 
   const update = ({ Model }: Contender, round: number) => ({
     work: () => Model.updateOne({ _id: below[round % below.length]?._id }, { name: `renamed ${round}` }),

@@ -59,7 +59,8 @@ export function canAppendQuickly({ store, hold }: Change, tree: Tree, rows: read
  * The first row goes as an upsert, which lets it share a command with the parent's count. Its filter asks for a node
  * without a key, so that it inserts only into a tree that is built.
  */
-async function write({ store, hold }: Change, tree: Tree, counts: Counting[], rows: readonly Row[]): Promise<void> {
+async function write(change: Change, tree: Tree, counts: Counting[], rows: readonly Row[]): Promise<void> {
+  const { store, hold } = change;
   const [first, ...others] = rows;
   const updates = [
     ...counts.map(({ updateOne }) => ({ q: updateOne.filter, u: updateOne.update })),
@@ -67,7 +68,7 @@ async function write({ store, hold }: Change, tree: Tree, counts: Counting[], ro
   ];
   const reply = await store.command({ update: store.nodes.collectionName, updates }, hold.writeOptions.session);
   if (!reply.upserted || Number(reply.n) !== updates.length) throw new WrongGuess();
-  if (others.length > 0) await store.nodes.insertMany(others, { ...hold.writeOptions, readPreference: 'primary' });
+  if (others.length > 0) await store.nodes.insertMany(others, change.writeOptions({}));
 }
 
 /** Returns what to call once the transaction has committed. */
