@@ -19,18 +19,24 @@ export default defineConfig(({ mode }) => {
     },
   });
   const files = isStress ? `{${LONG},sorting}` : '*';
-  const onServers = Object.entries(mode === 'oldest' ? OLDEST : NEWEST).flatMap(([name, mongoose], version) =>
-    ['replica set', 'standalone'].map((topology, server) => {
-      const env = { TREE_MONGOOSE: mongoose, TREE_TOPOLOGY: topology };
-      // The long tests meet each version and each kind of server once, and only under stress every pair of them.
-      const exclude = isStress || version === server ? [] : [`test/database/{${LONG}}.test.ts`];
-      return project(`${name}, ${topology}`, `test/database/${files}.test.ts`, env, exclude);
-    }),
-  );
+  const onServer = ([name, mongoose]: string[], topology: string, exclude: string[] = []) =>
+    project(
+      `${name}, ${topology}`,
+      `test/database/${files}.test.ts`,
+      { TREE_MONGOOSE: mongoose, TREE_TOPOLOGY: topology },
+      exclude,
+    );
+  const [nine = [], eight = []] = Object.entries(mode === 'oldest' ? OLDEST : NEWEST);
+  // The long tests meet each Mongoose and each kind of server once, and only under stress every pair of them.
+  const long = isStress ? [] : [`test/database/{${LONG}}.test.ts`];
+  const twoPairs = [onServer(nine, 'replica set'), onServer(eight, 'standalone')];
+  const allPairs = [...twoPairs, onServer(nine, 'standalone', long), onServer(eight, 'replica set', long)];
   const projects = {
     package: [project('package', 'test/package/*.test.ts')],
-    stress: onServers,
-    oldest: onServers,
-  }[mode] ?? [project('unit', 'test/unit/*.test.ts'), ...onServers];
-  return { test: { projects, globalSetup: 'test/support/global-setup.ts', maxWorkers: 3 } };
+    stress: allPairs,
+    oldest: allPairs,
+    servers: twoPairs,
+    sharded: [onServer(nine, 'sharded cluster')],
+  }[mode] ?? [project('unit', 'test/unit/*.test.ts'), ...allPairs];
+  return { test: { projects, provide: { mode }, globalSetup: 'test/support/global-setup.ts', maxWorkers: 3 } };
 });

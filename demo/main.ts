@@ -2,6 +2,7 @@
 import { randomUUID } from 'node:crypto';
 import { resolve } from 'node:path';
 import mongoose, { Schema } from 'mongoose';
+import { NoServer } from '../scripts/binaries.js';
 import { type Server, startServer } from '../scripts/server.js';
 import { BadInput, readTreeFile } from '../scripts/tree-file.js';
 import { treePlugin } from '../src/index.js';
@@ -64,6 +65,6 @@ async function dropScratch(uri: string, scratch: string): Promise<void> {
 }
 
 main(process.argv.slice(2)).catch((error) => {
-  console.error(error instanceof BadInput ? error.message : error);
+  console.error(error instanceof BadInput || error instanceof NoServer ? error.message : error);
   process.exitCode = 1;
 });

@@ -1,22 +1,39 @@
 /** A throwaway MongoDB on loopback, for the tests, the demo and the benchmarks. */
+import { type ChildProcess, spawn } from 'node:child_process';
+import { once } from 'node:events';
 import { mkdtempSync, rmSync } from 'node:fs';
+import { type AddressInfo, createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { MongoClient } from 'mongodb';
 import { MongoMemoryReplSet, MongoMemoryServer } from 'mongodb-memory-server';
-import { findMongod } from './find-mongod.js';
+import { type Binaries, findBinaries } from './binaries.js';
 
-export type Topology = 'replica set' | 'standalone';
+export type Topology = 'replica set' | 'standalone' | 'sharded cluster';
 
 export interface Server {
   readonly uri: string;
+  readonly version: string;
+  /** For a sharded cluster, the direct address of each shard, by its name. */
+  readonly shards: Record<string, string>;
   stop(): Promise<unknown>;
 }
 
-/** For each server that is starting or running, what gets rid of it at once. */
-const removers = new Set<() => void>();
+export interface ServerOptions {
+  /** The size of a replica set, or of each shard. */
+  members?: number;
+  /** How many routers a cluster has. The default is two. */
+  routers?: number;
+  /** Server parameters. On a cluster, `enableTestCommands` reaches the routers too. */
+  parameters?: Record<string, unknown>;
+  /** Whether to keep the version to oneself. */
+  quiet?: boolean;
+}
+
+const deployments = new Set<Deployment>();
 
 function removeAll(): void {
-  for (const remove of removers) remove();
+  for (const deployment of deployments) deployment.remove();
 }
 
 process.prependListener('exit', removeAll);
@@ -27,33 +44,130 @@ function removeOnSignal(signal: NodeJS.Signals): void {
   if (process.listenerCount(signal) === 0) process.kill(process.pid, signal);
 }
 
-export async function startServer(topology: Topology, { members = 1, parameters = {} } = {}): Promise<Server> {
+const asArguments = (parameters: object) =>
+  Object.entries(parameters).flatMap(([name, value]) => ['--setParameter', `${name}=${value}`]);
+
+async function freePort(): Promise<number> {
+  const listener = createServer().listen(0, '127.0.0.1');
+  await once(listener, 'listening');
+  const { port } = listener.address() as AddressInfo;
+  await once(listener.close(), 'close');
+  return port;
+}
+
+/** The processes and files of one server, from before they start, so that an early Ctrl-C finds them too. */
+class Deployment {
+  private readonly folder = mkdtempSync(join(tmpdir(), 'tree-server-'));
+  private readonly servers: (MongoMemoryServer | MongoMemoryReplSet)[] = [];
+  private readonly routers: ChildProcess[] = [];
+
+  constructor(
+    private readonly binaries: Binaries,
+    private readonly options: ServerOptions,
+  ) {
+    deployments.add(this);
+  }
+
+  private get binary() {
+    return { systemBinary: this.binaries.mongod, version: this.binaries.version };
+  }
+
+  private instance(args: string[]) {
+    return {
+      storageEngine: 'wiredTiger' as const,
+      args: [...args, ...asArguments(this.options.parameters ?? {})],
+      launchTimeout: 60_000,
+      dbPath: mkdtempSync(join(this.folder, 'member-')),
+    };
+  }
+
+  private async start(server: MongoMemoryServer | MongoMemoryReplSet): Promise<string> {
+    this.servers.push(server);
+    await server.start();
+    return server.getUri();
+  }
+
+  standalone(): Promise<string> {
+    return this.start(new MongoMemoryServer({ binary: this.binary, instance: this.instance([]) }));
+  }
+
+  replicaSet(name: string, args: string[] = [], count = this.options.members ?? 1): Promise<string> {
+    const replSet = { name, count, configSettings: { electionTimeoutMillis: 2000 } };
+    const instanceOpts = Array.from({ length: count }, () => this.instance(args));
+    return this.start(new MongoMemoryReplSet({ binary: this.binary, replSet, instanceOpts }));
+  }
+
+  private async router(configServer: string): Promise<string> {
+    const port = await freePort();
+    const { enableTestCommands = 0 } = this.options.parameters ?? {};
+    const args = ['--configdb', configServer, '--bind_ip', '127.0.0.1', '--port', `${port}`, '--nounixsocket'];
+    const router = spawn(this.binaries.mongos as string, [...args, ...asArguments({ enableTestCommands })]);
+    this.routers.push(router);
+    await new Promise<void>((resolve, reject) => {
+      router.stdout.on('data', (text) => text.includes('Waiting for connections') && resolve());
+      router.once('exit', (status) => reject(new Error(`mongos ended with status ${status} as it started.`)));
+    });
+    return `127.0.0.1:${port}`;
+  }
+
+  /** A config server, two shards and two routers. */
+  async cluster(): Promise<Pick<Server, 'uri' | 'shards'>> {
+    const [config, one, two] = await Promise.all([
+      this.replicaSet('config', ['--configsvr'], 1),
+      this.replicaSet('one', ['--shardsvr']),
+      this.replicaSet('two', ['--shardsvr']),
+    ]);
+    const seedList = (name: string, uri: string) => `${name}/${uri.split('/')[2]}`;
+    const length = this.options.routers ?? 2;
+    const routers = await Promise.all(Array.from({ length }, () => this.router(seedList('config', config))));
+    const [uri, shards] = [`mongodb://${routers.join()}/`, { one, two }];
+    const client = await MongoClient.connect(uri);
+    try {
+      for (const [name, shard] of Object.entries(shards))
+        await client.db('admin').command({ addShard: seedList(name, shard), name });
+    } finally {
+      await client.close();
+    }
+    return { uri, shards };
+  }
+
+  private get processes(): ChildProcess[] {
+    const members = this.servers.flatMap((server) => (server instanceof MongoMemoryServer ? server : server.servers));
+    return [...this.routers, ...members.flatMap((member) => member.instanceInfo?.instance.mongodProcess ?? [])];
+  }
+
+  remove(): void {
+    deployments.delete(this);
+    for (const running of this.processes) running.kill('SIGKILL');
+    rmSync(this.folder, { recursive: true, force: true, maxRetries: 5 });
+  }
+
+  /** Nothing is kept, so no process is given the time to shut down, which takes a member of a cluster 15 seconds. */
+  async stop(): Promise<void> {
+    const running = this.processes.filter(({ exitCode, signalCode }) => exitCode === null && signalCode === null);
+    const ended = running.map((each) => once(each, 'close'));
+    this.remove();
+    await Promise.all(ended);
+    await Promise.all(this.servers.map((server) => server.stop({ doCleanup: false })));
+  }
+}
+
+export async function startServer(topology: Topology, options: ServerOptions = {}): Promise<Server> {
+  const binaries = await findBinaries({ needsRouter: topology === 'sharded cluster' });
+  const { version } = binaries;
+  if (!options.quiet) console.error(`MongoDB ${version}, ${topology}`);
   process.env.MONGOMS_SYSTEM_BINARY_VERSION_CHECK ??= 'false';
-  const binary = { systemBinary: findMongod() };
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) {
     process.off(signal, removeOnSignal).prependOnceListener(signal, removeOnSignal);
   }
-  const args = Object.entries(parameters).flatMap(([name, value]) => ['--setParameter', `${name}=${value}`]);
-  // The library names a folder of its own only once the server is up, which is too late for an early Ctrl-C.
-  const folder = mkdtempSync(join(tmpdir(), 'tree-server-'));
-  const instance = () => ({
-    storageEngine: 'wiredTiger' as const,
-    args,
-    launchTimeout: 60_000,
-    dbPath: mkdtempSync(join(folder, 'member-')),
-  });
-  const replSet = { count: members, configSettings: { electionTimeoutMillis: 2000 } };
-  const server =
-    topology === 'standalone'
-      ? new MongoMemoryServer({ binary, instance: instance() })
-      : new MongoMemoryReplSet({ binary, replSet, instanceOpts: Array.from({ length: members }, instance) });
-  const remove = () => {
-    removers.delete(remove);
-    for (const member of server instanceof MongoMemoryServer ? [server] : server.servers)
-      member.instanceInfo?.instance.mongodProcess?.kill('SIGKILL');
-    rmSync(folder, { recursive: true, force: true, maxRetries: 5 });
-  };
-  removers.add(remove);
-  await server.start();
-  return { uri: server.getUri(), stop: () => server.stop().finally(remove) };
+  const deployment = new Deployment(binaries, options);
+  const stop = () => deployment.stop();
+  try {
+    if (topology === 'sharded cluster') return { ...(await deployment.cluster()), version, stop };
+    const uri = await (topology === 'standalone' ? deployment.standalone() : deployment.replicaSet('set'));
+    return { uri, version, shards: {}, stop };
+  } catch (error) {
+    deployment.remove();
+    throw error;
+  }
 }

@@ -2,7 +2,7 @@
 import { describe, expect, test } from 'vitest';
 import { treePlugin } from '../../src/index.js';
 import { spell } from '../support/checker.js';
-import { codeOf, errorOf, isReplicaSet, keyOf, mongoose, names, useDatabase } from '../support/harness.js';
+import { codeOf, errorOf, hasTransactions, keyOf, mongoose, names, useDatabase } from '../support/harness.js';
 
 const db = useDatabase();
 
@@ -196,7 +196,7 @@ describe('middleware', () => {
   });
 });
 
-describe.runIf(isReplicaSet)("the caller's transaction", () => {
+describe.runIf(hasTransactions)("the caller's transaction", () => {
   const writeAll = async (Node, { a, b }, session) => {
     await a.moveTo({ parent: b }, { session });
     await Promise.all(['p', 'q'].map((name) => new Node({ name }).save({ session })));

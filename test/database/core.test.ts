@@ -1,7 +1,7 @@
 import Fraction from 'fraction.js';
 import { beforeAll, beforeEach, describe, expect, test } from 'vitest';
 import { flat, keyOfPlace, parse } from '../support/checker.js';
-import { codeOf, isReplicaSet, keyOf, mongoose, names, SAMPLE, times, useDatabase } from '../support/harness.js';
+import { codeOf, hasTransactions, keyOf, mongoose, names, SAMPLE, times, useDatabase } from '../support/harness.js';
 
 const db = useDatabase();
 let Node;
@@ -239,7 +239,7 @@ test('the calls without a query', async () => {
 describe('appends', () => {
   const append = (name, parent = n[1.1]) => Node.create({ name, parent });
 
-  test.runIf(isReplicaSet)(
+  test.runIf(hasTransactions)(
     'cost three commands under a node that the last few reached, and else four or five',
     async () => {
       const costs = [];
@@ -261,7 +261,7 @@ describe('appends', () => {
     },
   );
 
-  test.runIf(isReplicaSet)('that start together share one transaction', async () => {
+  test.runIf(hasTransactions)('that start together share one transaction', async () => {
     const sent = await db.commands(() => Promise.all(times(200, (index) => append(index))));
     expect(sent.filter(({ commandName }) => commandName === 'commitTransaction')).toHaveLength(1);
     await append('last');

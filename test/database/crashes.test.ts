@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { BSON } from 'mongodb';
 import { describe, expect, test } from 'vitest';
 import { flat, parse } from '../support/checker.js';
-import { isReplicaSet, isStress, times, useDatabase } from '../support/harness.js';
+import { hasTransactions, isStress, times, useDatabase } from '../support/harness.js';
 import { expireLocks, startWriter, WRITER_FIELDS } from '../support/processes.js';
 
 // A server of its own, because the dead writers' transactions are killed by their application name.
@@ -105,7 +105,7 @@ describe('a writer is killed at each step', () => {
   });
 });
 
-describe.skipIf(isReplicaSet)('a lease', () => {
+describe.skipIf(hasTransactions)('a lease', () => {
   /** The ordinals of the commands by which a task writes nodes. */
   async function nodeWrites(Node, task) {
     const ordinals = [];
@@ -194,7 +194,7 @@ test('an interrupted rebuild ends as one that ran through would have', async () 
   await startWriter(db, Node, { ...calls('rebuildTree'), signal: 'SIGKILL', afterUpdates: 1 }).done;
   expect(await Node.countDocuments({ 'treeInfo.nv': [1000, 1001, 2500] })).toBe(2);
   await expireLocks(db, Node);
-  if (isReplicaSet)
+  if (hasTransactions)
     await db.connection.transaction((session) => Node.updateOne({ _id: ids[0] }, { parent: null }, { session }));
   expect(await Node.rebuildTree()).toEqual({ checked: ids.length, changed: 0, problems: [] });
   expect(flat(await db.tree(Node)).map(({ id, place }) => `${id}@${place}`)).toEqual(
@@ -214,7 +214,7 @@ test.runIf(isStress)(
       { lean: true },
     );
     const move = (options) => Node.updateOne({ _id: 0 }, { parent: -1 }, options);
-    if (isReplicaSet)
+    if (hasTransactions)
       await expect(db.connection.transaction((session) => move({ session }))).rejects.toMatchObject({
         code: 'TREE_LIMIT',
       });
@@ -222,7 +222,7 @@ test.runIf(isStress)(
       (await db.commands(call)).filter(({ commandName }) => commandName === 'commitTransaction').length;
     expect(await commits(move)).toBe(0);
     await Node.deleteOne({ _id: 100_000 });
-    expect(await commits(() => Node.updateOne({ _id: 0 }, { parent: null }))).toBe(isReplicaSet ? 1 : 0);
+    expect(await commits(() => Node.updateOne({ _id: 0 }, { parent: null }))).toBe(hasTransactions ? 1 : 0);
     expect(flat(await db.tree(Node))).toHaveLength(100_001);
   },
 );

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
 import { flat } from '../support/checker.js';
-import { errorOf, isReplicaSet, times, useDatabase } from '../support/harness.js';
+import { errorOf, hasTransactions, times, useDatabase } from '../support/harness.js';
 
 const parameters = { enableTestCommands: 1 };
 
@@ -15,14 +15,15 @@ async function counting(db, connection) {
 }
 
 describe('injected faults', () => {
-  const db = useDatabase({ server: { parameters } });
+  // A fail point belongs to one process, so a cluster gets a single router.
+  const db = useDatabase({ server: { parameters, routers: 1 } });
   const inject = (mode, data) =>
     db.admin.command({ configureFailPoint: 'failCommand', mode, data: { appName: 'victim', ...data } });
   const transient = { errorCode: 112, errorLabels: ['TransientTransactionError'] };
   const lostReply = { writeConcernError: { code: 91, errmsg: 'shutting down' }, errorLabels: ['RetryableWriteError'] };
 
   test
-    .runIf(isReplicaSet)
+    .runIf(hasTransactions)
     .each([
       ...['findAndModify', 'find', 'aggregate', 'update', 'commitTransaction'].map((command) => [
         `a transient error in ${command}`,
@@ -46,7 +47,7 @@ describe('injected faults', () => {
     expect(runs).toEqual({ pre: 1, post: 1, afterMove: 1 });
   });
 
-  test.runIf(isReplicaSet).each([
+  test.runIf(hasTransactions).each([
     ['a transient error', 'update', transient],
     ['a dropped connection', 'update', { closeConnection: true }],
     ['an unknown result', 'commitTransaction', lostReply],
@@ -65,7 +66,7 @@ describe('injected faults', () => {
     ).toBe('R@1,a@1.1,b@1.2,c@1.3,d@1.4');
   });
 
-  test.skipIf(isReplicaSet)(
+  test.skipIf(hasTransactions)(
     'a connection that drops at any write leaves the tree before or after, as the call reports',
     async () => {
       const { Node } = await counting(db, await db.connect({ appName: 'victim' }));
@@ -110,18 +111,19 @@ describe('injected faults', () => {
   });
 });
 
-describe.runIf(isReplicaSet)('a set of three', () => {
+describe.runIf(hasTransactions)('a set of three', () => {
   const db = useDatabase({ server: { members: 3 } });
 
   test('a primary that steps down loses and repeats nothing', async () => {
     const { Node, runs } = await counting(db, await db.connect({ heartbeatFrequencyMS: 500 }));
     const { a, b } = await db.plant(Node, 'a,b');
     runs.afterMove = 0;
-    const primary = async () => (await db.admin.command({ hello: 1 })).me;
+    const admin = await db.adminOfNodes();
+    const primary = async () => (await admin.command({ hello: 1 })).me;
     const before = await primary();
     let hasSteppedDown = false;
     const stepDown = sleep(300)
-      .then(() => db.admin.command({ replSetStepDown: 30, secondaryCatchUpPeriodSecs: 20 }))
+      .then(() => admin.command({ replSetStepDown: 30, secondaryCatchUpPeriodSecs: 20 }))
       .finally(() => {
         hasSteppedDown = true;
       });

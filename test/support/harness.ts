@@ -9,7 +9,8 @@ import { checkTree, parse, spell } from './checker.js';
 
 export const mongoose = createRequire(import.meta.url)(process.env.TREE_MONGOOSE);
 export const topology = process.env.TREE_TOPOLOGY;
-export const isReplicaSet = topology === 'replica set';
+export const hasTransactions = topology !== 'standalone';
+export const isSharded = topology === 'sharded cluster';
 export const isStress = process.env.TREE_STRESS === '1';
 export const SAMPLE = '1(1.1,1.2(1.2.1,1.2.2),1.3),2(2.1,2.2,2.3,2.4(2.4.1(2.4.1.1),2.4.2,2.4.3))';
 
@@ -52,6 +53,15 @@ export function useDatabase({ server: serverOptions } = {}) {
       const connection = instance.createConnection(db.uri, { dbName, monitorCommands: true, ...options });
       connections.push(connection);
       return connection.asPromise();
+    },
+
+    /** The admin database of the server that stores the nodes: on a cluster, the database's primary shard. */
+    async adminOfNodes() {
+      if (!isSharded) return db.admin;
+      const { primary } = await client.db('config').collection('databases').findOne({ _id: dbName });
+      const direct = await mongoose.createConnection(db.shards[primary]).asPromise();
+      connections.push(direct);
+      return direct.getClient().db('admin');
     },
 
     schema(options = {}, fields = {}, schemaOptions = {}) {
@@ -110,8 +120,9 @@ export function useDatabase({ server: serverOptions } = {}) {
   };
 
   beforeAll(async () => {
-    server = serverOptions && (await startServer(topology, serverOptions));
+    server = serverOptions && (await startServer(topology, { ...serverOptions, quiet: true }));
     db.uri = server?.uri ?? inject('uris')[topology];
+    db.shards = server?.shards ?? inject('shards');
     client = await MongoClient.connect(db.uri);
     db.native = client.db(dbName);
     db.admin = client.db('admin');
