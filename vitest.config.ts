@@ -2,11 +2,11 @@ import { defineConfig } from 'vitest/config';
 
 const NEWEST = { 'mongoose 9': 'mongoose', 'mongoose 8': 'mongoose8' };
 const OLDEST = { 'oldest mongoose 9': 'mongoose9-oldest', 'oldest mongoose 8': 'mongoose8-oldest' };
-const LONG = 'crashes,races,random,real-trees';
+const LONG = 'crashes,races,random,real-trees,upgrades';
 
 export default defineConfig(({ mode }) => {
   const isStress = mode === 'stress';
-  const timeout = isStress ? 900_000 : 300_000;
+  const timeout = isStress ? 900_000 : 120_000;
   const project = (name: string, include: string, env = {}, exclude: string[] = []) => ({
     test: {
       name,

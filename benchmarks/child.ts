@@ -1,8 +1,10 @@
 /** The work that needs a process of its own: with a capped heap, or as one of several writers. */
 import assert from 'node:assert/strict';
 import { once } from 'node:events';
+import { CONTENDERS, type Create } from './contenders.js';
 import { time } from './measure.js';
 import { connect, type Nodes, treeModel } from './setup.js';
+import { type Forest, realTrees } from './trees.js';
 
 const { uri, job, name, ...input } = JSON.parse(process.argv[2] as string);
 const connection = await connect(uri);
@@ -38,23 +40,39 @@ async function wholeTree(Model: Nodes) {
   return { move: move.milliseconds, moveMegabytes: move.megabytes, verify, rebuild };
 }
 
-/** Appends and moves leaves by turns, for a fixed time. */
-async function write(Model: Nodes, { shop, seconds }: { shop: number; seconds: number }) {
+/** Each caller appends and moves leaves by turns, for a fixed time. */
+async function write(Model: Nodes, { shop, seconds, callers }: Record<'shop' | 'seconds' | 'callers', number>) {
   const parents = await Model.getRoots({ scope: { shop } });
   process.send?.('ready');
   await once(process, 'message');
   const times: number[] = [];
-  for (const end = performance.now() + seconds * 1000; performance.now() < end; ) {
-    const [from, to] = [parents[times.length % 7], parents[7 + (times.length % 3)]];
-    const node = new Model({ name: 'new', parent: from });
-    times.push((await time(() => node.save()))[0], (await time(() => node.set({ parent: to }).save()))[0]);
-  }
+  const end = performance.now() + seconds * 1000;
+  const caller = async () => {
+    while (performance.now() < end) {
+      const [from, to] = [parents[times.length % 7], parents[7 + (times.length % 3)]];
+      const node = new Model({ name: 'new', parent: from });
+      times.push((await time(() => node.save()))[0], (await time(() => node.set({ parent: to }).save()))[0]);
+    }
+  };
+  await Promise.all(Array.from({ length: callers }, caller));
   return { writes: times.length, slowest: Math.max(...times) };
 }
 
-const result =
-  job === 'write'
-    ? await write(await treeModel(connection, name, 'shop'), input)
-    : await wholeTree(await treeModel(connection, name));
+/** Nothing is warmed up: no code has been compiled, and the plugin has yet to look at its collection. */
+async function firstImport({ contender, rows }: { contender: string; rows: number }) {
+  const { roots } = realTrees(process.env.TREE_DATA_DIR, rows).find((forest) => forest.name === name) as Forest;
+  const { Model, load } = await (CONTENDERS[contender] as Create)(connection, 'first');
+  const [milliseconds] = await time(() => load(roots));
+  assert.equal(await Model.countDocuments(), rows);
+  await Model.collection.drop();
+  return milliseconds;
+}
+
+const jobs = {
+  write: async () => write(await treeModel(connection, name, 'shop'), input),
+  wholeTree: async () => wholeTree(await treeModel(connection, name)),
+  firstImport: () => firstImport(input),
+};
+const result = await jobs[job as keyof typeof jobs]();
 await connection.close();
 process.send?.(result, () => process.exit());

@@ -1,13 +1,15 @@
 /** The same work for every contender, on one tree. */
 import assert from 'node:assert/strict';
 import type { Connection, mongo } from 'mongoose';
-import { CONTENDERS, type Contender, MPATH, type Named, OURS, PAGE } from './contenders.js';
+import { CONTENDERS, type Contender, MPATH, type Named, OURS, PAGE, PLAIN } from './contenders.js';
 import { interleave, type Timing, type Trial } from './measure.js';
-import { type Nodes, progress } from './setup.js';
+import { firstImport } from './scale.js';
+import { mongoose, type Nodes, progress } from './setup.js';
 import { type Forest, type Item, inOrder } from './trees.js';
 
 export const WORK = {
   load: 'Import the tree',
+  firstLoad: "Import 4,000 rows as a process's first call",
   move: 'Move the largest subtree',
   nested: 'That subtree nested',
   page: 'Its first 50 nodes',
@@ -16,6 +18,8 @@ export const WORK = {
   elsewhere: 'One append, under a new parent each time',
   burst: '200 saves at once',
   front: '1,000 inserts',
+  upserts: 'A bulkWrite of 1,000 new upserts',
+  upsertsAgain: 'The same bulkWrite again',
   shift: 'Shift 1,000 siblings',
 };
 
@@ -29,7 +33,7 @@ type Row = mongo.Document;
 
 const outline = (nodes: Named[]): string => nodes.map(({ name, children }) => `${name}(${outline(children)})`).join();
 
-export async function compare(connection: Connection, forest: Forest, label: string): Promise<Comparison> {
+export async function compare(connection: Connection, uri: string, forest: Forest, label: string): Promise<Comparison> {
   const { name, roots, isExtreme } = forest;
   const size = inOrder(roots).length;
   const subtreeRounds = size > 5000 ? 9 : 5;
@@ -64,6 +68,8 @@ export async function compare(connection: Connection, forest: Forest, label: str
     },
   ]);
   await run('load', Object.fromEntries(loads), { rounds: 3, once: [MPATH] });
+
+  if (size > 4000) result.firstLoad = await firstImport(uri, name);
 
   const nested = async (contender: Contender) => {
     const root = await find(contender, largest);
@@ -116,6 +122,24 @@ export async function compare(connection: Connection, forest: Forest, label: str
     appends(1, below[(round * 7) % below.length] as Item)(contender);
   await run('elsewhere', forAll(elsewhere), { rounds: 100, warmUps: 20 });
   await run('burst', forAll(appends(200, other)), { rounds: 7 });
+
+  const upserts = (isRepeated: boolean) => async (name: string) => {
+    const { Model } = contenders[name] as Contender;
+    const operations = Array.from({ length: 1000 }, (_, index) => {
+      const update = { $set: { name: `synced ${index}`, parentId: below[(index * 7) % below.length]?._id } };
+      return { updateOne: { filter: { _id: new mongoose.Types.ObjectId() }, update, upsert: true } };
+    });
+    if (isRepeated) await Model.bulkWrite(operations);
+    return {
+      work: () => Model.bulkWrite(operations),
+      check: (counts: mongo.BulkWriteResult) =>
+        assert.equal(counts[isRepeated ? 'matchedCount' : 'upsertedCount'], 1000),
+    };
+  };
+  for (const work of ['upserts', 'upsertsAgain'] as const) {
+    const trial = upserts(work === 'upsertsAgain');
+    await run(work, { [OURS]: () => trial(OURS), [PLAIN]: () => trial(PLAIN) }, { rounds: 5 });
+  }
 
   const Nodes = contenders[OURS]?.Model as unknown as Nodes;
   let parent = await Nodes.create({ name: 'parent' });

@@ -113,12 +113,14 @@ async function parentColumn(connection: Connection, name: string, isTree: boolea
   };
 }
 
+export type Create = (connection: Connection, prefix?: string) => Promise<Contender>;
+
 let count = 0;
 
 /** Each call makes an empty collection. */
-export const CONTENDERS: Record<string, (connection: Connection) => Promise<Contender>> = {
-  [OURS]: (connection) => ours(connection, `ours${++count}`),
-  [MPATH]: (connection) => mpath(connection, `mpath${++count}`),
+export const CONTENDERS: Record<string, Create> = {
+  [OURS]: (connection, prefix = '') => ours(connection, `${prefix}ours${++count}`),
+  [MPATH]: (connection, prefix = '') => mpath(connection, `${prefix}mpath${++count}`),
   [GRAPH]: (connection) => parentColumn(connection, `graph${++count}`, true),
   [PLAIN]: (connection) => parentColumn(connection, `plain${++count}`, false),
 };

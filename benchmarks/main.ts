@@ -1,11 +1,12 @@
 /** `npm run bench [-- --million] [--only=WORD,…] [--write-docs]`; docs/performance.md describes the method. */
 import { cpus, totalmem } from 'node:os';
 import { parseArgs } from 'node:util';
+import { exitIfNoServer } from '../scripts/binaries.js';
 import { startServer } from '../scripts/server.js';
 import { compare } from './compare.js';
 import { writeManual } from './manual.js';
 import { markdown, type Results, sections } from './report.js';
-import { growth, throughput } from './scale.js';
+import { growth, throughput, WRITERS } from './scale.js';
 import { connect, mongoose } from './setup.js';
 import { generatedTrees, realTrees } from './trees.js';
 
@@ -21,7 +22,7 @@ const results: Results = { trees: [], growth: [], writers: [] };
 let serverVersion = '';
 
 for (const topology of ['replica set', 'standalone'] as const) {
-  const server = await startServer(topology);
+  const server = await startServer(topology).catch(exitIfNoServer);
   const connection = await connect(server.uri);
   serverVersion = (await connection.db?.admin().serverInfo())?.version;
   for (const forest of [...generatedTrees(), ...real]) {
@@ -31,14 +32,11 @@ for (const topology of ['replica set', 'standalone'] as const) {
       topology,
       tree: forest.name,
       isReal,
-      comparison: await compare(connection, forest, topology),
+      comparison: await compare(connection, server.uri, forest, topology),
     });
   }
-  for (const processes of isWanted(topology, 'writers') ? [1, 2, 4] : []) {
-    for (const sharesTree of processes === 1 ? [true] : [true, false]) {
-      results.writers.push({ topology, ...(await throughput(connection, server.uri, processes, sharesTree)) });
-    }
-  }
+  for (const writers of isWanted(topology, 'writers') ? WRITERS : [])
+    results.writers.push({ topology, ...(await throughput(connection, server.uri, writers)) });
   if (topology === 'replica set' && isWanted(topology, 'growth')) {
     const sizes = [10_000, 100_000, ...(flags.million ? [1_000_000] : [])];
     results.growth.push(...(await growth(connection, server.uri, sizes, flags['write-docs'] ? 3 : 1)));

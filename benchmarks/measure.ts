@@ -5,7 +5,7 @@ export interface Timing {
   readonly median: number;
   readonly low: number;
   readonly high: number;
-  readonly commands: number;
+  readonly commands?: number;
 }
 
 /** Sets one run up, untimed, and returns the timed work with the check of its result. */
@@ -32,7 +32,7 @@ export function quantile(samples: readonly number[], share: number): number {
   return samples.toSorted((a, b) => a - b)[Math.round((samples.length - 1) * share)] as number;
 }
 
-function summarize(samples: readonly number[], commands: number): Timing {
+export function summarize(samples: readonly number[], commands?: number): Timing {
   return { median: quantile(samples, 0.5), low: quantile(samples, 0.25), high: quantile(samples, 0.75), commands };
 }
 

@@ -59,7 +59,10 @@ const cost = (work: Work, peer: string, most: number): Target => ({
 
 const TARGETS: Target[] = [
   speed('load', MPATH, 30),
-  cost('load', PLAIN, 3),
+  speed('firstLoad', MPATH, 30),
+  cost('load', PLAIN, 2),
+  cost('upserts', PLAIN, 5),
+  cost('upsertsAgain', PLAIN, 5),
   cost('append', MPATH, 1.1),
   cost('elsewhere', MPATH, 1.1),
   speed('burst', MPATH, 5),
@@ -79,7 +82,7 @@ const TARGETS: Target[] = [
     label: `${WORK.shift}: commands`,
     bound: 'at most 20',
     unit: '',
-    measure: (timings) => (timings[OURS] as Timing).commands,
+    measure: (timings) => (timings[OURS] as Timing).commands as number,
   },
   cost('update', PLAIN, 1.1),
 ];
@@ -109,7 +112,7 @@ function timings(trees: TreeResult[]): string {
   const cell = (timing: Timing | undefined) => {
     if (!timing) return '';
     const spread = timing.low === timing.high ? '' : ` (${figure(timing.low)}–${figure(timing.high)})`;
-    return `${figure(timing.median)}${spread} · ${figure(timing.commands)}`;
+    return `${figure(timing.median)}${spread}${timing.commands === undefined ? '' : ` · ${figure(timing.commands)}`}`;
   };
   const rows = Object.entries(WORK).flatMap(([work, label]) =>
     trees.flatMap(({ tree, comparison }) => {
@@ -150,14 +153,15 @@ function growth(sizes: Growth[]): string {
 }
 
 function writers(all: Results['writers']): string {
-  const rows = all.map(({ topology, processes, sharesTree, perSecond, slowest }) => [
+  const rows = all.map(({ topology, processes, callers, sharesTree, perSecond, slowest }) => [
     topology,
     `${processes}`,
+    `${callers}`,
     sharesTree ? 'one' : 'one each',
     figure(perSecond),
     figure(slowest),
   ]);
-  return table(['Server', 'Processes', 'Trees', 'Writes a second', 'Slowest write, ms'], rows);
+  return table(['Server', 'Processes', 'Callers in each', 'Trees', 'Writes a second', 'Slowest write, ms'], rows);
 }
 
 /** What was measured, as Markdown by heading. The manual leaves out the timings behind all ratios but the targets. */

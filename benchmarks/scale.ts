@@ -2,12 +2,13 @@
 import assert from 'node:assert/strict';
 import { type ChildProcess, fork } from 'node:child_process';
 import type { Connection } from 'mongoose';
-import { interleave, quantile, time } from './measure.js';
+import { MPATH, OURS } from './contenders.js';
+import { interleave, quantile, summarize, type Timing, time } from './measure.js';
 import { progress, treeModel } from './setup.js';
 import { bushy, type Item } from './trees.js';
 
 export const HEAP_MEGABYTES = 256;
-const SECONDS = 4;
+const SECONDS = 8;
 
 function startChild(task: object): ChildProcess {
   const execArgv = ['--import=tsx', '--expose-gc', `--max-old-space-size=${HEAP_MEGABYTES}`];
@@ -19,6 +20,17 @@ function nextMessage<T>(child: ChildProcess): Promise<T> {
     child.once('message', (message) => resolve(message as T));
     child.once('close', () => reject(new Error('A benchmark process ended without a result.')));
   });
+}
+
+/** A new process for each run. The slow contender runs once. */
+export async function firstImport(uri: string, name: string): Promise<Record<string, Timing>> {
+  const measure = async (contender: string, runs: number) => {
+    const samples: number[] = [];
+    while (samples.length < runs)
+      samples.push(await nextMessage(startChild({ uri, job: 'firstImport', name, contender, rows: 4000 })));
+    return summarize(samples);
+  };
+  return { [OURS]: await measure(OURS, 3), [MPATH]: await measure(MPATH, 1) };
 }
 
 export type Growth = Record<
@@ -56,7 +68,7 @@ async function atSize(connection: Connection, uri: string, size: number, name: s
   );
   await Model.deleteMany({ name: ['new', 'leaf'] });
   const whole = await nextMessage<Pick<Growth, 'move' | 'moveMegabytes' | 'verify' | 'rebuild'>>(
-    startChild({ uri, name }),
+    startChild({ uri, job: 'wholeTree', name }),
   );
   await connection.dropDatabase();
   const [append = 0, leafMove = 0, page = 0] = Object.values(timings).map(({ median }) => median);
@@ -82,21 +94,29 @@ function medians(runs: Growth[]): Growth {
   ) as Growth;
 }
 
-export interface Throughput {
+export interface Writers {
   readonly processes: number;
+  /** In each process. */
+  readonly callers: number;
   readonly sharesTree: boolean;
+}
+
+export const WRITERS: Writers[] = [
+  { processes: 1, callers: 1, sharesTree: true },
+  { processes: 4, callers: 1, sharesTree: true },
+  { processes: 4, callers: 16, sharesTree: true },
+  { processes: 4, callers: 1, sharesTree: false },
+];
+
+export interface Throughput extends Writers {
   readonly perSecond: number;
   readonly slowest: number;
 }
 
-export async function throughput(
-  connection: Connection,
-  uri: string,
-  processes: number,
-  sharesTree: boolean,
-): Promise<Throughput> {
-  progress(`writers: ${processes}, ${sharesTree ? 'in one tree' : 'in a tree each'}`);
-  const name = `writers${processes}${sharesTree}`;
+export async function throughput(connection: Connection, uri: string, writers: Writers): Promise<Throughput> {
+  const { processes, callers, sharesTree } = writers;
+  progress(`writers: ${processes} of ${callers}, ${sharesTree ? 'in one tree' : 'in a tree each'}`);
+  const name = `writers${WRITERS.indexOf(writers)}`;
   const Model = await treeModel(connection, name, 'shop');
   const shops = Array.from({ length: processes }, (_, index) => (sharesTree ? 0 : index));
   for (const shop of new Set(shops))
@@ -104,10 +124,12 @@ export async function throughput(
       Array.from({ length: 10 }, () => ({ name: 'root' })),
       { scope: { shop } },
     );
-  const children = shops.map((shop) => startChild({ uri, job: 'write', name, shop, seconds: SECONDS }));
+  const children = shops.map((shop) => startChild({ uri, job: 'write', name, shop, callers, seconds: SECONDS }));
   await Promise.all(children.map(nextMessage));
   for (const child of children) child.send('go');
+  const start = performance.now();
   const results = await Promise.all(children.map(nextMessage<{ writes: number; slowest: number }>));
+  const seconds = (performance.now() - start) / 1000;
   const writes = results.reduce((sum, result) => sum + result.writes, 0);
   assert.deepEqual(await Model.verifyTree(), {
     ok: true,
@@ -116,9 +138,8 @@ export async function throughput(
   });
   await connection.dropDatabase();
   return {
-    processes,
-    sharesTree,
-    perSecond: writes / SECONDS,
+    ...writers,
+    perSecond: writes / seconds,
     slowest: Math.max(...results.map(({ slowest }) => slowest)),
   };
 }

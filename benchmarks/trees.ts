@@ -49,7 +49,8 @@ export function generatedTrees(): Forest[] {
   ];
 }
 
-export function realTrees(folder: string | undefined): Forest[] {
+/** With `most`, each tree is cut off after so many nodes in display order. */
+export function realTrees(folder: string | undefined, most = Number.POSITIVE_INFINITY): Forest[] {
   if (!folder) return [];
   return readdirSync(folder)
     .filter((file) => /\.jsonl(\.gz)?$/.test(file))
@@ -59,6 +60,9 @@ export function realTrees(folder: string | undefined): Forest[] {
       const roots: Item[] = [];
       for (const { id, parent } of rows)
         (parent === null ? roots : (items.get(parent) as Item).children).push(items.get(id) as Item);
-      return { name: file.replace(/-\w+\.jsonl.*|\.jsonl.*/, ''), roots };
+      const kept = new Set(inOrder(roots).slice(0, most));
+      const cut = (nodes: Item[]): Item[] =>
+        nodes.filter((node) => kept.has(node)).map((node) => ({ ...node, children: cut(node.children) }));
+      return { name: file.replace(/-\w+\.jsonl.*|\.jsonl.*/, ''), roots: cut(roots) };
     });
 }

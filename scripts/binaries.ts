@@ -128,3 +128,10 @@ export async function findBinaries({ needsRouter = false } = {}): Promise<Binari
     `Found no MongoDB ${wanted} with ${programs}, and could not fetch one. Install micromamba, mamba or conda and run this again, or install MongoDB ${wanted} and put ${programs} on PATH.`,
   );
 }
+
+/** Its message says all that there is to say, so no stack is shown. */
+export function exitIfNoServer(error: unknown): never {
+  if (!(error instanceof NoServer)) throw error;
+  console.error(error.message);
+  process.exit(1);
+}

@@ -72,19 +72,3 @@ export function locate<E>(error: E, inputPath: string): E {
   if (!/^Mongo(?!ose)/.test(error.name)) error.message = `${inputPath}: ${error.message}`;
   return Object.assign(error, { inputPath });
 }
-
-/** The numeric code of a server error. */
-export function serverCode(error: unknown): number | undefined {
-  const code = (error as { code?: unknown } | null)?.code;
-  return typeof code === 'number' ? code : undefined;
-}
-
-const DUPLICATE_KEY = 11000;
-const FAILED_VALIDATION = 121;
-const NESTED_TOO_DEEPLY = 15;
-const TOO_LARGE = [10334, 17419, 17420];
-
-/** Whether the server turned a document down, so that sending it again would fail again. */
-export function isRejection(error: unknown): boolean {
-  return [DUPLICATE_KEY, FAILED_VALIDATION, NESTED_TOO_DEEPLY, ...TOO_LARGE].includes(serverCode(error) ?? 0);
-}

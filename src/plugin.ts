@@ -29,7 +29,6 @@ import { extendSchema, indexesFor, trackLinking } from './model/schema.js';
 import { readSettings, SETTINGS, type Settings, settingsOf } from './model/settings.js';
 import { addInsertManyHook, noteConstruction } from './seam/insert-many.js';
 import { installSeam } from './seam/seam.js';
-import type { Row } from './store/values.js';
 import type { TreeOptions } from './types/options.js';
 
 const METHODS = {
@@ -81,7 +80,7 @@ function refuseSubdocuments(this: AnyDocument): void {
   if (isSubdocument(this)) settingsOf(modelOf(this));
 }
 
-function assertSameOptions(applied: Settings, again: Settings, given: Row): void {
+function assertSameOptions(applied: Settings, again: Settings, given: object): void {
   const differing = (Object.keys(given) as (keyof Settings)[]).find(
     (name) => !isDeepStrictEqual(applied[name], again[name]),
   );
@@ -98,7 +97,7 @@ export function treePlugin<T extends object>(anySchema: object, options?: TreeOp
   const settings = readSettings(options);
   // As a global plugin it is also offered the schemas that Mongoose makes for nested arrays.
   if (isImplicitSchema(schema)) return;
-  const statics: Row = schema.statics;
+  const statics = schema.statics as { [SETTINGS]?: () => Settings; init?(this: AnyModel): Promise<unknown> };
   if (statics[SETTINGS]) {
     assertSameOptions(statics[SETTINGS](), settings, options ?? {});
     return;
@@ -119,7 +118,7 @@ export function treePlugin<T extends object>(anySchema: object, options?: TreeOp
     install(this);
     const indexed = (ownInit ?? this.base.Model.init).call(this);
     if (!ready.has(indexed)) ready.set(indexed, afterIndexes(this, indexed));
-    return ready.get(indexed);
+    return ready.get(indexed) as Promise<unknown>;
   };
 }
 

@@ -1,9 +1,9 @@
-import { rebuildTrees } from '../changes/rebuild.js';
 import { readOptions } from '../model/arguments.js';
 import { withContext } from '../model/context.js';
 import type { AnyModel } from '../model/internals.js';
 import { openStore } from '../model/open.js';
 import { scopeValues, sessionFor } from '../model/references.js';
+import { rebuildTrees } from '../repair/trees.js';
 import { verifyTrees } from '../repair/verify.js';
 import { Reader } from '../store/reader.js';
 import { readSort } from './targets.js';

@@ -1,20 +1,19 @@
 import { isDeepStrictEqual } from 'node:util';
-import { atAnchor } from '../changes/arrange.js';
-import { insertRows } from '../changes/insert.js';
+import { submitOne } from '../changes/submit.js';
 import { invalidOption } from '../errors.js';
 import { withContext } from '../model/context.js';
 import { type AnyDocument, type AnyModel, defaultOf, modelOf, setAsLoaded, toRow } from '../model/internals.js';
 import { baseModelOf } from '../model/open.js';
-import { idOf } from '../model/references.js';
+import { idOf, treeOfDocument } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
-import { SORT_KEY, subtreeOf } from '../store/place.js';
-import { EXACT_TYPES, Reader, WHOLE_ROWS } from '../store/reader.js';
-import { getPath, isPlainObject, omit, type Row, sameValue, valueKey, withPaths } from '../store/values.js';
+import type { Row } from '../store/place.js';
+import { type Fields, getPath, isPlainObject, omit, sameValue, valueKey, withPaths } from '../store/values.js';
+import { storedRow } from './stored.js';
 import { readDestination } from './targets.js';
 import { validatedRows } from './validated.js';
 
 /** A fresh deep copy, with numbers as the application normally sees them. */
-function plainCopy(model: AnyModel, row: Row): Row {
+function plainCopy(model: AnyModel, row: Fields): Fields {
   const { BSON } = model.base.mongo;
   return BSON.deserialize(BSON.serialize(row));
 }
@@ -22,8 +21,8 @@ function plainCopy(model: AnyModel, row: Row): Row {
 /** Loaded and not constructed, so that setters, such as one that hashes, do not run on stored values again. */
 async function copyOf(
   model: AnyModel,
-  stored: Row,
-  transform: ((fields: Row) => unknown) | undefined,
+  stored: Fields,
+  transform: ((fields: Fields) => unknown) | undefined,
 ): Promise<AnyDocument> {
   const original = plainCopy(model, stored);
   const document: AnyDocument = model.hydrate(plainCopy(model, stored));
@@ -31,7 +30,7 @@ async function copyOf(
   const returned = await transform?.(fields);
   if (returned != null && !isPlainObject(returned))
     throw invalidOption('transform must return an object of fields, or nothing.');
-  const wanted: Row = {
+  const wanted: Fields = {
     ...Object.fromEntries(Object.keys(original).map((name) => [name, undefined])),
     ...fields,
     ...returned,
@@ -53,16 +52,14 @@ export const copyMethods = {
     const id = idOf(model, this);
 
     return withContext(model, options, this, async (context) => {
-      const { store, session } = context;
+      const { session } = context;
       // Read under the lock, so that the copy is of one moment. Validation then runs without it.
-      const originals = await atAnchor(context, { id }, ({ reader }, top) =>
-        reader.rows(store.layout.inSpan(subtreeOf(top)), {
-          ...EXACT_TYPES,
-          ...WHOLE_ROWS,
-          sort: { [SORT_KEY]: 1 },
-        }),
-      );
-      const there = anchor && (await new Reader(store, session).row(anchor.id, anchor.role));
+      const { rows: originals } = await submitOne(context, {
+        kind: 'read',
+        parentId: id,
+        likelyTree: treeOfDocument(this),
+      });
+      const there = anchor && (await storedRow(model, anchor.given, { session }, anchor.role, this));
       const inherited = there ? scope.filter((field) => field !== model.schema.get('discriminatorKey')) : [];
       const newScope = Object.fromEntries(inherited.map((field) => [field, getPath(there as Row, field)]));
       const indexOf = new Map(originals.map((row, index) => [valueKey(row._id), index]));
@@ -95,8 +92,15 @@ export const copyMethods = {
           },
         },
       );
-      await insertRows(context, { rows, options: {}, target, describe, namesOnlyFirst: true });
-      const top: AnyDocument = model.hydrate(plainCopy(model, rows[0] as Row));
+      const copy = await submitOne(context, {
+        kind: 'insert',
+        rows,
+        options: {},
+        target,
+        describe,
+        namesOnlyFirst: true,
+      });
+      const top: AnyDocument = model.hydrate(plainCopy(model, copy.rows[0] as Row));
       if (session) top.$session(session);
       return top;
     });

@@ -1,11 +1,11 @@
 import { invalidOption, locate, TreeError } from '../errors.js';
 import { isDocument } from '../model/internals.js';
 import type { Settings } from '../model/settings.js';
-import type { Row } from '../store/values.js';
+import type { Fields } from '../store/values.js';
 
 export interface Flat {
   /** Every parent before its children, and siblings in their order. */
-  readonly items: { node: Row; parent: number | undefined; index: number }[];
+  readonly items: { node: Fields; parent: number | undefined; index: number }[];
   /** An item's place in the nested input. */
   describe(item: number): string;
 }
@@ -20,16 +20,16 @@ export function flatten(call: string, nodes: unknown, { childrenField, maxDepth 
     const shown = steps.length > 12 ? [...steps.slice(0, 6), '…', ...steps.slice(-5)] : steps;
     return `nodes[${shown.join(`].${childrenField}[`)}]`;
   };
-  const isAbove = (node: Row, item: number | undefined) => {
+  const isAbove = (node: Fields, item: number | undefined) => {
     for (let at = item; at !== undefined; at = items[at]?.parent) if (items[at]?.node === node) return true;
     return false;
   };
 
   const seen = new Set<unknown>();
-  const pending: { node: Row; parent: number | undefined; index: number; level: number }[] = [];
-  const queue = (children: Row[], parent: number | undefined, level: number) => {
+  const pending: { node: Fields; parent: number | undefined; index: number; level: number }[] = [];
+  const queue = (children: Fields[], parent: number | undefined, level: number) => {
     for (let index = children.length - 1; index >= 0; index--)
-      pending.push({ node: children[index] as Row, parent, index, level });
+      pending.push({ node: children[index] as Fields, parent, index, level });
   };
   queue(Array.isArray(nodes) ? nodes : [nodes], undefined, 1);
   for (let next = pending.pop(); next; next = pending.pop()) {

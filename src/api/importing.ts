@@ -1,24 +1,24 @@
 /** The calls that take a nested tree. */
-import { type Anchor, arrange } from '../changes/arrange.js';
-import { insertRows } from '../changes/insert.js';
+import { submitOne } from '../changes/submit.js';
 import { invalidOption, locate, TreeError } from '../errors.js';
-import { readOptions } from '../model/arguments.js';
+import { type CallOptions, readOptions } from '../model/arguments.js';
 import { withContext } from '../model/context.js';
 import { type AnyDocument, type AnyModel, isDocument, toNewRow, toRow } from '../model/internals.js';
 import { layoutOf } from '../model/open.js';
 import { idOf, parentIdFrom, treeNamedBy } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
 import type { Tree } from '../store/place.js';
-import { getPath, type Row, withPaths } from '../store/values.js';
+import { type Fields, getPath, withPaths } from '../store/values.js';
 import { flatten } from './flatten.js';
 import { storedRow } from './stored.js';
 import { validatedRows } from './validated.js';
 
 /** The tree of a call that may name a parent. If it names a scope too, the two must agree. */
-async function treeUnder(model: AnyModel, call: string, parentId: unknown, options: Row): Promise<Tree> {
+async function treeUnder(model: AnyModel, call: string, parent: unknown, options: CallOptions): Promise<Tree> {
+  const parentId = parentIdFrom(model, parent);
   const layout = layoutOf(model);
   if (parentId === null || !layout.isScoped) return treeNamedBy(model, call, options.scope);
-  const tree = layout.treeOf(await storedRow(model, parentId, options, 'parent'));
+  const tree = layout.treeOf(await storedRow(model, parent, options, 'parent'));
   if (options.scope && treeNamedBy(model, call, options.scope).key !== tree.key) {
     throw new TreeError(
       'TREE_SCOPE_MISMATCH',
@@ -37,7 +37,7 @@ export const importStatics = {
     const layout = layoutOf(this);
     const { items, describe } = flatten('importTree', nodes, settings);
     const parentId = parentIdFrom(this, options.parent);
-    const tree = await treeUnder(this, 'importTree', parentId, options);
+    const tree = await treeUnder(this, 'importTree', options.parent, options);
     const inherits = ([field, value]: [string, unknown]) =>
       value !== null && (parentId === null || field !== this.schema.get('discriminatorKey'));
     const scope = Object.entries(layout.scopeOf(tree)).filter(inherits);
@@ -47,7 +47,7 @@ export const importStatics = {
       parentField,
       build: ({ node }) => {
         const source = isDocument(node) ? toRow(node) : node;
-        const fields: Row = {};
+        const fields: Fields = {};
         for (const name of Object.keys(source)) if (!ignored.has(name)) fields[name] = source[name];
         const lacking = scope.filter(([field]) => getPath(fields, field) === undefined);
         return new this(lacking.length > 0 ? withPaths(fields, Object.fromEntries(lacking)) : fields) as AnyDocument;
@@ -66,9 +66,8 @@ export const importStatics = {
         describe(stray),
       );
     }
-    await withContext(this, options, undefined, (context) =>
-      insertRows(context, { rows, options: {}, describe, needsBuiltTree: true }),
-    );
+    const operation = { kind: 'insert', rows, options: {}, describe, needsBuiltTree: true } as const;
+    if (rows.length > 0) await withContext(this, options, undefined, (context) => submitOne(context, operation));
     return { insertedCount: rows.length };
   },
 
@@ -85,9 +84,10 @@ export const importStatics = {
     });
     const parentId = parentIdFrom(this, options.parent);
     // The nodes themselves say which tree is meant.
-    const witness = parentId ?? (options.scope ? null : (entries[0]?.id ?? null));
-    const tree = await treeUnder(this, 'arrangeTree', witness, options);
-    const anchor: Anchor = parentId === null ? { tree } : { id: parentId };
-    await withContext(this, options, undefined, (context) => arrange(context, anchor, entries, describe));
+    const example = parentId === null ? (options.scope || !entries[0] ? null : nodes[0]) : options.parent;
+    const likelyTree = await treeUnder(this, 'arrangeTree', example, options);
+    await withContext(this, options, undefined, (context) =>
+      submitOne(context, { kind: 'arrange', parentId, likelyTree, entries, describe }),
+    );
   },
 };

@@ -8,9 +8,9 @@ import { type AnyDocument, getVirtualValue, isDocument, modelOf } from '../model
 import { fieldOf, isNode } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
 import { CHILD_COUNT, PATH, SORT_KEY } from '../store/place.js';
-import { parentOrNull, type Row, sameValue } from '../store/values.js';
+import { type Fields, parentOrNull, sameValue } from '../store/values.js';
 
-type Loaded = AnyDocument | Row;
+type Loaded = AnyDocument | Fields;
 
 /** Whether a node was loaded with its `treeInfo` and turned out to have none. */
 export function isUnbuilt(node: AnyDocument): boolean {
@@ -56,7 +56,7 @@ export function loadedAncestors(node: Loaded, parentField: string): { ids: unkno
     if (parentId === null) return { ids: nearest, isWhole: true };
     nearest.unshift(parentId);
     const parent = givenParent(current);
-    if (!parent || (!(parent as Row).isNew && fieldOf(parent, PATH) === undefined))
+    if (!parent || (!(parent as Fields).isNew && fieldOf(parent, PATH) === undefined))
       return { ids: nearest, isWhole: false };
     current = parent;
   }

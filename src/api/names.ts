@@ -1,14 +1,14 @@
 /** Nodes by their names, and names and numbers of nodes. */
 import { invalidOption, notBuilt } from '../errors.js';
 import { positionsOf, sortKeyAt } from '../keys/sort-key.js';
-import { readOptions } from '../model/arguments.js';
+import { type CallOptions, readOptions } from '../model/arguments.js';
 import { stateOf } from '../model/document-state.js';
 import { type AnyDocument, type AnyModel, discriminatorValueOf, modelOf, storedValue } from '../model/internals.js';
 import { baseModelOf, layoutOf } from '../model/open.js';
 import { castField, idOf, sessionOption, treeNamedBy, treeOfDocument } from '../model/references.js';
+import { AlreadyThere } from '../plan/operations.js';
 import { DEPTH, SORT_KEY, type Tree } from '../store/place.js';
-import type { Reader } from '../store/reader.js';
-import { type Row, withPaths } from '../store/values.js';
+import { type Fields, withPaths } from '../store/values.js';
 import { isUnbuilt, loadedAncestors, loadedSortKey } from './loaded.js';
 import { readMethods } from './reads.js';
 import { storedRow } from './stored.js';
@@ -22,18 +22,11 @@ function fieldNamed(model: AnyModel, field = 'name'): string {
   );
 }
 
-/** Another caller created the node first. */
-class AlreadyThere extends Error {
-  constructor(readonly id: unknown) {
-    super('A node of this name was created at the same moment, and is used instead.');
-  }
-}
-
 /** A walk along names, from a node or from the top of a tree. */
 class Walk {
   private readonly field: string;
   private readonly names: unknown[];
-  private readonly session: Row;
+  private readonly session: CallOptions;
   /** Nodes of the right name that the model's own hooks hide, such as soft-deleted ones. */
   private readonly hidden: unknown[] = [];
 
@@ -42,7 +35,7 @@ class Walk {
     private readonly start: AnyDocument | undefined,
     private readonly tree: Tree | undefined,
     names: unknown,
-    private readonly options: Row,
+    private readonly options: CallOptions,
   ) {
     if (!Array.isArray(names)) throw invalidOption("A path is an array of names, such as ['Books', 'Poetry'].");
     if (start && isUnbuilt(start)) throw notBuilt([start._id]);
@@ -51,7 +44,7 @@ class Walk {
     this.session = sessionOption(options, start);
   }
 
-  private async fetch(filter: Row): Promise<AnyDocument[]> {
+  private async fetch(filter: Fields): Promise<AnyDocument[]> {
     const query = this.start ? buildQuery : queryOf;
     return (await query(this.model, this.tree, this.session, { filter, sort: KEY_ORDER })) as AnyDocument[];
   }
@@ -83,7 +76,7 @@ class Walk {
       try {
         for (const missing of await this.prepare(creator, node, level)) {
           node = await missing.save({ ...this.session, validateBeforeSave: false });
-          stateOf(missing).precondition = undefined;
+          stateOf(missing).unless = undefined;
           level++;
         }
       } catch (error) {
@@ -111,16 +104,12 @@ class Walk {
       document.set('parent', parent ?? null);
       await document.validate();
       documents.push(document);
-      stateOf(document).precondition = async (reader: Reader) => {
-        const twin = {
-          ...layout.inTree(tree),
-          [layout.parentField]: layout.exactly(parent ? idOf(creator, parent) : null),
-          [this.field]: name,
-          _id: { $nin: this.hidden },
-          ...(ownType !== undefined && { [creator.schema.get('discriminatorKey') as string]: ownType }),
-        };
-        const [rival] = await reader.rows(twin, { limit: 1 });
-        if (rival) throw new AlreadyThere(rival._id);
+      stateOf(document).unless = {
+        ...layout.inTree(tree),
+        [layout.parentField]: layout.exactly(parent ? idOf(creator, parent) : null),
+        [this.field]: name,
+        _id: { $nin: this.hidden },
+        ...(ownType !== undefined && { [creator.schema.get('discriminatorKey') as string]: ownType }),
       };
     }
     return documents;
@@ -183,7 +172,10 @@ export const nameMethods = {
       _id: { $ne: id },
     }));
     const pipeline = [{ $match: { $or: earlier } }, { $group: { _id: `$${DEPTH}`, count: { $sum: 1 } } }];
-    const counts: Row[] = await model.aggregate(pipeline, sessionOption(options, this) as Row);
+    const counts: { _id: number; count: number }[] = await model.aggregate(
+      pipeline as never[],
+      sessionOption(options, this) as Fields,
+    );
     return lineage
       .map((_, depth) => format(1 + (counts.find(({ _id }) => _id === depth)?.count ?? 0), depth))
       .join(separator);

@@ -1,7 +1,7 @@
 /** `getTree`: one query, nested in memory. */
 import { notBuilt } from '../errors.js';
 import { parentSortKey } from '../keys/sort-key.js';
-import { readOptions } from '../model/arguments.js';
+import { type CallOptions, readOptions } from '../model/arguments.js';
 import {
   type AnyDocument,
   type AnyModel,
@@ -14,16 +14,16 @@ import { fieldOf, idOf, sessionOption, treeNamedBy } from '../model/references.j
 import { siblingOrder } from '../model/schema.js';
 import { settingsOf } from '../model/settings.js';
 import { SORT_KEY } from '../store/place.js';
-import { isPlainObject, isWithin, type Row, sameValue } from '../store/values.js';
+import { type Fields, isPlainObject, isWithin, sameValue } from '../store/values.js';
 import { subtreeRead, withinDepth } from './reads.js';
 import { buildQuery, queryFrom } from './tree-query.js';
 
 const OPTIONS = ['maxDepth', 'filter', 'select', 'populate', 'lean', 'session'] as const;
 
 /** Nesting goes by sort key, which neither populating nor a string id's collation can disturb. */
-function selectWithSortKey(query: AnyQuery, select: string | Row): void {
-  query.select(select);
-  const chosen: Row = query.projection() ?? {};
+function selectWithSortKey(query: AnyQuery, select: string | Fields): void {
+  query.select(select as string);
+  const chosen: Fields = query.projection() ?? {};
   const isExcluded = (name: string) => name.startsWith('-') || !chosen[name];
   const needed = (name: string) => ['_id', SORT_KEY].some((path) => isWithin(path, name.replace(/^-/, '')));
   const fields = Object.fromEntries(Object.entries(chosen).filter(([name]) => !(isExcluded(name) && needed(name))));
@@ -37,23 +37,26 @@ function selectWithSortKey(query: AnyQuery, select: string | Row): void {
   query.projection(fields);
 }
 
-async function fetchNodes(query: AnyQuery, { filter, select, populate, lean }: Row): Promise<Row[]> {
-  if (filter) query.and([filter]);
+async function fetchNodes(query: AnyQuery, { filter, select, populate, lean }: CallOptions): Promise<Fields[]> {
+  if (filter) query.and([filter as never]);
   if (select) selectWithSortKey(query, select);
   if (populate) query.populate(populate);
   if (lean) query.lean(lean);
-  return (await query) as Row[];
+  return (await query) as Fields[];
 }
 
 /** Mongoose leaves virtuals out of its output unless asked, but a tree without its children is no tree. */
 function outputChildren(document: AnyDocument, childrenField: string): void {
   for (const method of ['toJSON', 'toObject'] as const) {
     const original = document[method];
-    const value = (options?: Row) => {
-      const output: Row = original.call(document, options as never);
+    const value = (options?: Fields) => {
+      const output: Fields = original.call(document, options as never);
       // Mongoose depopulates when it turns a document into something to store.
       const isWanted = !options?.depopulate && typeof output === 'object' && output !== null;
-      if (isWanted) output[childrenField] ??= document.get(childrenField)?.map((child: Row) => child[method](options));
+      if (isWanted)
+        output[childrenField] ??= document
+          .get(childrenField)
+          ?.map((child: AnyDocument) => child[method](options as never));
       return output;
     };
     Object.defineProperty(document, method, { value, configurable: true, writable: true });
@@ -61,9 +64,9 @@ function outputChildren(document: AnyDocument, childrenField: string): void {
 }
 
 /** Gives every node its children, in the order fetched, and returns the roots. */
-function nest(nodes: readonly Row[], childrenField: string): Row[] {
-  const families = new Map<string, Row[]>();
-  const familyOf = (sortKey: string) => families.get(sortKey) ?? (families.set(sortKey, []).get(sortKey) as Row[]);
+function nest(nodes: readonly Fields[], childrenField: string): Fields[] {
+  const families = new Map<string, Fields[]>();
+  const familyOf = (sortKey: string) => families.get(sortKey) ?? (families.set(sortKey, []).get(sortKey) as Fields[]);
   for (const node of nodes) {
     const sortKey = fieldOf(node, SORT_KEY);
     if (typeof sortKey !== 'string') throw notBuilt([fieldOf(node, '_id')]);

@@ -1,11 +1,9 @@
 /** The calls that place one node or order its children. A node's own move is a save, so that its middleware runs. */
-import { sortChildren } from '../changes/arrange.js';
-import { deleteBelow } from '../changes/delete.js';
-import { canPlace } from '../changes/feasible.js';
-import type { Target } from '../changes/slot.js';
-import { invalidOption, notFound } from '../errors.js';
+import { wouldRefuse } from '../changes/change.js';
+import { submitOne } from '../changes/submit.js';
+import { invalidOption, notFound, TreeError, type TreeErrorCode } from '../errors.js';
 import { parseKey } from '../keys/keys.js';
-import { readOptions } from '../model/arguments.js';
+import { type CallOptions, readOptions } from '../model/arguments.js';
 import { inheritedFields, inheritScope } from '../model/assignment.js';
 import { withContext } from '../model/context.js';
 import { showPlace, stateOf } from '../model/document-state.js';
@@ -18,10 +16,12 @@ import {
   storedValue,
   toRow,
 } from '../model/internals.js';
-import { baseModelOf } from '../model/open.js';
-import { idOf, sessionOption, treeNamedBy } from '../model/references.js';
+import { baseModelOf, layoutOf } from '../model/open.js';
+import { idOf, sessionOption, treeNamedBy, treeOfDocument } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
-import { getPath, isPlainObject, type Row, sameValue } from '../store/values.js';
+import { readUpdate } from '../plan/edit.js';
+import type { Operation, Target } from '../plan/operations.js';
+import { getPath, isPlainObject, omit, sameValue, withPaths } from '../store/values.js';
 import { loadedParentId } from './loaded.js';
 import { storedRow } from './stored.js';
 import { type Destination, readDestination, readSort } from './targets.js';
@@ -37,7 +37,9 @@ async function showDestination(node: AnyDocument, { anchor, target, options }: D
   const model = modelOf(node);
   const { parentField } = settingsOf(model);
   const needsRow = anchor && (anchor.role === 'target' || (node.isNew && inheritedFields(node).length > 0));
-  const row = needsRow ? await storedRow(model, anchor.id, sessionOption(options, node), anchor.role) : undefined;
+  const row = needsRow
+    ? await storedRow(model, anchor.given, sessionOption(options, node), anchor.role, node)
+    : undefined;
   const parentId = 'parentId' in target ? target.parentId : row && (row[parentField] ?? null);
   const shown = storedValue(node, parentField);
   if (parentId !== undefined && (shown === undefined || !sameValue(parentId, shown))) node.set(parentField, parentId);
@@ -71,8 +73,31 @@ async function swap(node: AnyDocument, call: string, kind: 'up' | 'down', option
   return moveNow(node, { target: { kind }, options: readOptions(call, options, 'session') });
 }
 
-async function refresh(node: AnyDocument, options: Row): Promise<void> {
+async function refresh(node: AnyDocument, options: CallOptions): Promise<void> {
   showPlace(node, await storedRow(modelOf(node), node, options));
+}
+
+const REFUSALS: TreeErrorCode[] = [
+  'TREE_CYCLE',
+  'TREE_NODE_NOT_FOUND',
+  'TREE_SCOPE_MISMATCH',
+  'TREE_RULE',
+  'TREE_LIMIT',
+];
+
+/** What `moveTo` would come to: an update with the node's unsaved edits, or an insert with the target's scope. */
+async function operationFor(node: AnyDocument, { target, anchor, options }: Destination): Promise<Operation> {
+  const model = modelOf(node);
+  const [layout, row] = [layoutOf(model), toRow(node)];
+  if (node.isNew) {
+    const there = anchor && (await storedRow(model, anchor.given, sessionOption(options, node), anchor.role));
+    const scope = there ? inheritedFields(node).map((field) => [field, getPath(there, field)]) : [];
+    return { kind: 'insert', rows: [withPaths(row, Object.fromEntries(scope))], options: {}, target };
+  }
+  const edits = Object.fromEntries(node.directModifiedPaths().map((path) => [path, getPath(row, path)]));
+  const edit = readUpdate(layout, { $set: omit(edits, layout.parentField) });
+  const documentId = idOf(model, node);
+  return { kind: 'update', method: 'updateOne', filter: { _id: documentId }, options: {}, edit, target, documentId };
 }
 
 export const placingMethods = {
@@ -95,14 +120,16 @@ export const placingMethods = {
 
   async canMoveTo(this: AnyDocument, given: unknown, more?: unknown) {
     const model = modelOf(this);
-    const { target, anchor, options } = readDestination(model, 'canMoveTo', given, more);
-    const row = toRow(this);
-    const edited = this.directModifiedPaths().map((path) => [path, getPath(row, path)]);
-
-    const candidate = this.isNew
-      ? { row, inherits: inheritedFields(this), anchorId: anchor?.id }
-      : { id: idOf(model, this), edits: Object.fromEntries(edited) };
-    return withContext(model, options, this, (context) => canPlace(context, candidate, target));
+    const destination = readDestination(model, 'canMoveTo', given, more);
+    try {
+      const operation = await operationFor(this, destination);
+      const refusal = await withContext(model, destination.options, this, (context) => wouldRefuse(context, operation));
+      if (refusal) throw refusal;
+      return true;
+    } catch (error) {
+      if (error instanceof TreeError && REFUSALS.includes(error.code)) return false;
+      throw error;
+    }
   },
 
   async addChild(this: AnyDocument, data: unknown, given?: unknown) {
@@ -122,7 +149,9 @@ export const placingMethods = {
       if (!child) throw notFound('node', data);
     }
     await moveNow(child as AnyDocument, readDestination(model, 'addChild', { parent: this, index }, options));
-    await refresh(this, options);
+    const { parentRow } = stateOf(child as AnyDocument);
+    if (parentRow && sameValue(parentRow._id, idOf(model, this))) showPlace(this, parentRow);
+    else await refresh(this, options);
     return child;
   },
 
@@ -130,7 +159,13 @@ export const placingMethods = {
     const model = modelOf(this);
     const options = readOptions('sortChildren', given, 'session');
     const order = readSort(model, 'sortChildren', sort);
-    await withContext(model, options, this, (context) => sortChildren(context, { id: idOf(model, this) }, order));
+    const operation = {
+      kind: 'sort',
+      parentId: idOf(model, this),
+      likelyTree: treeOfDocument(this),
+      sort: order,
+    } as const;
+    await withContext(model, options, this, (context) => submitOne(context, operation));
     await refresh(this, options);
     return this;
   },
@@ -138,8 +173,20 @@ export const placingMethods = {
   async deleteDescendants(this: AnyDocument, given?: unknown) {
     const model = modelOf(this);
     const options = readOptions('deleteDescendants', given, 'session');
-    const id = idOf(model, this);
-    await withContext(model, options, this, (context) => deleteBelow(context, id));
+    const row = await storedRow(model, this, options);
+    await withContext(model, options, this, (context) => {
+      const { layout, collation } = context.store;
+      const filter = layout.childrenOf(layout.nodeOf(row));
+      const likelyTree = layout.treeOf(row);
+      return submitOne(context, {
+        kind: 'delete',
+        method: 'deleteMany',
+        filter,
+        options: collation,
+        onDelete: 'cascade',
+        likelyTree,
+      });
+    });
     await refresh(this, options);
     return this;
   },
@@ -149,6 +196,8 @@ export const placingStatics = {
   async sortRoots(this: AnyModel, sort: unknown, given?: unknown) {
     const options = readOptions('sortRoots', given, 'scope', 'session');
     const [tree, order] = [treeNamedBy(this, 'sortRoots', options.scope), readSort(this, 'sortRoots', sort)];
-    await withContext(this, options, undefined, (context) => sortChildren(context, { tree }, order));
+    await withContext(this, options, undefined, (context) =>
+      submitOne(context, { kind: 'sort', parentId: null, likelyTree: tree, sort: order }),
+    );
   },
 };

@@ -1,7 +1,7 @@
 /** The reads that return a query. */
 import { notFound } from '../errors.js';
-import { readOptions } from '../model/arguments.js';
-import { type AnyDocument, type AnyModel, type AnyQuery, isDocument, modelOf } from '../model/internals.js';
+import { type CallOptions, readOptions } from '../model/arguments.js';
+import { type AnyDocument, type AnyModel, type AnyQuery, filterOf, isDocument, modelOf } from '../model/internals.js';
 import { baseModelOf, layoutOf, openStore } from '../model/open.js';
 import { idOf, idsOf, sessionFor, sessionOption, treeNamedBy, treeOfDocument } from '../model/references.js';
 import { siblingOrder } from '../model/schema.js';
@@ -9,7 +9,7 @@ import { settingsOf } from '../model/settings.js';
 import { uniqueBy } from '../store/lists.js';
 import { CHILD_COUNT, DEPTH, SORT_KEY, type Tree } from '../store/place.js';
 import { Reader } from '../store/reader.js';
-import { type Row, type Sort, valueKey } from '../store/values.js';
+import { type Fields, type Sort, valueKey } from '../store/values.js';
 import { loadedAncestors, loadedParentId, loadedSortKey } from './loaded.js';
 import {
   buildQuery,
@@ -39,7 +39,7 @@ function amongAncestors(node: AnyDocument, pick: (ids: unknown[]) => unknown[]):
     const reader = new Reader(await openStore(model), sessionFor(model, query.getOptions()));
     const [known] = (await reader.byIds(ids.slice(0, 1))).values();
     const above = known ? reader.store.layout.nodeOf(known).ids.slice(0, -1) : [];
-    (query.getFilter() as Row).$and[0] = trust(model, { _id: { $in: pick([...above, ...ids]) } });
+    (filterOf(query).$and as Fields[])[0] = trust(model, { _id: { $in: pick([...above, ...ids]) } });
   };
   return { filter, prepare };
 }
@@ -49,7 +49,7 @@ function descendantOrder(model: AnyModel): Sort {
   return settings.order ? { [DEPTH]: 1, ...siblingOrder(settings) } : KEY_ORDER;
 }
 
-export function subtreeRead(node: AnyDocument, options: Row): Read {
+export function subtreeRead(node: AnyDocument, options: CallOptions): Read {
   const { model, id } = about(node);
   return node.isNew ? { filter: NOTHING } : descendantsOf(model, [id], options);
 }
@@ -134,7 +134,7 @@ export const readMethods = {
 };
 
 /** The tree that all the nodes are in, if that can be told without a query. */
-function commonTree(model: AnyModel, call: string, nodes: unknown, scope: Row | undefined): Tree | undefined {
+function commonTree(model: AnyModel, call: string, nodes: unknown, scope: Fields | undefined): Tree | undefined {
   if (scope || !layoutOf(model).isScoped) return treeNamedBy(model, call, scope);
   const trees = [nodes].flat().map((node) => (isDocument(node) ? treeOfDocument(node) : undefined));
   return trees.every((tree) => tree?.key === trees[0]?.key) ? trees[0] : undefined;
@@ -182,6 +182,6 @@ export const readStatics = {
 };
 
 /** Lets nodes without a depth through, so that a tree that is not built shows as such. */
-export function withinDepth(maxDepth: number | undefined): Row {
+export function withinDepth(maxDepth: number | undefined): Fields {
   return maxDepth === undefined ? {} : { [DEPTH]: { $not: { $gte: maxDepth } } };
 }

@@ -1,18 +1,19 @@
-import type { Target } from '../changes/slot.js';
 import { invalidOption } from '../errors.js';
+import type { CallOptions } from '../model/arguments.js';
 import { type CallOption, parseSort, readOptions } from '../model/arguments.js';
 import type { AnyModel } from '../model/internals.js';
 import { idOf, parentIdFrom } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
 import { translateSort } from '../model/translate.js';
-import type { Row, Sort } from '../store/values.js';
+import type { Target } from '../plan/operations.js';
+import type { Sort } from '../store/values.js';
 
 export interface Destination {
   readonly target: Target;
   /** The stored node that the target names, if it names one. */
-  readonly anchor?: { id: unknown; role: 'parent' | 'target' };
+  readonly anchor?: { id: unknown; given: unknown; role: 'parent' | 'target' };
   /** The call's options, with a session that was given in the target. */
-  readonly options: Row;
+  readonly options: CallOptions;
 }
 
 export function readSort(model: AnyModel, call: string, given: unknown): Sort {
@@ -40,7 +41,7 @@ export function readDestination(
     'session',
   );
   const options = { session, ...readOptions(call, more, 'session', ...allowed) };
-  const named = Object.keys(place).filter((name) => place[name] !== undefined);
+  const named = Object.entries(place).flatMap(([name, value]) => (value === undefined ? [] : name));
   const side = (['before', 'after'] as const).find((name) => named.includes(name));
   const isEmpty = named.length === 0 && !('parent' in place);
   if (isEmpty || (side && named.length > 1) || (named.includes('index') && named.includes('sortedBy'))) {
@@ -48,11 +49,15 @@ export function readDestination(
   }
   if (side) {
     const id = idOf(model, place[side]);
-    return { target: { kind: side, id }, anchor: { id, role: 'target' }, options };
+    return { target: { kind: side, id }, anchor: { id, given: place[side], role: 'target' }, options };
   }
   const parentId = 'parent' in place ? parentIdFrom(model, place.parent) : undefined;
   const target: Target = place.sortedBy
     ? { kind: 'sorted', parentId, sort: readSort(model, call, place.sortedBy) }
     : { kind: 'index', parentId, index: place.index ?? -1 };
-  return { target, anchor: parentId == null ? undefined : { id: parentId, role: 'parent' }, options };
+  return {
+    target,
+    anchor: parentId == null ? undefined : { id: parentId, given: place.parent, role: 'parent' },
+    options,
+  };
 }

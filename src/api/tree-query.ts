@@ -1,26 +1,28 @@
 /** Builds the Mongoose queries that the reads return. They go through the model, so its hooks and helpers apply. */
+
 import { notBuilt, TreeError } from '../errors.js';
+import type { CallOptions } from '../model/arguments.js';
 import { type AnyDocument, type AnyModel, type AnyQuery, modelOf } from '../model/internals.js';
 import { baseModelOf, layoutOf, openStore } from '../model/open.js';
 import { extrasOf, type ReadExtras } from '../model/queries.js';
 import { fieldOf, isNode, sessionFor, sessionOption, treeOfDocument } from '../model/references.js';
 import { PATH, SORT_KEY, type Tree } from '../store/place.js';
 import { Reader } from '../store/reader.js';
-import { isPlainObject, type Row, type Sort } from '../store/values.js';
+import { type Fields, isPlainObject, type Sort } from '../store/values.js';
 import { isUnbuilt } from './loaded.js';
 
 export const KEY_ORDER: Sort = { [SORT_KEY]: 1 };
-export const NOTHING: Row = { _id: { $in: [] } };
+export const NOTHING: Fields = { _id: { $in: [] } };
 
 export interface Read extends ReadExtras {
-  readonly filter: Row;
+  readonly filter: Fields;
   readonly one?: boolean;
 }
 
 /** Marks the plugin's own operators, which `sanitizeFilter` would otherwise take for an injection. */
-export function trust(model: AnyModel, filter: Row): Row {
+export function trust(model: AnyModel, filter: Fields): Fields {
   const entries = Object.entries(filter).map(([path, condition]) => {
-    if (path === '$or' || path === '$and') return [path, condition.map((part: Row) => trust(model, part))];
+    if (path === '$or' || path === '$and') return [path, (condition as Fields[]).map((part) => trust(model, part))];
     return [path, isPlainObject(condition) ? model.base.trusted({ ...condition }) : condition];
   });
   return Object.fromEntries(entries);
@@ -29,7 +31,7 @@ export function trust(model: AnyModel, filter: Row): Row {
 export function buildQuery(
   model: AnyModel,
   tree: Tree | undefined,
-  session: Row,
+  session: Pick<CallOptions, 'session'>,
   { filter, one, ...extras }: Read,
 ): AnyQuery {
   const scope = tree ? layoutOf(model).inTree(tree) : {};
@@ -45,13 +47,13 @@ export function buildQuery(
     const stray = mayLackPlace
       ? undefined
       : [result].flat().find((node) => isNode(node) && fieldOf(node, SORT_KEY) === undefined);
-    if (stray) throw notBuilt([fieldOf(stray, '_id')]);
+    if (stray) throw notBuilt([fieldOf(stray as Fields, '_id')]);
     return result;
   }) as AnyQuery;
 }
 
 /** A read that starts from a node. If the node's place is missing, it is the query that fails, as with a cast error. */
-export function queryFrom(node: AnyDocument, options: Row, plan: (tree: Tree | undefined) => Read): AnyQuery {
+export function queryFrom(node: AnyDocument, options: CallOptions, plan: (tree: Tree | undefined) => Read): AnyQuery {
   const model = baseModelOf(modelOf(node));
   const tree = treeOfDocument(node);
   const session = sessionOption(options, node);
@@ -90,7 +92,7 @@ function builtCheck(model: AnyModel, tree: Tree | undefined, ids: readonly unkno
 export function queryOf(
   model: AnyModel,
   tree: Tree | undefined,
-  options: Row,
+  options: CallOptions,
   read: Read,
   ids: readonly unknown[] = [],
 ): AnyQuery {
@@ -98,15 +100,15 @@ export function queryOf(
 }
 
 /** Selects by id, so that a stale node yields its own descendants and never another's. */
-export function descendantsOf(model: AnyModel, ids: readonly unknown[], { includeSelf, maxDepth }: Row): Read {
+export function descendantsOf(model: AnyModel, ids: readonly unknown[], { includeSelf, maxDepth }: CallOptions): Read {
   const layout = layoutOf(model);
   const isOne = ids.length === 1;
   const anId = isOne ? layout.exactly(ids[0]) : { $in: ids };
-  let below: Row = { [PATH]: anId };
+  let below: Fields = { [PATH]: anId };
   if (maxDepth === 0) below = NOTHING;
   if (maxDepth === 1) below = { ...below, [layout.parentField]: anId };
   const filter = includeSelf ? { $or: [{ _id: anId }, below] } : below;
-  if (!(maxDepth > 1)) return { filter };
+  if (maxDepth === undefined || maxDepth <= 1) return { filter };
   // Counted from the end of each path, as the depth that was loaded may be stale.
   const nearest = { $slice: [{ $ifNull: [`$${PATH}`, []] }, -Math.min(maxDepth, 2 ** 30)] };
   const candidates = includeSelf ? { $concatArrays: [nearest, ['$_id']] } : nearest;
@@ -117,7 +119,7 @@ export function descendantsOf(model: AnyModel, ids: readonly unknown[], { includ
 }
 
 /** The children of a parent, or roots. Without the scope only the index of paths helps. */
-export function childrenOf(model: AnyModel, tree: Tree | undefined, parentId: unknown): Row {
+export function childrenOf(model: AnyModel, tree: Tree | undefined, parentId: unknown): Fields {
   const layout = layoutOf(model);
   if (!tree && parentId === null) {
     throw new TreeError(

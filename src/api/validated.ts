@@ -1,6 +1,6 @@
 import { invalidOption, locate } from '../errors.js';
 import { type AnyDocument, setAsLoaded, storedValue } from '../model/internals.js';
-import type { Row } from '../store/values.js';
+import type { Fields } from '../store/values.js';
 
 /** Enough to overlap validators that query, and few enough for their documents to be collected young. */
 const AT_ONCE = 250;
@@ -8,7 +8,7 @@ const AT_ONCE = 250;
 interface Maker<Item> {
   readonly parentField: string;
   build(item: Item): AnyDocument | Promise<AnyDocument>;
-  toRow(document: AnyDocument, item: Item): Row;
+  toRow(document: AnyDocument, item: Item): Fields;
 }
 
 /** Makes a validated row of each item, linked to its parent's. Parents must come before their children. */
@@ -17,8 +17,8 @@ export async function validatedRows<Item extends { parent: number | undefined }>
   topParentId: unknown,
   describe: (index: number) => string,
   { parentField, build, toRow }: Maker<Item>,
-): Promise<Row[]> {
-  const rows: Row[] = [];
+): Promise<Fields[]> {
+  const rows: Fields[] = [];
   for (let start = 0; start < items.length; start += AT_ONCE) {
     const batch = items.slice(start, start + AT_ONCE);
     const documents: AnyDocument[] = [];

@@ -3,7 +3,7 @@ import { invalidOption, TreeError } from '../errors.js';
 import { type Check, checkOptions, isOneOf, isString } from '../model/arguments.js';
 import { isDocument, modelOf } from '../model/internals.js';
 import { SETTINGS, settingsOf } from '../model/settings.js';
-import type { Row } from '../store/values.js';
+import type { Fields } from '../store/values.js';
 
 /** One stop of {@link walkTree}. */
 export interface TreeVisit<Node> {
@@ -30,21 +30,25 @@ export interface FormatOptions<Node> extends WalkOptions {
 
 const isLabel: Check = ['a field name or a function', (value) => ['string', 'function'].includes(typeof value)];
 
-function childrenOf(node: Row, childrenField: string | undefined): Row[] {
+function childrenOf(node: Fields, childrenField: string | undefined): Fields[] {
   const isOurs = isDocument(node) && SETTINGS in modelOf(node);
-  return (node as Row)[childrenField ?? (isOurs ? settingsOf(modelOf(node)).childrenField : 'children')] ?? [];
+  const field = childrenField ?? (isOurs ? settingsOf(modelOf(node)).childrenField : 'children');
+  return ((node as Fields)[field] ?? []) as Fields[];
 }
 
 /** `isLast` tells, for each level down to the node, whether it is the last among its siblings. */
-function* visit(nested: unknown, childrenField: string | undefined): Generator<TreeVisit<Row> & { isLast: boolean[] }> {
-  const levels = [{ nodes: (nested == null ? [] : [nested].flat()) as Row[], rank: 0 }];
+function* visit(
+  nested: unknown,
+  childrenField: string | undefined,
+): Generator<TreeVisit<Fields> & { isLast: boolean[] }> {
+  const levels = [{ nodes: (nested == null ? [] : [nested].flat()) as Fields[], rank: 0 }];
   for (let level = levels.at(-1); level; level = levels.at(-1)) {
     if (level.rank === level.nodes.length) {
       levels.pop();
       continue;
     }
     const node = level.nodes[level.rank++];
-    const ancestors = levels.slice(0, -1).map(({ nodes, rank }) => nodes[rank - 1] as Row);
+    const ancestors = levels.slice(0, -1).map(({ nodes, rank }) => nodes[rank - 1] as Fields);
     if (typeof node !== 'object' || node === null || node instanceof Promise) {
       throw invalidOption('A nested tree is a node or an array of nodes, as getTree() resolves to.');
     }
@@ -66,7 +70,7 @@ export function walkTree<Node extends object>(
   nested: Node | readonly Node[] | null,
   options?: WalkOptions,
 ): Generator<TreeVisit<Node>> {
-  const { childrenField } = checkOptions('walkTree()', options, { childrenField: isString });
+  const { childrenField } = checkOptions<WalkOptions>('walkTree()', options, { childrenField: isString });
   return (function* () {
     for (const { isLast: _, ...stop } of visit(nested, childrenField)) yield stop as TreeVisit<Node>;
   })();
@@ -83,8 +87,12 @@ export function formatTree<Node extends object>(
   options?: FormatOptions<Node>,
 ): string {
   const checks = { label: isLabel, format: isOneOf('text', 'mermaid'), childrenField: isString };
-  const { label, format = 'text', childrenField } = checkOptions('formatTree()', options, checks);
-  const labelOf = (node: Row) =>
+  const {
+    label,
+    format = 'text',
+    childrenField,
+  } = checkOptions<FormatOptions<Fields>>('formatTree()', options, checks);
+  const labelOf = (node: Fields) =>
     `${(typeof label === 'function' ? label(node) : label ? node[label] : (node.name ?? node._id)) ?? ''}`;
   const lines = format === 'mermaid' ? ['flowchart TD'] : [];
   const numbers: number[] = [];

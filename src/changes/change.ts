@@ -1,161 +1,110 @@
-/** The frame of every structural change: lock, plan, ask the application, write. */
-import type { mongo } from 'mongoose';
-import { isBusy, isRejection, TreeError } from '../errors.js';
-import { callOut } from '../lock/callbacks.js';
-import type { Hold, Intent, Recovery } from '../lock/hold.js';
-import { withLock } from '../lock/lock.js';
-import { Patience } from '../lock/waiting.js';
-import { complete } from '../plan/complete.js';
-import { Draft } from '../plan/draft.js';
-import { type Rewrite, takeImages } from '../plan/images.js';
-import { settle, undo } from '../plan/settle.js';
-import { type Step, stepsOf } from '../plan/steps.js';
-import { survey } from '../plan/survey.js';
-import { resumeRebuild } from '../repair/rebuild.js';
-import type { Tree } from '../store/place.js';
+/** One change, under the lock: load, plan, check the limits, ask the application, write. */
+import { runCallback } from '../lock/callbacks.js';
+import { type Lock, tooLargeForTransaction } from '../lock/types.js';
+import type { Effect, Operation } from '../plan/operations.js';
+import type { Plan } from '../plan/plan.js';
+import { stepsFor } from '../plan/steps.js';
+import type { Row } from '../store/place.js';
 import { Reader } from '../store/reader.js';
-import type { Session, Store } from '../store/store.js';
-import { omit, type Row } from '../store/values.js';
-import { askRules, hasRules, type Rules, type Transition } from './rules.js';
+import { type Written, write } from '../write/write.js';
+import type { Context, Outcome, Rules } from './context.js';
+import { measure, passedLimit } from './limits.js';
+import { loadAndPlan } from './load.js';
+import { rememberAppends } from './recent-appends.js';
+import { askRules, asksFirst, runsDeleteHooks, subtreeRows } from './rules.js';
 
-/** One call's view of a collection. */
-export interface Context {
-  readonly store: Store;
+export interface Attempt {
+  readonly operations: readonly Operation[];
   readonly rules: Rules;
-  readonly session: Session | undefined;
-  readonly writeConcern?: mongo.WriteConcernSettings;
-  /** Collects what is due once the call's documents are up to date and the lock is released. */
-  readonly followUps: (() => Promise<void>)[];
+  readonly isCareful: boolean;
+  /** The operations that more of an ordered call follows. */
+  readonly stopsAt: ReadonlySet<Operation>;
+  /** How many of the operations it has taken on. */
+  size: number;
 }
 
-/** A callback wrote to the tree, so the plan is out of date. */
-class Replan extends Error {}
+export type Verdict =
+  | { readonly outcomes: readonly Outcome[]; readonly afterCommit?: Lock['afterCommit']; remember?(): void }
+  | { readonly retry: 'with fewer' | 'under the lease' | 'carefully' | 'on other trees' };
 
-/** The nodes are not in the trees that were locked for them. */
-class Relock extends Error {}
-
-const recovery: Recovery = {
-  settle(hold, intent, interruption) {
-    const plan = intent as Intent<Step>;
-    const [rebuild] = stepsOf(plan.steps, 'rebuild');
-    return rebuild ? resumeRebuild(hold, rebuild, plan.stamp) : settle(hold, plan, interruption);
-  },
-  undo: (hold, intent) => undo(hold, intent as Intent<Step>, true),
-};
-
-/** Options that the lock decides, whatever the caller or the schema asked for. */
-const LOCK_OPTIONS = ['session', 'writeConcern', 'w', 'j', 'wtimeout', 'readPreference', 'readConcern'];
-
-export function withoutLockOptions(options: Row): Row {
-  return omit(options, ...LOCK_OPTIONS);
-}
-
-type Asks = 'all' | 'canNest' | 'nobody';
-
-/** One attempt at a change, under the lock. */
-export class Change {
-  readonly reader: Reader;
-  readonly draft = new Draft();
-
-  constructor(
-    readonly hold: Hold,
-    readonly rules: Rules,
-    private readonly asks: Asks,
-  ) {
-    this.reader = new Reader(hold.store, hold.writeOptions.session, hasRules(rules));
-  }
-
-  get store(): Store {
-    return this.hold.store;
-  }
-
-  requireLocked(trees: readonly Tree[]): void {
-    if (!trees.every((tree) => this.hold.keys.has(tree.key))) throw new Relock();
-  }
-
-  /** The caller's options for the caller's own write. */
-  writeOptions(options: Row): Row {
-    return { ...withoutLockOptions(options), ...this.hold.writeOptions, readPreference: 'primary' };
-  }
-
-  /**
-   * Checks the draft, asks the application, and then makes the caller's own write and the draft's steps, all or
-   * nothing. `write` gets the stamp to place its nodes with.
-   */
-  async commit<T>(plan: {
-    size?: number;
-    indexBytes?: number;
-    transitions?: readonly Transition[];
-    rewrites?: readonly Rewrite[];
-    lastWord?: () => Promise<void>;
-    write?: (stamp: number) => Promise<T>;
-  }): Promise<T> {
-    const { hold, reader, draft, rules } = this;
-    const { size = 0, indexBytes = 0, transitions = [], rewrites = [], lastWord, write } = plan;
-    const steps = draft.steps();
-    await survey(reader, draft, steps, { size, indexBytes, isTransaction: hold.isTransaction });
-    const asked = { all: rules, canNest: { canNest: rules.canNest, beforeMove: undefined }, nobody: undefined }[
-      this.asks
-    ];
-    if (asked && (asked.canNest || asked.beforeMove || lastWord)) {
-      const ask = () => askRules(asked, transitions, reader.session).then(lastWord);
-      if (await callOut(hold, ask)) throw new Replan();
-    }
-    if (!write && steps.length === 0) return undefined as T;
-
-    const images = hold.isTransaction ? [] : await takeImages(hold, rewrites);
-    const intent = { stamp: await hold.nextStamp(), steps: [...steps, ...images] };
-    const writeNothing = async () => undefined as T;
-    return hold.protect(
-      intent,
-      () => (write ?? writeNothing)(intent.stamp),
-      () => complete(hold, intent),
-    );
-  }
-}
-
-/**
- * Runs `work` under the lock of the trees that `findTrees` names. Either may run more than once. `findTrees` reads
- * without the lock, so `work` confirms with `requireLocked` that the nodes are still there.
- */
-export async function runChange<T>(
-  context: Context,
-  findTrees: readonly Tree[] | ((reader: Reader) => Promise<readonly Tree[]>),
-  work: (change: Change) => Promise<T>,
-  { patience = new Patience(context.store.lockTimeoutMs), needsLease = false } = {},
-): Promise<T> {
-  const { store, session, writeConcern, rules } = context;
-  const trees = () => {
-    if (typeof findTrees !== 'function') return findTrees;
-    return store.layout.isScoped ? findTrees(new Reader(store, session)) : store.layout.treesOf([]);
+/** `asked` is the rules that have yet to have their say. */
+export async function change(lock: Lock, attempt: Attempt, asked: Rules | undefined = attempt.rules): Promise<Verdict> {
+  const { store, session } = lock;
+  const reader = new Reader(store, session);
+  const giveUp = (verdict: Verdict) => {
+    lock.discard();
+    return verdict;
   };
-  // A new plan may nest other nodes, so `canNest` is asked about it. `beforeMove` has had its say.
-  const attempt = async (hold: Hold, [asks, ...later]: Asks[] = ['all', 'canNest', 'nobody']): Promise<T> => {
-    try {
-      return await work(new Change(hold, rules, asks as Asks));
-    } catch (error) {
-      if (!(error instanceof Replan)) throw error;
-      return attempt(hold, later);
-    }
-  };
-  for (;;) {
-    try {
-      const locked = await withLock({ store, session, writeConcern, patience, recovery }, trees, attempt, {
-        needsLease,
-      });
-      context.followUps.push(...(locked.afterCommit ?? []));
-      return locked.value;
-    } catch (error) {
-      if (!(error instanceof Relock)) throw error;
-      await patience.pauseOrGiveUp();
-    }
-  }
+
+  const plan = await loadAndPlan({ ...attempt, store, session, lock }, attempt.operations);
+  if (!plan) return giveUp({ retry: 'on other trees' });
+  attempt.size = plan.effects.length;
+  const first = plan.effects[0] as Effect;
+  if (attempt.size === 1 && first.refusal) return giveUp({ outcomes: [{ refusal: first.refusal }] });
+
+  const steps = stepsFor(plan);
+  const extent = await measure(reader, plan, steps);
+  const isTooLarge = !extent.fitsTransaction && lock.kind !== 'lease';
+  if ((isTooLarge || extent.mightPassLimits) && attempt.size > 1) return giveUp({ retry: 'with fewer' });
+  if (isTooLarge && lock.kind === 'own transaction') return giveUp({ retry: 'under the lease' });
+  const limit = isTooLarge ? tooLargeForTransaction() : extent.mightPassLimits && (await passedLimit(reader, steps));
+  if (limit) return giveUp({ outcomes: [{ refusal: limit }] });
+
+  const { refusal, hasWritten, removed } = await consult(lock, attempt.rules, asked, first);
+  if (refusal) return giveUp({ outcomes: [{ refusal }] });
+  // A new plan may nest other nodes, so `canNest` is asked about it, once. `beforeMove` has had its say.
+  if (hasWritten) return change(lock, attempt, asked === attempt.rules ? { ...asked, beforeMove: undefined } : {});
+
+  const remember = rememberAppends(lock, plan);
+  const written = await write(lock, plan, steps, { largestTerm: extent.largestTerm, isCareful: attempt.isCareful });
+  if (!written) return giveUp({ retry: 'carefully' });
+  const outcomes = outcomesOf(plan, written, removed);
+  const afterCommit = lock.kind === 'own transaction' ? lock.afterCommit : undefined;
+  return { outcomes, afterCommit, remember: () => remember(written) };
 }
 
-/** Whether an error is about the nodes written, so that others that went with them would succeed by themselves. */
-export function isAboutTheNodes(error: unknown): boolean {
-  if (error instanceof TreeError) return !isBusy(error);
-  const { name, writeErrors, index } = error as Row;
-  const isUnsendable = error instanceof RangeError || /^BSON|InvalidArgument/.test(name);
-  return writeErrors?.length > 0 || index !== undefined || isRejection(error) || isUnsendable;
+/** Runs the application's callbacks. An operation that they have a say in has the batch to itself. */
+async function consult(lock: Lock, rules: Rules, asked: Rules, effect: Effect) {
+  const { session, store } = lock;
+  const hasHooks = runsDeleteHooks(rules, effect.operation);
+  const removed = hasHooks ? await subtreeRows(new Reader(store, session), effect.rows) : undefined;
+  let refusal: Error | undefined;
+  const ask = async () => {
+    refusal = await askRules(asked, effect, session);
+    if (removed) await asked.beforeRemove?.(removed);
+  };
+  const hasQuestions = hasHooks || (asksFirst(asked) && effect.needsOwnBatch);
+  const hasWritten = hasQuestions && (await runCallback(lock, ask));
+  return { refusal, hasWritten, removed };
+}
+
+function outcomesOf({ draft, effects }: Plan, { rowNow, resultOf }: Written, removed: Row[] | undefined): Outcome[] {
+  return effects.map((effect) => {
+    if (effect.refusal) return { refusal: effect.refusal };
+    const { writes, operation } = effect;
+    const isPlaced = operation.kind === 'insert' || operation.kind === 'update';
+    const named =
+      writes.length > 0
+        ? writes.filter((each) => 'row' in each)
+        : effect.rows.map((row) => ({ row, node: draft.find(row._id) }));
+    const parent = isPlaced ? named[0]?.node?.parent : undefined;
+    return {
+      ...resultOf(effect),
+      rows: isPlaced ? named.map(({ row, node }) => rowNow(row, node)) : effect.rows,
+      parent: parent?.row && rowNow(parent.row, parent),
+      moves: effect.moves.map((move) => ({ ...move, row: rowNow(move.row, move.node) })),
+      removed,
+    };
+  });
+}
+
+/** Plans an operation without the lock and asks `canNest`, but writes nothing. Returns the refusal, if there is one. */
+export async function wouldRefuse({ store, session, rules: { canNest } }: Context, operation: Operation) {
+  const plan = (await loadAndPlan({ store, session, rules: { canNest } }, [operation])) as Plan;
+  const effect = plan.effects[0] as Effect;
+  if (effect.refusal) return effect.refusal;
+  const [reader, steps] = [new Reader(store, session), stepsFor(plan)];
+  const { mightPassLimits, fitsTransaction } = await measure(reader, plan, steps);
+  const limit = mightPassLimits || !fitsTransaction ? await passedLimit(reader, steps) : undefined;
+  return limit ?? askRules({ canNest }, effect, session);
 }

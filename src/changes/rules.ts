@@ -1,79 +1,57 @@
-/** The application's say in a change: `canNest`, `beforeMove`, `afterMove` and the middleware of deleted nodes. */
-import { TreeError } from '../errors.js';
-import { lastPosition } from '../keys/sort-key.js';
-import { idAt, type Node, type Place, parentOf } from '../store/place.js';
-import type { Reader } from '../store/reader.js';
-import type { Session } from '../store/store.js';
-import type { Row } from '../store/values.js';
+/** Asks the application about a change, and tells it afterwards. */
+import { locate, TreeError } from '../errors.js';
+import type { Effect, Operation } from '../plan/operations.js';
+import type { Session } from '../store/driver.js';
+import { inTreeOrder, type Node, type Row, subtreeOf } from '../store/place.js';
+import { type Reader, WHOLE_ROWS } from '../store/reader.js';
+import { sameValue } from '../store/values.js';
+import type { Context, Done, Rules } from './context.js';
 
-export interface Spot<Id = unknown> {
-  /** The parent's id, or null at root level. */
-  parentId: Id | null;
-  /** The number of siblings before the node. */
-  index: number;
+export function asksFirst(rules: Rules): boolean {
+  return Boolean(rules.canNest || rules.beforeMove);
 }
 
-export interface Move {
-  readonly row: Row;
-  readonly from: Spot | null;
-  readonly to: Spot | null;
+export function runsDeleteHooks(rules: Rules, operation: Operation): boolean {
+  return rules.beforeRemove !== undefined && operation.kind === 'delete' && operation.onDelete === 'cascade';
 }
 
-/** What happens to one node, as far as the rules care. */
-export interface Transition {
-  /** Set when the node gets a new parent, which is null at root level. */
-  readonly nesting?: { parent: Row | null; child: Row };
-  /** Set when the caller named the node. */
-  readonly move?: Move;
+/** Says where in the caller's input the node is that an error is about. */
+export function located<E>(error: E, operation: Operation): E {
+  if (operation.kind !== 'insert' || !operation.describe || !(error instanceof TreeError)) return error;
+  const index = operation.rows.findIndex((row) => sameValue(row._id, error.ids[0]));
+  return index < 0 ? error : locate(error, operation.describe(index));
 }
 
-export interface Rules {
-  canNest?(parent: Row | null, child: Row, session: Session | undefined): Promise<boolean>;
-  beforeMove?(move: Move, session: Session | undefined): Promise<void>;
-  afterMove?(move: Move): Promise<void>;
-  /** Gets the nodes that a cascade removes, deepest first. `beforeRemove` may be told of a node more than once. */
-  beforeRemove?(rows: readonly Row[]): Promise<void>;
-  afterRemove?(rows: readonly Row[]): Promise<void>;
-}
-
-/** Indexes cost queries, so moves are worked out only if someone listens. */
-export function watchesMoves(rules: Rules): boolean {
-  return Boolean(rules.beforeMove || rules.afterMove);
-}
-
-export function hasRules(rules: Rules): boolean {
-  return Boolean(rules.canNest) || watchesMoves(rules);
-}
-
-export function rowAt(parent: Place | Node): Row | null {
-  return 'row' in parent ? parent.row : null;
-}
-
-export async function spotOf(reader: Reader, node: Place): Promise<Spot> {
-  const parent = parentOf(node);
-  return { parentId: idAt(parent), index: await reader.countBefore(parent, lastPosition(node.sortKey)) };
-}
-
-export async function askRules(rules: Rules, transitions: readonly Transition[], session?: Session): Promise<void> {
-  for (const { nesting } of transitions) {
-    if (!nesting || !rules.canNest || (await rules.canNest(nesting.parent, nesting.child, session))) continue;
-    const { parent, child } = nesting;
-    throw new TreeError(
-      'TREE_RULE',
-      `canNest does not allow node ${child._id} ${parent ? `under ${parent._id}` : 'at root level'}. Choose another parent.`,
-      parent ? [child._id, parent._id] : [child._id],
+/** Returns `canNest`'s refusal, if there is one. A veto of `beforeMove` is thrown. */
+export async function askRules(rules: Rules, effect: Effect, session?: Session): Promise<TreeError | undefined> {
+  for (const { parent, child } of effect.nestings) {
+    if (!rules.canNest || (await rules.canNest(parent, child, session))) continue;
+    const where = parent ? `under ${parent._id}` : 'at root level';
+    const message = `canNest does not allow node ${child._id} ${where}. Choose another parent.`;
+    return located(
+      new TreeError('TREE_RULE', message, parent ? [child._id, parent._id] : [child._id]),
+      effect.operation,
     );
   }
-  for (const { move } of transitions) if (move) await rules.beforeMove?.(move, session);
+  for (const move of effect.moves) await rules.beforeMove?.(move, session);
+  return undefined;
 }
 
-/** Queues `afterMove` for each move. `rowNow` gives a node as the change left it. */
-export function announce(
-  { rules, followUps }: { rules: Rules; followUps: (() => Promise<void>)[] },
-  transitions: readonly Transition[],
-  rowNow = (row: Row) => row,
-): void {
-  const { afterMove } = rules;
-  if (!afterMove) return;
-  for (const { move } of transitions) if (move) followUps.push(() => afterMove({ ...move, row: rowNow(move.row) }));
+/** Whole rows of the nodes and all their descendants, deepest first. */
+export async function subtreeRows(reader: Reader, rows: readonly Row[]): Promise<Row[]> {
+  const tops: Node[] = [];
+  for (const node of inTreeOrder(rows.map((row) => reader.store.layout.nodeOf(row)))) {
+    const top = tops.at(-1);
+    if (top?.tree.key !== node.tree.key || !node.sortKey.startsWith(top.sortKey)) tops.push(node);
+  }
+  const found: Node[] = [];
+  for await (const node of reader.inSpans(tops.map(subtreeOf), WHOLE_ROWS)) found.push(node);
+  return inTreeOrder(found)
+    .sort((a, b) => b.ids.length - a.ids.length)
+    .map((node) => node.row);
+}
+
+export function announce({ rules: { afterRemove, afterMove }, followUps }: Context, { removed, moves }: Done): void {
+  if (afterRemove && removed) followUps.push(() => afterRemove(removed));
+  if (afterMove) for (const move of moves) followUps.push(() => afterMove(move));
 }

@@ -1,12 +1,13 @@
 /** Lets writes that start in a callback of a running change join that change, where they would otherwise wait for it. */
 import { AsyncLocalStorage } from 'node:async_hooks';
-import type { Session, Store } from '../store/store.js';
-import type { Hold } from './hold.js';
-import { queuesOf } from './queue.js';
-import { Patience } from './waiting.js';
+import type { mongo } from 'mongoose';
+import type { Session } from '../store/driver.js';
+import { Deadline } from './deadline.js';
+import { mutexOf } from './mutex.js';
+import type { Lock } from './types.js';
 
-export interface Callback {
-  readonly hold: Hold;
+interface Callback {
+  readonly lock: Lock;
   readonly outer: Callback | undefined;
   isRunning: boolean;
   hasWritten: boolean;
@@ -15,41 +16,41 @@ export interface Callback {
 // Entered only by models that have callbacks, because tracking async context slows every promise in the process.
 const current = new AsyncLocalStorage<Callback>();
 
-/** The running callbacks that a call on this store comes from, innermost first. */
-export function enclosingCallbacks(store: Pick<Store, 'client'>): Callback[] {
+/** The running callbacks that a call on this client comes from, innermost first. */
+export function enclosingCallbacks(client: mongo.MongoClient): Callback[] {
   const callbacks: Callback[] = [];
   for (let callback = current.getStore(); callback; callback = callback.outer) {
-    if (callback.isRunning && callback.hold.store.client === store.client) callbacks.push(callback);
+    if (callback.isRunning && callback.lock.store.client === client) callbacks.push(callback);
   }
   return callbacks;
 }
 
 /** Notes that a write starts here, and returns the session that it must use. */
-export function sessionForWrite(store: Pick<Store, 'client'>, given: Session | undefined): Session | undefined {
-  const callbacks = enclosingCallbacks(store);
+export function sessionForWrite(client: mongo.MongoClient, given: Session | undefined): Session | undefined {
+  const callbacks = enclosingCallbacks(client);
   for (const callback of callbacks) callback.hasWritten = true;
-  const hold = callbacks[0]?.hold;
-  return hold?.isTransaction && !given?.inTransaction() ? hold.writeOptions.session : given;
+  const lock = callbacks[0]?.lock;
+  return lock && lock.kind !== 'lease' && !given?.inTransaction() ? lock.session : given;
 }
 
 /** Runs the application's code under the lock, and says whether it wrote through a tree model. */
-export async function callOut(hold: Hold, code: () => Promise<void>): Promise<boolean> {
-  const callback: Callback = { hold, outer: current.getStore(), isRunning: true, hasWritten: false };
+export async function runCallback(lock: Lock, code: () => Promise<void>): Promise<boolean> {
+  const callback: Callback = { lock, outer: current.getStore(), isRunning: true, hasWritten: false };
   try {
-    await current.run(callback, code);
+    await lock.keepAlive(() => current.run(callback, code));
   } finally {
     // A change that the callback started and did not await must end before ours goes on.
-    await queuesOf(callback).run([''], new Patience(hold.store.lockTimeoutMs), async () => {
+    await mutexOf(callback).run([''], new Deadline(lock.store), async () => {
       callback.isRunning = false;
     });
   }
-  if (callback.hasWritten) hold.forgetStamp();
+  if (callback.hasWritten) lock.forgetStamp();
   return callback.hasWritten;
 }
 
 /** Runs `work` now, unless the change that it follows is part of a transaction that the plugin has yet to commit. */
-export async function whenCommitted(store: Pick<Store, 'client'>, work: () => Promise<void>): Promise<void> {
-  const pending = enclosingCallbacks(store)[0]?.hold.afterCommit;
+export async function whenCommitted(client: mongo.MongoClient, work: () => Promise<void>): Promise<void> {
+  const pending = enclosingCallbacks(client)[0]?.lock.afterCommit;
   if (pending) pending.push(work);
   else await work();
 }

@@ -1,36 +1,37 @@
 /** The lock without a transaction: a renewed lease, and a note that lets a successor finish the job. */
 import { randomUUID } from 'node:crypto';
-import { isRejection, serverCode, TreeError } from '../errors.js';
+import { TreeError } from '../errors.js';
+import type { Filter, Session, Update, WriteOptions } from '../store/driver.js';
 import { compareStrings } from '../store/lists.js';
+import type { Tree } from '../store/place.js';
+import { isRefusal, MAX_TIME_EXPIRED, serverCode } from '../store/server-errors.js';
 import type { Store } from '../store/store.js';
-import type { Row } from '../store/values.js';
-import type { Hold, Intent, LockRequest } from './hold.js';
-import { createNote, deletePages, readIntent } from './journal.js';
+import { endDeadTransactions, HEARTBEAT_MS } from './dead-writers.js';
+import { Deadline } from './deadline.js';
+import { createNote, deletePages, readIntent } from './note.js';
 import {
-  acknowledged,
-  assertKnownFormat,
   claim,
+  durably,
   highestStamp,
   LEASE_END,
   LEASE_MS,
   type Note,
+  passOnCausality,
   readRecords,
   type TreeRecord,
   withKeys,
 } from './record.js';
-import { Contention, Patience } from './waiting.js';
+import { Conflict, type Intent, type Lock, type LockRequest } from './types.js';
 
-const RENEW_EVERY_MS = LEASE_MS / 5;
-/** However little patience is left, so that a server that is merely slow is not taken for a rival. */
-const SHORTEST_CLAIM_MS = 1000;
-const MAX_TIME_EXPIRED = 50;
 const REMEMBERED_UNDOS = 50;
+const CLAIM_MS_PER_TREE = 5;
 
-class Lease implements Hold {
+class Lease implements Lock {
+  readonly kind = 'lease';
   readonly store: Store;
-  readonly keys: ReadonlySet<string>;
-  readonly isTransaction = false;
-  readonly writeOptions: Hold['writeOptions'];
+  readonly trees: readonly Tree[];
+  readonly writeOptions: WriteOptions;
+  previousStamp: number | undefined;
   private readonly owner = randomUUID();
   private reservedStamp: number | undefined;
   private renewedAt = 0;
@@ -40,185 +41,236 @@ class Lease implements Hold {
 
   constructor(
     private readonly request: LockRequest,
-    private readonly keyList: readonly string[],
+    private readonly keys: readonly string[],
+    readonly session: Session | undefined,
   ) {
-    this.store = request.store;
-    this.keys = new Set(keyList);
-    const session = request.session?.inTransaction() ? undefined : request.session;
-    this.writeOptions = { session, ...acknowledged(this.store, request.writeConcern) };
+    ({ store: this.store, trees: this.trees } = request);
+    this.writeOptions = { session, ...durably(this.store, request.writeConcern) };
   }
 
   /** Waits for the trees, and settles what an earlier holder left unfinished. */
-  async acquire(patience: Patience): Promise<TreeRecord[]> {
+  async acquire(deadline: Deadline): Promise<TreeRecord[]> {
     for (;;) {
-      const records = await this.claimAll(patience);
+      const records = await this.claimAll(deadline);
       const unfinished = records.find((record) => record.note)?.note;
       if (!unfinished) return records;
       const involved = unfinished.trees === 1 ? records : await readRecords(this.store, { 'note.id': unfinished.id });
       const carriers = involved.filter((record) => record.note?.id === unfinished.id).map((record) => record._id);
-      if (carriers.every((key) => this.keys.has(key))) {
+      if (carriers.every((key) => this.keys.includes(key))) {
         await this.settleInherited(unfinished, carriers);
       } else {
         await this.release();
-        await recover(this.request, carriers);
+        await underLease(this.request, async () => {}, carriers);
       }
     }
   }
 
-  private async claimAll(patience: Patience): Promise<TreeRecord[]> {
-    for (;;) {
-      const sentAt = performance.now();
-      // A write outside a transaction waits on the server for as long as a transaction holds the record.
-      const maxTimeMS = Math.ceil(Math.max(SHORTEST_CLAIM_MS, patience.remainingMs));
-      const records = await claim(this.store, this.keyList, this.owner, { maxTimeMS }).catch((error) => {
-        throw serverCode(error) === MAX_TIME_EXPIRED ? patience.busy() : error;
+  /** Nothing, if a transaction has a record: the claim then waits on the server, and is cut short to look around. */
+  private async claimOnce(deadline: Deadline): Promise<TreeRecord[] | undefined> {
+    const slice = HEARTBEAT_MS + CLAIM_MS_PER_TREE * this.keys.length;
+    const maxTimeMS = deadline.isCallers ? Math.min(slice, Math.ceil(deadline.remainingMs) + 1) : slice;
+    try {
+      return await claim(this.store, this.keys, this.owner, {
+        session: this.session,
+        ...durably(this.store),
+        maxTimeMS,
       });
-      assertKnownFormat(this.store, records);
-      records.sort((a, b) => compareStrings(a._id, b._id));
+    } catch (error) {
+      if (serverCode(error) !== MAX_TIME_EXPIRED) throw error;
+      await endDeadTransactions(this.store);
+      return undefined;
+    }
+  }
+
+  private async claimAll(deadline: Deadline): Promise<TreeRecord[]> {
+    for (; ; await deadline.pauseOrGiveUp()) {
+      const sentAt = performance.now();
+      const records = (await this.claimOnce(deadline))?.sort((a, b) => compareStrings(a._id, b._id));
+      if (!records) continue;
       const blocked = records.findIndex((record) => record.owner !== this.owner);
-      if (blocked < 0 && records.length === this.keyList.length) {
-        this.reservedStamp = highestStamp(records);
+      if (blocked < 0 && records.length === this.keys.length) {
+        [this.reservedStamp, this.previousStamp] = [highestStamp(records), records[0]?.previousStamp];
         this.renewedAt = sentAt;
         // A renewal that fails shows in the next check.
-        this.renewal ??= setInterval(() => this.renew().catch(() => {}), RENEW_EVERY_MS).unref();
+        this.renewal ??= setInterval(() => this.renew().catch(() => {}), HEARTBEAT_MS).unref();
         return records;
       }
       // Keeping only the trees that come before the blocked one rules out a deadlock.
       const later = records.slice(blocked + 1).map((record) => record._id);
       await this.updateOwn({ $set: { until: null } }, later);
-      await patience.pauseOrGiveUp();
     }
   }
 
   private async settleInherited(note: Note, carriers: string[]): Promise<void> {
     // A note that is missing from some of its trees was either not acted on yet, or already being cleared.
     const intent = carriers.length === note.trees ? await readIntent(this.store, note) : undefined;
-    const isUndone = intent && !(await this.settle(note, intent, carriers, true));
+    const interruption = {
+      mayBeWriting: true,
+      isCancelled: note.isDoomed === true,
+      cancel: () => this.cancel(carriers),
+    };
+    const isUndone = intent && !(await this.request.recovery(this, intent, interruption));
     const remember = { $push: { undone: { $each: [note.id], $slice: -REMEMBERED_UNDOS } } };
-    if (!(await this.updateOwn({ $unset: { note: 1 }, ...(isUndone && remember) }, carriers))) throw new Contention();
+    if (!(await this.updateOwn({ $unset: { note: 1 }, ...(isUndone && remember) }, carriers))) throw new Conflict();
     await deletePages(this.store, note);
   }
 
-  private settle(note: Note, intent: Intent, carriers: readonly string[], fence: boolean): Promise<boolean> {
-    const doom = async () => {
-      if (!(await this.updateOwn({ $set: { 'note.isDoomed': true } }, carriers))) throw new Contention();
-    };
-    return this.request.recovery.settle(this, intent, { fence, isDoomed: note.isDoomed === true, doom });
+  private async cancel(carriers = this.keys): Promise<void> {
+    if (!(await this.updateOwn({ $set: { 'note.isDoomed': true } }, carriers))) throw new Conflict();
+  }
+
+  private own(keys: readonly string[]): Filter {
+    return { ...withKeys(keys), owner: this.owner, until: { $ne: null } };
   }
 
   /** Whether every one of the records was still ours. */
-  private async updateOwn(update: Row | Row[], keys = this.keyList): Promise<boolean> {
+  private async updateOwn(update: Update, keys = this.keys): Promise<boolean> {
     if (keys.length === 0) return true;
-    const filter = { ...withKeys(keys), owner: this.owner, until: { $ne: null } };
     // The driver retries updateOne after a failover, but not updateMany.
     const method = keys.length === 1 ? 'updateOne' : 'updateMany';
-    const { matchedCount } = await this.store.records[method](filter, update, acknowledged(this.store));
+    const { matchedCount } = await this.store.records[method](this.own(keys), update, durably(this.store));
     return matchedCount === keys.length;
   }
 
-  private async renew(fields: Row = {}): Promise<boolean> {
+  private async renew(fields = {}): Promise<boolean> {
     const sentAt = performance.now();
-    const isHeld = await this.updateOwn([{ $set: { ...fields, until: LEASE_END } }]);
-    if (isHeld) this.renewedAt = sentAt;
-    return isHeld;
+    const isOurs = await this.updateOwn([{ $set: { ...fields, until: LEASE_END } }]);
+    if (isOurs) this.renewedAt = sentAt;
+    return isOurs;
   }
 
   async check(): Promise<void> {
-    if (performance.now() - this.renewedAt > LEASE_MS / 2 && !(await this.renew())) throw new Contention();
+    if (performance.now() - this.renewedAt > LEASE_MS / 2 && !(await this.renew())) throw new Conflict();
   }
 
   async nextStamp(): Promise<number> {
-    let stamp = this.reservedStamp;
-    this.forgetStamp();
-    if (stamp === undefined) {
-      // A claim alone would also succeed after others have had the trees in between.
-      if (!(await this.renew())) throw new Contention();
-      stamp = highestStamp(await claim(this.store, this.keyList, this.owner, { maxTimeMS: LEASE_MS }));
-    }
-    return stamp;
+    const reserved = this.reservedStamp;
+    this.reservedStamp = undefined;
+    if (reserved !== undefined) return reserved;
+    // A claim alone would also succeed after others have had the trees in between.
+    if (!(await this.renew())) throw new Conflict();
+    return highestStamp(
+      await claim(this.store, this.keys, this.owner, { ...durably(this.store), maxTimeMS: LEASE_MS }),
+    );
   }
 
   forgetStamp(): void {
     this.reservedStamp = undefined;
+    this.previousStamp = undefined;
   }
 
-  async protect<T>(intent: Intent, write: () => Promise<T>, finish: () => Promise<void>): Promise<T> {
-    const note = await createNote(this.store, intent, this.keyList.length);
+  keepAlive(code: () => Promise<void>): Promise<void> {
+    return code();
+  }
+
+  discard(): void {}
+
+  async protect(intent: Intent | undefined, write: () => Promise<void>, finish: () => Promise<void>): Promise<void> {
+    this.previousStamp = undefined;
+    if (!intent) return write();
+    const note = await createNote(this.store, intent, this.keys.length);
     const previous = this.settledNote;
     this.settledNote = undefined;
     const isNoted = await this.renew({ note: { $literal: note } });
     await deletePages(this.store, isNoted ? previous : note);
-    if (!isNoted) throw new Contention();
+    if (!isNoted) throw new Conflict();
 
-    let written: { value: T } | undefined;
+    let isWritten = false;
     try {
-      written = { value: await write() };
-      await this.check();
+      await write();
+      isWritten = true;
       await finish();
       await this.check();
       this.settledNote = note;
-      return written.value;
     } catch (error) {
+      const isKnown = isRefusal(error) || error instanceof Conflict;
       // If even this fails, the note stays for the next writer, and the first error is the one that explains why.
-      const isComplete = await this.settleOwn(note, intent, error).catch(() => Promise.reject(unsettled(error)));
-      if (isComplete && written) return written.value;
-      throw isComplete ? unsettled(error) : error;
+      const isComplete = await this.settleOwn(note, intent, isKnown, isKnown && !isWritten).catch(() => undefined);
+      if (isComplete && isWritten) return;
+      throw isComplete === false ? error : unsettled(error, isComplete);
     }
   }
 
-  private async settleOwn(note: Note, intent: Intent, cause: unknown): Promise<boolean> {
+  private async settleOwn(note: Note, intent: Intent, isKnown: boolean, isCancelled: boolean): Promise<boolean> {
+    const { recovery } = this.request;
     if (await this.renew()) {
-      const isComplete = await this.settle(note, intent, this.keyList, !isRejection(cause));
+      if (isCancelled) await this.cancel();
+      const isComplete = await recovery(this, intent, {
+        mayBeWriting: !isKnown,
+        isCancelled,
+        cancel: () => this.cancel(),
+      });
       this.settledNote = note;
       return isComplete;
     }
-    const records = await this.acquire(new Patience(this.store.lockTimeoutMs));
+    const records = await this.acquire(new Deadline(this.store));
     if (!records.some((record) => record.undone?.includes(note.id))) return true;
-    await this.request.recovery.undo(this, intent);
-    return false;
+    // This takes back whatever arrived after the successor had undone the change.
+    return recovery(this, intent, { mayBeWriting: true, isCancelled: true, cancel: async () => {} });
+  }
+
+  async protectEach(intentOf: (tree: Tree) => Intent, write: () => Promise<void>): Promise<void> {
+    const notes = await Promise.all(this.trees.map((tree) => createNote(this.store, intentOf(tree), 1)));
+    const statements = this.trees.map(({ key }, index) => ({
+      updateOne: { filter: this.own([key]), update: [{ $set: { note: { $literal: notes[index] } } }] },
+    }));
+    const { matchedCount } = await this.store.records.bulkWrite(statements, durably(this.store));
+    if (matchedCount !== notes.length) throw new Conflict();
+    await write();
+    await this.check();
+    [this.settledNote] = notes;
   }
 
   async release(): Promise<void> {
     clearInterval(this.renewal);
     this.renewal = undefined;
     try {
-      const isHeld = await this.updateOwn({ $set: { until: null }, ...(this.settledNote && { $unset: { note: 1 } }) });
-      if (isHeld) await deletePages(this.store, this.settledNote);
+      const isOurs = await this.updateOwn({ $set: { until: null }, ...(this.settledNote && { $unset: { note: 1 } }) });
+      if (isOurs) await deletePages(this.store, this.settledNote);
     } catch {
       // The outcome stands: the lease runs out by itself, and settling a settled note changes nothing.
     }
   }
 }
 
-/** A change that may have been applied must not be started again, as it would be after plain contention. */
-function unsettled(error: unknown): unknown {
-  if (!(error instanceof Contention)) return error;
-  return new TreeError(
-    'TREE_BUSY',
-    'This process lost its lease in the middle of a change, which the next writer completes or undoes. Read the tree to see which.',
-  );
+/** A change that may have been applied must not be started again, as it would be after a conflict or a refusal. */
+function unsettled(error: unknown, isComplete: true | undefined): unknown {
+  if (!(error instanceof Conflict)) return Object.assign(Object(error), { [UNSETTLED]: true });
+  const fate = isComplete ? 'has completed' : 'completes or undoes';
+  const message = `This process lost its lease in the middle of a change, which the next writer ${fate}. Read the tree before trying again.`;
+  return Object.assign(new TreeError('TREE_BUSY', message), { [UNSETTLED]: true });
+}
+
+const UNSETTLED = Symbol('unsettled');
+
+/** Whether the change that failed with this error may have been made all the same. */
+export function isUnsettled(error: unknown): boolean {
+  return UNSETTLED in Object(error);
 }
 
 export async function underLease<T>(
   request: LockRequest,
-  keys: readonly string[],
-  work: (hold: Hold) => Promise<T>,
+  work: (lock: Lock) => Promise<T>,
+  keys = request.trees.map((tree) => tree.key),
 ): Promise<T> {
-  for (;;) {
-    const lease = new Lease(request, keys);
-    try {
-      await lease.acquire(request.patience);
-      return await work(lease);
-    } catch (error) {
-      if (!(error instanceof Contention)) throw error;
-    } finally {
-      await lease.release();
+  const { store, deadline } = request;
+  const callers = request.session?.inTransaction() ? undefined : request.session;
+  // On a cluster the last holder's commit may not have reached the nodes' shard. A read in this session waits for it.
+  const own = store.topology === 'sharded cluster' ? store.client.startSession({ causalConsistency: true }) : undefined;
+  try {
+    for (; ; await deadline.pauseOrGiveUp()) {
+      const lease = new Lease(request, keys, own ?? callers);
+      try {
+        await lease.acquire(deadline);
+        return await work(lease);
+      } catch (error) {
+        if (!(error instanceof Conflict)) throw error;
+      } finally {
+        await lease.release();
+      }
     }
-    await request.patience.pauseOrGiveUp();
+  } finally {
+    if (own) passOnCausality(own, callers);
+    await own?.endSession();
   }
-}
-
-/** Completes or undoes the changes that are noted on these trees. */
-export function recover(request: LockRequest, keys: readonly string[]): Promise<void> {
-  return underLease(request, keys, async () => {});
 }

@@ -1,53 +1,36 @@
-import type { Tree } from '../store/place.js';
 import { enclosingCallbacks } from './callbacks.js';
-import { type Hold, type LockRequest, TooLarge } from './hold.js';
 import { underLease } from './lease.js';
-import { queuesOf } from './queue.js';
+import { mutexOf } from './mutex.js';
 import { inOwnTransaction, joinTransaction } from './transaction.js';
+import type { Lock, LockRequest } from './types.js';
 
-export interface Locked<T> {
-  readonly value: T;
-  /** Work that nested changes put off until the commit. */
-  readonly afterCommit?: Hold['afterCommit'];
-}
+/** Runs `work` as the only writer of the trees, in all processes. `work` may run more than once. */
+export type WithLock = <T>(work: (lock: Lock) => Promise<T>, needsLease?: boolean) => Promise<T>;
 
 /**
- * Runs `work` as the only writer of some trees, in whichever way the server and the caller's session allow.
- * `work` may run more than once.
+ * Waits for this process's earlier writers of the trees, and then hands `turn` the way to lock them that the server
+ * and the caller's session allow.
  */
-export async function withLock<T>(
-  request: LockRequest,
-  findTrees: () => Promise<readonly Tree[]> | readonly Tree[],
-  work: (hold: Hold) => Promise<T>,
-  { needsLease = false } = {},
-): Promise<Locked<T>> {
-  const { store, session, patience } = request;
-  const callbacks = enclosingCallbacks(store);
-  const findKeys = async () => [...new Set((await findTrees()).map((tree) => tree.key))];
+export function inTurn<T>(request: LockRequest, turn: (withLock: WithLock) => Promise<T>): Promise<T> {
+  const { store, trees, session, deadline } = request;
+  const callbacks = enclosingCallbacks(store.client);
 
   if (session?.inTransaction()) {
-    // A session carries one command at a time. A callback has a queue of its own, as its change holds the session's.
-    const callback = callbacks.find(({ hold }) => hold.writeOptions.session === session);
-    const join = async () => joinTransaction(request, session, await findKeys(), callback?.hold.afterCommit, work);
-    return { value: await queuesOf(callback ?? session).run([''], patience, join) };
+    // A session carries one command at a time. A callback has a mutex of its own, as its change has the session's.
+    const callback = callbacks.find(({ lock }) => lock.session === session);
+    const join: WithLock = (work) => joinTransaction(request, session, callback?.lock.afterCommit, work);
+    return mutexOf(callback ?? session).run([''], deadline, () => turn(join));
   }
 
-  const keys = await findKeys();
-  const holder = callbacks.find(
-    ({ hold }) =>
-      !hold.isTransaction && hold.store.namespace === store.namespace && keys.every((key) => hold.keys.has(key)),
-  );
-  if (holder) return { value: await queuesOf(holder).run([''], patience, () => work(holder.hold)) };
+  const covers = ({ kind, store: { namespace }, trees: locked }: Lock) =>
+    kind === 'lease' && namespace === store.namespace && trees.every(({ key }) => locked.some((t) => t.key === key));
+  const outer = callbacks.find(({ lock }) => covers(lock));
+  if (outer) return mutexOf(outer).run([''], deadline, () => turn((work) => work(outer.lock)));
 
-  const queueKeys = keys.map((key) => `${store.namespace} ${key}`);
-  return queuesOf(store.client).run(queueKeys, patience, async () => {
-    if (store.hasTransactions && !needsLease) {
-      try {
-        return await inOwnTransaction(request, keys, work);
-      } catch (error) {
-        if (!(error instanceof TooLarge)) throw error;
-      }
-    }
-    return { value: await underLease(request, keys, work) };
-  });
+  const own: WithLock = async (work, needsLease) => {
+    const done = store.usesTransactions && !needsLease ? await inOwnTransaction(request, work) : undefined;
+    return done ? done.value : underLease(request, work);
+  };
+  const keys = trees.map(({ key }) => `${store.namespace} ${key}`);
+  return mutexOf(store.client).run(keys, deadline, () => turn(own));
 }

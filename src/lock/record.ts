@@ -1,9 +1,9 @@
 /** A tree's record in the companion collection: its lock, its clock and its format version. */
 import type { mongo } from 'mongoose';
 import { unsupportedWrite } from '../errors.js';
-import { freshRead } from '../store/reader.js';
-import type { Session, Store } from '../store/store.js';
-import type { Row } from '../store/values.js';
+import { type Filter, PLAIN_TYPES, type Session, type WriteOptions } from '../store/driver.js';
+import { FULL_BATCH, freshRead } from '../store/reader.js';
+import type { Store } from '../store/store.js';
 
 const FORMAT = 1;
 export const LEASE_MS = 5000;
@@ -21,7 +21,8 @@ export interface Note {
   readonly stamp: number;
   /** How many records carry this note when all of them have been written. */
   readonly trees: number;
-  readonly steps?: Row[];
+  readonly steps?: readonly object[];
+  /** The stored name for a change that is cancelled. */
   readonly isDoomed?: true;
 }
 
@@ -29,6 +30,8 @@ export interface TreeRecord {
   readonly _id: string;
   readonly format: number;
   readonly stamp: number;
+  /** The stamp that the claim found. It means something only in the reply to that claim. */
+  readonly previousStamp?: number;
   readonly owner: string;
   /** When the lease ends. A transaction needs none: having written the record is its lock. */
   readonly until: Date | null;
@@ -37,83 +40,75 @@ export interface TreeRecord {
   readonly undone?: string[];
 }
 
-export function withKeys(keys: readonly string[]): Row {
+export function withKeys(keys: readonly string[]): Filter {
   return { _id: keys.length === 1 ? keys[0] : { $in: keys } };
 }
 
-export async function readRecords(store: Store, filter: Row, session?: Session): Promise<TreeRecord[]> {
-  return (await store.records.find<TreeRecord>(filter, freshRead(session))).toArray();
+export async function readRecords(store: Store, filter: Filter, session?: Session): Promise<TreeRecord[]> {
+  const cursor = await store.records.find(filter, { ...freshRead(session), batchSize: FULL_BATCH });
+  return (await cursor.toArray()) as unknown as TreeRecord[];
 }
 
 /**
  * Takes every record that is free, and returns them all; `owner` shows which were taken. A record under someone's
  * lease is not written at all, or a transaction that merely looked would block the holder's renewals.
  */
-export async function claim(
-  store: Store,
-  keys: readonly string[],
-  owner: string,
-  how: { session: Session } | { maxTimeMS: number },
-): Promise<TreeRecord[]> {
+export async function claim(store: Store, keys: readonly string[], owner: string, options: WriteOptions) {
   if (keys.length === 0) return [];
-  const session = 'session' in how ? how.session : undefined;
+  const session = options.session ?? undefined;
   const isFree = {
     $and: [{ $lte: ['$format', FORMAT] }, { $or: [{ $lt: ['$until', '$$NOW'] }, { $eq: ['$owner', owner] }] }],
   };
   const stamp = { $max: [{ $add: ['$stamp', STAMPS_PER_CHANGE] }, CLOCK_STAMP] };
-  const taken = { format: FORMAT, stamp, owner, until: session ? null : LEASE_END };
+  const until = session?.inTransaction() ? null : LEASE_END;
+  const taken = { format: FORMAT, stamp, previousStamp: '$stamp', owner, until };
   const update = [{ $replaceWith: { $cond: [isFree, { $mergeObjects: ['$$ROOT', taken] }, '$$ROOT'] } }];
-  const options = { ...how, ...(session ? {} : acknowledged(store)), readPreference: 'primary' as const };
 
   let records: TreeRecord[];
   if (keys.length === 1) {
-    const one = { ...options, upsert: true, returnDocument: 'after' as const };
-    records = [(await store.records.findOneAndUpdate(withKeys(keys), update, one)) as Row as TreeRecord];
+    const one = { ...options, upsert: true, returnDocument: 'after', includeResultMetadata: true };
+    records = [(await store.records.findOneAndUpdate(withKeys(keys), update, one)).value as unknown as TreeRecord];
   } else {
     const upserts = keys.toSorted().map((key) => ({ updateOne: { filter: withKeys([key]), update, upsert: true } }));
     await store.records.bulkWrite(upserts, options);
     records = await readRecords(store, withKeys(keys), session);
   }
-  return records;
-}
-
-/**
- * A cheaper claim for a transaction, where one record exists and is plainly free. Returns the stamp before and the new
- * one. It skips the clock, which only a lease's steps depend on.
- */
-export async function claimIfIdle(
-  store: Store,
-  key: string,
-  owner: string,
-  session: Session,
-): Promise<[number, number] | undefined> {
-  const query = { _id: key, format: FORMAT, until: null, note: null };
-  const update = { $inc: { stamp: STAMPS_PER_CHANGE }, $set: { owner } };
-  const { value: before } = await store.command(
-    { findAndModify: store.records.collectionName, query, update },
-    session,
-  );
-  return before ? [before.stamp, before.stamp + STAMPS_PER_CHANGE] : undefined;
-}
-
-export function assertKnownFormat(store: Store, records: readonly TreeRecord[]): void {
   const newer = records.find((record) => record.format > FORMAT);
-  if (!newer) return;
+  if (!newer) return records;
   throw unsupportedWrite(
     `A newer release wrote ${store.namespace} in format version ${newer.format}, and this one knows only ${FORMAT}. Upgrade mongoose-rational-tree before writing.`,
   );
+}
+
+/** A cheaper claim for a transaction, of one record that is plainly free. It skips the clock, which only a lease needs. */
+export async function claimIfIdle(store: Store, key: string, owner: string, session: Session) {
+  const query = { _id: key, format: FORMAT, until: null, note: null };
+  const update = { $inc: { stamp: STAMPS_PER_CHANGE }, $set: { owner } };
+  const command = { findAndModify: store.records.collectionName, query, update };
+  const { value } = await store.command<{ value: TreeRecord | null }>(command, session);
+  return value && [{ ...value, owner, previousStamp: value.stamp, stamp: value.stamp + STAMPS_PER_CHANGE }];
 }
 
 export function highestStamp(records: readonly TreeRecord[]): number {
   return records.reduce((highest, record) => Math.max(highest, record.stamp), 0);
 }
 
-/** The write concern for a change: the caller's or the connection's, but never `w: 0`, as each step needs an answer. */
-export function acknowledged(
-  store: Store,
-  wanted?: mongo.WriteConcernSettings,
-): { writeConcern?: mongo.WriteConcernSettings } {
+/** The caller's write concern or the connection's, but never `w: 0`, as the plugin needs the answer. */
+export function acknowledged(store: Store, wanted?: mongo.WriteConcernSettings): WriteOptions {
   const writeConcern = wanted ?? store.client.writeConcern;
   if (writeConcern?.w === 0) return { writeConcern: { w: 1 } };
   return wanted ? { writeConcern: wanted } : {};
+}
+
+/** The options of a write under a lease. It waits for a majority, or a failover could take back part of a change. */
+export function durably(store: Store, wanted?: mongo.WriteConcernSettings): WriteOptions {
+  const majority = { writeConcern: { ...(wanted ?? store.client.writeConcern), w: 'majority' as const } };
+  const concern = store.topology === 'standalone' ? acknowledged(store, wanted) : majority;
+  return { ...PLAIN_TYPES, readPreference: 'primary', ...concern };
+}
+
+/** Lets a caller's causally consistent session read what the plugin's session wrote. */
+export function passOnCausality(from: Session, to: Session | undefined): void {
+  if (from.clusterTime) to?.advanceClusterTime(from.clusterTime);
+  if (from.operationTime) to?.advanceOperationTime(from.operationTime);
 }

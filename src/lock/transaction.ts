@@ -1,174 +1,205 @@
 /** The lock on a replica set: a transaction whose first write is the tree's record. */
 import { randomUUID } from 'node:crypto';
-import { serverCode, TreeError } from '../errors.js';
-import type { Session, Store } from '../store/store.js';
-import { type Hold, type Intent, type LockRequest, NODES_PER_TRANSACTION, TooLarge } from './hold.js';
-import { recover } from './lease.js';
-import { acknowledged, assertKnownFormat, claim, claimIfIdle, highestStamp } from './record.js';
-import { Contention } from './waiting.js';
+import { PLAIN_TYPES, type Session, type WriteOptions } from '../store/driver.js';
+import type { Tree } from '../store/place.js';
+import { hasLabel, serverCode, WRITE_CONFLICT } from '../store/server-errors.js';
+import type { Store } from '../store/store.js';
+import { endDeadTransactions, HEARTBEAT_MS, inMarkedSession } from './dead-writers.js';
+import { underLease } from './lease.js';
+import { aloneInPoolOfOne } from './pool.js';
+import { acknowledged, claim, claimIfIdle, highestStamp, passOnCausality, readRecords, withKeys } from './record.js';
+import { Conflict, type Intent, type Lock, type LockRequest } from './types.js';
 
 const TRANSIENT = 'TransientTransactionError';
 const UNKNOWN_COMMIT = 'UnknownTransactionCommitResult';
-const WRITE_CONFLICT = 112;
 const WRITE_CONCERN_TIMEOUT = 64;
-const OUTLIVED_ITS_LIMIT = 290;
 const TOO_LARGE_FOR_CACHE = 388;
+/** What a transaction gets that has outlived `transactionLifetimeLimitSeconds`, which is at least one. */
+const EXPIRED = [251, 290, 11601];
+const SHORTEST_LIFETIME_MS = 1000;
+/** How often plain updates may abort a change before it takes the lease, which they cannot. */
+const MOST_ABORTS = 3;
 /** Long enough for an election, and apart from `lockTimeoutMs`, which is about other writers. */
 const RETRY_FAULTS_MS = 60_000;
 
-/** A lease holder died and left a note, which must be settled outside any transaction. */
-class UnfinishedChange extends Contention {}
+/** What came of asking for the records. A dead lease holder's unfinished change must be settled outside. */
+type Claim = 'ours' | 'taken' | 'unfinished';
 
-class Transaction implements Hold {
-  readonly keys: ReadonlySet<string>;
-  readonly isTransaction = true;
-  readonly writeOptions: { session: Session };
-  hasWritten = false;
+class Transaction implements Lock {
+  readonly store: Store;
+  readonly trees: readonly Tree[];
+  readonly writeOptions: WriteOptions;
   previousStamp: number | undefined;
+  hasWritten = false;
+  isDiscarded = false;
+  private readonly keys: string[];
   private reservedStamp: number | undefined;
 
   constructor(
-    readonly store: Store,
-    keys: readonly string[],
-    session: Session,
-    readonly afterCommit: Hold['afterCommit'],
+    readonly kind: 'own transaction' | 'joined transaction',
+    request: LockRequest,
+    readonly session: Session,
+    readonly afterCommit: Lock['afterCommit'],
   ) {
-    this.keys = new Set(keys);
-    this.writeOptions = { session };
+    ({ store: this.store, trees: this.trees } = request);
+    this.keys = this.trees.map((tree) => tree.key);
+    this.writeOptions = { ...PLAIN_TYPES, session, readPreference: 'primary' };
   }
 
-  async acquire(): Promise<number> {
+  async acquire(): Promise<Claim> {
+    const { store, keys, session } = this;
     const owner = randomUUID();
-    const keys = [...this.keys];
-    const stamps =
-      keys.length === 1 && (await claimIfIdle(this.store, keys[0] as string, owner, this.writeOptions.session));
-    if (stamps) {
-      [this.previousStamp, this.reservedStamp] = stamps;
-      return this.reservedStamp;
-    }
-    const records = await claim(this.store, keys, owner, this.writeOptions);
-    assertKnownFormat(this.store, records);
-    if (records.some((record) => record.owner !== owner)) throw new Contention();
-    if (records.some((record) => record.note)) throw new UnfinishedChange();
-    this.reservedStamp = highestStamp(records);
-    return this.reservedStamp;
+    const idle = keys.length === 1 && (await claimIfIdle(store, keys[0] as string, owner, session));
+    const records = idle || (await claim(store, keys, owner, this.writeOptions));
+    if (records.some((record) => record.owner !== owner)) return 'taken';
+    [this.reservedStamp, this.previousStamp] = [highestStamp(records), records[0]?.previousStamp];
+    return records.some((record) => record.note) ? 'unfinished' : 'ours';
   }
 
   async nextStamp(): Promise<number> {
-    const stamp = this.reservedStamp ?? (await this.acquire());
-    this.forgetStamp();
+    if (this.reservedStamp === undefined) await this.acquire();
+    const stamp = this.reservedStamp as number;
+    this.reservedStamp = undefined;
     return stamp;
   }
 
   forgetStamp(): void {
     this.reservedStamp = undefined;
+    this.previousStamp = undefined;
   }
 
   async check(): Promise<void> {
     // The server fails the next command of a transaction that it has given up.
   }
 
-  async protect<T>(_intent: Intent, write: () => Promise<T>, finish: () => Promise<void>): Promise<T> {
+  async keepAlive(code: () => Promise<void>): Promise<void> {
+    if (this.kind !== 'own transaction') return code();
+    let beat: Promise<unknown> = Promise.resolve();
+    const timer = setInterval(() => {
+      // A beat that fails shows in the next command.
+      beat = beat.then(() => readRecords(this.store, withKeys(this.keys), this.session)).catch(() => {});
+    }, HEARTBEAT_MS);
+    try {
+      await code();
+    } finally {
+      clearInterval(timer);
+      await beat;
+    }
+  }
+
+  discard(): void {
+    this.isDiscarded = true;
+  }
+
+  async protect(_: Intent | undefined, write: () => Promise<void>, finish: () => Promise<void>): Promise<void> {
     this.hasWritten = true;
-    const value = await write();
+    await write();
     await finish();
-    return value;
+  }
+
+  protectEach(_: unknown, write: () => Promise<void>): Promise<void> {
+    return this.protect(undefined, write, async () => {});
   }
 }
 
-function hasLabel(error: unknown, label: string): boolean {
-  return (error as { hasErrorLabel?(label: string): boolean } | null)?.hasErrorLabel?.(label) === true;
-}
-
-async function commit({ patience }: LockRequest, session: Session): Promise<void> {
-  const giveUpAt = performance.now() + RETRY_FAULTS_MS;
-  for (;;) {
+async function commit({ deadline }: LockRequest, session: Session): Promise<void> {
+  for (const giveUpAt = performance.now() + RETRY_FAULTS_MS; ; await deadline.pause()) {
     try {
-      await session.commitTransaction();
-      return;
+      return await session.commitTransaction();
     } catch (error) {
       const mayRetry = hasLabel(error, UNKNOWN_COMMIT) && serverCode(error) !== WRITE_CONCERN_TIMEOUT;
       if (!mayRetry || performance.now() > giveUpAt) throw error;
-      await patience.pause();
     }
   }
 }
 
-/** Runs `work` in a transaction of the plugin's own, as often as it takes. */
-export async function inOwnTransaction<T>(
+type Attempt<T> =
+  { value: T } | { setback: Exclude<Claim, 'ours'> | 'aborted' | 'too much' | 'fault'; error?: unknown };
+
+async function attempt<T>(
   request: LockRequest,
-  keys: readonly string[],
-  work: (hold: Hold) => Promise<T>,
-): Promise<{ value: T; afterCommit: Hold['afterCommit'] }> {
-  const { store, patience } = request;
-  const session = store.client.startSession();
-  let firstFaultAt: number | undefined;
+  session: Session,
+  work: (lock: Lock) => Promise<T>,
+): Promise<Attempt<T>> {
+  const { store } = request;
+  const transaction = new Transaction('own transaction', request, session, []);
+  const startedAt = performance.now();
+  // Without `snapshot`, each shard would open its own when first reached, and the lock would say nothing of the nodes'.
+  const level = store.topology === 'sharded cluster' ? 'snapshot' : 'local';
+  const { writeConcern } = acknowledged(store, request.writeConcern);
+  session.startTransaction({
+    readPreference: 'primary',
+    readConcern: { level },
+    ...(writeConcern && { writeConcern }),
+  });
+  let claimed: Claim | undefined;
   try {
-    for (;;) {
-      const transaction = new Transaction(store, keys, session, []);
-      session.startTransaction({
-        readPreference: 'primary',
-        readConcern: { level: 'local' },
-        ...acknowledged(store, request.writeConcern),
-      });
-      try {
-        await transaction.acquire();
-        const value = await work(transaction);
-        await commit(request, session);
-        passOnCausality(session, request.session);
-        return { value, afterCommit: transaction.afterCommit };
-      } catch (error) {
-        if (session.inTransaction()) await session.abortTransaction();
-        const code = serverCode(error);
-        if (code === OUTLIVED_ITS_LIMIT || code === TOO_LARGE_FOR_CACHE) throw new TooLarge();
-        if (error instanceof UnfinishedChange) {
-          await recover(request, keys);
-        } else if (error instanceof Contention || code === WRITE_CONFLICT) {
-          await patience.pauseOrGiveUp();
-        } else {
-          firstFaultAt ??= performance.now();
-          if (!hasLabel(error, TRANSIENT) || performance.now() - firstFaultAt > RETRY_FAULTS_MS) throw error;
-          await patience.pause();
-        }
-      }
-    }
+    claimed = await transaction.acquire();
+    if (claimed !== 'ours') return { setback: claimed };
+    const value = await work(transaction);
+    if (transaction.isDiscarded) transaction.afterCommit?.splice(0);
+    else await commit(request, session);
+    passOnCausality(session, request.session);
+    return { value };
+  } catch (error) {
+    const code = serverCode(error) ?? 0;
+    const hasExpired = EXPIRED.includes(code) && performance.now() - startedAt >= SHORTEST_LIFETIME_MS;
+    if (hasExpired || code === TOO_LARGE_FOR_CACHE) return { setback: 'too much' };
+    if (error instanceof Conflict || code === WRITE_CONFLICT) return { setback: claimed ? 'aborted' : 'taken' };
+    if (hasLabel(error, TRANSIENT)) return { setback: 'fault', error };
+    throw error;
   } finally {
-    await session.endSession();
+    if (session.inTransaction()) await session.abortTransaction();
   }
 }
 
-/** Lets a caller's causally consistent session read what the plugin's session wrote. */
-function passOnCausality(from: Session, to: Session | undefined): void {
-  if (from.clusterTime) to?.advanceClusterTime(from.clusterTime);
-  if (from.operationTime) to?.advanceOperationTime(from.operationTime);
+/** Runs `work` in a transaction of the plugin's own, as often as it takes. Returns nothing if it takes the lease. */
+export async function inOwnTransaction<T>(request: LockRequest, work: (lock: Lock) => Promise<T>) {
+  const { store, deadline } = request;
+  const once = () => inMarkedSession(store, (session) => attempt(request, session, work));
+  let aborts = 0;
+  let firstFaultAt: number | undefined;
+  for (;;) {
+    const result = await aloneInPoolOfOne(store.client, once, deadline);
+    if ('value' in result) return result;
+    if (result.setback === 'too much') return undefined;
+    if (result.setback === 'unfinished') {
+      await underLease(request, async () => {});
+    } else if (result.setback === 'aborted') {
+      if (++aborts === MOST_ABORTS) return undefined;
+    } else if (result.setback === 'taken') {
+      await endDeadTransactions(store);
+      await deadline.pauseOrGiveUp();
+    } else {
+      firstFaultAt ??= performance.now();
+      if (performance.now() - firstFaultAt > RETRY_FAULTS_MS) throw result.error;
+      await deadline.pause();
+    }
+  }
 }
 
 /** Runs `work` once in a transaction that is someone else's to commit or retry. */
 export async function joinTransaction<T>(
   request: LockRequest,
   session: Session,
-  keys: readonly string[],
-  afterCommit: Hold['afterCommit'],
-  work: (hold: Hold) => Promise<T>,
+  afterCommit: Lock['afterCommit'],
+  work: (lock: Lock) => Promise<T>,
 ): Promise<T> {
-  const { store, patience } = request;
-  const transaction = new Transaction(store, keys, session, afterCommit);
+  const { store, deadline } = request;
+  const transaction = new Transaction('joined transaction', request, session, afterCommit);
+  let claimed: Claim | undefined;
   try {
-    await transaction.acquire();
+    claimed = await transaction.acquire();
+    if (claimed !== 'ours') throw new Conflict();
     return await work(transaction);
   } catch (error) {
-    if (transaction.hasWritten || error instanceof UnfinishedChange) await abortOnServer(store, session);
-    if (error instanceof UnfinishedChange) await recover(request, keys);
-    if (error instanceof TooLarge) {
-      throw new TreeError(
-        'TREE_LIMIT',
-        `This change is too large for a transaction, which holds ${NODES_PER_TRANSACTION} nodes, or fewer that are very deep. Make it outside the transaction.`,
-      );
-    }
-    if (!(error instanceof Contention) && serverCode(error) !== WRITE_CONFLICT) throw error;
+    if (transaction.hasWritten || claimed === 'unfinished') await abortOnServer(store, session);
+    if (claimed === 'unfinished') await underLease(request, async () => {});
+    if (!(error instanceof Conflict) && serverCode(error) !== WRITE_CONFLICT) throw error;
+    await endDeadTransactions(store);
     // Older drivers retry at once.
-    await patience.pause();
-    if (!(error instanceof Contention)) throw error;
+    await deadline.pause();
+    if (!(error instanceof Conflict)) throw error;
     throw new store.driver.MongoServerError({
       message: 'Another writer holds this tree. Retry the transaction.',
       code: WRITE_CONFLICT,

@@ -1,6 +1,7 @@
 /** Checks what callers pass in. */
 import { invalidOption } from '../errors.js';
-import { isPlainObject, type Row, type Sort } from '../store/values.js';
+import type { Filter, Session } from '../store/driver.js';
+import { type Fields, isPlainObject, type Sort } from '../store/values.js';
 
 /** What a value must be, in words for the error message, and the test for it. */
 export type Check = readonly [expected: string, accepts: (value: unknown) => boolean];
@@ -29,7 +30,7 @@ export function isWholeNumber(min: number, max = Number.MAX_SAFE_INTEGER): Check
 }
 
 /** An option that is undefined counts as left out. */
-export function checkOptions(call: string, given: unknown, checks: Record<string, Check>): Row {
+export function checkOptions<Options>(call: string, given: unknown, checks: Record<string, Check>): Partial<Options> {
   if (given === undefined) return {};
   if (!isPlainObject(given)) throw invalidOption(`${call} takes an object of options.`);
   for (const [name, value] of Object.entries(given)) {
@@ -39,10 +40,35 @@ export function checkOptions(call: string, given: unknown, checks: Record<string
     if (value !== undefined && !check[1](value))
       throw invalidOption(`The option "${name}" of ${call} must be ${check[0]}.`);
   }
-  return given;
+  return given as Partial<Options>;
 }
 
 /** An option means the same in every call that has it. */
+export interface CallOptions {
+  session?: Session | null;
+  scope?: Fields;
+  includeSelf?: boolean;
+  maxDepth?: number;
+  filter?: Filter;
+  select?: string | Fields;
+  populate?: string;
+  lean?: boolean;
+  field?: string;
+  defaults?: Fields;
+  separator?: string;
+  format?: (rank: number, depth: number) => unknown;
+  parent?: unknown;
+  before?: unknown;
+  after?: unknown;
+  index?: number;
+  sortedBy?: unknown;
+  transform?: (fields: Fields) => unknown;
+  order?: unknown;
+  dryRun?: boolean;
+  orphans?: 'fail' | 'makeRoots';
+  onProgress?: (progress: { checked: number; changed: number }) => unknown;
+}
+
 const CALL_OPTIONS = {
   session: ['a session', (value) => value === null || typeof Object(value).inTransaction === 'function'],
   scope: isObject,
@@ -66,11 +92,11 @@ const CALL_OPTIONS = {
   dryRun: isBoolean,
   orphans: isOneOf('fail', 'makeRoots'),
   onProgress: isFunction,
-} satisfies Record<string, Check>;
+} satisfies Record<keyof CallOptions, Check>;
 
 export type CallOption = keyof typeof CALL_OPTIONS;
 
-export function readOptions(call: string, given: unknown, ...allowed: CallOption[]): Row {
+export function readOptions(call: string, given: unknown, ...allowed: CallOption[]): CallOptions {
   return checkOptions(`${call}()`, given, Object.fromEntries(allowed.map((name) => [name, CALL_OPTIONS[name]])));
 }
 

@@ -1,6 +1,6 @@
 /** What assigning to `parent`, the parent field and `treeInfo` does to a document. */
 import type { Schema } from 'mongoose';
-import { getPath, parentOrNull, type Row, sameValue } from '../store/values.js';
+import { type Fields, getPath, parentOrNull, sameValue } from '../store/values.js';
 import { peekState, stateOf } from './document-state.js';
 import {
   type AnyDocument,
@@ -31,7 +31,7 @@ export function inheritedFields(document: AnyDocument): string[] {
   });
 }
 
-export function inheritScope(document: AnyDocument, from: AnyDocument | Row): void {
+export function inheritScope(document: AnyDocument, from: AnyDocument | Fields): void {
   for (const field of inheritedFields(document)) {
     if (fieldOf(from, field) === undefined) continue;
     document.$set(field, fieldOf(from, field));
@@ -72,7 +72,7 @@ export function interceptAssignments(
   function set(this: AnyDocument, path: unknown, value: unknown, type: unknown, options: unknown) {
     if (typeof path !== 'string') {
       if (type === true && value === undefined) onConstruct(this, path);
-      return original.call(this, value ? path : withOneParent(settings, path as Row), value, type, options);
+      return original.call(this, value ? path : withOneParent(settings, path as Fields), value, type, options);
     }
     const state = peekState(this);
     if (path === 'treeInfo' || state?.kept?.includes(path)) return this;
@@ -92,22 +92,26 @@ export function interceptAssignments(
       stateOf(document).isPopulatingParent = true;
     });
   }
-  wrap(model.prototype, 'overwrite', (document: AnyDocument, overwrite: (fields: Row) => unknown, replacement: Row) => {
-    const state = stateOf(document);
-    const omitted = [parentField, 'parent', ...settings.scope].filter(
-      (field) => getPath(replacement, field) === undefined,
-    );
-    const nested = omitted
-      .filter((field) => field.includes('.'))
-      .map((field) => [field, storedValue(document, field)] as const);
-    state.kept = omitted;
-    try {
-      overwrite(replacement);
-    } finally {
-      state.kept = undefined;
-    }
-    // A nested scope field goes with the object around it, and is put back.
-    for (const [field, value] of nested) if (value !== undefined) document.$set(field, value);
-    return document;
-  });
+  wrap(
+    model.prototype,
+    'overwrite',
+    (document: AnyDocument, overwrite: (fields: Fields) => unknown, replacement: Fields) => {
+      const state = stateOf(document);
+      const omitted = [parentField, 'parent', ...settings.scope].filter(
+        (field) => getPath(replacement, field) === undefined,
+      );
+      const nested = omitted
+        .filter((field) => field.includes('.'))
+        .map((field) => [field, storedValue(document, field)] as const);
+      state.kept = omitted;
+      try {
+        overwrite(replacement);
+      } finally {
+        state.kept = undefined;
+      }
+      // A nested scope field goes with the object around it, and is put back.
+      for (const [field, value] of nested) if (value !== undefined) document.$set(field, value);
+      return document;
+    },
+  );
 }

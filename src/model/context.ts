@@ -1,9 +1,11 @@
 /** Builds one call's context, and turns the application's callbacks on documents into rules on rows. */
-import type { Context } from '../changes/change.js';
-import type { Move, Rules } from '../changes/rules.js';
+import type { Context, Rules } from '../changes/context.js';
 import { sessionForWrite, whenCommitted } from '../lock/callbacks.js';
-import type { Session } from '../store/store.js';
-import { isPlainObject, type Row, sameValue, valueKey } from '../store/values.js';
+import type { Move } from '../plan/operations.js';
+import type { Session, WriteOptions } from '../store/driver.js';
+import type { Row } from '../store/place.js';
+import { isPlainObject, sameValue, valueKey } from '../store/values.js';
+import type { CallOptions } from './arguments.js';
 import { type AnyDocument, type AnyModel, runDeleteHooks, storedValue } from './internals.js';
 import { baseModelOf, openStore } from './open.js';
 import { sessionFor } from './references.js';
@@ -64,12 +66,12 @@ function rulesFor(
 /** `options` are those that Mongoose hands to the driver, with the session resolved. */
 export async function contextFor(
   model: AnyModel,
-  options: Row,
+  options: WriteOptions,
   followUps: FollowUps,
   caller?: AnyDocument,
 ): Promise<Context> {
   const store = await openStore(model);
-  const session = sessionForWrite(store, options.session ?? undefined);
+  const session = sessionForWrite(store.client, options.session ?? undefined);
   const { w, j, wtimeout } = options;
   const loose = Object.entries({ w, j, wtimeout }).filter(([, value]) => value !== undefined);
   const writeConcern =
@@ -86,7 +88,7 @@ export async function withFollowUps<T>(model: AnyModel, work: (followUps: Follow
     return await work(followUps);
   } finally {
     if (followUps.length > 0) {
-      await whenCommitted({ client: model.db.getClient() }, async () => {
+      await whenCommitted(model.db.getClient(), async () => {
         const errors: unknown[] = [];
         for (const followUp of followUps) await followUp().catch((error) => errors.push(error));
         if (errors.length > 0) throw errors[0];
@@ -98,7 +100,7 @@ export async function withFollowUps<T>(model: AnyModel, work: (followUps: Follow
 /** For the plugin's own calls, whose options are the application's. */
 export function withContext<T>(
   model: AnyModel,
-  options: Row,
+  options: CallOptions,
   document: AnyDocument | undefined,
   work: (context: Context) => Promise<T>,
 ): Promise<T> {

@@ -1,9 +1,8 @@
 /** The side channel between a document and its write: what it asks for on the way down, its place on the way back. */
-import type { Target } from '../changes/slot.js';
-import { PATH } from '../store/place.js';
-import type { Reader } from '../store/reader.js';
-import type { Session } from '../store/store.js';
-import { getPath, type Row, sameValue } from '../store/values.js';
+import type { Target } from '../plan/operations.js';
+import type { Filter, Session } from '../store/driver.js';
+import { PATH, type Row } from '../store/place.js';
+import { type Fields, getPath, sameValue } from '../store/values.js';
 import {
   type AnyDocument,
   castAsLoaded,
@@ -22,8 +21,11 @@ export interface DocumentState {
   /** The target was turned down, so a parent that is assigned next replaces it. */
   isRefused?: boolean;
   /** The scope values that a new node took from a parent, and takes again from the next. */
-  inherited?: Row;
-  precondition?: (reader: Reader) => Promise<void>;
+  inherited?: Fields;
+  /** A node that matches this filter makes the next save needless. */
+  unless?: Filter;
+  /** The parent as the last save left it, if that read it. */
+  parentRow?: Row;
   /** The last target, kept because a transaction that is retried saves the same document again. */
   spent?: { target: Target; session: Session };
   isParentAssigned?: boolean;

@@ -4,15 +4,19 @@
  */
 import { Writable } from 'node:stream';
 import type { Document, Model, mongo, Query, Schema, SchemaType } from 'mongoose';
-import type { Session } from '../store/store.js';
-import { omit, type Row } from '../store/values.js';
+import type { Filter, Session, Statement, Update, WriteOptions } from '../store/driver.js';
+import type { Row } from '../store/place.js';
+import { type Fields, omit } from '../store/values.js';
 
-export type AnyModel = Model<Row>;
-export type AnyDocument = Document<unknown, unknown, Row>;
+/** Mongoose's private members have no types, and an application's fields are not known here. */
+type Untyped = mongo.Document;
+
+export type AnyModel = Model<Untyped>;
+export type AnyDocument = Document<unknown, unknown, Untyped>;
 export type AnyQuery = Query<unknown, AnyDocument>;
 
 /** The view of a Mongoose object in which its private members can be named. */
-function inside(object: object): Row {
+function inside(object: object): Untyped {
   return object;
 }
 
@@ -95,8 +99,8 @@ export function shapeQueries(
   model: AnyModel,
   shape: {
     filter(query: AnyQuery, cast: () => void): void;
-    update(query: AnyQuery, update: Row): Row;
-    options(query: AnyQuery, options: Row): Row;
+    update(query: AnyQuery, update: Update): Update;
+    options(query: AnyQuery, options: Fields): Fields;
   },
 ): void {
   const prototype = queryPrototype(model);
@@ -106,18 +110,18 @@ export function shapeQueries(
     shape.filter(query, () => cast(...args));
     return query.getFilter();
   });
-  wrap(prototype, '_castUpdate', (query: AnyQuery, cast: (update: Row) => Row, update: Row) =>
+  wrap(prototype, '_castUpdate', (query: AnyQuery, cast: (update: Update) => Update, update: Update) =>
     cast(shape.update(query, update)),
   );
   wrap(prototype, '_optionsForExec', (query: AnyQuery, build, ...args: unknown[]) =>
-    shape.options(query, build(...args) as Row),
+    shape.options(query, build(...args) as Fields),
   );
 }
 
 /** Tells `notice` just before populate assigns to a virtual, which otherwise looks like the application doing so. */
 export function beforePopulating(model: AnyModel, virtual: string, notice: (document: AnyDocument) => void): void {
   const original = model.prototype.$populated;
-  model.prototype.$populated = function (this: AnyDocument, path: string, value: unknown, options?: Row) {
+  model.prototype.$populated = function (this: AnyDocument, path: string, value: unknown, options?: Fields) {
     if (path === virtual && Array.isArray(options?.docs)) notice(this);
     return original.call(this, path, value, options);
   };
@@ -134,7 +138,10 @@ export function postFirst(schema: Schema, name: string, hook: (this: AnyModel, r
 }
 
 /** Hands over the operations and options of a `bulkWrite` between the application's hooks, if it has any, and casting. */
-export function beforeCastingBulk(model: AnyModel, hook: (operations: Row[], options: Row) => void): void {
+export function beforeCastingBulk(
+  model: AnyModel,
+  hook: (operations: Statement[], options: WriteOptions) => void,
+): void {
   if (!inside(model).hooks.hasHooks('bulkWrite')) return;
   // Mongoose 8 passes the arguments only to a hook that declares a parameter, and puts a callback ahead of them.
   const adapted = (first: unknown, ...rest: unknown[]) => {
@@ -182,8 +189,8 @@ export function discriminatorValueOf(model: AnyModel): unknown {
   return mapping && !mapping.isRoot ? mapping.value : undefined;
 }
 
-export function removeIndexes(schema: Schema, isUnwanted: (fields: Row) => boolean): void {
-  inside(schema)._indexes = inside(schema)._indexes.filter(([fields]: [Row]) => !isUnwanted(fields));
+export function removeIndexes(schema: Schema, isUnwanted: (fields: Fields) => boolean): void {
+  inside(schema)._indexes = inside(schema)._indexes.filter(([fields]: [Fields]) => !isUnwanted(fields));
 }
 
 /** A value as a query would cast it, setters included. */
@@ -260,7 +267,7 @@ export function isBuffering(model: AnyModel): boolean {
 }
 
 /** Shows a command that goes past the collections in Mongoose's `debug` log, as if one of them had sent it. */
-export function logCommand(model: AnyModel, command: Row): void {
+export function logCommand(model: AnyModel, command: Fields): void {
   const debug = inside(model.db).options?.debug ?? model.base.get('debug');
   if (!debug) return;
   const [[method, name]] = Object.entries(command) as [[string, string]];
@@ -270,7 +277,7 @@ export function logCommand(model: AnyModel, command: Row): void {
   else collection.$print(name, method, args, debug.color ?? true, debug.shell, debug.timestamp);
 }
 
-export function newBulkWriteResult(model: AnyModel, raw: Row): mongo.BulkWriteResult {
+export function newBulkWriteResult(model: AnyModel, raw: Fields): mongo.BulkWriteResult {
   return new (inside(model.base).driver.get().BulkWriteResult)(raw, false);
 }
 
@@ -288,4 +295,13 @@ export async function runDeleteHooks(document: AnyDocument, phase: 'pre' | 'post
         )
       : hooks[method](...args));
   }
+}
+
+/** The name of the operation that a query will run, such as `findOne`. */
+export function operationOf(query: AnyQuery): string {
+  return inside(query).op ?? '';
+}
+
+export function filterOf(query: AnyQuery): Filter {
+  return query.getFilter() as Filter;
 }

@@ -1,7 +1,8 @@
 /** From a Mongoose model to the store that the lower layers work on. */
 import type { mongo } from 'mongoose';
+import { PLAIN_TYPES } from '../store/driver.js';
 import { Layout } from '../store/layout.js';
-import type { Collection, Store } from '../store/store.js';
+import type { Store } from '../store/store.js';
 import { type AnyModel, isBuffering, logCommand } from './internals.js';
 import { settingsOf } from './settings.js';
 
@@ -79,27 +80,27 @@ export async function openStore(someModel: AnyModel): Promise<Store> {
 }
 
 async function describeStore(model: AnyModel, client: mongo.MongoClient): Promise<Store> {
-  const { scope, maxDepth, lockTimeoutMs } = settingsOf(model);
+  const { maxDepth, lockTimeoutMs, transactions } = settingsOf(model);
   const db = model.db.db as mongo.Db;
   const name = model.collection.collectionName;
   const collation = schemaCollation(model);
-  const server = await db.command({ hello: 1 }, { readPreference: 'primary' });
-  // A collection's own collation matters only where it could merge two scopes.
-  const [info] =
-    scope.length > 0 && !collation ? await db.listCollections({ name }, { nameOnly: false }).toArray() : [];
+  const server = await db.command({ hello: 1 }, { ...PLAIN_TYPES, readPreference: 'primary' });
+  const [info] = collation ? [] : await db.listCollections({ name }, { ...PLAIN_TYPES, nameOnly: false }).toArray();
+  const topology = server.msg === 'isdbgrid' ? 'sharded cluster' : server.setName ? 'replica set' : 'standalone';
   return {
     driver: model.base.mongo,
     client,
     namespace: `${db.databaseName}.${name}`,
-    nodes: model.collection as unknown as Collection,
-    records: model.db.collection(recordsNameOf(model)) as unknown as Collection,
+    nodes: model.collection as unknown as Store['nodes'],
+    records: model.db.collection(recordsNameOf(model)) as unknown as Store['records'],
     command(command, session) {
       logCommand(model, command);
-      return db.command(command, { ...db.bsonOptions, session, readPreference: 'primary' });
+      return db.command(command, { ...db.bsonOptions, ...PLAIN_TYPES, session, readPreference: 'primary' }) as never;
     },
     layout: layoutFor(model, collation ?? info?.options?.collation),
     collation: collation ? { collation } : {},
-    hasTransactions: server.setName !== undefined || server.msg === 'isdbgrid',
+    topology,
+    usesTransactions: transactions && topology !== 'standalone',
     maxDepth,
     lockTimeoutMs,
     builtTrees: new Set(),

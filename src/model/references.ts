@@ -1,9 +1,9 @@
 /** Reads the nodes, scopes and sessions that callers name. */
 import { invalidOption } from '../errors.js';
+import type { Session } from '../store/driver.js';
 import type { Tree } from '../store/place.js';
-import type { Session } from '../store/store.js';
-import { getPath, isPlainObject, parentOrNull, type Row } from '../store/values.js';
-import { isPlainValue } from './arguments.js';
+import { type Fields, getPath, isPlainObject, parentOrNull } from '../store/values.js';
+import { type CallOptions, isPlainValue } from './arguments.js';
 import {
   type AnyDocument,
   type AnyModel,
@@ -18,12 +18,12 @@ import { layoutOf } from './open.js';
 import { settingsOf } from './settings.js';
 
 /** Whether a value is a node, hydrated or lean, and not just its id. */
-export function isNode(value: unknown): value is AnyDocument | Row {
+export function isNode(value: unknown): value is AnyDocument | Fields {
   return isDocument(value) || (isPlainObject(value) && '_id' in value);
 }
 
 /** A field of a hydrated or a lean node, as it is stored. */
-export function fieldOf(node: AnyDocument | Row, path: string): unknown {
+export function fieldOf(node: AnyDocument | Fields, path: string): unknown {
   return isDocument(node) ? storedValue(node, path) : getPath(node, path);
 }
 
@@ -61,7 +61,7 @@ export function idsOf(model: AnyModel, nodes: unknown): unknown[] {
 }
 
 /** The scope values that a call gives, with a discriminator model's own key. */
-export function scopeValues(model: AnyModel, given: Row = {}): Row {
+export function scopeValues(model: AnyModel, given: Fields = {}): Fields {
   const { scope } = settingsOf(model);
   const stranger = Object.keys(given).find(
     (key) => !scope.some((field) => field === key || field.startsWith(`${key}.`)),
@@ -71,7 +71,7 @@ export function scopeValues(model: AnyModel, given: Row = {}): Row {
       `"${stranger}" is not a scope field of ${model.modelName}, which has ${scope.join(', ') || 'none'}.`,
     );
   const ownType = discriminatorValueOf(model);
-  const values: Row = {};
+  const values: Fields = {};
   for (const field of scope) {
     const value = field in given ? given[field] : getPath(given, field);
     const cast =
@@ -87,7 +87,7 @@ export function scopeValues(model: AnyModel, given: Row = {}): Row {
 }
 
 /** The tree of a call that names no node. */
-export function treeNamedBy(model: AnyModel, call: string, given: Row | undefined): Tree {
+export function treeNamedBy(model: AnyModel, call: string, given: Fields | undefined): Tree {
   const values = scopeValues(model, given);
   const { scope } = settingsOf(model);
   const missing = scope.filter((field) => !(field in values));
@@ -105,13 +105,17 @@ export function treeOfDocument(document: AnyDocument): Tree | undefined {
 }
 
 /** In Mongoose's order: the option, where null opts out, then the document's session, then the ambient one. */
-export function sessionFor(model: AnyModel, options: Row, document?: AnyDocument): Session | undefined {
+export function sessionFor(
+  model: AnyModel,
+  options: Pick<CallOptions, 'session'>,
+  document?: AnyDocument,
+): Session | undefined {
   if (options.session !== undefined) return options.session ?? undefined;
   return document?.$session() ?? ambientSession(model);
 }
 
 /** For passing a call's session on to Mongoose, which looks up the ambient one by itself. */
-export function sessionOption(options: Row, document?: AnyDocument): { session?: Session | null } {
+export function sessionOption(options: CallOptions, document?: AnyDocument): { session?: Session | null } {
   const session = options.session === undefined ? (document?.$session() ?? undefined) : options.session;
   return session === undefined ? {} : { session };
 }

@@ -1,6 +1,6 @@
-import type { OnDelete } from '../changes/delete.js';
 import { invalidOption } from '../errors.js';
-import type { Row, Sort } from '../store/values.js';
+import type { OnDelete } from '../plan/operations.js';
+import type { Fields, Sort } from '../store/values.js';
 import {
   type Check,
   checkOptions,
@@ -22,10 +22,11 @@ export interface Settings {
   readonly onDelete: OnDelete;
   readonly deleteHooks: boolean;
   readonly canNest: ((parent: AnyDocument | null, child: AnyDocument) => unknown) | undefined;
-  readonly beforeMove: ((event: Row) => unknown) | undefined;
-  readonly afterMove: ((event: Row) => unknown) | undefined;
+  readonly beforeMove: ((event: Fields) => unknown) | undefined;
+  readonly afterMove: ((event: Fields) => unknown) | undefined;
   readonly maxDepth: number;
   readonly lockTimeoutMs: number;
+  readonly transactions: boolean;
 }
 
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
@@ -47,10 +48,11 @@ const CHECKS: Record<keyof Settings, Check> = {
   afterMove: isFunction,
   maxDepth: isWholeNumber(1, 1000),
   lockTimeoutMs: isWholeNumber(0, LONGEST_TIMER_MS),
+  transactions: isBoolean,
 };
 
 export function readSettings(given: unknown): Settings {
-  const options = checkOptions('treePlugin', given, CHECKS);
+  const options = checkOptions<Settings>('treePlugin', given, CHECKS);
   const settings: Settings = {
     parentField: options.parentField ?? 'parentId',
     childrenField: options.childrenField ?? 'children',
@@ -63,6 +65,7 @@ export function readSettings(given: unknown): Settings {
     afterMove: options.afterMove,
     maxDepth: options.maxDepth ?? 256,
     lockTimeoutMs: options.lockTimeoutMs ?? 30_000,
+    transactions: options.transactions ?? true,
   };
   const names = [...new Set([settings.parentField, 'parent']), settings.childrenField, ...settings.scope];
   if (new Set(names).size < names.length) {
@@ -77,7 +80,7 @@ export function readSettings(given: unknown): Settings {
 export const SETTINGS = '$treeSettings';
 
 export function settingsOf(model: AnyModel): Settings {
-  const read = (model as unknown as Row)[SETTINGS];
+  const read = (model as { [SETTINGS]?: () => Settings })[SETTINGS];
   if (read && model.modelName !== undefined) return read();
   throw invalidOption(
     'treePlugin works on the schema of a model, not on a subdocument. Give the nodes a collection of their own.',

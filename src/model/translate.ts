@@ -1,7 +1,8 @@
 /** Rewrites the names that stand for others: `parent` for the parent field, and `nvDivDv` for the exact order. */
 import { invalidOption } from '../errors.js';
+import type { Filter, Update } from '../store/driver.js';
 import { SORT_KEY } from '../store/place.js';
-import { isPlainObject, isWithin, omit, overlaps, parentOrNull, type Row } from '../store/values.js';
+import { type Fields, isPlainObject, isWithin, omit, overlaps, parentOrNull, type Sort } from '../store/values.js';
 import { fieldOf, isNode } from './references.js';
 import type { Settings } from './settings.js';
 
@@ -16,17 +17,17 @@ function parentCondition(condition: unknown): unknown {
   if (Array.isArray(condition)) return condition.map(toId);
   if (!isPlainObject(condition) || isNode(condition)) return toId(condition);
   // A spread keeps the symbol that marks an operator as trusted.
-  const copy = { ...(condition as Row) };
+  const copy = { ...(condition as Fields) };
   for (const operator of COMPARISONS) if (operator in copy) copy[operator] = parentCondition(copy[operator]);
   return copy;
 }
 
-export function translateFilter({ parentField }: Pick<Settings, 'parentField'>, filter: Row): Row {
+export function translateFilter({ parentField }: Pick<Settings, 'parentField'>, filter: Filter): Filter {
   if (!isPlainObject(filter)) return filter;
   const translated = { ...filter };
   for (const operator of LOGICAL_OPERATORS) {
     if (Array.isArray(filter[operator]))
-      translated[operator] = filter[operator].map((part: Row) => translateFilter({ parentField }, part));
+      translated[operator] = filter[operator].map((part: Filter) => translateFilter({ parentField }, part));
   }
   if (!('parent' in filter)) return translated;
   const condition = { [parentField]: parentCondition(filter.parent) };
@@ -37,7 +38,7 @@ export function translateFilter({ parentField }: Pick<Settings, 'parentField'>, 
 const ASSIGNMENTS = ['$set', '$setOnInsert'];
 
 /** Where fields name both `parent` and the parent field, the two must agree, and one is kept. */
-export function withOneParent({ parentField }: Settings, fields: Row): Row {
+export function withOneParent({ parentField }: Settings, fields: Fields): Fields {
   if (parentField === 'parent' || !isPlainObject(fields) || !('parent' in fields && parentField in fields))
     return fields;
   if (fields.parent === undefined) return omit(fields, 'parent');
@@ -47,7 +48,7 @@ export function withOneParent({ parentField }: Settings, fields: Row): Row {
 }
 
 /** Translates one set of fields. A whole node sent back as an update also holds virtuals, which are never stored. */
-function translateFields(settings: Settings, given: Row, isAssignment: boolean): Row {
+function translateFields(settings: Settings, given: Fields, isAssignment: boolean): Fields {
   const { parentField, childrenField } = settings;
   const fields = isAssignment ? omit(withOneParent(settings, given), 'treeInfo', 'nvDivDv', childrenField) : given;
   // As for any field, undefined in an update means "leave it".
@@ -58,7 +59,7 @@ function translateFields(settings: Settings, given: Row, isAssignment: boolean):
   };
 }
 
-export function translateUpdate(settings: Settings, update: Row): Row {
+export function translateUpdate(settings: Settings, update: Update): Update {
   if (Array.isArray(update)) return translateStages(settings, update);
   if (!isPlainObject(update)) return update;
   const translated = translateFields(settings, update, true);
@@ -66,14 +67,14 @@ export function translateUpdate(settings: Settings, update: Row): Row {
     if (!operator.startsWith('$') || !isPlainObject(fields)) continue;
     translated[operator] = translateFields(settings, fields, ASSIGNMENTS.includes(operator));
     if (operator !== '$rename') continue;
-    for (const [from, to] of Object.entries(translated.$rename))
-      if (to === 'parent') translated.$rename[from] = settings.parentField;
+    const renames = translated.$rename as Fields;
+    for (const [from, to] of Object.entries(renames)) if (to === 'parent') renames[from] = settings.parentField;
   }
   return translated;
 }
 
 /** Mongoose casts no pipeline. One that writes `parent` is to be refused like one that writes the parent field. */
-function translateStages({ parentField, childrenField }: Settings, stages: readonly Row[]): Row[] {
+function translateStages({ parentField, childrenField }: Settings, stages: readonly Fields[]): Fields[] {
   const translatePath = (path: unknown) => (typeof path === 'string' && isWithin(path, 'parent') ? parentField : path);
   const translated = stages.map((stage) => {
     const [name, body] = Object.entries(stage)[0] ?? [];
@@ -88,8 +89,8 @@ function translateStages({ parentField, childrenField }: Settings, stages: reado
     : translated;
 }
 
-export function translateSort({ scope, parentField }: Settings, sort: Row): Row {
-  const exact: Row = {};
+export function translateSort({ scope, parentField }: Settings, sort: Sort): Sort {
+  const exact: Sort = {};
   for (const [field, direction] of Object.entries(sort)) {
     const isKey = field === 'nvDivDv' || field === 'treeInfo.nvDivDv';
     for (const name of isKey ? [...scope, SORT_KEY] : [field === 'parent' ? parentField : field])
@@ -101,18 +102,18 @@ export function translateSort({ scope, parentField }: Settings, sort: Row): Row 
 const KEEPS_DOCUMENTS = ['$match', '$sort', '$limit', '$skip', '$sample', '$search', '$vectorSearch', '$geoNear'];
 
 /** Whether documents still have their own keys and scope after a stage. */
-function keepsPlaces({ scope }: Settings, stage: Row): boolean {
-  const [name = '', body] = Object.entries(stage)[0] ?? [];
+function keepsPlaces({ scope }: Settings, stage: Fields): boolean {
+  const [name = '', body] = (Object.entries(stage)[0] ?? []) as [string?, Fields?];
   if (KEEPS_DOCUMENTS.includes(name)) return true;
   const isJoin = name === '$lookup' || name === '$graphLookup';
   if (!isJoin && name !== '$set' && name !== '$addFields') return false;
-  const written: string[] = isJoin ? [body.as] : Object.keys(body);
+  const written: string[] = isJoin ? [`${body?.as}`] : Object.keys(body ?? {});
   return !written.some((path) => ['treeInfo', 'nvDivDv', ...scope].some((field) => overlaps(field, path)));
 }
 
-export function translatePipeline(settings: Settings, pipeline: Row[]): void {
+export function translatePipeline(settings: Settings, pipeline: Fields[]): void {
   for (const [index, stage] of pipeline.entries()) {
     if (!keepsPlaces(settings, stage)) return;
-    if (stage.$sort) pipeline[index] = { $sort: translateSort(settings, stage.$sort) };
+    if (stage.$sort) pipeline[index] = { $sort: translateSort(settings, stage.$sort as Sort) };
   }
 }

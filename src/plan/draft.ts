@@ -1,140 +1,244 @@
-import { cycle } from '../errors.js';
-import { childSortKey, lastPosition } from '../keys/sort-key.js';
-import { chunks } from '../store/lists.js';
-import {
-  childOf,
-  idAt,
-  isChildOf,
-  type Node,
-  type Place,
-  parentOf,
-  placeKey,
-  type Span,
-  spanHolds,
-  spanOf,
-  subtreeOf,
-  type Tree,
-} from '../store/place.js';
+/** The slice as a tree in memory, which operations change one after another. */
+import { notBuilt, notFound } from '../errors.js';
+import { lastPosition } from '../keys/sort-key.js';
+import type { Layout } from '../store/layout.js';
+import { assertWithinLimits, childOf, idAt, type Place, parentOf, type Row, type Tree, topOf } from '../store/place.js';
+import { valueKey } from '../store/values.js';
 import { assignPositions } from './positions.js';
-import type { Count, Relocate, Step } from './steps.js';
+import type { Interval, Slice } from './slice.js';
 
-const IDS_PER_STEP = 10_000;
-
-interface Move {
-  readonly span: Span;
-  /** The new parent, as the tree stood. */
-  readonly parent: Place;
-  readonly offset: bigint;
-  /** The caller's own write places the node, and it has no descendants to follow it. */
-  readonly isDone?: boolean;
+export interface PlanSettings {
+  readonly layout: Layout;
+  readonly maxDepth: number;
+  /** Without a transaction, a write that has been made is taken back by hand. */
+  readonly isLease: boolean;
+  readonly reportsNestings: boolean;
+  readonly reportsMoves: boolean;
+  /** The application is asked ahead of the write, and may look at the tree then. */
+  readonly asksFirst: boolean;
 }
 
-/**
- * A change being planned. Every place given to it is a place in the tree as it stood; a node ends up where the
- * innermost move that covers it puts it.
- */
+/** Something in a parent's list of children. `origin` is where it is stored, and `rank` its index in that list. */
+interface Listed {
+  parent: DraftNode | undefined;
+  position: bigint;
+  origin?: { readonly parent: DraftNode; readonly position: bigint; rank: number };
+}
+
+/** Stored siblings that no operation names: one whose position has been read, or however many an interval has. */
+export interface Unnamed extends Listed {
+  readonly interval: Interval;
+  readonly isRead: boolean;
+}
+
+export type Child = DraftNode | Unnamed;
+
+/** A stored node, an ancestor of one, a new node, or the top of a tree. */
+export class DraftNode implements Listed {
+  parent: DraftNode | undefined;
+  position = 0n;
+  origin: Listed['origin'];
+  /** Until the list is opened, only the named nodes, in no order. */
+  children: Child[] | undefined;
+  hasLeavers = false;
+  childCountChange = 0;
+  isRemoved = false;
+  /** The caller's own write sets its `treeInfo`. */
+  isPlacedByCaller = false;
+  cached: { place: Place; asOf: number } | undefined;
+
+  constructor(
+    readonly id: unknown,
+    /** An ancestor is known by its descendant's path, without a row. */
+    readonly row: Row | undefined,
+    readonly stored?: Place,
+  ) {}
+
+  get storedChildCount(): number | undefined {
+    return this.stored ? this.row?.treeInfo?.childCount : 0;
+  }
+
+  get childCount(): number | undefined {
+    const stored = this.storedChildCount;
+    return stored === undefined ? undefined : stored + this.childCountChange;
+  }
+
+  /** Whether it is the other node, or lies below it. */
+  isWithin(other: DraftNode): boolean {
+    return this === other || this.parent?.isWithin(other) === true;
+  }
+
+  get isGone(): boolean {
+    return this.isRemoved || this.parent?.isGone === true;
+  }
+}
+
+const byPosition = (a: { position: bigint }, b: { position: bigint }) => (a.position < b.position ? -1 : 1);
+
 export class Draft {
-  private readonly movesOfNodes = new Map<string, Move>();
-  private readonly shiftsUnder = new Map<string, Move>();
-  private readonly counts = new Map<string, { place: Place; by: number }>();
-  private readonly otherSteps: Step[] = [];
-  private readonly outcomes = new Map<Move, Place | 'resolving'>();
+  readonly layout: Layout;
+  /** The parents whose lists of children have been worked on. */
+  readonly opened = new Set<DraftNode>();
+  /** In trees that are not built, the rows that operations have written. */
+  readonly bareRows = new Map<string, Row>();
+  /** Rises with every change. */
+  version = 0;
+  /** The most levels by which a stored node has at any time been deeper than it is stored. */
+  deepening = 0;
+  private readonly nodes = new Map<string, DraftNode>();
+  private readonly tops = new Map<string, DraftNode>();
+  private movedAt = 0;
 
-  /** With `byCaller`, the caller's own write sets the node's `treeInfo`, and only its descendants are left to do. */
-  move(node: Node, parent: Place, position: bigint, { byCaller = false } = {}): void {
-    const offset = position - lastPosition(node.sortKey);
-    const isDone = byCaller && node.childCount === 0;
-    this.movesOfNodes.set(placeKey(node), { span: subtreeOf(node), parent, offset, isDone });
-    this.count(parentOf(node), -1);
-    this.count(parent, 1);
+  constructor(
+    readonly slice: Slice,
+    readonly settings: PlanSettings,
+  ) {
+    this.layout = settings.layout;
+    for (const row of slice.rows.values()) if (row && this.layout.isPlaced(row)) this.stored(this.layout.nodeOf(row));
   }
 
-  /** Moves the children at positions `first` to `last` right. A parent can have one shift. */
-  shift(parent: Place, first: bigint, last: bigint, offset: bigint): void {
-    this.shiftsUnder.set(placeKey(parent), { span: spanOf(parent, first, last), parent, offset });
-  }
-
-  /** Makes these nodes the parent's children in this order, rekeying as few as possible. */
-  order(parent: Place, children: readonly Node[]): void {
-    const current = children.map((child) => (isChildOf(child, parent) ? lastPosition(child.sortKey) : undefined));
-    for (const [index, position] of assignPositions(current).entries()) {
-      if (position !== current[index]) this.move(children[index] as Node, parent, position);
-    }
-  }
-
-  count(place: Place, by: number): void {
-    if (place.ids.length === 0) return;
-    const key = placeKey(place);
-    this.counts.set(key, { place, by: by + (this.counts.get(key)?.by ?? 0) });
-  }
-
-  add(step: Step): void {
-    this.otherSteps.push(step);
-  }
-
-  addForIds(kind: 'remove' | 'inserted', tree: Tree, ids: readonly unknown[]): void {
-    for (const some of chunks(ids, IDS_PER_STEP)) this.add({ kind, tree, ids: some });
-  }
-
-  /** Where a place will be. Ask only after the last move has been added. Throws if the moves form a cycle. */
-  outcomeOf(place: Place): Place {
-    if (this.movesOfNodes.size + this.shiftsUnder.size === 0) return place;
-    for (let top = place; top.ids.length > 0; top = parentOf(top)) {
-      const shift = this.shiftsUnder.get(placeKey(parentOf(top)));
-      const move = this.movesOfNodes.get(placeKey(top)) ?? (shift && spanHolds(shift.span, top) ? shift : undefined);
-      if (!move) continue;
-      const moved = childOf(this.newParentOf(move, top), idAt(top), lastPosition(top.sortKey) + move.offset);
-      return {
-        tree: moved.tree,
-        ids: [...moved.ids, ...place.ids.slice(top.ids.length)],
-        sortKey: moved.sortKey + place.sortKey.slice(top.sortKey.length),
-      };
-    }
-    return place;
-  }
-
-  private newParentOf(move: Move, moved: Place): Place {
-    const known = this.outcomes.get(move);
-    if (known === 'resolving') throw cycle(idAt(moved), idAt(move.parent));
+  private stored(place: Place): DraftNode {
+    if (place.ids.length === 0) return this.top(place.tree);
+    const key = valueKey(idAt(place));
+    const known = this.nodes.get(key);
     if (known) return known;
-    this.outcomes.set(move, 'resolving');
-    const parent = this.outcomeOf(move.parent);
-    this.outcomes.set(move, parent);
-    return parent;
+    const { tree, ids, sortKey } = place;
+    const node = new DraftNode(idAt(place), this.slice.rows.get(key) ?? undefined, { tree, ids, sortKey });
+    const [parent, position] = [this.stored(parentOf(place)), lastPosition(sortKey)];
+    Object.assign(node, { parent, position, origin: { parent, position, rank: 0 } });
+    parent.children ??= [];
+    parent.children.push(node);
+    this.nodes.set(key, node);
+    return node;
   }
 
-  steps(): Step[] {
-    const moves = [...joinNeighbours([...this.movesOfNodes.values()]), ...this.shiftsUnder.values()];
-    const relocations = moves.map(({ span, parent, offset }): Relocate => {
-      const to = bare(this.outcomeOf(parent));
-      const start = childSortKey(to.sortKey, lastPosition(span.from) + offset);
-      return { kind: 'relocate', span: { ...span, parent: bare(span.parent) }, to, start };
-    });
-    const counts = [...this.counts.values()]
-      .filter(({ by }) => by !== 0)
-      .map(({ place, by }): Count => ({ kind: 'count', tree: this.outcomeOf(place).tree, id: idAt(place), by }));
-    return [...this.otherSteps, ...relocations, ...counts];
+  top(tree: Tree): DraftNode {
+    const top = this.tops.get(tree.key) ?? new DraftNode(null, undefined, topOf(tree));
+    this.tops.set(tree.key, top);
+    return top;
   }
-}
 
-/** Drops whatever else a node carries, which has no business in a stored step. */
-export function bare({ tree, ids, sortKey }: Place): Place {
-  return { tree, ids, sortKey };
-}
-
-/** Siblings that follow each other and move together need one step between them. */
-function joinNeighbours(moves: readonly Move[]): Move[] {
-  const joined: Move[] = [];
-  for (const move of moves) {
-    if (move.isDone) continue;
-    const last = joined.at(-1);
-    const continuesLast =
-      last?.span.until === move.span.from &&
-      last.span.parent.tree.key === move.span.parent.tree.key &&
-      last.offset === move.offset &&
-      placeKey(last.parent) === placeKey(move.parent);
-    if (continuesLast) joined[joined.length - 1] = { ...last, span: { ...last.span, until: move.span.until } };
-    else joined.push(move);
+  find(id: unknown): DraftNode | undefined {
+    return this.nodes.get(valueKey(id));
   }
-  return joined;
+
+  node(id: unknown, role: 'node' | 'parent' | 'target'): DraftNode {
+    const node = this.find(id);
+    if (node && !node.isGone && (node.row || this.slice.row(id))) return node;
+    throw !node && this.slice.row(id) ? notBuilt([id]) : notFound(role, id);
+  }
+
+  requireBuilt(tree: Tree): void {
+    const stray = this.slice.strayIn(tree);
+    if (stray) throw notBuilt([stray._id]);
+  }
+
+  /** A parent's row for `canNest`, which is null at root level. */
+  parentRow(parent: DraftNode): Row | null {
+    return parent.id === null ? null : (parent.row ?? this.slice.row(parent.id) ?? { _id: parent.id });
+  }
+
+  /** Where a node is now. */
+  placeOf(node: DraftNode): Place {
+    if (!node.parent) return node.stored as Place;
+    if (node.cached?.asOf !== this.movedAt)
+      node.cached = { place: childOf(this.placeOf(node.parent), node.id, node.position), asOf: this.movedAt };
+    return node.cached.place;
+  }
+
+  /** A parent's children as they are now, in order. */
+  childrenOf(parent: DraftNode): Child[] {
+    if (!this.opened.has(parent)) this.open(parent);
+    if (parent.hasLeavers) parent.children = parent.children?.filter((child) => child.parent === parent);
+    parent.hasLeavers = false;
+    return parent.children as Child[];
+  }
+
+  /** Lists the named children, those whose positions have been read, and between them the intervals that have not. */
+  private open(parent: DraftNode): void {
+    this.opened.add(parent);
+    const children = parent.children ?? [];
+    parent.children = children;
+    if (!parent.stored || (parent.storedChildCount === 0 && children.length === 0)) return;
+    const { read, positions } = this.slice.familyOf(parent.stored);
+    const named = new Set(children.map((child) => child.position));
+    const addUnnamed = (first: bigint, last: bigint | undefined, isRead: boolean) => {
+      const origin = { parent, position: first, rank: 0 };
+      children.push({ parent, position: first, origin, interval: { first, last }, isRead });
+    };
+    for (const position of positions) if (!named.has(position)) addUnnamed(position, position, true);
+    const known = [...read, ...[...named].map((first) => ({ first, last: first }))];
+    let next: bigint | undefined = 1n;
+    for (const { first, last } of known.sort((a, b) => (a.first < b.first ? -1 : 1))) {
+      if (next === undefined) break;
+      if (first > next) addUnnamed(next, first - 1n, false);
+      if (last === undefined || last >= next) next = last === undefined ? undefined : last + 1n;
+    }
+    if (next !== undefined) addUnnamed(next, undefined, false);
+    for (const [rank, { origin }] of children.sort(byPosition).entries()) if (origin) origin.rank = rank;
+  }
+
+  /** The index of the first child at or after a position. */
+  indexAt(children: readonly Child[], position: bigint): number {
+    let [low, high] = [0, children.length];
+    while (low < high) {
+      const middle = (low + high) >> 1;
+      if ((children[middle] as Child).position < position) low = middle + 1;
+      else high = middle;
+    }
+    return low;
+  }
+
+  create(row: Row): DraftNode {
+    const node = new DraftNode(row._id, row);
+    this.nodes.set(valueKey(row._id), node);
+    return node;
+  }
+
+  detach(node: DraftNode): void {
+    const { parent } = node;
+    if (!parent) return;
+    if (!this.opened.has(parent)) this.open(parent);
+    parent.hasLeavers = true;
+    parent.childCountChange--;
+    node.parent = undefined;
+    this.movedAt = ++this.version;
+  }
+
+  attach(node: DraftNode, parent: DraftNode, position: bigint): void {
+    const children = this.childrenOf(parent);
+    children.splice(this.indexAt(children, position), 0, node);
+    parent.childCountChange++;
+    node.parent = parent;
+    node.position = position;
+    this.version++;
+  }
+
+  remove(node: DraftNode): void {
+    this.detach(node);
+    node.isRemoved = true;
+  }
+
+  shift(children: readonly Child[], offset: bigint): void {
+    for (const child of children) child.position += offset;
+    this.movedAt = ++this.version;
+  }
+
+  /** Makes exactly these nodes the parent's children, in this order, rekeying as few as possible. */
+  setChildren(parent: DraftNode, children: readonly DraftNode[]): void {
+    const positions = assignPositions(children.map((child) => (child.parent === parent ? child.position : undefined)));
+    for (const child of children) this.detach(child);
+    this.childrenOf(parent).length = 0;
+    for (const [index, child] of children.entries()) this.attach(child, parent, positions[index] as bigint);
+  }
+
+  /** Checks a moved node and its named descendants. The others are checked on the server, with `deepening`. */
+  assertWithinLimits(node: DraftNode): void {
+    const [place, storedLevels = 0] = [this.placeOf(node), node.stored?.ids.length];
+    // A node that was stored under a higher limit may still move sideways.
+    assertWithinLimits(place, Math.max(this.settings.maxDepth, storedLevels));
+    if (node.storedChildCount !== 0) this.deepening = Math.max(this.deepening, place.ids.length - storedLevels);
+    for (const child of node.children ?? [])
+      if (child instanceof DraftNode && child.parent === node) this.assertWithinLimits(child);
+  }
 }

@@ -3,8 +3,14 @@
  * lease the steps are stored, so they are plain data.
  */
 import type { mongo } from 'mongoose';
-import type { Place, Span, Tree } from '../store/place.js';
+import { childSortKey } from '../keys/sort-key.js';
+import type { Layout } from '../store/layout.js';
+import { chunks, groupBy, runsOf } from '../store/lists.js';
+import { type Place, type Row, type Span, spanOf, type Tree } from '../store/place.js';
 import type { Sort } from '../store/values.js';
+import { type Child, type Draft, DraftNode } from './draft.js';
+
+const IDS_PER_STEP = 10_000;
 
 /** Moves a span under `to`, which is a place in the tree as it will be. The span's first slot becomes `start`. */
 export interface Relocate {
@@ -68,4 +74,44 @@ export function stepsOf<Kind extends Step['kind']>(
   kind: Kind,
 ): Extract<Step, { kind: Kind }>[] {
   return steps.filter((step): step is Extract<Step, { kind: Kind }> => step.kind === kind);
+}
+
+export function stepsForIds<Kind extends 'remove' | 'inserted'>(kind: Kind, layout: Layout, rows: readonly Row[]) {
+  return [...groupBy(rows, (row) => layout.treeOf(row).key).values()].flatMap((ofOneTree) => {
+    const tree = layout.treeOf(ofOneTree[0] as Row);
+    return [...chunks(ofOneTree, IDS_PER_STEP)].map((some) => ({ kind, tree, ids: some.map((row) => row._id) }));
+  });
+}
+
+const offsetOf = ({ position, origin }: Child) => position - (origin?.position ?? 0n);
+
+function needsRelocation(child: Child): boolean {
+  if (!child.origin || (child.origin.parent === child.parent && offsetOf(child) === 0n)) return false;
+  return !(child instanceof DraftNode && child.isPlacedByCaller && child.storedChildCount === 0);
+}
+
+/** Siblings that follow each other and move together need one step between them. */
+function movesWith(run: readonly Child[], child: Child): boolean {
+  const last = run.at(-1) as Child;
+  const isNext = last.origin?.parent === child.origin?.parent && last.origin?.rank === (child.origin?.rank ?? 0) - 1;
+  return isNext && offsetOf(last) === offsetOf(child) && needsRelocation(last) && needsRelocation(child);
+}
+
+/** What takes the stored nodes to where the draft has them. A node ends up where the innermost step puts it. */
+export function stepsFor({ draft, effects }: { draft: Draft; effects: readonly { removals: Remove[] }[] }): Step[] {
+  const steps: Step[] = effects.flatMap(({ removals }) => removals);
+  for (const parent of draft.opened) {
+    if (parent.isGone) continue;
+    const to = draft.placeOf(parent);
+    for (const run of runsOf(draft.childrenOf(parent), movesWith)) {
+      const [first, last] = [run[0] as Child, run.at(-1) as Child];
+      if (!first.origin || !needsRelocation(first)) continue;
+      const end = 'interval' in last ? last.interval.last : last.origin?.position;
+      const span = spanOf(first.origin.parent.stored as Place, first.origin.position, end as bigint);
+      steps.push({ kind: 'relocate', span, to, start: childSortKey(to.sortKey, first.position) });
+    }
+    if (parent.origin && !parent.isPlacedByCaller && parent.childCountChange !== 0)
+      steps.push({ kind: 'count', tree: to.tree, id: parent.id, by: parent.childCountChange });
+  }
+  return steps;
 }

@@ -1,8 +1,9 @@
 /** Says what is wrong with a few nodes, from their parent ids up. */
 import { uniqueBy } from '../store/lists.js';
+import type { Row } from '../store/place.js';
 import { childOf, type Place, SORT_KEY, type Tree, topOf, treeInfoAt } from '../store/place.js';
 import type { Reader } from '../store/reader.js';
-import { type Row, valueKey } from '../store/values.js';
+import { valueKey } from '../store/values.js';
 import { differences, hasTreeInfo, type ProblemKind, survivingPositions } from './problems.js';
 
 export interface Finding {
@@ -60,14 +61,16 @@ function placeFaults(chain: readonly Row[], tree: Tree, childCount: number): Pro
     // Where an ancestor has lost its position, the node's own memory of it is the best there is.
     place = childOf(place, row._id, survivingPositions(row.treeInfo)?.at(-1) ?? own?.[level] ?? 1n);
   }
-  return differences(node.treeInfo, treeInfoAt(place, childCount, 0));
+  return differences(node.treeInfo ?? {}, treeInfoAt(place, childCount, 0));
 }
 
 /** A finding for each of the nodes that has something wrong. */
 export async function diagnose(reader: Reader, tree: Tree, ids: readonly unknown[]): Promise<Finding[]> {
   const { layout } = reader.store;
   const rows = await withAncestors(reader, ids);
-  const nodes = ids.flatMap((id) => rows.get(valueKey(id)) ?? []).filter((row) => layout.treeOf(row).key === tree.key);
+  const nodes = ids
+    .flatMap<Row>((id) => rows.get(valueKey(id)) ?? [])
+    .filter((row) => layout.treeOf(row).key === tree.key);
   const built = nodes.filter(hasTreeInfo);
   const childCounts = await countChildren(
     reader,
@@ -77,13 +80,16 @@ export async function diagnose(reader: Reader, tree: Tree, ids: readonly unknown
   const sortKeys = built.map((row) => row.treeInfo.sortKey).filter((sortKey) => typeof sortKey === 'string');
   const holders = new Map<string, Row[]>();
   for (const row of await reader.rows({ ...layout.inTree(tree), [SORT_KEY]: { $in: sortKeys } })) {
-    holders.set(row.treeInfo.sortKey, [...(holders.get(row.treeInfo.sortKey) ?? []).slice(-1), row]);
+    const sortKey = `${row.treeInfo?.sortKey}`;
+    holders.set(sortKey, [...(holders.get(sortKey) ?? []).slice(-1), row]);
   }
 
   return nodes.flatMap((node) => {
     const { chain, fault } = lineage(reader, rows, node, tree);
     const childCount = childCounts.get(valueKey(node._id)) ?? 0;
-    const twins = (holders.get(node.treeInfo?.sortKey) ?? []).filter((row) => valueKey(row._id) !== valueKey(node._id));
+    const twins = (holders.get(`${node.treeInfo?.sortKey}`) ?? []).filter(
+      (row) => valueKey(row._id) !== valueKey(node._id),
+    );
     const kinds: ProblemKind[] = [];
     // Only the node where the line breaks is at fault, not those below it.
     if (fault && chain.length === 1) kinds.push(fault);

@@ -1,8 +1,8 @@
 import { keysAt, positionsOfKey } from '../keys/keys.js';
 import { isSortKey, positionsOf } from '../keys/sort-key.js';
 import { nearestDouble } from '../keys/terms.js';
-import type { TreeInfo } from '../store/place.js';
-import { isPlainObject, type Row, sameValue } from '../store/values.js';
+import type { Row, StoredTreeInfo, TreeInfo } from '../store/place.js';
+import { isPlainObject, sameValue } from '../store/values.js';
 
 const MESSAGES = {
   'missing-tree-info': 'The node has no treeInfo. Run rebuildTree().',
@@ -38,14 +38,14 @@ export function problem(kind: ProblemKind, id: unknown): TreeProblem {
   return { kind, id, message: MESSAGES[kind] };
 }
 
-export function hasTreeInfo(row: Row): boolean {
+export function hasTreeInfo(row: Row): row is Row & { treeInfo: StoredTreeInfo } {
   return isPlainObject(row.treeInfo) && Object.keys(row.treeInfo).length > 0;
 }
 
 const TERMS = ['nv', 'dv', 'snv', 'sdv'] as const;
 
 /** How a stored `treeInfo` differs from the right one. */
-export function differences(stored: Row, right: TreeInfo): ProblemKind[] {
+export function differences(stored: Partial<TreeInfo>, right: TreeInfo): ProblemKind[] {
   const { path } = stored;
   const hasPath =
     Array.isArray(path) && path.length === right.depth && right.path.every((id, i) => sameValue(id, path[i]));
@@ -60,13 +60,13 @@ export function differences(stored: Row, right: TreeInfo): ProblemKind[] {
 }
 
 /** The place that a possibly damaged `treeInfo` most likely stood for. It is stored three ways, which vote. */
-export function survivingPositions(stored: Row | undefined): bigint[] | undefined {
+export function survivingPositions(stored: Partial<TreeInfo> | undefined): bigint[] | undefined {
   const bySortKey = isSortKey(stored?.sortKey) ? positionsOf(stored.sortKey) : undefined;
   if (bySortKey) {
     const { nv, dv } = keysAt(bySortKey);
     if (stored?.nvDivDv === nearestDouble(nv, dv)) return bySortKey;
   }
-  const [nv, dv] = [stored?.nv, stored?.dv].map((term) => (/^\d+$/.test(`${term}`) ? BigInt(term) : 0n));
+  const [nv, dv] = [stored?.nv, stored?.dv].map((term) => (/^\d+$/.test(`${term}`) ? BigInt(`${term}`) : 0n));
   const byKey = positionsOfKey(nv as bigint, dv as bigint);
   return byKey && (!bySortKey || `${keysAt(byKey).snv}` === `${stored?.snv}`) ? byKey : bySortKey;
 }

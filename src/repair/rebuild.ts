@@ -1,15 +1,17 @@
 /** Recomputes one tree's `treeInfo` from its parent ids. */
-import { isRejection, TreeError } from '../errors.js';
-import { type Hold, NODES_PER_TRANSACTION, TooLarge } from '../lock/hold.js';
-import { unchangedSince } from '../plan/stamps.js';
+import { TreeError } from '../errors.js';
+import type { Lock } from '../lock/types.js';
 import type { Rebuild } from '../plan/steps.js';
-import { Writes } from '../plan/writes.js';
 import { chunks } from '../store/lists.js';
+import type { Row } from '../store/place.js';
 import { childOf, type Place, type Tree, tooDeep, topOf, treeInfoAt } from '../store/place.js';
-import { Reader } from '../store/reader.js';
-import { type Row, sameValue } from '../store/values.js';
+import type { Reader } from '../store/reader.js';
+import { isRefusal } from '../store/server-errors.js';
+import { sameValue } from '../store/values.js';
+import { Sender } from '../write/sender.js';
+import { unchangedSince } from '../write/stamps.js';
+import { NO_PARENT, ParentLinks } from './parent-links.js';
 import { differences, type TreeProblem } from './problems.js';
-import { NO_PARENT, Skeleton } from './skeleton.js';
 
 const BATCH_SIZE = 1000;
 const REMEMBERED_PLACES = 10_000;
@@ -26,30 +28,40 @@ export interface RebuildResult<Id = unknown> extends RebuildProgress {
   problems: TreeProblem<Id>[];
 }
 
-/** Where every node of a skeleton belongs. */
-export class Blueprint {
+/** Where every node of a links belongs. */
+export class Numbering {
   private readonly positions: Int32Array;
   private readonly childCounts: Int32Array;
   private readonly places = new Map<number, Place>();
 
   private constructor(
-    readonly skeleton: Skeleton,
+    readonly links: ParentLinks,
     readonly tree: Tree,
+    /** Those of a small tree, which were read along with others'. */
+    readonly rows: readonly Row[] | undefined,
   ) {
-    this.positions = new Int32Array(skeleton.size);
-    this.childCounts = new Int32Array(skeleton.size);
+    this.positions = new Int32Array(links.size);
+    this.childCounts = new Int32Array(links.size);
   }
 
   /** With the stamp of an interrupted run, the nodes that it wrote stay put and the others fill the slots around them. */
-  static async read(reader: Reader, { tree, order }: Rebuild, stamp?: number): Promise<Blueprint> {
-    const blueprint = new Blueprint(await Skeleton.read(reader, tree, Object.fromEntries(order), stamp), tree);
-    blueprint.assertDepth(reader.store.maxDepth);
-    blueprint.number();
-    return blueprint;
+  static async read(
+    reader: Reader,
+    { tree, order }: Rebuild,
+    known: { stamp?: number; rows?: readonly Row[] },
+  ): Promise<Numbering> {
+    const numbering = new Numbering(
+      await ParentLinks.read(reader, tree, Object.fromEntries(order), known),
+      tree,
+      known.rows,
+    );
+    numbering.assertDepth(reader.store.maxDepth);
+    numbering.number();
+    return numbering;
   }
 
   private assertDepth(maxDepth: number): void {
-    const { parents } = this.skeleton;
+    const { parents } = this.links;
     const levels = new Int32Array(parents.length);
     for (const start of parents.keys()) {
       const unknown: number[] = [];
@@ -58,13 +70,13 @@ export class Blueprint {
       let level = levels[node] ?? 0;
       for (const below of unknown.reverse()) {
         levels[below] = ++level;
-        if (level > maxDepth) throw tooDeep(this.skeleton.idOf(below), maxDepth);
+        if (level > maxDepth) throw tooDeep(this.links.idOf(below), maxDepth);
       }
     }
   }
 
   private number(): void {
-    const { parents, ranks, settled } = this.skeleton;
+    const { parents, ranks, settled } = this.links;
     const byParentAndRank = (a: number, b: number) =>
       (parents[a] as number) - (parents[b] as number) || (ranks[a] as number) - (ranks[b] as number) || a - b;
     const nodes = Int32Array.from(parents.keys()).sort(byParentAndRank);
@@ -84,15 +96,15 @@ export class Blueprint {
   }
 
   private placeOf(node: number): Place {
-    const { skeleton, places } = this;
-    const parent = skeleton.parents[node] as number;
+    const { links, places } = this;
+    const parent = links.parents[node] as number;
     let above = parent === NO_PARENT ? topOf(this.tree) : places.get(parent);
     if (!above) {
       above = this.placeOf(parent);
       if (places.size > REMEMBERED_PLACES) places.clear();
       places.set(parent, above);
     }
-    return childOf(above, skeleton.idOf(node), BigInt(this.positions[node] as number));
+    return childOf(above, links.idOf(node), BigInt(this.positions[node] as number));
   }
 
   /** What to set in a row, or nothing if it is right as it is. */
@@ -105,60 +117,62 @@ export class Blueprint {
   }
 }
 
-/** Compares every node with the blueprint and, given a stamp, writes those that differ. */
+/** Compares every node with its numbering and, given a stamp, writes those that differ. */
 export async function follow(
-  hold: Hold,
-  blueprint: Blueprint,
+  sender: Sender,
+  numberings: readonly Numbering[],
   stamp: number | undefined,
   onProgress?: (progress: RebuildProgress) => Promise<void>,
 ): Promise<RebuildProgress> {
-  const { skeleton, tree } = blueprint;
-  const { layout } = hold.store;
-  const reader = new Reader(hold.store, hold.writeOptions.session);
-  if (hold.isTransaction && stamp !== undefined && skeleton.size > NODES_PER_TRANSACTION) throw new TooLarge();
-  const writes = new Writes(hold);
+  const { reader } = sender;
+  const { layout } = reader.store;
   const progress = { checked: 0, changed: 0 };
-  // A node can come twice, as the cursor may run along the very index that is being rewritten.
-  const isChecked = new Uint8Array(skeleton.size);
 
-  const check = async (rows: Iterable<Row> | AsyncIterable<Row>) => {
-    for await (const row of rows) {
-      const node = skeleton.numberOf(row._id);
-      if (node === undefined || isChecked[node]) continue;
-      isChecked[node] = 1;
-      const $set = blueprint.correction(row, node, layout.parentField, stamp ?? 0);
-      if ($set) progress.changed++;
-      if ($set && stamp !== undefined) {
-        const filter = { ...layout.byId(tree, row._id), ...unchangedSince(row) };
-        await writes.add({ updateOne: { filter, update: { $set } } });
+  for (const numbering of numberings) {
+    const { links, tree } = numbering;
+    // A node can come twice, as the cursor may run along the very index that is being rewritten.
+    const isChecked = new Uint8Array(links.size);
+    const check = async (rows: Iterable<Row> | AsyncIterable<Row>) => {
+      for await (const row of rows) {
+        const node = links.numberOf(row._id);
+        if (node === undefined || isChecked[node]) continue;
+        isChecked[node] = 1;
+        const $set = numbering.correction(row, node, layout.parentField, stamp ?? 0);
+        if ($set) progress.changed++;
+        if ($set && stamp !== undefined) {
+          const filter = { ...layout.byId(tree, row._id), ...unchangedSince(row) };
+          await sender.add([{ updateOne: { filter, update: { $set } } }]);
+        }
+        if (++progress.checked % BATCH_SIZE === 0) {
+          await sender.send();
+          await onProgress?.({ ...progress });
+        }
       }
-      if (++progress.checked % BATCH_SIZE === 0) {
-        await writes.flush();
-        await onProgress?.({ ...progress });
-      }
-    }
-    await writes.flush();
-  };
-
-  // Orphans go first: theirs are the only writes that one of the application's unique indexes can refuse.
-  for (const some of chunks(skeleton.orphans, BATCH_SIZE)) {
-    await check((await reader.byIds(some.map((node) => skeleton.idOf(node)))).values());
+    };
+    // Orphans go first: theirs are the only writes that one of the application's unique indexes can refuse.
+    for (const some of chunks(links.orphans, BATCH_SIZE))
+      await check((await reader.byIds(some.map((node) => links.idOf(node)))).values());
+    await check(numbering.rows ?? (await reader.cursor(layout.inTree(tree), { batchSize: 10 * BATCH_SIZE })));
   }
-  await check(await reader.cursor(layout.inTree(tree), { batchSize: 10 * BATCH_SIZE }));
+  await sender.send();
   if (progress.checked % BATCH_SIZE !== 0) await onProgress?.({ ...progress });
-  reader.remember([tree], stamp !== undefined);
+  reader.remember(
+    numberings.map(({ tree }) => tree),
+    stamp !== undefined,
+  );
   return progress;
 }
 
 /** Finishes an interrupted rebuild. One that cannot be finished is given up, so that it does not block the tree. */
-export async function resumeRebuild(hold: Hold, step: Rebuild, stamp: number): Promise<boolean> {
+export async function resumeRebuild(lock: Lock, step: Rebuild, stamp: number): Promise<boolean> {
+  const sender = new Sender(lock);
   try {
-    const blueprint = await Blueprint.read(new Reader(hold.store, hold.writeOptions.session), step, stamp);
-    if (step.orphans === 'fail' && blueprint.skeleton.orphans.length > 0) return false;
-    await follow(hold, blueprint, stamp);
+    const numbering = await Numbering.read(sender.reader, step, { stamp });
+    if (step.orphans === 'fail' && numbering.links.orphans.length > 0) return false;
+    await follow(sender, [numbering], stamp);
     return true;
   } catch (error) {
-    if (error instanceof TreeError || isRejection(error)) return false;
+    if (error instanceof TreeError || isRefusal(error)) return false;
     throw error;
   }
 }

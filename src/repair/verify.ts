@@ -3,14 +3,17 @@
  * at work. A suspect is reported once it looks the same before and after the change in progress has ended.
  */
 import { isSortKey, lastPosition, parentSortKey } from '../keys/sort-key.js';
+import { Deadline } from '../lock/deadline.js';
 import { readRecords, withKeys } from '../lock/record.js';
-import { Patience } from '../lock/waiting.js';
-import { childOf, idAt, type Place, SORT_KEY, type Tree, topOf, treeInfoAt } from '../store/place.js';
-import type { Reader } from '../store/reader.js';
+import { anyOf } from '../store/driver.js';
+import { chunks } from '../store/lists.js';
+import { childOf, idAt, type Place, type Row, SORT_KEY, type Tree, topOf, treeInfoAt } from '../store/place.js';
+import { RANGES_PER_QUERY, type Reader } from '../store/reader.js';
 import { sameValue, valueKey } from '../store/values.js';
 import { diagnose, type Finding } from './diagnose.js';
 import { differences, MAX_PROBLEMS, problem, type TreeProblem } from './problems.js';
 
+const ROWS_PER_REPLY = 10_000;
 const SUSPECTS_PER_ROUND = 1000;
 /** Damage on a node that is written all the time never looks the same twice. It is believed after this many looks. */
 const MOST_LOOKS = 200;
@@ -30,25 +33,31 @@ interface Open {
   children: number;
 }
 
-/** Yields the id of every node that may be damaged. Memory grows with the depth only. */
-async function* suspects(reader: Reader, tree: Tree, result: VerifyResult): AsyncGenerator<unknown> {
-  const { layout } = reader.store;
-  const open: Open[] = [{ place: topOf(tree), childCount: undefined, children: 0 }];
-  const closeUpTo = (sortKey: string): unknown[] => {
-    const miscounted = [];
+/** Follows one tree's rows in key order, and names every node that may be damaged. Memory grows with the depth only. */
+class Pass {
+  readonly suspects = new Map<string, unknown>();
+  private readonly open: Open[];
+
+  constructor(readonly tree: Tree) {
+    this.open = [{ place: topOf(tree), childCount: undefined, children: 0 }];
+  }
+
+  private suspect(id: unknown): void {
+    if (id !== null) this.suspects.set(valueKey(id), id);
+  }
+
+  closeUpTo(sortKey: string): void {
+    const { open } = this;
     while (open.length > 1 && !sortKey.startsWith((open.at(-1) as Open).place.sortKey)) {
       const { place, childCount, children } = open.pop() as Open;
-      if (childCount !== children) miscounted.push(idAt(place));
+      if (childCount !== children) this.suspect(idAt(place));
     }
-    return miscounted;
-  };
+  }
 
-  for await (const row of await reader.cursor(layout.inTree(tree), { sort: { [SORT_KEY]: 1 }, allowDiskUse: true })) {
-    result.checked++;
-    const { sortKey, childCount } = row.treeInfo ?? {};
-    const found = isSortKey(sortKey) ? closeUpTo(sortKey) : [];
-    const parent = open.at(-1) as Open;
-    const parentId = layout.parentIdOf(row);
+  visit(row: Row, parentId: unknown): void {
+    const { sortKey, childCount = 0 } = row.treeInfo ?? {};
+    if (isSortKey(sortKey)) this.closeUpTo(sortKey);
+    const parent = this.open.at(-1) as Open;
     if (
       isSortKey(sortKey) &&
       parentSortKey(sortKey) === parent.place.sortKey &&
@@ -56,27 +65,24 @@ async function* suspects(reader: Reader, tree: Tree, result: VerifyResult): Asyn
     ) {
       const place = childOf(parent.place, row._id, lastPosition(sortKey));
       parent.children++;
-      open.push({ place, childCount, children: 0 });
-      if (differences(row.treeInfo, treeInfoAt(place, childCount, 0)).length > 0) found.push(row._id);
+      this.open.push({ place, childCount, children: 0 });
+      if (differences(row.treeInfo ?? {}, treeInfoAt(place, childCount, 0)).length > 0) this.suspect(row._id);
     } else {
-      found.push(row._id);
-      if (parentId !== null) found.push(parentId);
-      if (sortKey === parent.place.sortKey && open.length > 1) found.push(idAt(parent.place));
+      for (const id of [row._id, parentId]) this.suspect(id);
+      if (sortKey === parent.place.sortKey) this.suspect(idAt(parent.place));
     }
-    if (found.length > 0) yield* found;
   }
-  yield* closeUpTo('');
 }
 
 /** Returns once the leased change that is in progress now, if any, has ended. A transaction is never seen half done. */
 async function outwaitChange(reader: Reader, tree: Tree): Promise<void> {
   const { store } = reader;
   if (reader.session?.inTransaction()) return;
-  const patience = new Patience(store.lockTimeoutMs);
+  const deadline = new Deadline(store);
   const alive = { ...withKeys([tree.key]), $expr: { $gt: ['$until', '$$NOW'] } };
   const noteId = async () => (await readRecords(store, alive))[0]?.note?.id;
   const first = await noteId();
-  while (first !== undefined && first === (await noteId())) await patience.pauseOrGiveUp();
+  while (first !== undefined && first === (await noteId())) await deadline.pauseOrGiveUp();
 }
 
 async function confirm(reader: Reader, tree: Tree, ids: readonly unknown[]): Promise<Finding[]> {
@@ -100,20 +106,31 @@ async function confirm(reader: Reader, tree: Tree, ids: readonly unknown[]): Pro
 export async function verifyTrees(reader: Reader, trees: readonly Tree[]): Promise<VerifyResult> {
   const result: VerifyResult = { ok: true, checked: 0, problems: [] };
   const reported = new Set<string>();
-  for (const tree of trees) {
-    const round = new Map<string, unknown>();
-    const examine = async () => {
-      for (const { id, kinds } of await confirm(reader, tree, [...round.values()])) {
-        reported.add(valueKey(id));
-        result.problems.push(...kinds.map((kind) => problem(kind, id)));
-      }
-      round.clear();
-    };
-    for await (const id of suspects(reader, tree, result)) {
-      if (result.problems.length >= MAX_PROBLEMS || reported.has(valueKey(id))) continue;
-      if (round.set(valueKey(id), id).size >= SUSPECTS_PER_ROUND) await examine();
+  const { layout } = reader.store;
+  const examine = async ({ tree, suspects }: Pass) => {
+    const ids = [...suspects].flatMap(([key, id]) => (reported.has(key) ? [] : [id]));
+    suspects.clear();
+    if (ids.length === 0 || result.problems.length >= MAX_PROBLEMS) return;
+    for (const { id, kinds } of await confirm(reader, tree, ids)) {
+      reported.add(valueKey(id));
+      result.problems.push(...kinds.map((kind) => problem(kind, id)));
     }
-    if (round.size > 0) await examine();
+  };
+  const sort = Object.fromEntries([...layout.scopeFields, SORT_KEY].map((field) => [field, 1] as const));
+  for (const some of chunks(trees, RANGES_PER_QUERY)) {
+    const passes = new Map(some.map((tree) => [tree.key, new Pass(tree)]));
+    const filter = anyOf(some.map((tree) => layout.inTree(tree)));
+    for await (const row of await reader.cursor(filter, { sort, allowDiskUse: true, batchSize: ROWS_PER_REPLY })) {
+      const pass = passes.get(layout.treeOf(row).key);
+      if (!pass) continue;
+      result.checked++;
+      pass.visit(row, layout.parentIdOf(row));
+      if (pass.suspects.size >= SUSPECTS_PER_ROUND) await examine(pass);
+    }
+    for (const pass of passes.values()) {
+      pass.closeUpTo('');
+      await examine(pass);
+    }
   }
   return {
     ok: result.problems.length === 0,

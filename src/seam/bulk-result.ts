@@ -1,41 +1,63 @@
 /** The driver's own result and error types, for a bulk write that the plugin sent in parts. */
 import type { mongo } from 'mongoose';
-import { serverCode } from '../errors.js';
 import { type AnyModel, newBulkWriteResult } from '../model/internals.js';
-import type { Row } from '../store/values.js';
+import { addCounts, noCounts, type WriteCounts } from '../store/driver.js';
+import { driverError, serverCode } from '../store/server-errors.js';
+import type { Fields } from '../store/values.js';
 
 export interface Failure {
   readonly index: number;
   /** The row or the statement, as the driver reports it. */
-  readonly op: Row;
+  readonly op: Fields;
   readonly error: unknown;
 }
 
-export type Tally = ReturnType<typeof emptyTally>;
+export class Tally {
+  readonly counts = noCounts();
+  readonly insertedIds: { index: number; _id: unknown }[] = [];
+  readonly failures: Failure[] = [];
+  private readonly upserted: { index: number; _id: unknown }[] = [];
 
-export function emptyTally() {
-  const [insertedIds, upserted]: [{ index: number; _id: unknown }[], { index: number; _id: unknown }[]] = [[], []];
-  return { ok: 1, nInserted: 0, nUpserted: 0, nMatched: 0, nModified: 0, nRemoved: 0, insertedIds, upserted };
-}
+  constructor(private readonly model: AnyModel) {}
 
-export function bulkWriteResult(model: AnyModel, tally: Tally, writeErrors: Row[] = []): mongo.BulkWriteResult {
-  return newBulkWriteResult(model, { ...tally, writeErrors, writeConcernErrors: [] });
-}
+  /** `_id` is that of the node, for an operation that may have inserted one. */
+  add(counts: Partial<WriteCounts>, index = 0, _id?: unknown): void {
+    addCounts(this.counts, counts);
+    if (counts.insertedCount) this.insertedIds.push({ index, _id });
+    if (counts.upsertedCount) this.upserted.push({ index, _id });
+  }
 
-export function bulkWriteError(model: AnyModel, tally: Tally, failures: readonly Failure[]): mongo.MongoBulkWriteError {
-  const writeErrors = failures
-    .toSorted((a, b) => a.index - b.index)
-    .map(({ index, op, error }) => {
-      const { code, message, errmsg = message, errInfo } = error as Row;
-      const err = { index, code, errmsg, errInfo, op };
-      // Mongoose renumbers `err.index`, and the driver's type shows that as `index`.
-      return Object.defineProperty({ code, errmsg, errInfo, err, getOperation: () => op }, 'index', {
-        enumerable: true,
-        get: () => err.index,
-        set() {},
-      });
+  result(writeErrors: object[] = []): mongo.BulkWriteResult {
+    const { insertedIds, upserted, counts } = this;
+    return newBulkWriteResult(this.model, {
+      ok: 1,
+      nInserted: counts.insertedCount,
+      nUpserted: counts.upsertedCount,
+      nMatched: counts.matchedCount,
+      nModified: counts.modifiedCount,
+      nRemoved: counts.deletedCount,
+      insertedIds,
+      upserted,
+      writeErrors,
+      writeConcernErrors: [],
     });
-  const first = writeErrors.find(serverCode) ?? writeErrors[0];
-  const summary = { message: first?.errmsg, code: first?.code, writeErrors: writeErrors as never[] };
-  return new model.base.mongo.MongoBulkWriteError(summary, bulkWriteResult(model, tally, writeErrors));
+  }
+
+  error(): mongo.MongoBulkWriteError {
+    const writeErrors = this.failures
+      .toSorted((a, b) => a.index - b.index)
+      .map(({ index, op, error }) => {
+        const { code, message, errmsg = message, errInfo } = driverError(error);
+        const err = { index, code, errmsg, errInfo, op };
+        // Mongoose renumbers `err.index`, and the driver's type shows that as `index`.
+        return Object.defineProperty({ code, errmsg, errInfo, err, getOperation: () => op }, 'index', {
+          enumerable: true,
+          get: () => err.index,
+          set() {},
+        });
+      });
+    const first = writeErrors.find(serverCode) ?? writeErrors[0];
+    const summary = { message: `${first?.errmsg}`, code: first?.code as number, writeErrors: writeErrors as never[] };
+    return new this.model.base.mongo.MongoBulkWriteError(summary, this.result(writeErrors));
+  }
 }

@@ -1,13 +1,8 @@
-/**
- * A bulk write is a series of writes, as it is on the server: those before a failure stay. Neighbouring plain updates
- * go out as one command, and neighbouring inserts as one change.
- */
-import { isAboutTheNodes } from '../changes/change.js';
-import type { Edit } from '../changes/edit.js';
-import { insertEach } from '../changes/insert-each.js';
+/** A bulk write is a series of writes, as it is on the server: those before a failure stay. */
+import type { Context } from '../changes/context.js';
+import { submit } from '../changes/submit.js';
 import { locate, TreeError, unsupportedWrite } from '../errors.js';
 import { withFollowUps } from '../model/context.js';
-import { forgetRequest, peekState, showPlace } from '../model/document-state.js';
 import {
   type AnyDocument,
   type AnyModel,
@@ -19,14 +14,23 @@ import {
 } from '../model/internals.js';
 import { settingsOf } from '../model/settings.js';
 import { translateFilter, translateUpdate } from '../model/translate.js';
-import { isPlainObject, omit, type Row, valueKey } from '../store/values.js';
-import { bulkWriteError, bulkWriteResult, emptyTally, type Failure } from './bulk-result.js';
-import { type Call, contextOf, sendRaw, unlockedOptions } from './call.js';
-import { applyDelete, type DeleteMethod } from './deletes.js';
-import { insertOne, ownRow } from './inserts.js';
-import { applyEdit, readEdit, type UpdateMethod } from './updates.js';
+import type { Edit } from '../plan/edit.js';
+import type { Operation } from '../plan/operations.js';
+import { canShare } from '../plan/plan.js';
+import type { Statement, StatementBody, Update, WriteCounts, WriteOptions } from '../store/driver.js';
+import { runsOf } from '../store/lists.js';
+import type { Row } from '../store/place.js';
+import { driverError, isWriteError } from '../store/server-errors.js';
+import { isPlainObject, omit, valueKey } from '../store/values.js';
+import { Tally } from './bulk-result.js';
+import { type Call, contextOf, sendPlain } from './call.js';
+import { type DeleteMethod, deleteOperation } from './deletes.js';
+import { insertOperation, ownRow, showSaved } from './inserts.js';
+import { readEdit, showUpdated, type UpdateMethod, updateOperation } from './updates.js';
 
 const BULK = Symbol('bulkWrite');
+/** Up to this many plain updates in a row cost less inside the batch around them than in a command of their own. */
+const FEW_PLAIN = 50;
 
 interface Bulk {
   readonly followUps: Call['followUps'];
@@ -35,28 +39,29 @@ interface Bulk {
   refusal?: TreeError;
 }
 
-interface Operation {
+type BulkOptions = WriteOptions & { [BULK]?: Bulk };
+type BulkMethod<Item> = (items: Item[], options: BulkOptions) => Promise<unknown>;
+
+interface Entry {
   readonly index: number;
   readonly name: string;
-  readonly body: Row;
-  /** Operations of one kind other than `alone` can be sent together. */
-  readonly kind: 'plain' | 'append' | 'alone';
-  readonly document?: AnyDocument;
+  readonly body: StatementBody;
+  readonly call: Call;
   readonly edit?: Edit;
   readonly row?: Row;
+  /** It names neither the parent nor the scope, and cannot insert. */
+  readonly isPlain?: boolean;
 }
-
-type BulkMethod = (items: Row[], options: Row) => Promise<Row>;
 
 export function wrapBulkCalls(model: AnyModel): void {
   const settings = settingsOf(model);
-  const translated = (operation: Row): Row => {
-    const [name, body] = Object.entries(operation ?? {})[0] ?? [];
+  const translated = (operation: Statement): Statement => {
+    const [name, body] = (Object.entries(operation ?? {})[0] ?? []) as [string?, StatementBody?];
     if (!name || !isPlainObject(body) || name === 'insertOne') return operation;
     const update = body.update && { update: translateUpdate(settings, body.update) };
     return { [name]: { ...body, filter: translateFilter(settings, body.filter), ...update } };
   };
-  const run = (self: AnyModel, saving: Bulk['saving'], send: (bulk: Bulk) => Promise<Row>) =>
+  const run = (self: AnyModel, saving: Bulk['saving'], send: (bulk: Bulk) => Promise<unknown>) =>
     withFollowUps(self, async (followUps) => {
       const bulk: Bulk = { followUps, saving };
       // Mongoose marks what was saved only on the driver's kind of error, so the plugin's own replaces it afterwards.
@@ -70,156 +75,130 @@ export function wrapBulkCalls(model: AnyModel): void {
   wrap(
     model,
     'bulkWrite',
-    (self: AnyModel, original: BulkMethod, operations: Row[], options: Row & { [BULK]?: Bulk }) => {
+    (self: AnyModel, original: BulkMethod<Statement>, operations: Statement[], options: BulkOptions) => {
       if (options?.[BULK] || !Array.isArray(operations)) return original(operations, options);
       return run(self, undefined, (bulk) => original(operations.map(translated), { ...options, [BULK]: bulk }));
     },
   );
   // Once more, for what the application's hooks have added.
-  beforeCastingBulk(model, (operations, options: { [BULK]?: Bulk }) => {
+  beforeCastingBulk(model, (operations, options: BulkOptions) => {
     if (!options[BULK]?.saving) Object.assign(operations, operations.map(translated));
   });
-  wrap(model, 'bulkSave', (self: AnyModel, original: BulkMethod, documents: Row[], options: Row) => {
-    const saving = new Map(
-      [documents]
-        .flat()
-        .filter(isDocument)
-        .map((document) => [valueKey(storedValue(document, '_id')), document]),
-    );
-    return run(self, saving, (bulk) => original(documents, { ...options, [BULK]: bulk }));
-  });
+  wrap(
+    model,
+    'bulkSave',
+    (self: AnyModel, original: BulkMethod<unknown>, documents: unknown[], options: BulkOptions) => {
+      const saving = new Map(
+        [documents]
+          .flat()
+          .filter(isDocument)
+          .map((document) => [valueKey(storedValue(document, '_id')), document]),
+      );
+      return run(self, saving, (bulk) => original(documents, { ...options, [BULK]: bulk }));
+    },
+  );
 }
 
-/** Throws for an operation that cannot be kept right, which happens before anything is written. */
-function classify(model: AnyModel, operation: Row, index: number, saving: Bulk['saving']): Operation {
-  const [name, body] = Object.entries(operation)[0] as [string, Row];
+/** Throws for a statement that cannot be kept right, which happens before anything is written. */
+function readEntry(model: AnyModel, { followUps, saving }: Bulk, statement: Statement, index: number): Entry {
+  const [name, body] = Object.entries(statement)[0] as [string, StatementBody];
+  const entry = (document?: AnyDocument) => ({ index, name, body, call: { model, followUps, document, isSave: true } });
   if (name === 'insertOne') {
     const document = isDocument(body.document) ? body.document : undefined;
-    const row = ownRow(model, document ? toRow(document) : body.document, document);
-    return { index, name, body, document, row, kind: document && peekState(document)?.target ? 'alone' : 'append' };
+    return { ...entry(document), row: ownRow(model, document ? toRow(document) : (body.document as Row), document) };
   }
-  if (name === 'deleteOne' || name === 'deleteMany') return { index, name, body, kind: 'alone' };
+  if (name === 'deleteOne' || name === 'deleteMany') return entry();
   if (!['updateOne', 'updateMany', 'replaceOne'].includes(name))
     throw unsupportedWrite(`bulkWrite() has no operation "${name}".`);
-  const edit = readEdit(model, name as UpdateMethod, body.update ?? body.replacement);
-  const document = saving?.get(valueKey(body.filter._id));
-  return { index, name, body, document, edit, kind: edit.isStructural || body.upsert ? 'alone' : 'plain' };
+  const edit = readEdit(model, name as UpdateMethod, (body.update ?? body.replacement) as Update);
+  return { ...entry(saving?.get(valueKey(body.filter._id))), edit, isPlain: !edit.isStructural && !body.upsert };
 }
 
-class BulkRun {
-  readonly tally = emptyTally();
-  readonly failures: Failure[] = [];
+const asSent = ({ name, body, edit }: Entry): Statement => ({ [name]: { ...body, update: edit?.update } });
 
+class BulkRun extends Tally {
   constructor(
     private readonly call: Call,
-    private readonly options: Row,
-  ) {}
-
-  private count({ matchedCount = 0, modifiedCount = 0, deletedCount = 0 }: Row): void {
-    this.tally.nMatched += matchedCount;
-    this.tally.nModified += modifiedCount;
-    this.tally.nRemoved += deletedCount;
+    private readonly context: Context,
+    private readonly options: WriteOptions,
+  ) {
+    super(call.model);
   }
 
-  private inserted({ index, row }: Operation): void {
-    this.tally.nInserted++;
-    this.tally.insertedIds.push({ index, _id: row?._id });
-  }
-
-  fail({ index, row, body, edit }: Operation, error: unknown): void {
+  fail({ index, row, body, edit }: Entry, error: unknown): void {
     this.failures.push({ index, op: row ?? { q: body.filter, u: edit?.update }, error });
   }
 
-  /** A server error ends the caller's transaction, so nothing can follow it there. */
-  private canGoOnAfter(error: unknown): boolean {
-    return isAboutTheNodes(error) && (error instanceof TreeError || !this.options.session?.inTransaction());
-  }
-
-  async plain(operations: readonly Operation[]): Promise<void> {
-    try {
-      this.count(
-        await sendRaw(this.call, 'bulkWrite', operations.map(asSent), unlockedOptions(this.call, this.options)),
-      );
-    } catch (error) {
-      if (!this.canGoOnAfter(error)) throw error;
-      const { result, writeErrors = [] } = error as Row;
-      if (writeErrors.length === 0) throw error;
-      this.count(result);
-      for (const refused of writeErrors) this.fail(operations[refused.index] as Operation, refused);
-    }
-  }
-
-  async append(operations: readonly Operation[]): Promise<void> {
-    const byRow = new Map(operations.map((operation) => [operation.row as Row, operation]));
-    const settle = (row: Row, error?: unknown) => {
-      const operation = byRow.get(row) as Operation;
-      if (error) return void this.fail(operation, error);
-      this.inserted(operation);
-      if (!operation.document) return;
-      forgetRequest(operation.document, undefined);
-      showPlace(operation.document, row, true);
-    };
-    const { options } = this;
-    await insertEach(await contextOf(this.call, options), {
-      rows: [...byRow.keys()],
+  private operationOf({ name, body, call, edit, row }: Entry): Operation {
+    const options = { ...omit(this.options, 'ordered'), ...omit(body, 'filter', 'update', 'replacement', 'document') };
+    if (row) return insertOperation(call, row, options, this.context.session);
+    if (!edit) return deleteOperation(call, name as DeleteMethod, body.filter, options);
+    return updateOperation(call, this.context, {
+      method: name as UpdateMethod,
+      filter: body.filter,
+      edit,
       options,
-      stopAtFailure: options.ordered !== false,
-      settle,
+      bulk: this,
     });
   }
 
-  async alone(operations: readonly Operation[]): Promise<void> {
-    const operation = operations[0] as Operation;
-    const { index, name, body, document, edit, row } = operation;
-    const call = { ...this.call, document, isSave: true };
-    const options = { ...omit(this.options, 'ordered'), ...omit(body, 'filter', 'update', 'replacement', 'document') };
-    try {
-      if (row) {
-        await insertOne(call, row, options);
-        return this.inserted(operation);
-      }
-      const result = await (edit
-        ? applyEdit(call, name as UpdateMethod, body.filter, edit, options)
-        : applyDelete(call, name as DeleteMethod, body.filter, options));
-      this.count(result);
-      if (result.upsertedCount > 0) this.tally.nUpserted = this.tally.upserted.push({ index, _id: result.upsertedId });
-    } catch (error) {
-      if (!this.canGoOnAfter(error)) throw error;
-      this.fail(operation, error);
+  async run(entries: readonly Entry[]): Promise<void> {
+    const operations = entries.map((entry) => this.operationOf(entry));
+    const fitsBatch = ({ index, edit }: Entry) =>
+      edit?.paths.every((path) => path in edit.values) &&
+      canShare(this.context.store.layout, operations[index] as Operation);
+    const parts = runsOf(entries, ([first], entry) => !first?.isPlain === !entry.isPlain).map((part) => ({
+      part,
+      needsNoLock: part[0]?.isPlain === true && (part.length > FEW_PLAIN || !part.every(fitsBatch)),
+    }));
+    for (const alike of runsOf(parts, ([first], { needsNoLock }) => first?.needsNoLock === needsNoLock)) {
+      if (this.failures.length > 0 && this.options.ordered !== false) break;
+      const some = alike.flatMap(({ part }) => part);
+      await (alike[0]?.needsNoLock ? this.sendPlain(some) : this.submit(some, operations));
     }
+  }
+
+  private async sendPlain(entries: readonly Entry[]): Promise<void> {
+    try {
+      this.add(await sendPlain<WriteCounts>(this.call, 'bulkWrite', [entries.map(asSent)], this.options));
+    } catch (error) {
+      const { result = {}, writeErrors = [] } = driverError(error);
+      // A server's error ends the caller's transaction, so nothing can follow it there.
+      if (!isWriteError(error) || writeErrors.length === 0 || this.context.session?.inTransaction()) throw error;
+      this.add(result);
+      for (const refused of writeErrors) this.fail(entries[refused.index] as Entry, refused);
+    }
+  }
+
+  private submit(entries: readonly Entry[], all: readonly Operation[]): Promise<void> {
+    const { context } = this;
+    const operations = entries.map(({ index }) => all[index] as Operation);
+    return submit(context, operations, this.options, (outcome, at) => {
+      const [entry, operation] = [entries[at] as Entry, operations[at] as Operation];
+      const counts = operation.kind === 'update' ? showUpdated(entry.call, context, operation, outcome) : undefined;
+      if ('refusal' in outcome) return this.fail(entry, outcome.refusal);
+      if (operation.kind === 'insert' && entry.call.document) showSaved(entry.call.document, outcome, context.session);
+      this.add(counts ?? outcome.counts, entry.index, outcome.rows[0]?._id);
+    });
   }
 }
 
-function asSent({ name, body, edit }: Operation): Row {
-  return { [name]: { ...body, update: edit?.update } };
-}
-
-export async function bulkWrite(seamCall: Call, given: Row[], options: Row & { [BULK]?: Bulk } = {}): Promise<Row> {
+export async function bulkWrite(seamCall: Call, given: Statement[], options: BulkOptions = {}): Promise<unknown> {
   const { model } = seamCall;
   const bulk: Bulk = options[BULK] ?? { followUps: seamCall.followUps };
   const call = { model, followUps: bulk.followUps };
-  const operations = given.map((operation, index) => classify(model, operation, index, bulk.saving));
-  if (operations.every(({ kind }) => kind === 'plain'))
-    return sendRaw(call, 'bulkWrite', operations.map(asSent), unlockedOptions(call, options));
+  const entries = given.map((statement, index) => readEntry(model, bulk, statement, index));
+  if (entries.every(({ isPlain }) => isPlain)) return sendPlain(call, 'bulkWrite', [entries.map(asSent)], options);
 
-  const groups: Operation[][] = [];
-  for (const operation of operations) {
-    const last = groups.at(-1);
-    if (operation.kind !== 'alone' && last?.[0]?.kind === operation.kind) last.push(operation);
-    else groups.push([operation]);
-  }
-  const run = new BulkRun(call, options);
-  for (const group of groups) {
-    if (run.failures.length > 0 && options.ordered !== false) break;
-    await run[(group[0] as Operation).kind](group);
-  }
+  const run = new BulkRun(call, await contextOf(call, options), options);
+  await run.run(entries);
   const [first] = run.failures;
-  if (!first) return bulkWriteResult(model, run.tally);
+  if (!first) return run.result();
   if (first.error instanceof TreeError) {
     bulk.refusal = locate(first.error, `operations[${first.index}]`);
     // Mongoose 8 takes every document without an error of its own for saved.
-    const untried = bulk.saving && options.ordered !== false ? operations.slice(first.index + 1) : [];
-    for (const operation of untried) run.fail(operation, first.error);
+    const untried = bulk.saving && options.ordered !== false ? entries.slice(first.index + 1) : [];
+    for (const entry of untried) run.fail(entry, first.error);
   }
-  throw bulkWriteError(model, run.tally, run.failures);
+  throw run.error();
 }

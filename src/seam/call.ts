@@ -1,8 +1,10 @@
-import { type Context, withoutLockOptions } from '../changes/change.js';
+import type { Context } from '../changes/context.js';
 import { sessionForWrite } from '../lock/callbacks.js';
+import { sparingOneConnection } from '../lock/pool.js';
 import { contextFor } from '../model/context.js';
 import type { AnyDocument, AnyModel } from '../model/internals.js';
-import type { Row } from '../store/values.js';
+import type { WriteOptions } from '../store/driver.js';
+import { withoutLockOptions } from '../write/own-writes.js';
 
 /** A write that has passed through Mongoose, cast and with its hooks run, on its way to the driver. */
 export interface Call {
@@ -14,32 +16,21 @@ export interface Call {
   readonly followUps: Context['followUps'];
 }
 
-export function contextOf({ model, followUps, document }: Call, options: Row): Promise<Context> {
+export function contextOf({ model, followUps, document }: Call, options: WriteOptions): Promise<Context> {
   return contextFor(model, options, followUps, document);
 }
 
-/** Sends a command as Mongoose would without the plugin. */
-export function sendRaw({ model }: Call, method: string, ...args: unknown[]): Promise<Row> {
-  return (model.collection as unknown as Row)[method](...args);
-}
-
-/** The options for a write that needs no lock. From a callback it joins the change's transaction, which it could block. */
-export function unlockedOptions({ model }: Call, options: Row): Row {
-  const session = sessionForWrite({ client: model.db.getClient() }, options.session ?? undefined);
-  return session?.inTransaction() ? { ...withoutLockOptions(options), session } : options;
-}
-
-/** Sends a command whose result tells whether a node matched, and gives the result back as the caller asked for it. */
-export async function sendOwn(
-  call: Call,
+/** Sends a write that needs no lock as Mongoose would. From a callback it joins the change's transaction, which it could block. */
+export function sendPlain<Result>(
+  { model }: Call,
   method: string,
   args: unknown[],
-  options: Row,
-): Promise<{ result: Row; isMatched: boolean }> {
-  if (!method.startsWith('findOneAnd')) {
-    const result = await sendRaw(call, method, ...args, options);
-    return { result, isMatched: (result.matchedCount ?? result.deletedCount) > 0 };
-  }
-  const reply = await sendRaw(call, method, ...args, { ...options, includeResultMetadata: true });
-  return { result: options.includeResultMetadata ? reply : reply.value, isMatched: reply.lastErrorObject.n > 0 };
+  options: WriteOptions,
+): Promise<Result> {
+  const collection = model.collection as unknown as Record<string, (...args: unknown[]) => Promise<Result>>;
+  const send = (final: WriteOptions) => collection[method]?.(...args, final) as Promise<Result>;
+  const client = model.db.getClient();
+  const session = sessionForWrite(client, options.session ?? undefined);
+  if (session?.inTransaction()) return send({ ...withoutLockOptions(options), session });
+  return client ? sparingOneConnection(client, () => send(options)) : send(options);
 }

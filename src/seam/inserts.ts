@@ -1,16 +1,17 @@
-import { refuseInnerWrite } from '../changes/edit.js';
-import { insertRows } from '../changes/insert.js';
-import { insertInLine } from '../changes/insert-line.js';
-import { hasRules } from '../changes/rules.js';
-import { enclosingCallbacks } from '../lock/callbacks.js';
+import type { Done } from '../changes/context.js';
+import { submitOne } from '../changes/submit.js';
 import { forgetRequest, peekState, showPlace, targetOf } from '../model/document-state.js';
 import type { AnyDocument, AnyModel } from '../model/internals.js';
 import { settingsOf } from '../model/settings.js';
-import { omit, type Row } from '../store/values.js';
+import { refuseInnerWrite } from '../plan/edit.js';
+import type { InsertOperation } from '../plan/operations.js';
+import type { Session, WriteOptions } from '../store/driver.js';
+import type { Row } from '../store/place.js';
+import { omit } from '../store/values.js';
 import { type Call, contextOf } from './call.js';
 import { turnOf } from './save-order.js';
 
-/** A copy for the plugin to fill in, with an `_id` and without what is never taken from the caller. */
+/** A copy for the plugin to keep, with an `_id` and without what is never taken from the caller. */
 export function ownRow(model: AnyModel, given: Row, document?: AnyDocument): Row {
   const innerWrite = document && peekState(document)?.innerWrite;
   if (innerWrite) refuseInnerWrite(innerWrite);
@@ -20,22 +21,30 @@ export function ownRow(model: AnyModel, given: Row, document?: AnyDocument): Row
   return row;
 }
 
-export async function insertOne(call: Call, given: Row, options: Row = {}): Promise<Row> {
+export function insertOperation(
+  { document }: Call,
+  row: Row,
+  options: WriteOptions,
+  session: Session | undefined,
+): InsertOperation {
+  const placing = document && { target: targetOf(document, session), unless: peekState(document)?.unless };
+  return { kind: 'insert', rows: [row], options, ...placing };
+}
+
+/** Shows a saved document its place. */
+export function showSaved(document: AnyDocument, { rows: [row], parent }: Done, session: Session | undefined): void {
+  const state = peekState(document);
+  if (state) state.parentRow = parent;
+  forgetRequest(document, session);
+  if (row) showPlace(document, row, true);
+}
+
+export async function insertOne(call: Call, given: Row, options: WriteOptions = {}): Promise<unknown> {
   const { model, document } = call;
   const row = ownRow(model, given, document);
   await (document && turnOf(document));
   const context = await contextOf(call, options);
-  const { store, session, rules } = context;
-  const placing = document
-    ? { target: targetOf(document, session), precondition: peekState(document)?.precondition }
-    : {};
-  const canShareChange = !session && !hasRules(rules) && enclosingCallbacks(store).length === 0;
-  await (canShareChange
-    ? insertInLine(context, row, options, placing)
-    : insertRows(context, { rows: [row], options, ...placing }));
-  if (document) {
-    forgetRequest(document, session);
-    showPlace(document, row, true);
-  }
+  const done = await submitOne(context, insertOperation(call, row, options, context.session));
+  if (document) showSaved(document, done, context.session);
   return { acknowledged: true, insertedId: row._id };
 }

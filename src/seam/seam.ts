@@ -2,6 +2,8 @@
  * Every write of a Mongoose model ends in one of eleven methods of its collection. The plugin takes over there, below
  * the hooks and the casting, so no option gets past it and nothing above sees a retry.
  */
+
+import { aloneInPoolOfOne } from '../lock/pool.js';
 import { withFollowUps } from '../model/context.js';
 import { peekState, stateOf } from '../model/document-state.js';
 import {
@@ -14,7 +16,8 @@ import {
   wrap,
 } from '../model/internals.js';
 import { settingsOf } from '../model/settings.js';
-import type { Row } from '../store/values.js';
+import type { Filter, Update, WriteOptions } from '../store/driver.js';
+import type { Row } from '../store/place.js';
 import { bulkWrite, wrapBulkCalls } from './bulk-write.js';
 import type { Call } from './call.js';
 import { applyDelete, type DeleteMethod } from './deletes.js';
@@ -23,15 +26,15 @@ import { insertOne } from './inserts.js';
 import { inSaveOrder } from './save-order.js';
 import { applyEdit, readEdit, replacementDocuments, type UpdateMethod } from './updates.js';
 
-type Handler = (call: Call, ...args: never[]) => Promise<Row>;
+type Handler = (call: Call, ...args: never[]) => Promise<unknown>;
 
 const editing =
   (method: UpdateMethod): Handler =>
-  (call, filter: Row, update: Row, options: Row = {}) =>
+  (call, filter: Filter, update: Update, options: WriteOptions = {}) =>
     applyEdit(call, method, filter, readEdit(call.model, method, update), options);
 const deleting =
   (method: DeleteMethod): Handler =>
-  (call, filter: Row, options: Row = {}) =>
+  (call, filter: Filter, options: WriteOptions = {}) =>
     applyDelete(call, method, filter, options);
 
 const HANDLERS: Record<string, Handler> = {
@@ -84,6 +87,17 @@ export function installSeam(model: AnyModel): void {
     routeWrites(self, collectionFor);
     return result;
   });
+  // These wait for the collection's open transactions.
+  for (const method of ['createCollection', 'ensureIndexes', 'cleanIndexes']) {
+    wrap(
+      model,
+      method,
+      async (self: AnyModel, original: (...args: unknown[]) => Promise<unknown>, ...args: unknown[]) => {
+        const client = self.db.getClient();
+        return client ? aloneInPoolOfOne(client, () => original(...args)) : original(...args);
+      },
+    );
+  }
   wrap(model.prototype, 'toBSON', (document: AnyDocument, original: () => Row) => {
     const row = original();
     if (document.isNew) replacementDocuments.set(row, document);

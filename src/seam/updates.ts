@@ -1,5 +1,6 @@
-import { assignedTo, type Edit, readReplacement, readUpdate, type Update } from '../changes/edit.js';
-import { updateNodes } from '../changes/update.js';
+import type { Context, Outcome } from '../changes/context.js';
+import { lookUp } from '../changes/look-up.js';
+import { submitOne } from '../changes/submit.js';
 import { isBusy, TreeError } from '../errors.js';
 import { acknowledged } from '../lock/record.js';
 import { forgetRequest, showPlace, stateOf, targetOf } from '../model/document-state.js';
@@ -14,20 +15,41 @@ import {
   toRow,
 } from '../model/internals.js';
 import { layoutOf } from '../model/open.js';
+import { treeOfDocument } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
-import { getPath, type Row, withPaths } from '../store/values.js';
-import { type Call, contextOf, sendOwn, sendRaw, unlockedOptions } from './call.js';
-import { ownRow } from './inserts.js';
+import {
+  assignedTo,
+  type Edit,
+  newRowOf,
+  parentAfter,
+  readReplacement,
+  readUpdate,
+  treeAfter,
+  withFields,
+} from '../plan/edit.js';
+import type { UpdateOperation } from '../plan/operations.js';
+import {
+  type Filter,
+  type ModifyReply,
+  narrowed,
+  type Update,
+  type WriteCounts,
+  type WriteOptions,
+} from '../store/driver.js';
+import { PATH, type Row } from '../store/place.js';
+import { type Fields, getPath, sameValue, withPaths } from '../store/values.js';
+import { type Call, contextOf, sendPlain } from './call.js';
+import { ownRow, showSaved } from './inserts.js';
 
-export type UpdateMethod = 'updateOne' | 'updateMany' | 'replaceOne' | 'findOneAndUpdate' | 'findOneAndReplace';
+export type UpdateMethod = UpdateOperation['method'];
 
 /** The documents that Mongoose made of replacements, which know a default from a value that was given. */
-export const replacementDocuments = new WeakMap<Row, AnyDocument>();
+export const replacementDocuments = new WeakMap<object, AnyDocument>();
 
 export function readEdit(model: AnyModel, method: UpdateMethod, given: Update | AnyDocument): Edit {
-  if (method !== 'replaceOne' && method !== 'findOneAndReplace') return readUpdate(layoutOf(model), given);
+  if (method !== 'replaceOne' && method !== 'findOneAndReplace') return readUpdate(layoutOf(model), given as Update);
   const document = isDocument(given) ? given : replacementDocuments.get(given);
-  const replacement: Row = isDocument(given) ? toRow(given) : given;
+  const replacement = isDocument(given) ? toRow(given) : (given as Row);
   const { parentField, scope } = settingsOf(model);
   const isOmitted = (field: string) => document?.$isDefault(field) && field !== model.schema.get('discriminatorKey');
   const omitted = [parentField, ...scope].filter(isOmitted);
@@ -40,51 +62,151 @@ export function readEdit(model: AnyModel, method: UpdateMethod, given: Update | 
 }
 
 /** What a saved document shows in the fields that it changes with operators such as `$push`. */
-function valuesInMemory(document: AnyDocument, { paths, values }: Edit): Row {
+function valuesInMemory(document: AnyDocument, { paths, values }: Edit): Fields {
   const computed = paths.filter((path) => !(path in values));
   const row = computed.length > 0 ? toRow(document) : {};
   return Object.fromEntries(computed.map((path) => [path, getPath(row, path)]));
 }
 
-export async function applyEdit(call: Call, method: UpdateMethod, filter: Row, edit: Edit, options: Row): Promise<Row> {
-  const { model, document, isSave } = call;
-  if (options.explain || (!edit.isStructural && !options.upsert)) {
-    return sendRaw(call, method, filter, edit.update, unlockedOptions(call, options));
+/** The document whose save names its parent, if the call is that. */
+function placedDocument({ model, document, isSave }: Call, edit: Edit): AnyDocument | undefined {
+  return isSave && assignedTo(edit, settingsOf(model).parentField) ? document : undefined;
+}
+
+function writesOnlyParent({ model }: Call, edit: Edit): boolean {
+  const byProducts = [settingsOf(model).parentField, ...bookkeepingPaths(model.schema)];
+  return edit.paths.every((path) => byProducts.includes(path));
+}
+
+export function updateOperation(
+  call: Call,
+  { session, store }: Context,
+  given: Pick<UpdateOperation, 'method' | 'filter' | 'edit' | 'options' | 'bulk'>,
+): UpdateOperation {
+  const { filter, edit, options } = given;
+  const [saved, placed] = [call.isSave ? call.document : undefined, placedDocument(call, edit)];
+  const newRow = options.upsert ? newRowOf(filter, edit) : undefined;
+  const hasNewId = newRow && newRow._id === undefined;
+  if (hasNewId) newRow._id = new store.driver.ObjectId();
+  return {
+    ...given,
+    kind: 'update',
+    edit: saved ? { ...edit, expected: valuesInMemory(saved, edit) } : edit,
+    newRow,
+    hasNewId,
+    likelyTree: call.document && treeOfDocument(call.document),
+    target: placed && targetOf(placed, session),
+    documentId: saved && storedValue(saved, '_id'),
+    isOnlyAMove: placed && writesOnlyParent(call, edit),
+  };
+}
+
+/** Brings the document that made the call up to date, and returns the counts to report. */
+export function showUpdated(
+  call: Call,
+  { session }: Context,
+  { edit }: UpdateOperation,
+  outcome: Outcome,
+): Partial<WriteCounts> {
+  const { document, isSave } = call;
+  const placed = placedDocument(call, edit);
+  if ('refusal' in outcome) {
+    if (placed) stateOf(placed).isRefused = outcome.refusal instanceof TreeError && !isBusy(outcome.refusal);
+    return {};
   }
+  const {
+    counts,
+    rows: [row],
+  } = outcome;
+  if (!row || !document) return counts;
+  if (placed) showSaved(placed, outcome, session);
+  else showPlace(document, row, isSave);
+  if (!placed || counts.matchedCount > 0) return counts;
+  // The node was already there and nothing was written, so the document must not look as if something had been.
+  cancelVersionIncrement(placed);
+  for (const path of edit.paths)
+    if (path !== settingsOf(call.model).parentField && path in edit.values)
+      setAsLoaded(placed, path, getPath(row, path));
+  return { ...counts, matchedCount: 1 };
+}
+
+/** Sends an update without the lock and without its upsert. Returns nothing if it matched no node. */
+async function tryPlain(call: Call, { store }: Context, operation: UpdateOperation, filter: Filter, update: Update) {
+  const { method, options } = operation;
+  const returnsNode = method === 'findOneAndUpdate';
+  const asUpdate = { ...options, ...acknowledged(store, options.writeConcern), upsert: false };
+  if (!returnsNode) {
+    const result = await sendPlain<WriteCounts>(call, method, [filter, update], asUpdate);
+    return result.matchedCount > 0 ? { result } : undefined;
+  }
+  const reply = await sendPlain<ModifyReply>(call, method, [filter, update], {
+    ...asUpdate,
+    includeResultMetadata: true,
+  });
+  return reply.lastErrorObject.n > 0 ? { result: options.includeResultMetadata ? reply : reply.value } : undefined;
+}
+
+/**
+ * Whether an update looks like a form's, which sends the parent back along with its edits. Without transactions the
+ * stored parent may be one that is about to be undone, so there only a look under the lock will do.
+ */
+function mayRepeatParent(call: Call, { store }: Context, { method, edit, target }: UpdateOperation): boolean {
+  const isEdit = method === 'findOneAndUpdate' || (method === 'updateOne' && !writesOnlyParent(call, edit));
+  const loadedPath = call.document && (storedValue(call.document, PATH) as unknown[] | undefined);
+  const staysAsLoaded = !loadedPath || sameValue(loadedPath.at(-1), parentAfter(store.layout, edit, {}));
+  return store.usesTransactions && isEdit && !target && staysAsLoaded;
+}
+
+export async function applyEdit(
+  call: Call,
+  method: UpdateMethod,
+  filter: Filter,
+  edit: Edit,
+  options: WriteOptions,
+): Promise<unknown> {
+  if (options.explain || (!edit.isStructural && !options.upsert))
+    return sendPlain(call, method, [filter, edit.update], options);
   const context = await contextOf(call, options);
-  const send = (narrowed: Row, update: Update, sendOptions: Row) =>
-    sendOwn(call, method, [narrowed, update], sendOptions);
+  const { store, session } = context;
+  const { layout } = store;
+  let operation = updateOperation(call, context, { method, filter, edit, options });
+
   if (!edit.isStructural) {
-    const asUpdate = { ...options, ...acknowledged(context.store, options.writeConcern), upsert: false };
-    const { result, isMatched } = await send(filter, edit.update, unlockedOptions(call, asUpdate));
-    if (isMatched) return result;
+    const plain = await tryPlain(call, context, operation, filter, edit.update);
+    if (plain) return plain.result;
+  } else if (mayRepeatParent(call, context, operation)) {
+    const [row] =
+      (
+        await lookUp(store, session, { operations: [operation], ids: [], likelyTree: operation.likelyTree })
+      ).matches.get(operation) ?? [];
+    const [tree, parentId] = [row && layout.treeOf(row), row && layout.parentIdOf(row)];
+    if (
+      row &&
+      tree &&
+      sameValue(parentAfter(layout, edit, row), parentId) &&
+      treeAfter(layout, edit, row).key === tree.key
+    ) {
+      const stillThere = { ...layout.byId(tree, row._id), [layout.parentField]: layout.exactly(parentId) };
+      const update = withFields(layout, edit, row, { [layout.parentField]: parentId });
+      const plain = await tryPlain(call, context, operation, narrowed(filter, stillThere), update);
+      if (plain && call.document) showPlace(call.document, row, call.isSave);
+      if (plain && call.isSave && call.document) forgetRequest(call.document, session);
+      if (plain) return plain.result;
+    }
+    operation = { ...operation, likelyTree: tree };
   }
 
-  const { parentField } = settingsOf(model);
-  const saved = isSave ? document : undefined;
-  const placed = saved && assignedTo(edit, parentField) ? saved : undefined;
-  const byProducts = [parentField, ...bookkeepingPaths(model.schema)];
-  const { result, row } = await updateNodes(context, {
-    filter,
-    edit: saved ? { ...edit, expected: valuesInMemory(saved, edit) } : edit,
-    options,
-    send,
-    many: method === 'updateMany',
-    target: placed && targetOf(placed, context.session),
-    documentId: saved && storedValue(saved, '_id'),
-    isOnlyAMove: placed && edit.paths.every((path) => byProducts.includes(path)),
-  }).catch((error) => {
-    if (placed) stateOf(placed).isRefused = error instanceof TreeError && !isBusy(error);
-    throw error;
+  const done = await submitOne(context, operation).catch((refusal) => {
+    showUpdated(call, context, operation, { refusal });
+    throw refusal;
   });
-  if (document && row) {
-    if (placed) forgetRequest(placed, context.session);
-    showPlace(document, row, isSave);
-  }
-  if (result !== undefined || !saved || !row) return result as Row;
-  // The node was already there and nothing was written, so the document must not look as if something had been.
-  cancelVersionIncrement(saved);
-  for (const path of edit.paths)
-    if (path !== parentField && path in edit.values) setAsLoaded(saved, path, getPath(row, path));
-  return { acknowledged: true, matchedCount: 1, modifiedCount: 0, upsertedCount: 0, upsertedId: null };
+  const { matchedCount, modifiedCount, upsertedCount } = showUpdated(call, context, operation, done);
+  if (done.reply) return options.includeResultMetadata ? done.reply : done.reply.value;
+  return {
+    acknowledged: true,
+    matchedCount,
+    modifiedCount,
+    upsertedCount,
+    upsertedId: upsertedCount ? done.rows[0]?._id : null,
+  };
 }

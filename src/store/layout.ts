@@ -1,7 +1,10 @@
 import { notBuilt, unsupportedWrite } from '../errors.js';
+import type { Filter } from './driver.js';
 import { uniqueBy } from './lists.js';
-import { idAt, type Node, type Place, SORT_KEY, type Span, type Tree } from './place.js';
-import { getPath, isPlainObject, parentOrNull, type Row, valueKey } from './values.js';
+import { idAt, type Node, type Place, type Row, SORT_KEY, type Span, type Tree } from './place.js';
+import { type Fields, getPath, isPlainObject, parentOrNull, valueKey } from './values.js';
+
+const ONLY_TREE: Tree = { key: '[]', values: [] };
 
 /** Which fields hold a tree, and the filters that select its parts. */
 export class Layout {
@@ -21,7 +24,7 @@ export class Layout {
     return [this.parentField, ...this.scopeFields, 'treeInfo'];
   }
 
-  get projection(): Row {
+  get projection(): Record<string, 1> {
     return Object.fromEntries(this.fields.map((field) => [field, 1]));
   }
 
@@ -34,6 +37,7 @@ export class Layout {
   }
 
   treeOf(row: Row): Tree {
+    if (!this.isScoped) return ONLY_TREE;
     return this.treeWith(this.scopeFields.map((field) => getPath(row, field)));
   }
 
@@ -49,14 +53,18 @@ export class Layout {
     return parentOrNull(row[this.parentField]);
   }
 
+  isPlaced(row: Row): row is Row & Required<Pick<Row, 'treeInfo'>> {
+    return typeof row.treeInfo?.sortKey === 'string' && Array.isArray(row.treeInfo.path);
+  }
+
   nodeOf(row: Row): Node {
-    const { path, sortKey, childCount } = row.treeInfo ?? {};
-    if (typeof sortKey !== 'string' || !Array.isArray(path)) throw notBuilt([row._id]);
+    if (!this.isPlaced(row)) throw notBuilt([row._id]);
+    const { path, sortKey, childCount } = row.treeInfo;
     return { id: row._id, tree: this.treeOf(row), ids: [...path, row._id], sortKey, childCount, row };
   }
 
   /** The scope fields with a tree's values. */
-  scopeOf(tree: Tree): Row {
+  scopeOf(tree: Tree): Fields {
     return Object.fromEntries(this.scopeFields.map((field, index) => [field, tree.values[index]]));
   }
 
@@ -69,27 +77,33 @@ export class Layout {
     return isPlainObject(value) || value instanceof RegExp ? { $eq: value } : value;
   }
 
-  inTree(tree: Tree): Row {
+  inTree(tree: Tree): Filter {
     return Object.fromEntries(this.scopeFields.map((field, index) => [field, this.exactly(tree.values[index])]));
   }
 
-  unbuiltIn(tree: Tree): Row {
+  /** The nodes of these trees, and perhaps of others that mix their scope values. */
+  inAnyOf(trees: readonly Tree[]): Filter {
+    const valuesOf = (index: number) =>
+      uniqueBy(
+        trees.map((tree) => tree.values[index]),
+        valueKey,
+      );
+    return Object.fromEntries(this.scopeFields.map((field, index) => [field, { $in: valuesOf(index) }]));
+  }
+
+  unbuiltIn(tree: Tree): Filter {
     return { ...this.inTree(tree), [SORT_KEY]: null };
   }
 
-  childrenOf(parent: Place): Row {
+  childrenOf(parent: Place): Filter {
     return { ...this.inTree(parent.tree), [this.parentField]: this.exactly(idAt(parent)) };
   }
 
-  inSpan({ parent, from, until }: Span): Row {
+  inSpan({ parent, from, until }: Span): Filter {
     return { ...this.inTree(parent.tree), [SORT_KEY]: { $gte: from, $lt: until } };
   }
 
-  byId(tree: Tree, id: unknown): Row {
+  byId(tree: Tree, id: unknown): Filter {
     return { ...this.inTree(tree), _id: this.exactly(id) };
   }
-}
-
-export function anyOf(filters: readonly Row[]): Row {
-  return filters.length === 1 ? (filters[0] as Row) : { $or: filters };
 }

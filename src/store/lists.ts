@@ -17,6 +17,17 @@ export function uniqueBy<T>(items: Iterable<T>, keyOf: (item: T) => string): T[]
   return [...groupBy(items, keyOf).values()].map((group) => group[0] as T);
 }
 
+/** Cuts a list wherever an item does not belong with the one before it. */
+export function runsOf<T>(items: Iterable<T>, continues: (run: readonly T[], item: T) => boolean): T[][] {
+  const runs: T[][] = [];
+  for (const item of items) {
+    const run = runs.at(-1);
+    if (run && continues(run, item)) run.push(item);
+    else runs.push([item]);
+  }
+  return runs;
+}
+
 export function compareStrings(a: string, b: string): number {
   return a < b ? -1 : Number(a > b);
 }

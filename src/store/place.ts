@@ -1,9 +1,10 @@
 import { TreeError } from '../errors.js';
-import { keysAt } from '../keys/keys.js';
+import { type Keys, keysAt } from '../keys/keys.js';
 import { childSortKey, lastPosition, parentSortKey, positionsOf } from '../keys/sort-key.js';
 import { storeKeys, type TreeKeys } from '../keys/stored.js';
 import { assertTermFits, MAX_TERM_DIGITS, nearestDouble } from '../keys/terms.js';
-import type { Row } from './values.js';
+import { compareStrings } from './lists.js';
+import type { Fields } from './values.js';
 
 export const SORT_KEY = 'treeInfo.sortKey';
 export const PATH = 'treeInfo.path';
@@ -23,6 +24,14 @@ export interface TreeInfo<Id = unknown> extends TreeKeys {
   sortKey: string;
   /** The number of children. */
   childCount: number;
+}
+
+export type StoredTreeInfo = TreeInfo & { stamp: number };
+
+/** A node as the driver reads and writes it. In a tree that is not built it has no `treeInfo`. */
+export interface Row extends Fields {
+  _id?: unknown;
+  treeInfo?: StoredTreeInfo;
 }
 
 /** One independent tree of a collection: the values of its scope fields, and a string that stands for them. */
@@ -73,15 +82,6 @@ export function childOf(parent: Place, id: unknown, position: bigint): Place {
   return { tree: parent.tree, ids: [...parent.ids, id], sortKey: childSortKey(parent.sortKey, position) };
 }
 
-/** Whether `inner` is `outer` or one of its descendants. */
-export function contains(outer: Place, inner: Place): boolean {
-  return outer.tree.key === inner.tree.key && inner.sortKey.startsWith(outer.sortKey);
-}
-
-export function isChildOf(place: Place, parent: Place): boolean {
-  return place.tree.key === parent.tree.key && parentSortKey(place.sortKey) === parent.sortKey;
-}
-
 export function spanOf(parent: Place, first: bigint, last: bigint): Span {
   return { parent, from: childSortKey(parent.sortKey, first), until: childSortKey(parent.sortKey, last + 1n) };
 }
@@ -95,8 +95,15 @@ export function spanHolds(span: Span, place: Place): boolean {
   return span.parent.tree.key === place.tree.key && span.from <= place.sortKey && place.sortKey < span.until;
 }
 
-export function treeInfoAt(place: Place, childCount: number, stamp: number): TreeInfo & { stamp: number } {
-  const keys = keysAt(positionsOf(place.sortKey));
+export function keysOf(place: Pick<Place, 'sortKey'>): Keys {
+  return keysAt(positionsOf(place.sortKey));
+}
+
+export function inTreeOrder<T extends Place>(places: readonly T[]): T[] {
+  return places.toSorted((a, b) => compareStrings(a.tree.key, b.tree.key) || compareStrings(a.sortKey, b.sortKey));
+}
+
+export function treeInfoAt(place: Place, childCount: number, stamp: number, keys = keysOf(place)): StoredTreeInfo {
   const { nv, dv, snv, sdv } = storeKeys(keys);
   const path = place.ids.slice(0, -1);
   const nvDivDv = nearestDouble(keys.nv, keys.dv);
@@ -114,5 +121,5 @@ export function tooDeep(id: unknown, maxDepth: number): TreeError {
 export function assertWithinLimits(place: Place, maxDepth: number): void {
   if (place.ids.length > maxDepth) throw tooDeep(idAt(place), maxDepth);
   // No term has more digits than the sort key has characters.
-  if (place.sortKey.length > MAX_TERM_DIGITS) assertTermFits(keysAt(positionsOf(place.sortKey)).snv, [idAt(place)]);
+  if (place.sortKey.length > MAX_TERM_DIGITS) assertTermFits(keysOf(place).snv, [idAt(place)]);
 }

@@ -1,9 +1,8 @@
 import type { mongo } from 'mongoose';
+import type { Collection, Session } from './driver.js';
 import type { Layout } from './layout.js';
-import type { Row } from './values.js';
-
-export type Collection = mongo.Collection<Row>;
-export type Session = mongo.ClientSession;
+import type { Row } from './place.js';
+import type { Fields } from './values.js';
 
 /** An open collection of nodes, with everything that is known about it and its server. */
 export interface Store {
@@ -11,15 +10,17 @@ export interface Store {
   readonly driver: typeof mongo;
   readonly client: mongo.MongoClient;
   readonly namespace: string;
-  readonly nodes: Collection;
+  readonly nodes: Collection<Row>;
   /** The companion collection, with a record per tree. */
-  readonly records: Collection;
+  readonly records: Collection<Fields>;
   /** Sends a command to the primary as it is. It saves the driver's work of building one, which shows in an append. */
-  command(command: Row, session: Session | undefined): Promise<Row>;
+  command<Reply>(command: Fields, session: Session | undefined): Promise<Reply>;
   readonly layout: Layout;
   /** The schema's collation. The indexes have it, so a query must name it to use them. */
   readonly collation: { collation?: mongo.CollationOptions };
-  readonly hasTransactions: boolean;
+  readonly topology: 'standalone' | 'replica set' | 'sharded cluster';
+  /** Whether the plugin starts transactions of its own. */
+  readonly usesTransactions: boolean;
   readonly maxDepth: number;
   readonly lockTimeoutMs: number;
   /** The keys of trees that were built when this process last looked. */

@@ -1,10 +1,8 @@
-import type { mongo } from 'mongoose';
-
-/** A document as the driver reads and writes it. */
-export type Row = mongo.Document;
+/** Named values of any kind: a document, or a part of one. */
+export type Fields = Record<string, unknown>;
 export type Sort = Record<string, 1 | -1>;
 
-export function isPlainObject(value: unknown): value is Row {
+export function isPlainObject(value: unknown): value is Fields {
   if (typeof value !== 'object' || value === null) return false;
   const prototype = Object.getPrototypeOf(value);
   return prototype === null || Object.getPrototypeOf(prototype) === null;
@@ -15,7 +13,7 @@ export function valueKey(value: unknown): string {
   if (value == null) return '';
   if (typeof value === 'string') return `s${value}`;
   if (typeof value !== 'object') return `n${value}`;
-  const object: Row = value;
+  const object = value as { _bsontype?: string; toHexString(): string; value(): Uint8Array };
   if (object._bsontype === 'ObjectId') return `o${object.toHexString()}`;
   if (object._bsontype === 'Binary') return `b${Buffer.from(object.value()).toString('hex')}`;
   if (object._bsontype) return `n${object}`;
@@ -32,13 +30,15 @@ export function parentOrNull(id: unknown): unknown {
   return id === undefined || id === '' ? null : id;
 }
 
-export function getPath(row: Row, path: string): unknown {
-  return path.includes('.') ? path.split('.').reduce((value, part) => value?.[part], row) : row[path];
+export function getPath(fields: Fields, path: string): unknown {
+  return path.includes('.')
+    ? path.split('.').reduce<unknown>((value, part) => (value as Fields | undefined)?.[part], fields)
+    : fields[path];
 }
 
-/** A copy of `row` with values set at dotted paths. The original is left as it is. */
-export function withPaths(row: Row, values: Row): Row {
-  const copy = { ...row };
+/** A copy of `fields` with values set at dotted paths. The original is left as it is. */
+export function withPaths<T extends Fields>(fields: T, values: Fields): T {
+  const copy: Fields = { ...fields };
   for (const [path, value] of Object.entries(values)) {
     const dot = path.indexOf('.');
     if (dot < 0) {
@@ -46,16 +46,23 @@ export function withPaths(row: Row, values: Row): Row {
       continue;
     }
     const head = path.slice(0, dot);
-    const inner = withPaths(copy[head] ?? {}, { [path.slice(dot + 1)]: value });
+    const inner = withPaths((copy[head] ?? {}) as Fields, { [path.slice(dot + 1)]: value });
     copy[head] = Array.isArray(copy[head]) ? Object.assign([], inner) : inner;
   }
+  return copy as T;
+}
+
+export function omit<T extends Fields>(fields: T, ...keys: string[]): T {
+  const copy = { ...fields };
+  for (const key of keys) delete copy[key];
   return copy;
 }
 
-export function omit(row: Row, ...keys: string[]): Row {
-  const copy = { ...row };
-  for (const key of keys) delete copy[key];
-  return copy;
+/** Those of the keys that have a value. */
+export function pick(fields: Fields, keys: readonly string[]): Fields {
+  const picked: Fields = {};
+  for (const key of keys) if (fields[key] !== undefined) picked[key] = fields[key];
+  return picked;
 }
 
 /** Whether `path` is `outer` or lies inside it. */

@@ -1,6 +1,5 @@
 import type { ClientSession } from 'mongoose';
-import type { OnDelete } from '../changes/delete.js';
-import type { Spot } from '../changes/rules.js';
+import type { OnDelete, Spot } from '../plan/operations.js';
 import type { TreeDocument } from './model.js';
 import type { IdOf, SortSpec } from './shapes.js';
 
@@ -38,4 +37,6 @@ export interface TreeOptions<T = object> {
   maxDepth?: number;
   /** The longest wait for another writer of the same tree. The default is 30,000. */
   lockTimeoutMs?: number;
+  /** With false the plugin starts no transaction of its own, and takes the lease on every server. The default is true. */
+  transactions?: boolean;
 }

@@ -1,102 +1,50 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { BSON } from 'mongodb';
 import { describe, expect, test } from 'vitest';
-import { flat, parse } from '../support/checker.js';
+import { flat } from '../support/checker.js';
 import { hasTransactions, isStress, times, useDatabase } from '../support/harness.js';
+import {
+  CARRY,
+  calls,
+  DELETE,
+  killAtEachStep,
+  MANY,
+  MORE,
+  MOVE,
+  nextWrites,
+  options,
+  plant,
+  row,
+  SHIFT,
+  START,
+  shapes,
+} from '../support/kills.js';
 import { expireLocks, startWriter, WRITER_FIELDS } from '../support/processes.js';
 
 // A server of its own, because the dead writers' transactions are killed by their application name.
 const db = useDatabase({ server: {} });
-const options = { scope: 'shop' };
-const START = 'R(a(x(y),z),b(w),c),S|T(z2)';
-
-async function plant(Node) {
-  await db.clear(Node);
-  const withIds = ({ name, children }) => ({ _id: name, name, children: children.map(withIds) });
-  for (const [index, text] of START.split('|').entries())
-    await Node.importTree(parse(text).map(withIds), { scope: { shop: 'AB'[index] } });
-}
-
-const shapes = async (Node) => `${await db.shape(Node, { shop: 'A' })}|${await db.shape(Node, { shop: 'B' })}`;
-
-/** A write to each tree that changes nothing. */
-async function nextWrites(Node) {
-  for (const shop of ['B', 'A']) await Node.updateOne({ _id: { A: 'R', B: 'T' }[shop] }, { parent: null });
-}
-
-const calls = (...call) => ({ job: 'calls', calls: [call] });
-const row = (name, parentId) => ({ _id: name, name, parentId, shop: 'A' });
-const MOVE = ['a move', calls('updateOne', { _id: 'a' }, { parent: 'S', name: 'A' }), 'R(b(w),c),S(A(x(y),z))|T(z2)'];
-const SHIFT = ['a shift', { job: 'setPosition', id: 'b', key: [3, 2] }, 'R(b(w),a(x(y),z),c),S|T(z2)'];
-const DELETE = ['a cascade delete', calls('deleteOne', { _id: 'a' }), 'R(b(w),c),S|T(z2)'];
-const CARRY = [
-  'a move to another scope',
-  calls('updateOne', { _id: 'a' }, { parent: 'T', shop: 'B' }),
-  'R(b(w),c),S|T(z2,a(x(y),z))',
-];
-const MANY = [
-  'an update of several nodes',
-  calls('updateMany', { _id: ['x', 'b', 'c'] }, { parent: 'a', name: 'n' }),
-  'R(a(n(y),z,n(w),n)),S|T(z2)',
-];
-const MORE = [
-  CARRY,
-  MANY,
-  [
-    'an insert of several rows',
-    calls('insertMany', [row('q', 'p'), row('p', 'b'), row('r', 'S')]),
-    'R(a(x(y),z),b(w,p(q)),c),S(r)|T(z2)',
-  ],
-  [
-    'a delete that reparents',
-    { ...calls('deleteMany', { _id: ['a', 'x'] }), options: { ...options, onDelete: 'reparent' } },
-    'R(y,z,b(w),c),S|T(z2)',
-  ],
-  ['a sort', calls('sortRoots', '-name', { scope: { shop: 'A' } }), 'S,R(a(x(y),z),b(w),c)|T(z2)'],
-  ['a rebuild', calls('rebuildTree', { scope: { shop: 'A' }, order: '-name' }), 'S,R(c,b(w),a(z,x(y)))|T(z2)'],
-];
-
-/** Kills a writer after its first command, then its second, and so on until one gets through. */
-async function killAtEachStep(Node, task, afterKill) {
-  const outcomes = [];
-  for (let afterCommand = 1; ; afterCommand++) {
-    await plant(Node);
-    const { signal, error } = await startWriter(db, Node, { options, ...task, signal: 'SIGKILL', afterCommand }).done;
-    await expireLocks(db, Node);
-    await afterKill?.();
-    await nextWrites(Node);
-    outcomes.push(await shapes(Node));
-    if (!signal) return { outcomes, error };
-  }
-}
 
 describe('a writer is killed at each step', () => {
-  // With these, the four runs of this file under stress kill more than 100 writers.
-  const FEWEST_KILLS = new Map([
-    [MOVE[1], 9],
-    [SHIFT[1], 9],
-    [DELETE[1], 8],
-  ]);
-
   test.each([MOVE, SHIFT, DELETE, ...(isStress ? MORE : [])])('of %s', async (_, task, after) => {
     const Node = await db.model(options, WRITER_FIELDS);
-    const { outcomes, error } = await killAtEachStep(Node, task);
+    const { outcomes, error, sent } = await killAtEachStep(db, Node, task);
     expect([error, [...new Set(outcomes)]]).toEqual([undefined, [START, after]]);
-    expect(outcomes.length - 1).toBeGreaterThanOrEqual(FEWEST_KILLS.get(task) ?? 7);
+    // One kill for each command of the change.
+    expect([outcomes.length - 1, sent.length >= 5]).toEqual([sent.length, true]);
     expect(await db.records(Node).countDocuments({ note: { $exists: true } })).toBe(0);
   });
 
   test.runIf(isStress)('of a move that a unique index makes impossible, and of its undoing', async () => {
     const Node = await db.compile(db.schema(options, WRITER_FIELDS).index({ shop: 1, name: 1 }, { unique: true }));
     const task = { job: 'calls', calls: [['updateOne', { _id: 'z2' }, { name: 'z' }], CARRY[1].calls[0]] };
-    const { outcomes, error } = await killAtEachStep(Node, task);
+    const { outcomes, error } = await killAtEachStep(db, Node, task);
     expect([error, [...new Set(outcomes)]]).toEqual([11000, [START.replace('z2', 'z')]]);
   });
 
   test.runIf(isStress)('and so is the writer that comes to clear up', async () => {
     const Node = await db.model(options, WRITER_FIELDS);
     let round = 0;
-    const { outcomes } = await killAtEachStep(Node, MANY[1], async () => {
+    const { outcomes } = await killAtEachStep(db, Node, MANY[1], async () => {
       const task = { options, ...calls('updateOne', { _id: 'R' }, { parent: null }) };
       await startWriter(db, Node, { ...task, signal: 'SIGKILL', afterCommand: 3 + (round++ % 7) }).done;
       await expireLocks(db, Node);
@@ -109,7 +57,7 @@ describe.skipIf(hasTransactions)('a lease', () => {
   /** The ordinals of the commands by which a task writes nodes. */
   async function nodeWrites(Node, task) {
     const ordinals = [];
-    await plant(Node);
+    await plant(db, Node);
     const { sent } = await startWriter(db, Node, { options, ...task }).done;
     for (const [index, { commandName, collection }] of sent.entries()) {
       if (['update', 'delete', 'insert'].includes(commandName) && collection === Node.collection.collectionName)
@@ -125,7 +73,7 @@ describe.skipIf(hasTransactions)('a lease', () => {
       const ordinals = await nodeWrites(Node, task);
       expect(ordinals.length).toBeGreaterThanOrEqual(2);
       for (const ordinal of ordinals) {
-        await plant(Node);
+        await plant(db, Node);
         const { sent } = await startWriter(db, Node, { options, ...task, signal: 'SIGKILL', beforeCommand: ordinal })
           .done;
         await expireLocks(db, Node);
@@ -145,7 +93,7 @@ describe.skipIf(hasTransactions)('a lease', () => {
     const ordinals = await nodeWrites(await db.model(options, WRITER_FIELDS), task);
     const pauses = [ordinals[0] - 2, ordinals[0] - 1, ...ordinals].map(async (afterCommand) => {
       const Node = await db.model(options, WRITER_FIELDS);
-      await plant(Node);
+      await plant(db, Node);
       const { child, firstMessage, done } = startWriter(db, Node, {
         options,
         ...task,
@@ -155,7 +103,7 @@ describe.skipIf(hasTransactions)('a lease', () => {
       await firstMessage;
       await Node.create(row('new', 'x'));
       child.kill('SIGCONT');
-      return [(await done).error, await shapes(Node)];
+      return [(await done).error, await shapes(db, Node)];
     });
     for (const outcome of await Promise.all(pauses)) expect(outcome).toEqual([undefined, after.replace('y', 'y,new')]);
   });
@@ -176,13 +124,13 @@ describe.skipIf(hasTransactions)('a lease', () => {
   test('keeps a plain update that was made between the crash and its undoing', async () => {
     const Node = await db.model(options, WRITER_FIELDS);
     const [firstWrite] = await nodeWrites(Node, MANY[1]);
-    await plant(Node);
+    await plant(db, Node);
     await startWriter(db, Node, { options, ...MANY[1], signal: 'SIGKILL', afterCommand: firstWrite }).done;
     expect(await Node.countDocuments({ name: 'n' })).toBe(2);
     await Node.updateOne({ _id: 'b' }, { name: 'mine' });
     await expireLocks(db, Node);
     await nextWrites(Node);
-    expect(await shapes(Node)).toBe(START.replace('b', 'mine'));
+    expect(await shapes(db, Node)).toBe(START.replace('b', 'mine'));
   });
 });
 

@@ -71,7 +71,9 @@ describe('injected faults', () => {
     async () => {
       const { Node } = await counting(db, await db.connect({ appName: 'victim' }));
       const outcomes = new Set();
-      for (let skip = 0; skip < 5; skip++) {
+      const trial = await db.plant(Node, 'a(x),b(y)');
+      const sent = await db.commands(() => trial.a.moveTo({ parent: trial.b, index: 0 }), Node.db);
+      for (const skip of sent.filter((command) => Object.keys(command)[0] === 'update').keys()) {
         await db.clear(Node);
         const { a, b } = await db.plant(Node, 'a(x),b(y)');
         await inject({ skip }, { failCommands: ['update'], closeConnection: true });

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { flat } from '../support/checker.js';
 import { codeOf, isStress, keyOf, names, times, useDatabase } from '../support/harness.js';
-import { startWriter, WRITER_FIELDS } from '../support/processes.js';
+import { expectNothingLost, race, startWriter, WRITER_FIELDS } from '../support/processes.js';
 
 const db = useDatabase();
 
@@ -95,46 +95,25 @@ test('inserts that ask for a place take their turn as they came, however busy ot
   expect([await db.shape(Node), sorts < 20]).toEqual([`a(${times(20, String)}),b`, true]);
 });
 
-/** Four processes write at random. The hooks report what each delete removed. */
-async function race(writes, task) {
-  const Node = await db.model({}, WRITER_FIELDS);
-  const seeds = times(4, (seed) => seed + 1);
-  const writers = seeds.map((seed) =>
-    startWriter(db, Node, { job: 'random', seed, writes, options: { deleteHooks: true }, ...task }),
-  );
-  return { Node, writers, reports: Promise.all(writers.map(({ done }) => done)) };
-}
-
 test('four processes damage nothing and lose nothing, and verifyTree raises no false alarm meanwhile', async () => {
   const writes = isStress ? 500 : 75;
-  const { Node, reports } = await race(writes);
+  const Node = await db.model({}, WRITER_FIELDS);
+  const reports = race(db, Node, writes);
   const alarms = [];
   let checks = 0;
   for (; (await Promise.race([reports, sleep(500)])) === undefined; checks++)
     alarms.push(...(await Node.verifyTree()).problems);
-  const outcomes = await reports;
   expect([alarms, checks > 0]).toEqual([[], true]);
-  const explained = ['TREE_NODE_NOT_FOUND', 'TREE_CYCLE'];
-  expect(
-    outcomes.flatMap(({ error, result }) => error ?? result.codes).filter((code) => !explained.includes(code)),
-  ).toEqual([]);
-  const removed = new Set(outcomes.flatMap((outcome) => outcome.removed));
-  const expected = outcomes.flatMap(({ result }) => result.created).filter((id) => !removed.has(id));
-  expect(
-    flat(await db.tree(Node))
-      .map(({ id }) => id)
-      .sort(),
-  ).toEqual(expected.sort());
-  expect(expected.length).toBeGreaterThan(writes / 2);
+  expect(await expectNothingLost(db, Node, await reports)).toBeGreaterThan(writes / 2);
 }, 900_000);
 
 test('control: the same race does damage without the lock', async () => {
   // A short race can be lucky.
   let Node;
   for (let round = 0; round < 6 && (!Node || (await Node.verifyTree()).ok); round++) {
-    const started = await race(60, { withoutLock: true });
-    expect((await started.reports).every(({ result }) => result.created.length > 0)).toBe(true);
-    Node = started.Node;
+    Node = await db.model({}, WRITER_FIELDS);
+    const reports = await race(db, Node, 60, () => ({ withoutLock: true }));
+    expect(reports.every(({ result }) => result.created.length > 0)).toBe(true);
   }
   await expect(db.tree(Node)).rejects.toMatchObject({ name: 'AssertionError' });
   expect((await Node.verifyTree()).ok).toBe(false);

@@ -1,7 +1,7 @@
 import { existsSync, statfsSync } from 'node:fs';
-import { build } from 'tsdown';
-import { NoServer } from '../../scripts/binaries.js';
+import { exitIfNoServer } from '../../scripts/binaries.js';
 import { startServer } from '../../scripts/server.js';
+import { buildWriters } from './releases.js';
 
 /** Most of a small write's time is the wait for the disk, so the servers keep their files in memory if there is room. */
 function preferMemory() {
@@ -12,16 +12,10 @@ function preferMemory() {
 export default async function setup({ provide, config }) {
   const { mode } = config.provide;
   if (mode !== 'package') preferMemory();
-  // Bundled, because hundreds of writer processes are started and compiling would be most of their time.
-  const outDir = 'node_modules/.cache/writer';
-  await build({ config: false, entry: 'test/support/writer.ts', outDir, dts: false, logLevel: 'error' });
+  provide('releases', await buildWriters());
   const servers = {};
   for (const topology of mode === 'sharded' ? ['sharded cluster'] : ['replica set', 'standalone']) {
-    servers[topology] = await startServer(topology).catch((error) => {
-      if (!(error instanceof NoServer)) throw error;
-      console.error(error.message);
-      process.exit(1);
-    });
+    servers[topology] = await startServer(topology).catch(exitIfNoServer);
   }
   provide('shards', servers['sharded cluster']?.shards ?? {});
   provide('uris', Object.fromEntries(Object.entries(servers).map(([topology, { uri }]) => [topology, uri])));

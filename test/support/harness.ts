@@ -142,5 +142,7 @@ export function useDatabase({ server: serverOptions } = {}) {
 /** The names of the stages in a query's winning plan. */
 export async function stagesOf(query) {
   const [explained] = [await query.explain('queryPlanner')].flat();
-  return JSON.stringify(explained.queryPlanner.winningPlan).match(/(?<="stage":")\w+/g);
+  // A router nests each shard's whole report in its own winning plan.
+  const withoutRejected = (key, value) => (key === 'rejectedPlans' ? undefined : value);
+  return JSON.stringify(explained.queryPlanner.winningPlan, withoutRejected).match(/(?<="stage":")\w+/g);
 }

@@ -1,13 +1,14 @@
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
-import { onTestFinished } from 'vitest';
+import { expect, onTestFinished } from 'vitest';
+import { flat } from './checker.js';
 
 /** The fields of the schema in writer.ts. */
 export const WRITER_FIELDS = { _id: String, shop: String };
 
-/** Starts writer.ts on a model's collection. `done` gives its last message, once it has ended. */
-export function startWriter(db, Model, task) {
-  const child = fork('node_modules/.cache/writer/writer.mjs', { execArgv: [] });
+/** Starts writer.ts on a model's collection, with the plugin of `release`. `done` gives its last message. */
+export function startWriter(db, Model, { release = 'current', ...task }) {
+  const child = fork(`node_modules/.cache/writers/${release}/writer.mjs`, { execArgv: [] });
   onTestFinished(() => void child.kill('SIGKILL'));
   child.send({ uri: db.uri, dbName: db.dbName, collection: Model.collection.collectionName, ...task });
   let last = {};
@@ -27,4 +28,25 @@ export async function expireLocks(db, Model) {
   const sessions = await db.admin.aggregate(open).toArray();
   if (sessions.length > 0) await db.admin.command({ killSessions: sessions.map(({ lsid }) => ({ id: lsid.id })) });
   await db.records(Model).updateMany({ until: { $type: 'date' } }, { $set: { until: new Date(0) } });
+}
+
+/** Four processes write at random. The hooks report what each delete removed. */
+export function race(db, Model, writes, taskOf = () => ({})) {
+  const start = (seed) => {
+    const { options, ...task } = taskOf(seed);
+    return startWriter(db, Model, { job: 'random', seed, writes, options: { deleteHooks: true, ...options }, ...task });
+  };
+  return Promise.all([1, 2, 3, 4].map((seed) => start(seed).done));
+}
+
+/** Checks that the tree is sound, and holds exactly what the race created and did not delete. Returns its size. */
+export async function expectNothingLost(db, Model, reports) {
+  const explained = ['TREE_NODE_NOT_FOUND', 'TREE_CYCLE'];
+  const codes = reports.flatMap(({ error, result }) => error ?? result.codes);
+  expect(codes.filter((code) => !explained.includes(code))).toEqual([]);
+  const removed = new Set(reports.flatMap((report) => report.removed));
+  const expected = reports.flatMap(({ result }) => result.created).filter((id) => !removed.has(id));
+  const stored = flat(await db.tree(Model)).map(({ id }) => id);
+  expect(stored.sort()).toEqual(expected.sort());
+  return expected.length;
 }

@@ -65,7 +65,7 @@ function removeLock(connection, collection) {
   const records = connection.collection(`${collection}_trees`);
   records.findOneAndUpdate = async ({ _id }, update) => {
     const owner = JSON.stringify(update).match(/"owner":"(.*?)"/)[1];
-    return { _id, owner, format: 1, stamp: Date.now() * 1000 };
+    return { value: { _id, owner, format: 1, stamp: Date.now() * 1000 } };
   };
   records.updateOne = async () => ({ matchedCount: 1 });
 }

@@ -11,6 +11,7 @@ const TOP_DOWN = [
   'model',
   'changes',
   'repair',
+  'write',
   'plan',
   'lock',
   'store',

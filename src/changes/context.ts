@@ -1,0 +1,41 @@
+import type { mongo } from 'mongoose';
+import type { Move } from '../plan/operations.js';
+import type { Session, WriteCounts } from '../store/driver.js';
+import type { Row } from '../store/place.js';
+import type { Store } from '../store/store.js';
+import type { OwnResult } from '../write/own-writes.js';
+
+/** The application's say in a change, on rows. */
+export interface Rules {
+  canNest?(parent: Row | null, child: Row, session: Session | undefined): Promise<boolean>;
+  beforeMove?(move: Move, session: Session | undefined): Promise<void>;
+  afterMove?(move: Move): Promise<void>;
+  /** Gets the nodes that a cascade removes, deepest first. `beforeRemove` may be told of a node more than once. */
+  beforeRemove?(rows: readonly Row[]): Promise<void>;
+  afterRemove?(rows: readonly Row[]): Promise<void>;
+}
+
+/** One call's view of a collection. */
+export interface Context {
+  readonly store: Store;
+  readonly rules: Rules;
+  readonly session: Session | undefined;
+  readonly writeConcern?: mongo.WriteConcernSettings;
+  /** Collects what is due once the call's documents are up to date and the lock is released. */
+  readonly followUps: (() => Promise<void>)[];
+}
+
+/** An operation that was carried out. */
+export interface Done extends OwnResult {
+  readonly counts: WriteCounts;
+  /** The rows that it inserted, matched or read, in their places as they are now. */
+  readonly rows: readonly Row[];
+  /** The first row's parent as it is now, if that was read. */
+  readonly parent?: Row;
+  readonly moves: readonly Move[];
+  /** All that a cascade removed, if there are hooks for it. */
+  readonly removed?: readonly Row[];
+}
+
+/** A refusal is the plugin's, or the server's of this one operation. Nothing of the operation was written. */
+export type Outcome = Done | { readonly refusal: unknown };

@@ -1,0 +1,95 @@
+/** Looks at what a plan's steps would touch, to refuse it before anything is written. */
+import type { TreeError } from '../errors.js';
+import { MAX_TERM_DIGITS } from '../keys/terms.js';
+import { NODES_PER_TRANSACTION } from '../lock/types.js';
+import type { Plan } from '../plan/plan.js';
+import { type Relocate, type Step, stepsOf } from '../plan/steps.js';
+import { anyOf } from '../store/driver.js';
+import { chunks } from '../store/lists.js';
+import { assertWithinLimits, DEPTH, SORT_KEY } from '../store/place.js';
+import { RANGES_PER_QUERY, type Reader } from '../store/reader.js';
+import { destinations } from '../write/relocate.js';
+
+/** Reached sooner only by very deep trees. Not far beyond it, the server takes minutes over a transaction. */
+const INDEX_BYTES_PER_TRANSACTION = 2 ** 27;
+
+export interface Extent {
+  readonly fitsTransaction: boolean;
+  /** Whether a descendant may come to lie too deep, or to have too long a key. */
+  readonly mightPassLimits: boolean;
+  /** The largest `snv` among the nodes to be rekeyed. */
+  readonly largestTerm: number;
+}
+
+interface Totals {
+  count: number;
+  squares: number;
+  longest: number;
+  deepest: number;
+  largest: number | string;
+}
+
+export async function measure(reader: Reader, { draft, effects }: Plan, steps: readonly Step[]): Promise<Extent> {
+  const { layout, maxDepth } = reader.store;
+  const relocations = stepsOf(steps, 'relocate');
+  const inTransaction = reader.session?.inTransaction() === true;
+  const removed = inTransaction ? stepsOf(steps, 'remove').flatMap(({ span }) => span ?? []) : [];
+  const most = (of: (step: Relocate) => number) => relocations.reduce((max, step) => Math.max(max, of(step)), 0);
+  const length = { $strLenBytes: `$${SORT_KEY}` };
+  const group = {
+    _id: null,
+    count: { $sum: 1 },
+    // The index of paths holds a node's sort key once per ancestor, and a level takes at least two characters.
+    squares: { $sum: { $pow: [{ $add: [length, most(({ span, start }) => start.length - span.from.length)] }, 2] } },
+    longest: { $max: length },
+    deepest: { $max: `$${DEPTH}` },
+    largest: { $max: '$treeInfo.snv' },
+  };
+  const all = { count: 0, squares: 0, longest: 0, deepest: 0, largest: 0 };
+  for (const spans of chunks([...relocations.map(({ span }) => span), ...removed], RANGES_PER_QUERY)) {
+    const match = { $match: anyOf(spans.map((span) => layout.inSpan(span))) };
+    const limit = inTransaction ? [{ $limit: NODES_PER_TRANSACTION + 1 }] : [];
+    for (const found of await reader.aggregate<Totals>([match, ...limit, { $group: group }])) {
+      all.count += found.count;
+      all.squares += found.squares;
+      for (const name of ['longest', 'deepest', 'largest'] as const)
+        all[name] = Math.max(all[name], Number(found[name]));
+    }
+  }
+
+  let named = 0;
+  for (const { writes, rows, deletedCount } of effects) {
+    named += Math.max(writes.length, deletedCount, writes.length > 0 ? rows.length : 0);
+    for (const write of writes)
+      if (write.kind === 'insert' && write.node) all.squares += draft.placeOf(write.node).sortKey.length ** 2;
+  }
+  const levels = Math.max(
+    draft.deepening,
+    most(({ span, to }) => to.ids.length - span.parent.ids.length),
+  );
+  // A term has no more digits than its sort key has characters.
+  const characters = most(
+    ({ span, start }) => start.length - span.from.length + span.until.length - span.parent.sortKey.length,
+  );
+  return {
+    fitsTransaction:
+      Math.max(named, all.count) <= NODES_PER_TRANSACTION && all.squares / 2 <= INDEX_BYTES_PER_TRANSACTION,
+    mightPassLimits: (levels > 0 && all.deepest + levels >= maxDepth) || all.longest + characters > MAX_TERM_DIGITS,
+    largestTerm: all.largest,
+  };
+}
+
+/** Checks every node that the steps rekey, and returns the refusal if one passes a limit. */
+export async function passedLimit(reader: Reader, steps: readonly Step[]): Promise<TreeError | undefined> {
+  const relocations = stepsOf(steps, 'relocate');
+  const destinationOf = destinations(relocations);
+  for await (const node of reader.inSpans(relocations.map(({ span }) => span))) {
+    try {
+      // A node that was stored under a higher limit may still move sideways.
+      assertWithinLimits(destinationOf(node), Math.max(reader.store.maxDepth, node.ids.length));
+    } catch (error) {
+      return error as TreeError;
+    }
+  }
+  return undefined;
+}

@@ -1,0 +1,140 @@
+/** Loads the slice that a batch needs, and plans the batch on it. */
+import type { Lock } from '../lock/types.js';
+import type { PlanSettings } from '../plan/draft.js';
+import type { Operation } from '../plan/operations.js';
+import { canShare, type Plan, plan, treesOf } from '../plan/plan.js';
+import { Slice } from '../plan/slice.js';
+import type { Session } from '../store/driver.js';
+import type { Layout } from '../store/layout.js';
+import { uniqueBy } from '../store/lists.js';
+import type { Row, Tree } from '../store/place.js';
+import { IDS_PER_QUERY, Reader } from '../store/reader.js';
+import type { Store } from '../store/store.js';
+import { valueKey } from '../store/values.js';
+import type { Rules } from './context.js';
+import { loadSiblings } from './load-siblings.js';
+import { idsNamedBy, loadRows, matchAlone, matchTogether, projectionFor } from './matches.js';
+import { assumeBuilt, recallEnds } from './recent-appends.js';
+import { asksFirst } from './rules.js';
+
+/** The first operation, with those after it that can be loaded along with it. */
+export function sharingPrefix(layout: Layout, operations: readonly Operation[]): readonly Operation[] {
+  const end = operations.findIndex((operation) => !canShare(layout, operation));
+  return end < 0 ? operations : operations.slice(0, Math.max(1, end));
+}
+
+/** The trees that an operation turns out to be about. */
+export function treesIn(layout: Layout, slice: Slice, operation: Operation): readonly Tree[] {
+  const anchor = 'parentId' in operation ? slice.rows.get(valueKey(operation.parentId)) : undefined;
+  return treesOf(layout, operation, anchor ? [anchor] : (slice.matches.get(operation) ?? []));
+}
+
+async function loadStrays(reader: Reader, slice: Slice, trees: readonly Tree[]): Promise<void> {
+  for (let left = trees.filter(({ key }) => !slice.strays.has(key)); left.length > 0; ) {
+    const stray = await reader.findUnbuilt(left);
+    for (const { key } of stray ? [reader.store.layout.treeOf(stray)] : left) slice.strays.set(key, stray ?? null);
+    left = left.filter(({ key }) => !slice.strays.has(key));
+  }
+}
+
+/** One query gets the rows and shows that their tree is built. If it is not, nothing is learnt. */
+async function loadRowsOfBuiltTree(reader: Reader, slice: Slice, ids: readonly unknown[], tree: Tree): Promise<void> {
+  const { layout, topology } = reader.store;
+  // Under the schema's collation, the _id index and the tree's could not both serve one query.
+  if (slice.strays.has(tree.key) || ids.length === 0 || ids.length > IDS_PER_QUERY || layout.isCollated) return;
+  const isNarrow = topology === 'sharded cluster';
+  const named = { ...(isNarrow && layout.inTree(tree)), _id: { $in: ids } };
+  const rows = await reader.rows({ $or: [named, layout.unbuiltIn(tree)] }, { limit: ids.length + 1 });
+  if (!rows.every((row) => layout.isPlaced(row))) return;
+  slice.strays.set(tree.key, null);
+  reader.remember([tree], true);
+  if (!isNarrow) for (const id of ids) slice.rows.set(valueKey(id), null);
+  slice.add(rows);
+}
+
+async function loadWants(reader: Reader, slice: Slice): Promise<void> {
+  const wants = [...slice.wants.values()];
+  slice.wants.clear();
+  await loadRows(
+    reader,
+    slice,
+    wants.flatMap((want) => (want.kind === 'row' ? [want.id] : [])),
+  );
+  await loadStrays(
+    reader,
+    slice,
+    wants.flatMap((want) => (want.kind === 'stray' ? want.tree : [])),
+  );
+  await loadSiblings(
+    reader,
+    slice,
+    wants.filter((want) => want.kind === 'siblings'),
+  );
+  for (const { name, query } of wants.filter((want) => want.kind === 'query')) {
+    const rows = await ('filter' in query
+      ? reader.rows(query.filter, query.options)
+      : reader.aggregate<Row>(query.pipeline, query.options));
+    if ('filter' in query) slice.add(rows);
+    slice.answers.set(name, rows);
+  }
+}
+
+export interface LoadRequest {
+  readonly store: Store;
+  readonly session: Session | undefined;
+  readonly rules: Rules;
+  /** Without a lock, the plan only tells what would happen. */
+  readonly lock?: Lock;
+  /** Whether to do without what this process remembers. */
+  readonly isCareful?: boolean;
+  readonly stopsAt?: ReadonlySet<Operation>;
+}
+
+/** Plans as many of the operations as can be one change. Returns nothing if the first is about trees not locked. */
+export async function loadAndPlan(request: LoadRequest, given: readonly Operation[]): Promise<Plan | undefined> {
+  const { store, session, rules, lock, isCareful } = request;
+  const { layout, maxDepth } = store;
+  const settings: PlanSettings = {
+    layout,
+    maxDepth,
+    isLease: lock?.kind === 'lease',
+    reportsNestings: rules.canNest !== undefined,
+    reportsMoves: Boolean(rules.beforeMove || rules.afterMove),
+    asksFirst: asksFirst(rules),
+  };
+  let operations = sharingPrefix(layout, given);
+  const trees = lock?.trees ?? [];
+  // Callbacks are handed whole documents.
+  const projection = settings.reportsNestings || settings.reportsMoves ? undefined : projectionFor(layout, operations);
+  const reader = new Reader(store, session, { projection, trees });
+  const slice = new Slice();
+  const ids = uniqueBy(
+    operations.flatMap((operation) => idsNamedBy(layout, operation)),
+    valueKey,
+  );
+
+  const remembers = lock && !isCareful && !settings.asksFirst;
+  if (remembers) assumeBuilt(lock, slice, operations, ids);
+  if (trees.length === 1) await loadRowsOfBuiltTree(reader, slice, ids, trees[0] as Tree);
+  await loadRows(reader, slice, ids);
+  await loadStrays(reader, slice, trees);
+  if (remembers) recallEnds(lock, slice, ids);
+  if (!(await matchTogether(reader, slice, operations))) {
+    operations = operations.slice(0, 1);
+    await matchAlone(reader, slice, operations[0] as Operation);
+  }
+
+  const locked = new Set(trees.map(({ key }) => key));
+  const stranger = operations.findIndex(
+    (each) => lock && treesIn(layout, slice, each).some(({ key }) => !locked.has(key)),
+  );
+  if (stranger === 0) return undefined;
+  if (stranger > 0) operations = operations.slice(0, stranger);
+
+  let planned = plan(slice, operations, settings, request.stopsAt);
+  for (; slice.wants.size > 0; planned = plan(slice, operations, settings, request.stopsAt))
+    await loadWants(reader, slice);
+  // No write confirms what a refusal rests on.
+  const isDoubtful = slice.isAssumed && planned.effects.some((effect) => effect.refusal);
+  return isDoubtful ? loadAndPlan({ ...request, isCareful: true }, given) : planned;
+}

@@ -1,0 +1,63 @@
+/** Reads without the lock, to learn which trees to lock. Look-ups that start together share their queries. */
+import { notFound } from '../errors.js';
+import { equalityOf } from '../plan/filters.js';
+import type { Operation } from '../plan/operations.js';
+import { canShare } from '../plan/plan.js';
+import { Slice } from '../plan/slice.js';
+import type { Session } from '../store/driver.js';
+import type { Row, Tree } from '../store/place.js';
+import { Reader } from '../store/reader.js';
+import type { Store } from '../store/store.js';
+import { valueKey } from '../store/values.js';
+import { loadRows, matchAlone, matchTogether, projectionFor } from './matches.js';
+
+interface Wanted {
+  readonly operations: readonly Operation[];
+  readonly ids: readonly unknown[];
+  readonly likelyTree?: Tree;
+}
+
+async function read(store: Store, session: Session | undefined, all: readonly Wanted[]): Promise<Slice> {
+  const operations = all.flatMap((wanted) => wanted.operations);
+  const trees = all.flatMap(({ likelyTree }) => likelyTree ?? []);
+  const reader = new Reader(store, session, { projection: projectionFor(store.layout, operations), trees });
+  const slice = new Slice();
+  const filtered = operations.map((each) =>
+    'filter' in each && equalityOf(store.layout, each) ? each.filter._id : null,
+  );
+  await loadRows(reader, slice, [...all.flatMap(({ ids }) => ids), ...filtered.filter((id) => id != null)]);
+  if (!(await matchTogether(reader, slice, operations)))
+    for (const operation of operations) await matchAlone(reader, slice, operation);
+  return slice;
+}
+
+const gathering = new WeakMap<Store, { all: Wanted[]; slice: Promise<Slice> }>();
+
+export function lookUp(store: Store, session: Session | undefined, wanted: Wanted): Promise<Slice> {
+  const isAlone = session || wanted.operations.some((each) => 'filter' in each && !canShare(store.layout, each));
+  if (isAlone) return read(store, session, [wanted]);
+  let next = gathering.get(store);
+  if (!next) {
+    const all: Wanted[] = [];
+    const slice = new Promise(setImmediate).then(() => {
+      gathering.delete(store);
+      return read(store, undefined, all);
+    });
+    next = { all, slice };
+    gathering.set(store, next);
+  }
+  next.all.push(wanted);
+  return next.slice;
+}
+
+/** The fields that place a node, as they are stored now. */
+export async function lookUpRow(
+  { store, session }: { store: Store; session: Session | undefined },
+  id: unknown,
+  role: 'node' | 'parent' | 'target',
+  likelyTree?: Tree,
+): Promise<Row> {
+  const row = (await lookUp(store, session, { operations: [], ids: [id], likelyTree })).rows.get(valueKey(id));
+  if (!row) throw notFound(role, id);
+  return row;
+}

@@ -1,0 +1,91 @@
+/** Finds the rows that operations name, by id or by filter. */
+
+import { parentAfter } from '../plan/edit.js';
+import { type Equality, equalityOf, keyIn } from '../plan/filters.js';
+import { relationsOf } from '../plan/insert.js';
+import { type MatchOperation, matchesMany, type Operation } from '../plan/operations.js';
+import type { Slice } from '../plan/slice.js';
+import type { Layout } from '../store/layout.js';
+import { groupBy, uniqueBy } from '../store/lists.js';
+import type { Row } from '../store/place.js';
+import type { Reader } from '../store/reader.js';
+import { valueKey } from '../store/values.js';
+
+/** A query for many filters reads this many rows for each at most. More mean that the key is far from unique. */
+const ROWS_PER_FILTER = 10;
+
+/** The ids that an operation names as its node, its parent or its target. */
+export function idsNamedBy(layout: Layout, operation: Operation): unknown[] {
+  const target = 'target' in operation ? operation.target : undefined;
+  const ids: unknown[] = [target && ('id' in target ? target.id : 'parentId' in target ? target.parentId : null)];
+  if ('parentId' in operation) ids.push(operation.parentId);
+  if (equalityOf(layout, operation)) ids.push((operation as MatchOperation).filter._id);
+  if (operation.kind === 'update')
+    ids.push(parentAfter(layout, operation.edit, {}), layout.parentIdOf(operation.newRow ?? {}));
+  if (operation.kind === 'insert')
+    for (const top of relationsOf(layout, operation).tops) ids.push(layout.parentIdOf(operation.rows[top] as Row));
+  return ids.filter((id) => id != null);
+}
+
+/** The fields that a plan needs of a row, beyond those that place it. */
+export function projectionFor(layout: Layout, operations: readonly Operation[]): Record<string, 1> {
+  const paths = new Set(layout.fields);
+  for (const operation of operations) {
+    for (const path of equalityOf(layout, operation)?.paths ?? []) paths.add(path);
+    if (operation.kind !== 'update') continue;
+    for (const path of operation.isOnlyAMove ? operation.edit.paths : []) paths.add(path);
+    for (const path of operation.target?.kind === 'sorted' ? Object.keys(operation.target.sort) : []) paths.add(path);
+  }
+  return Object.fromEntries([...paths].map((path) => [path.split('.')[0], 1]));
+}
+
+export async function loadRows(reader: Reader, slice: Slice, ids: readonly unknown[]): Promise<void> {
+  const missing = uniqueBy(ids, valueKey).filter((id) => !slice.rows.has(valueKey(id)));
+  const found = await reader.byIds(missing);
+  for (const key of missing.map(valueKey)) slice.rows.set(key, found.get(key) ?? null);
+}
+
+function setMatches(slice: Slice, operation: Operation, rows: readonly Row[]): void {
+  slice.add(rows);
+  slice.matches.set(
+    operation,
+    rows.map((row) => slice.rows.get(valueKey(row._id)) as Row),
+  );
+}
+
+/** Has the server evaluate the caller's filter. */
+export async function matchAlone(reader: Reader, slice: Slice, operation: Operation): Promise<void> {
+  if (!('filter' in operation)) return;
+  const { collation, hint, sort, let: variables } = operation.options;
+  const options = { collation, hint, let: variables, ...(!matchesMany(operation) && { sort, limit: 1 }) };
+  setMatches(slice, operation, await reader.rows(operation.filter, options));
+}
+
+/**
+ * Matches filters by equality in memory: those with an `_id` among the rows that are loaded, the others with a query
+ * for each set of paths. Says whether that could be done for all.
+ */
+export async function matchTogether(reader: Reader, slice: Slice, operations: readonly Operation[]): Promise<boolean> {
+  const { layout } = reader.store;
+  const matching = operations.filter((operation) => 'filter' in operation);
+  for (const [shape, alike] of groupBy(matching, (operation) => equalityOf(layout, operation)?.shape ?? '')) {
+    const { paths = [] } = equalityOf(layout, alike[0] as Operation) ?? {};
+    const hasId = paths.includes('_id');
+    if (shape === '' || (!hasId && operations.length === 1)) return false;
+    const valuesOf = (path: string) =>
+      uniqueBy(
+        alike.map(({ filter }) => filter[path]),
+        valueKey,
+      );
+    const anyValue = Object.fromEntries(hasId ? [] : paths.map((path) => [path, { $in: valuesOf(path) }]));
+    const limit = ROWS_PER_FILTER * alike.length;
+    const rows = hasId
+      ? valuesOf('_id').flatMap<Row>((id) => slice.rows.get(valueKey(id)) ?? [])
+      : await reader.rows(anyValue, { limit, collation: alike[0]?.options.collation });
+    const byKey = groupBy(rows, (row) => keyIn(row, paths) ?? '');
+    if (rows.length === limit || byKey.has('')) return false;
+    for (const operation of alike)
+      setMatches(slice, operation, byKey.get((equalityOf(layout, operation) as Equality).key) ?? []);
+  }
+  return true;
+}

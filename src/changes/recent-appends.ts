@@ -1,0 +1,72 @@
+/** A cache in front of the load: what this process's latest appends left. It holds until anything else has had the tree. */
+import type { Lock } from '../lock/types.js';
+import type { DraftNode } from '../plan/draft.js';
+import type { Operation } from '../plan/operations.js';
+import type { Plan } from '../plan/plan.js';
+import type { Slice } from '../plan/slice.js';
+import type { Row, Tree } from '../store/place.js';
+import type { Store } from '../store/store.js';
+import { valueKey, withPaths } from '../store/values.js';
+import { canWriteInOne, isPlainAppend } from '../write/append.js';
+import type { Written } from '../write/write.js';
+
+const MOST_PARENTS = 1000;
+
+interface Appends {
+  readonly tree: Tree;
+  readonly stamp: number;
+  /** By id, a node's place and the position of its last child. */
+  readonly ends: Map<string, { row: Row; last: bigint | undefined }>;
+}
+
+const latest = new WeakMap<Store, Appends>();
+
+function knownEnds({ store, trees, previousStamp }: Lock): Appends['ends'] | undefined {
+  const appends = latest.get(store);
+  const holds = trees.length === 1 && appends?.tree.key === trees[0]?.key && appends?.stamp === previousStamp;
+  return holds ? appends?.ends : undefined;
+}
+
+/** Where the write can confirm them and be aborted, appends do without the reads that this process made before. */
+export function assumeBuilt(lock: Lock, slice: Slice, operations: readonly Operation[], ids: readonly unknown[]): void {
+  const [tree] = lock.trees;
+  const isSafe = lock.kind === 'own transaction' && canWriteInOne(lock) && operations.every(isPlainAppend);
+  if (!tree || !isSafe || !lock.store.builtTrees.has(tree.key)) return;
+  slice.isAssumed = true;
+  slice.strays.set(tree.key, null);
+  const ends = knownEnds(lock);
+  slice.add(ids.flatMap<Row>((id) => ends?.get(valueKey(id))?.row ?? []));
+}
+
+export function recallEnds(lock: Lock, slice: Slice, ids: readonly unknown[]): void {
+  const ends = knownEnds(lock);
+  for (const key of ends ? ids.map(valueKey) : []) {
+    const { row, last } = ends?.get(key) ?? {};
+    // The tree's record knows nothing of raw writes.
+    if (!row || last === undefined || slice.rows.get(key)?.treeInfo?.stamp !== row.treeInfo?.stamp) continue;
+    const { read, positions } = slice.familyOf(lock.store.layout.nodeOf(row));
+    read.push({ first: last, last: undefined });
+    positions.add(last);
+  }
+}
+
+/** Call it ahead of the write, and what it returns once the write is committed. */
+export function rememberAppends(lock: Lock, { effects }: Plan): (written: Written) => void {
+  const { store, trees } = lock;
+  const known = knownEnds(lock);
+  const [tree] = trees;
+  const areAppends = effects.every(({ operation }) => isPlainAppend(operation));
+  if (!tree || trees.length > 1 || lock.kind === 'joined transaction' || !areAppends) return () => {};
+  return ({ stamp, rowNow }) => {
+    const ends = known && known.size < MOST_PARENTS ? known : new Map();
+    const nodes = effects.flatMap(({ writes: [write] }) => (write && 'node' in write && write.node) || []);
+    for (const node of new Set([...nodes.map(({ parent }) => parent as DraftNode), ...nodes])) {
+      // The top has no row that could tell of a raw write.
+      if (!node.row) continue;
+      const { treeInfo } = rowNow(node.row, node);
+      const row = withPaths<Row>({ _id: node.id, treeInfo }, store.layout.scopeOf(tree));
+      ends.set(valueKey(node.id), { row, last: node.children?.at(-1)?.position });
+    }
+    latest.set(store, { tree, stamp, ends });
+  };
+}

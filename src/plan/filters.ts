@@ -1,0 +1,100 @@
+/** The filters that a plan can follow without the server: equality on plain values, such as an id or an external key. */
+import type { Layout } from '../store/layout.js';
+import type { Row } from '../store/place.js';
+import { type Fields, isPlainObject, isWithin, overlaps, valueKey } from '../store/values.js';
+import type { Draft, DraftNode } from './draft.js';
+import { preview } from './edit.js';
+import { type Effect, type MatchOperation, matchesMany, type Operation } from './operations.js';
+
+export interface Equality {
+  readonly paths: readonly string[];
+  /** Stands for the paths. */
+  readonly shape: string;
+  /** Stands for the values. */
+  readonly key: string;
+}
+
+const EXACT_BSON_TYPES = ['ObjectId', 'Binary', 'Long'];
+
+function isComparable(value: unknown): boolean {
+  if (typeof value !== 'object' || value === null || value instanceof Date) return true;
+  return !isPlainObject(value) && EXACT_BSON_TYPES.includes(`${(value as Fields)._bsontype}`);
+}
+
+function keyOfValues(values: readonly unknown[]): string | undefined {
+  return values.every(isComparable) ? JSON.stringify(values.map(valueKey)) : undefined;
+}
+
+/** The `key` of the filters on these paths that match the row. There is none if only the server can tell. */
+export function keyIn(row: Row, paths: readonly string[]): string | undefined {
+  const step = (value: unknown, part: string) => (Array.isArray(value) ? value : (value as Fields | undefined)?.[part]);
+  return keyOfValues(paths.map((path) => path.split('.').reduce(step, row)));
+}
+
+function readEquality(layout: Layout, operation: MatchOperation): Equality | undefined {
+  const { filter, options } = operation;
+  const paths = Object.keys(filter).sort();
+  const values = paths.map((path) => filter[path]);
+  const isCollated = (layout.isCollated || options.collation) && values.some((value) => typeof value === 'string');
+  const isOpen = paths.length === 0 || paths.some((path) => path.startsWith('$') || isWithin(path, 'treeInfo'));
+  if (matchesMany(operation) || options.sort || options.hint || isCollated || isOpen) return undefined;
+  const key = values.includes(undefined) ? undefined : keyOfValues(values);
+  return key === undefined ? undefined : { paths, shape: paths.join(), key };
+}
+
+const equalities = new WeakMap<Operation, Equality | undefined>();
+
+export function equalityOf(layout: Layout, operation: Operation): Equality | undefined {
+  if (!('filter' in operation)) return undefined;
+  if (!equalities.has(operation)) equalities.set(operation, readEquality(layout, operation));
+  return equalities.get(operation);
+}
+
+/** Matches are loaded ahead of the whole batch. This tells which of them earlier operations have outdated. */
+export class Outdated {
+  private readonly written = new Set<Row>();
+  /** By shape, the keys that written rows now have. `isUnknown` once one of them cannot be told. */
+  private readonly shapes = new Map<string, { paths: readonly string[]; keys: Set<string>; isUnknown?: boolean }>();
+
+  constructor(
+    private readonly draft: Draft,
+    operations: readonly Operation[],
+  ) {
+    for (const operation of operations.slice(1)) {
+      const { shape, paths = [] } = equalityOf(draft.layout, operation) ?? {};
+      if (shape && !this.shapes.has(shape)) this.shapes.set(shape, { paths, keys: new Set() });
+    }
+  }
+
+  includes(operation: Operation): boolean {
+    const { draft } = this;
+    const { shape = '', key = '' } = equalityOf(draft.layout, operation) ?? {};
+    const { keys, isUnknown = false } = this.shapes.get(shape) ?? {};
+    const hasOtherParent = (node?: DraftNode) => node?.parent && node.parent !== node.origin?.parent;
+    const isStale = (row: Row) =>
+      this.written.has(row) || (operation.kind === 'update' && hasOtherParent(draft.find(row._id)));
+    return isUnknown || keys?.has(key) === true || (draft.slice.matches.get(operation) ?? []).some(isStale);
+  }
+
+  add({ operation, writes }: Effect): void {
+    const { layout } = this.draft;
+    const edit = operation.kind === 'update' ? operation.edit : undefined;
+    const unknown = edit?.paths.filter((path) => !(path in edit.values) || path.includes('$')) ?? [];
+    // The children of a deleted node may get another parent.
+    if (operation.kind === 'delete' && operation.onDelete !== 'cascade') unknown.push(layout.parentField);
+    for (const write of this.shapes.size > 0 ? writes : []) {
+      if (!('row' in write)) continue;
+      const edited = edit && write.kind !== 'insert' ? preview(layout, edit, write.row) : write.row;
+      const parentId =
+        'parentId' in write ? write.parentId : write.node ? write.node.parent?.id : layout.parentIdOf(edited);
+      const now = { ...edited, [layout.parentField]: parentId };
+      if (write.kind !== 'delete') this.written.add(write.row);
+      for (const shape of this.shapes.values()) {
+        const key = keyIn(now, shape.paths);
+        const isTouched = (path: string) => unknown.some((other) => overlaps(other.replace(/\.\$.*/, ''), path));
+        if (key === undefined || shape.paths.some(isTouched)) shape.isUnknown = true;
+        else if (write.kind !== 'delete') shape.keys.add(key);
+      }
+    }
+  }
+}

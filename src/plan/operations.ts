@@ -1,0 +1,154 @@
+/** What callers ask for, and what the plan makes of it. Both are plain data. */
+import type { Filter, WriteOptions } from '../store/driver.js';
+import type { Row, Tree } from '../store/place.js';
+import type { Sort } from '../store/values.js';
+import type { DraftNode } from './draft.js';
+import type { Edit } from './edit.js';
+import type { Remove } from './steps.js';
+
+export type OnDelete = 'cascade' | 'reparent' | 'makeRoots' | 'restrict';
+
+/** Where a node goes. An undefined `parentId` means the parent that it has; for a key, that no parent was set. */
+export type Target =
+  | { kind: 'key'; positions: readonly bigint[]; parentId: unknown }
+  | { kind: 'index'; index: number; parentId: unknown }
+  | { kind: 'sorted'; sort: Sort; parentId: unknown }
+  | { kind: 'before' | 'after'; id: unknown }
+  | { kind: 'up' | 'down' };
+
+/** Inserts rows, in any order, all or nothing. */
+export interface InsertOperation {
+  readonly kind: 'insert';
+  readonly rows: readonly Row[];
+  readonly options: WriteOptions;
+  /** Where the first row goes, if not last under its parent. All other rows must then be its descendants. */
+  readonly target?: Target;
+  /** A node that matches this filter makes the insert needless, and it is refused with `AlreadyThere`. */
+  readonly unless?: Filter;
+  /** A row's place in the caller's input. */
+  readonly describe?: (index: number) => string;
+  /** Whether the caller named only the first row, as with a copy. */
+  readonly namesOnlyFirst?: boolean;
+  /** Tree calls need a built tree. Plain inserts store the parent id alone in one that is not. */
+  readonly needsBuiltTree?: boolean;
+}
+
+interface Matching {
+  readonly filter: Filter;
+  readonly options: WriteOptions;
+  /** Where the node was when its document was loaded. */
+  readonly likelyTree?: Tree;
+}
+
+export interface UpdateOperation extends Matching {
+  readonly kind: 'update';
+  readonly method: 'updateOne' | 'updateMany' | 'replaceOne' | 'findOneAndUpdate' | 'findOneAndReplace';
+  readonly edit: Edit;
+  readonly target?: Target;
+  /** For an upsert, the new node as far as it can be told in advance, which is enough to place it. */
+  readonly newRow?: Row;
+  /** Whether the plugin has made up that node's `_id`. */
+  readonly hasNewId?: boolean;
+  /** The bulk write that it is part of, which reports only the sums of its counts. */
+  readonly bulk?: object;
+  /** The document that is being saved. If it is gone, that is an error and not a count of 0. */
+  readonly documentId?: unknown;
+  /** The edit serves only the move, and is dropped if the node is already there. */
+  readonly isOnlyAMove?: boolean;
+}
+
+export interface DeleteOperation extends Matching {
+  readonly kind: 'delete';
+  readonly method: 'deleteOne' | 'deleteMany' | 'findOneAndDelete';
+  readonly onDelete: OnDelete;
+  /** Middleware runs for each node that it removes. */
+  readonly hasHooks?: boolean;
+}
+
+/** Deletes whole trees, without a look at their nodes. */
+export interface ClearOperation {
+  readonly kind: 'clear';
+  readonly trees: readonly Tree[];
+}
+
+/** Works under a stored node, or with a null `parentId` under the top of `likelyTree`. */
+export interface Anchor {
+  readonly parentId: unknown;
+  readonly likelyTree?: Tree;
+}
+
+export interface SortOperation extends Anchor {
+  readonly kind: 'sort';
+  readonly sort: Sort;
+}
+
+/** The entries are exactly the anchor's descendants, parents first. `parent` is the index of the parent's entry. */
+export interface ArrangeOperation extends Anchor {
+  readonly kind: 'arrange';
+  readonly entries: readonly { id: unknown; parent: number | undefined }[];
+  readonly describe: (index: number) => string;
+}
+
+/** Reads a subtree as it is at one moment. */
+export interface ReadOperation extends Anchor {
+  readonly kind: 'read';
+}
+
+export type MatchOperation = UpdateOperation | DeleteOperation;
+export type Operation =
+  InsertOperation | MatchOperation | ClearOperation | SortOperation | ArrangeOperation | ReadOperation;
+
+export function matchesMany({ method }: MatchOperation): boolean {
+  return method === 'updateMany' || method === 'deleteMany';
+}
+
+export class AlreadyThere extends Error {
+  constructor(readonly id: unknown) {
+    super('A node of this name was created at the same moment, and is used instead.');
+  }
+}
+
+export interface Spot<Id = unknown> {
+  /** The parent's id, or null at root level. */
+  parentId: Id | null;
+  /** The number of siblings before the node. */
+  index: number;
+}
+
+/** A node that the caller named is placed or removed. */
+export interface Move {
+  readonly row: Row;
+  readonly node?: DraftNode;
+  readonly from: Spot | null;
+  readonly to: Spot | null;
+}
+
+/** A node gets a new parent, which is null at root level. */
+export interface Nesting {
+  readonly parent: Row | null;
+  readonly child: Row;
+}
+
+/** The caller's own write to one row. A row of a tree that is not built has no node. */
+export type OwnWrite =
+  | { readonly kind: 'insert' | 'move' | 'delete'; readonly row: Row; readonly node?: DraftNode }
+  | { readonly kind: 'edit'; readonly row: Row; readonly node?: DraftNode; readonly parentId: unknown }
+  | { readonly kind: 'edit all'; readonly rows: readonly Row[]; readonly parentId: unknown }
+  | { readonly kind: 'match nothing' };
+
+/** What one operation comes to. Where its nodes end up is in the draft. */
+export interface Effect {
+  readonly operation: Operation;
+  refusal?: Error;
+  readonly writes: OwnWrite[];
+  readonly removals: Remove[];
+  /** These two are worked out only if the application listens. */
+  readonly nestings: Nesting[];
+  readonly moves: Move[];
+  /** The rows that were matched, or read. */
+  rows: readonly Row[];
+  /** How many nodes the removals count for. */
+  deletedCount: number;
+  /** It depends on, or changes, more than the plan can follow for other operations. */
+  needsOwnBatch: boolean;
+}

@@ -1,0 +1,116 @@
+/** Applies operations in order to a slice. It makes no query and writes nothing. */
+import { TreeError } from '../errors.js';
+import type { Layout } from '../store/layout.js';
+import { uniqueBy } from '../store/lists.js';
+import type { Row, Tree } from '../store/place.js';
+import { planArrange, planRead, planSort } from './arrange.js';
+import { planClear, planDelete } from './delete.js';
+import { Draft, type PlanSettings } from './draft.js';
+import { treeAfter } from './edit.js';
+import { equalityOf, Outdated } from './filters.js';
+import { planInsert } from './insert.js';
+import { AlreadyThere, type Effect, type Operation } from './operations.js';
+import type { Slice } from './slice.js';
+import { planUpdate } from './update.js';
+
+type Planner<Of> = (draft: Draft, operation: Of, effect: Effect) => void;
+
+const PLANNERS: { [Kind in Operation['kind']]: Planner<Extract<Operation, { kind: Kind }>> } = {
+  insert: planInsert,
+  update: planUpdate,
+  delete: planDelete,
+  clear: planClear,
+  sort: planSort,
+  arrange: planArrange,
+  read: planRead,
+};
+
+export interface Plan {
+  readonly draft: Draft;
+  /** For the first operations, as many as can be one change. */
+  readonly effects: readonly Effect[];
+}
+
+/** Whether an operation can be loaded along with others: it is about one node, and needs no query of its own. */
+export function canShare(layout: Layout, operation: Operation): boolean {
+  const target = 'target' in operation ? operation.target?.kind : undefined;
+  if (target === 'key' || target === 'sorted' || (operation.kind === 'delete' && operation.hasHooks)) return false;
+  if (operation.kind !== 'insert') return equalityOf(layout, operation) !== undefined;
+  return operation.rows.length === 1 && !operation.unless && !operation.describe;
+}
+
+/** The trees that an operation writes, given the rows that it matches or is anchored at. */
+export function treesOf(layout: Layout, operation: Operation, rows: readonly Row[]): readonly Tree[] {
+  if (operation.kind === 'insert') return layout.treesOf(operation.rows);
+  if (operation.kind === 'clear') return operation.trees;
+  if ('parentId' in operation && operation.parentId === null) return [operation.likelyTree as Tree];
+  if (operation.kind !== 'update') return layout.treesOf(rows);
+  if (rows.length === 0 && operation.newRow) return layout.treesOf([operation.newRow]);
+  const destinations = rows.map((row) => treeAfter(layout, operation.edit, row));
+  return uniqueBy([...layout.treesOf(rows), ...destinations], (tree) => tree.key);
+}
+
+function effectOf(draft: Draft, operation: Operation, refusal: Error | undefined): Effect {
+  const matches = draft.slice.matches.get(operation) ?? [];
+  const rows = matches.filter((row) => !draft.find(row._id)?.isGone);
+  const effect: Effect = {
+    operation,
+    refusal,
+    rows: canShare(draft.layout, operation) ? rows.slice(0, 1) : rows,
+    writes: [],
+    removals: [],
+    nestings: [],
+    moves: [],
+    deletedCount: 0,
+    needsOwnBatch: false,
+  };
+  try {
+    if (!refusal) (PLANNERS[operation.kind] as Planner<Operation>)(draft, operation, effect);
+    if (draft.settings.asksFirst && effect.nestings.length + effect.moves.length > 0) effect.needsOwnBatch = true;
+    return effect;
+  } catch (error) {
+    if (error instanceof TreeError || error instanceof AlreadyThere) return effectOf(draft, operation, error);
+    throw error;
+  }
+}
+
+/** A subtree is removed by the keys that it is stored at, so nothing may move or arrive in the same change. */
+function sideOf({ operation, writes, removals }: Effect): 'removes' | 'places' | undefined {
+  if (removals.length > 0) return 'removes';
+  const keepsChildren = operation.kind === 'delete' && operation.onDelete !== 'cascade';
+  return keepsChildren || writes.some(({ kind }) => kind === 'insert' || kind === 'move') ? 'places' : undefined;
+}
+
+/** `stopsAt` names the operations whose refusal must be the last, as more of an ordered call follows them. */
+export function plan(
+  slice: Slice,
+  operations: readonly Operation[],
+  settings: PlanSettings,
+  stopsAt?: ReadonlySet<Operation>,
+): Plan {
+  const refusals = new Map<Operation, Error>();
+  // A draft has no undo. An operation that turns out not to belong in it is left out of the next attempt.
+  const attempt = (candidates: readonly Operation[]): Plan => {
+    const draft = new Draft(slice, settings);
+    const outdated = new Outdated(draft, candidates);
+    const effects: Effect[] = [];
+    let side: ReturnType<typeof sideOf>;
+    for (const operation of candidates) {
+      if (outdated.includes(operation)) break;
+      const { version } = draft;
+      const effect = effectOf(draft, operation, refusals.get(operation));
+      if (effect.refusal && draft.version !== version && candidates.length > 1) {
+        refusals.set(operation, effect.refusal);
+        return attempt(candidates);
+      }
+      side ??= sideOf(effect);
+      const fits = effects.length === 0 || (!effect.needsOwnBatch && (sideOf(effect) ?? side) === side);
+      if (!fits) return attempt(candidates.slice(0, effects.length));
+      effects.push(effect);
+      if (effect.needsOwnBatch || (effect.refusal && stopsAt?.has(operation))) break;
+      outdated.add(effect);
+    }
+    return { draft, effects };
+  };
+  return attempt(operations);
+}

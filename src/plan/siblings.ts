@@ -1,0 +1,175 @@
+/** Finds a position among the children of a parent, and makes room there. */
+import type { Place } from '../store/place.js';
+import { type Child, type Draft, DraftNode, type Unnamed } from './draft.js';
+import type { Spot } from './operations.js';
+import { intervalKey, type SiblingsWant } from './slice.js';
+
+/** Up to this many siblings are shifted by one. Beyond, it pays to leave room for the next insert. */
+const SHORT_RUN = 4;
+const LONG_RUN = 32;
+const MOST_ROOM = 10_000n;
+/** How many siblings to read: enough for a long run, and enough to reach the end of most families. */
+export const NEARBY = 64;
+const AROUND = 400;
+
+type Direction = 1 | -1;
+
+function isUnread(child: Child | undefined): child is Unnamed {
+  return child !== undefined && 'isRead' in child && !child.isRead;
+}
+
+function want(draft: Draft, { parent, interval }: Unnamed, how: Pick<SiblingsWant, 'need' | 'limit' | 'skip'>): void {
+  draft.slice.wantSiblings({
+    parent: parent?.stored as Place,
+    childCount: parent?.storedChildCount,
+    ...interval,
+    ...how,
+  });
+}
+
+function sizeOf(draft: Draft, child: Child): number {
+  if (!isUnread(child)) return 1;
+  const count = draft.slice.familyOf(child.parent?.stored as Place).counts.get(intervalKey(child.interval));
+  if (count === undefined) want(draft, child, { need: 'count' });
+  return count ?? 0;
+}
+
+/** Where each of these nodes is now. */
+export function spotsOf(draft: Draft, nodes: readonly DraftNode[]): Map<Child, Spot> {
+  const spots = new Map<Child, Spot>();
+  const left = new Set<Child>(nodes);
+  for (const parent of new Set(nodes.map((node) => node.parent as DraftNode))) {
+    const children = draft.childrenOf(parent);
+    const [first, last] = [children.findIndex((c) => left.has(c)), children.findLastIndex((c) => left.has(c))];
+    // Counting from the end spares an append the count of its siblings.
+    const fromEnd = parent.childCount !== undefined && !children.slice(first).some(isUnread);
+    let index = fromEnd ? (parent.childCount as number) - (children.length - first) : 0;
+    for (const child of children.slice(fromEnd ? first : 0, last + 1)) {
+      if (left.has(child)) spots.set(child, { parentId: parent.id, index });
+      index += sizeOf(draft, child);
+    }
+  }
+  return spots;
+}
+
+/** All of a parent's children, with their rows. */
+export function namedChildren(draft: Draft, parent: DraftNode): DraftNode[] {
+  const children = draft.childrenOf(parent);
+  const named = children.filter((child): child is DraftNode => child instanceof DraftNode && child.row !== undefined);
+  if (named.length < children.length) {
+    const all = { first: 1n, last: undefined, childCount: parent.storedChildCount };
+    draft.slice.wantSiblings({ parent: parent.stored as Place, need: 'rows', ...all });
+  }
+  return named;
+}
+
+/** A parent's children without the node that is being placed, whose own slot counts as a gap. */
+export class Siblings {
+  private readonly own: bigint | undefined;
+  private readonly list: Child[];
+
+  constructor(
+    private readonly draft: Draft,
+    readonly parent: DraftNode,
+    node: DraftNode | undefined,
+  ) {
+    this.own = node?.parent === parent ? node.position : undefined;
+    if (node) draft.detach(node);
+    this.list = draft.childrenOf(parent);
+  }
+
+  /** The child at an index of the list, reached going in this direction. */
+  private read(index: number, direction: Direction, limit: number, skip?: number): Child | undefined {
+    const child = this.list[index];
+    if (isUnread(child)) want(this.draft, child, { need: direction === 1 ? 'first' : 'last', limit, skip });
+    return child;
+  }
+
+  /** The children that follow each other without a gap from this index and position on. */
+  private runFrom(index: number, position: bigint, most: number, limit: (length: number) => number): Child[] {
+    let length = 0;
+    while (length < most && this.list[index + length]?.position === position + BigInt(length)) {
+      if (isUnread(this.read(index + length, 1, limit(length)))) break;
+      length++;
+    }
+    return this.list.slice(index, index + length);
+  }
+
+  exactly(position: bigint): bigint {
+    if (position === this.own) return position;
+    const index = this.draft.indexAt(this.list, position);
+    const before = this.list[index - 1];
+    if (isUnread(before) && (before.interval.last ?? position) >= position) {
+      want(
+        this.draft,
+        { ...before, interval: { ...before.interval, first: position } },
+        { need: 'first', limit: NEARBY },
+      );
+    }
+    const limit = (length: number) => Math.max(NEARBY, 40 * length);
+    this.draft.shift(this.runFrom(index, position, Number.POSITIVE_INFINITY, limit), 1n);
+    return position;
+  }
+
+  atIndex(wanted: number): bigint {
+    // Counting from the end is counting from the front with the order turned round.
+    const direction = wanted < 0 ? -1 : 1;
+    let [index, left] = wanted < 0 ? [this.list.length - 1, -wanted - 1] : [0, wanted];
+    for (let child = this.list[index]; child && left > 0; child = this.list[index]) {
+      const isFar = left > AROUND;
+      const size = isUnread(child) && !isFar ? Number.POSITIVE_INFINITY : sizeOf(this.draft, child);
+      if (size > left) {
+        this.read(index, direction, isFar ? NEARBY : left + NEARBY, isFar ? left - 1 : 0);
+        break;
+      }
+      left -= size;
+      index += direction;
+    }
+    return this.between(wanted < 0 ? index + 1 : index, 'middle', wanted === -1 ? 1 : NEARBY);
+  }
+
+  beside(side: 'before' | 'after', neighbour: DraftNode): bigint {
+    const index = this.draft.indexAt(this.list, neighbour.position);
+    // The free positions are kept on the side of the named node, where the next such call will want one.
+    return side === 'before' ? this.between(index, 'low', AROUND) : this.between(index + 1, 'high', AROUND);
+  }
+
+  swap(direction: Direction): bigint {
+    const own = this.own as bigint;
+    const index = this.draft.indexAt(this.list, own);
+    const neighbour = this.read(direction === 1 ? index : index - 1, direction, 1);
+    if (!neighbour) return own;
+    const { position } = neighbour;
+    this.draft.shift([neighbour], own - position);
+    return position;
+  }
+
+  /** A position ahead of the child at this index of the list. */
+  private between(index: number, lean: 'low' | 'middle' | 'high', limit: number): bigint {
+    const { own, list } = this;
+    if (own !== undefined && this.draft.indexAt(list, own) === index) return own;
+    const previous = this.read(index - 1, -1, limit)?.position ?? 0n;
+    const next = this.read(index, 1, limit)?.position;
+    const low = previous + 1n;
+    if (next === undefined || isUnread(list[index])) return low;
+    const high = next > low ? next - 1n : previous + this.makeRoom(index, next, limit);
+    return { low, middle: previous === 0n ? high : (low + high) / 2n, high }[lean];
+  }
+
+  /** Shifts siblings right from this index, and returns by how much. */
+  private makeRoom(index: number, first: bigint, limit: number): bigint {
+    const { draft, list, own } = this;
+    const run = this.runFrom(index, first, LONG_RUN, () => limit);
+    const upToOwn = own !== undefined && own > first ? list.slice(index, draft.indexAt(list, own)) : undefined;
+    const byOne = run.length <= SHORT_RUN ? run : upToOwn;
+    if (byOne) {
+      draft.shift(byOne, 1n);
+      return 1n;
+    }
+    // As much room as there were siblings in the way, so that the cost of repeated inserts evens out to a constant.
+    const width = (this.read(list.length - 1, -1, 1) as Child).position - first + 1n;
+    const room = run.length < LONG_RUN ? BigInt(run.length) : width < MOST_ROOM ? width : MOST_ROOM;
+    draft.shift(list.slice(index), room);
+    return room;
+  }
+}

@@ -1,0 +1,91 @@
+/**
+ * The part of the stored trees that a plan knows. Asking for more gives no answer yet, and notes a want; the plan goes
+ * on with a guess, so that one pass finds the wants of all its operations, and is made again once they are loaded.
+ */
+import type { Filter, Pipeline, ReadOptions } from '../store/driver.js';
+import { type Place, placeKey, type Row, type Tree } from '../store/place.js';
+import { valueKey } from '../store/values.js';
+import type { Operation } from './operations.js';
+
+/** Positions from `first` to `last`, or without end. */
+export interface Interval {
+  readonly first: bigint;
+  readonly last: bigint | undefined;
+}
+
+/** What is known of one parent's stored children, beyond those whose rows are loaded. */
+export class KnownChildren {
+  /** Every position that is taken within these is in `positions`. */
+  readonly read: Interval[] = [];
+  readonly positions = new Set<bigint>();
+  /** How many children there are in an interval, by `intervalKey`. */
+  readonly counts = new Map<string, number>();
+}
+
+export const intervalKey = ({ first, last }: Interval) => `${first}-${last}`;
+
+export interface SiblingsWant extends Interval {
+  readonly kind: 'siblings';
+  readonly parent: Place;
+  readonly childCount: number | undefined;
+  /** The first or the last positions in the interval, their number, or the rows of all the parent's children. */
+  readonly need: 'first' | 'last' | 'count' | 'rows';
+  readonly limit?: number;
+  readonly skip?: number;
+}
+
+export type Query = { filter: Filter; options?: ReadOptions } | { pipeline: Pipeline; options?: ReadOptions };
+
+export type Want =
+  | { readonly kind: 'row'; readonly id: unknown }
+  | { readonly kind: 'stray'; readonly tree: Tree }
+  | { readonly kind: 'query'; readonly name: string; readonly query: Query }
+  | SiblingsWant;
+
+export class Slice {
+  /** By `valueKey` of the id; null for one that does not exist. */
+  readonly rows = new Map<string, Row | null>();
+  readonly matches = new Map<Operation, Row[]>();
+  /** By tree, a row without `treeInfo`; null for a tree that is built. */
+  readonly strays = new Map<string, Row | null>();
+  readonly answers = new Map<string, unknown[]>();
+  readonly families = new Map<string, KnownChildren>();
+  readonly wants = new Map<string, Want>();
+  /** Some of this is remembered and not read, so the write must confirm it. */
+  isAssumed = false;
+
+  add(rows: Iterable<Row>): void {
+    for (const row of rows) {
+      const key = valueKey(row._id);
+      if (!this.rows.get(key)) this.rows.set(key, row);
+    }
+  }
+
+  familyOf(parent: Place): KnownChildren {
+    const known = this.families.get(placeKey(parent)) ?? new KnownChildren();
+    this.families.set(placeKey(parent), known);
+    return known;
+  }
+
+  row(id: unknown): Row | undefined {
+    const key = valueKey(id);
+    if (!this.rows.has(key)) this.wants.set(`row ${key}`, { kind: 'row', id });
+    return this.rows.get(key) ?? undefined;
+  }
+
+  strayIn(tree: Tree): Row | undefined {
+    if (!this.strays.has(tree.key)) this.wants.set(`stray ${tree.key}`, { kind: 'stray', tree });
+    return this.strays.get(tree.key) ?? undefined;
+  }
+
+  /** Any other query, under a name that stands for it. The rows that a filter finds join the slice. */
+  ask<Result = Row>(name: string, query: Query): Result[] {
+    if (!this.answers.has(name)) this.wants.set(`query ${name}`, { kind: 'query', name, query });
+    return (this.answers.get(name) ?? []) as Result[];
+  }
+
+  wantSiblings(want: Omit<SiblingsWant, 'kind'>): void {
+    const key = `${want.need} ${placeKey(want.parent)} ${intervalKey(want)}`;
+    if (!this.wants.has(key)) this.wants.set(key, { kind: 'siblings', ...want });
+  }
+}

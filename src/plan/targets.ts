@@ -1,0 +1,110 @@
+/** Puts a node where its caller asked. */
+import { cycle, invalidOption, scopeMismatch, TreeError } from '../errors.js';
+import { keysAt } from '../keys/keys.js';
+import { sortKeyAt } from '../keys/sort-key.js';
+import { type Place, type Row, SORT_KEY, type Tree } from '../store/place.js';
+import { getPath, type Sort, sameValue } from '../store/values.js';
+import type { Draft, DraftNode } from './draft.js';
+import type { Target } from './operations.js';
+import { Siblings } from './siblings.js';
+
+/** The node to be placed: what it will hold, which tree it will be in, and where it is now unless it is new. */
+export interface Subject {
+  readonly row: Row;
+  readonly tree: Tree;
+  readonly node?: DraftNode;
+}
+
+export const lastUnder = (parentId: unknown): Target => ({ kind: 'index', index: -1, parentId });
+
+/** Returns the node. If it is there already, it keeps its parent and its position. */
+export function place(draft: Draft, subject: Subject, target: Target): DraftNode {
+  const { row, tree } = subject;
+  const under = (parentId: unknown) =>
+    findParent(draft, subject, parentId === undefined ? draft.layout.parentIdOf(row) : parentId);
+  const put = (parent: DraftNode, choose: (siblings: Siblings) => bigint) => {
+    const position = choose(new Siblings(draft, parent, subject.node));
+    const node = subject.node ?? draft.create(row);
+    draft.attach(node, parent, position);
+    return node;
+  };
+
+  switch (target.kind) {
+    case 'index':
+      return put(under(target.parentId), (siblings) => siblings.atIndex(target.index));
+    case 'key':
+      return put(parentAtKey(draft, subject, target), (siblings) =>
+        siblings.exactly(target.positions.at(-1) as bigint),
+      );
+    case 'sorted': {
+      const parent = under(target.parentId);
+      const rank = rankAmong(draft, parent, subject, target.sort);
+      return put(parent, (siblings) => siblings.atIndex(rank));
+    }
+    case 'before':
+    case 'after': {
+      if (subject.node && sameValue(target.id, subject.node.id)) return subject.node;
+      const neighbour = draft.node(target.id, 'target');
+      if (draft.placeOf(neighbour).tree.key !== tree.key) throw scopeMismatch(row._id, neighbour.id);
+      const parent = checked(draft, subject, neighbour.parent as DraftNode);
+      return put(parent, (siblings) => siblings.beside(target.kind, neighbour));
+    }
+    default: {
+      if (!subject.node) throw invalidOption('An unsaved node has no neighbour to swap with. Save it first.');
+      const parent = checked(draft, subject, subject.node.parent as DraftNode);
+      return put(parent, (siblings) => siblings.swap(target.kind === 'up' ? -1 : 1));
+    }
+  }
+}
+
+function findParent(draft: Draft, subject: Subject, parentId: unknown): DraftNode {
+  if (parentId === null) return draft.top(subject.tree);
+  if (sameValue(parentId, subject.row._id)) throw cycle(parentId, parentId);
+  return checked(draft, subject, draft.node(parentId, 'parent'));
+}
+
+/** A parent must be in the subject's tree, and lie outside the subject's subtree. */
+function checked(draft: Draft, { row, tree, node }: Subject, parent: DraftNode): DraftNode {
+  if (draft.placeOf(parent).tree.key !== tree.key) throw scopeMismatch(row._id, parent.id);
+  if (node && parent.isWithin(node)) throw cycle(node.id, parent.id);
+  return parent;
+}
+
+function parentAtKey(draft: Draft, subject: Subject, { positions, parentId }: Target & { kind: 'key' }): DraftNode {
+  const { row, tree } = subject;
+  const filter = { ...draft.layout.inTree(tree), [SORT_KEY]: sortKeyAt(positions.slice(0, -1)) };
+  const [found] = positions.length > 1 ? draft.slice.ask('parent at key', { filter, options: { limit: 1 } }) : [];
+  const parent = positions.length > 1 ? found && draft.node(found._id, 'parent') : draft.top(tree);
+  const { nv, dv } = keysAt(positions);
+  if (parentId !== undefined && !(parent && sameValue(parentId, parent.id))) {
+    findParent(draft, subject, parentId);
+    throw new TreeError(
+      'TREE_INVALID_KEY',
+      `The key ${nv}/${dv} is not a place ${parentId === null ? 'at root level' : `under ${parentId}`}, where the parent puts node ${row._id}. Set the key or the parent, or make them agree.`,
+      [row._id, parentId],
+    );
+  }
+  if (parent) return checked(draft, subject, parent);
+  const message = `No node has the parent key of ${nv}/${dv}. Choose a key under an existing node.`;
+  throw new TreeError('TREE_NODE_NOT_FOUND', message, [row._id]);
+}
+
+/** The subject's index if all were sorted. The server sorts, as only it knows the order of types and collations. */
+function rankAmong(draft: Draft, parent: DraftNode, { row, node }: Subject, sort: Sort): number {
+  const columns = (value: (field: string) => unknown) =>
+    Object.fromEntries(Object.keys(sort).map((field, i) => [`c${i}`, value(field)]));
+  const ownKey = node?.parent === parent ? node.stored?.sortKey : undefined;
+  // An empty object sorts after every sort key, which puts a newcomer behind its equals.
+  const self = { ...columns((field) => getPath(row, field) ?? null), key: ownKey ?? {}, isSelf: true };
+  const pipeline = [
+    { $match: { ...draft.layout.childrenOf(parent.stored as Place), [SORT_KEY]: { $gt: '', $ne: ownKey ?? '' } } },
+    { $group: { _id: null, all: { $push: { ...columns((field) => `$${field}`), key: `$${SORT_KEY}` } } } },
+    { $project: { all: { $concatArrays: ['$all', { $literal: [self] }] } } },
+    { $unwind: '$all' },
+    { $replaceWith: '$all' },
+    { $sort: { ...columns((field) => sort[field]), key: 1 } },
+    { $group: { _id: null, flags: { $push: { $ifNull: ['$isSelf', false] } } } },
+    { $project: { rank: { $indexOfArray: ['$flags', true] } } },
+  ];
+  return draft.slice.ask<{ rank: number }>('rank', { pipeline })[0]?.rank ?? 0;
+}

@@ -1,0 +1,115 @@
+/** What passes between the plugin and the driver. */
+import type { mongo } from 'mongoose';
+import type { Row } from './place.js';
+import type { Fields, Sort } from './values.js';
+
+export type Session = mongo.ClientSession;
+
+export interface Filter extends Fields {
+  $and?: readonly Filter[];
+  $or?: readonly Filter[];
+}
+
+/** An update's operands, by operator. */
+export type Operators = Record<string, Fields>;
+export type Pipeline = Fields[];
+/** Operators, a pipeline, or a replacement. */
+export type Update = Fields | Pipeline;
+
+/** The options of a write, as Mongoose hands them to the driver. */
+export interface WriteOptions extends Fields {
+  session?: Session | null;
+  writeConcern?: mongo.WriteConcernSettings;
+  collation?: mongo.CollationOptions;
+  hint?: mongo.Hint;
+  let?: Fields;
+  sort?: Sort;
+  upsert?: boolean;
+  ordered?: boolean;
+  bypassDocumentValidation?: boolean;
+  maxTimeMS?: number;
+  timeoutMS?: number;
+  signal?: AbortSignal;
+}
+
+export interface StatementBody extends WriteOptions {
+  filter: Filter;
+  update?: Update;
+  replacement?: Fields;
+}
+
+type StatementName = 'updateOne' | 'updateMany' | 'replaceOne' | 'deleteOne' | 'deleteMany';
+/** One entry of a `bulkWrite`. */
+export type Statement = { [Name in StatementName]?: StatementBody } & { insertOne?: { document: Row } };
+
+export interface WriteCounts {
+  insertedCount: number;
+  matchedCount: number;
+  modifiedCount: number;
+  upsertedCount: number;
+  deletedCount: number;
+}
+
+/** The reply to a `findOneAnd…` with `includeResultMetadata`. */
+export interface ModifyReply {
+  value: Row | null;
+  lastErrorObject: { n: number };
+}
+
+export type ReadOptions = mongo.FindOptions & mongo.AggregateOptions;
+
+/** A collection of Mongoose's, which hands out a promise of a cursor while its connection is down. */
+export interface Collection<Stored> {
+  readonly collectionName: string;
+  find(filter: Filter, options: ReadOptions): Promise<mongo.FindCursor<Stored>>;
+  aggregate<Result>(pipeline: Pipeline, options: ReadOptions): Promise<mongo.AggregationCursor<Result>>;
+  insertOne(document: Fields, options: WriteOptions): Promise<Partial<WriteCounts>>;
+  insertMany(documents: readonly Fields[], options: WriteOptions): Promise<Partial<WriteCounts>>;
+  updateOne(filter: Filter, update: Update, options: WriteOptions): Promise<Partial<WriteCounts>>;
+  updateMany(filter: Filter, update: Update, options: WriteOptions): Promise<Partial<WriteCounts>>;
+  replaceOne(filter: Filter, update: Update, options: WriteOptions): Promise<Partial<WriteCounts>>;
+  deleteOne(filter: Filter, options: WriteOptions): Promise<Partial<WriteCounts>>;
+  deleteMany(filter: Filter, options: WriteOptions): Promise<Partial<WriteCounts>>;
+  bulkWrite(statements: readonly Statement[], options: WriteOptions): Promise<WriteCounts>;
+  findOneAndUpdate(filter: Filter, update: Update, options: WriteOptions): Promise<ModifyReply>;
+  findOneAndReplace(filter: Filter, update: Update, options: WriteOptions): Promise<ModifyReply>;
+  findOneAndDelete(filter: Filter, options: WriteOptions): Promise<ModifyReply>;
+}
+
+/** How the plugin reads values and replies, whatever the connection prefers. */
+export const PLAIN_TYPES = {
+  raw: false,
+  useBigInt64: false,
+  promoteLongs: true,
+  promoteValues: true,
+  promoteBuffers: false,
+};
+
+/** Numbers keep their BSON types, so that what is written back is what was there. */
+export const EXACT_TYPES = { ...PLAIN_TYPES, promoteValues: false, promoteLongs: false };
+
+export function noCounts(): WriteCounts {
+  return { insertedCount: 0, matchedCount: 0, modifiedCount: 0, upsertedCount: 0, deletedCount: 0 };
+}
+
+export function addCounts(total: WriteCounts, more: Partial<WriteCounts>): WriteCounts {
+  total.insertedCount += more.insertedCount ?? 0;
+  total.matchedCount += more.matchedCount ?? 0;
+  total.modifiedCount += more.modifiedCount ?? 0;
+  total.upsertedCount += more.upsertedCount ?? 0;
+  total.deletedCount += more.deletedCount ?? 0;
+  return total;
+}
+
+export function anyOf(filters: readonly Filter[]): Filter {
+  return filters.length === 1 ? (filters[0] as Filter) : { $or: filters };
+}
+
+/** The filter stays, because a positional update needs it, and so does a write that depends on a version. */
+export function narrowed(filter: Filter, condition: Filter): Filter {
+  return { ...filter, $and: [...(filter.$and ?? []), condition] };
+}
+
+export function matchingNothing(filter: Filter): Filter {
+  return narrowed(filter, { _id: { $exists: false } });
+}

@@ -1,0 +1,221 @@
+import { beforeAll, beforeEach, describe, expect, test } from 'vitest';
+import { flat, spell } from '../support/checker.js';
+import { hasTransactions, isSharded, isStress, times, useDatabase } from '../support/harness.js';
+import { seeded } from '../support/random.js';
+
+const db = useDatabase();
+const scope = { shop: 'A' };
+
+describe.runIf(hasTransactions && !isSharded)('commands on a scoped model, commit included', () => {
+  const fields = { shop: String, code: { type: String, index: true } };
+  const costOf = async (call) => (await db.commands(call)).length;
+  const all = (count, call) => () => Promise.all(times(count, call));
+  let Node;
+  let n;
+
+  beforeAll(async () => {
+    Node = await db.model({ scope: 'shop' }, fields, { timestamps: true });
+  });
+
+  beforeEach(async () => {
+    await db.clear(Node);
+    const many = times(200, (i) => `m${i}${i % 2 ? `(k${i})` : ''}`);
+    n = await db.plant(Node, `R(a(x(y)),b(z),c),S(${many}),T(t1,t2)`, scope);
+  });
+
+  test.each([
+    ['addChild', 6, () => n.a.addChild({ name: 'new' }), 'R(a(x(y),new),'],
+    ['a save with a new parent', 7, () => n.a.set({ parent: n.b }).save(), 'R(b(z,a(x(y))),c)'],
+    ['moveTo before a sibling', 8, () => n.b.moveTo({ before: n.a }), 'R(b(z),a(x(y)),c)'],
+    ['moveTo before one of many', 8, () => n.a.moveTo({ before: n.m100 }), ',a(x(y)),m100,'],
+    ['moveTo an index', 8, () => n.a.moveTo({ parent: n.S, index: 1 }), 'S(m0,a(x(y)),m1('],
+    ['moveUp', 7, () => n.b.moveUp(), 'R(b(z),a(x(y)),c)'],
+    ['the delete of a leaf', 5, () => n.z.deleteOne(), 'R(a(x(y)),b,c)'],
+    [
+      'a body that repeats the parent',
+      2,
+      () => Node.findByIdAndUpdate(n.a.id, { name: 'A', parentId: n.R.id, ...scope }),
+      'R(A(x(y)),b',
+    ],
+  ])('%s takes at most %i', async (_, most, call, shape) => {
+    expect(await costOf(call)).toBeLessThanOrEqual(most);
+    expect(await db.shape(Node)).toContain(shape);
+  });
+
+  test.each(['_id', 'code'])('1,000 upserts by %s take at most 25, new or unchanged', async (key) => {
+    const ids = times(1000, () => new Node()._id);
+    const operations = times(1000, (i) => ({
+      updateOne: {
+        filter: key === '_id' ? { _id: ids[i] } : { code: `c${i}` },
+        update: {
+          $set: { ...scope, code: `c${i}`, name: `u${i}`, parentId: i < 10 ? n.c._id : ids[i % 10] },
+          $setOnInsert: key === '_id' ? {} : { _id: ids[i] },
+        },
+        upsert: true,
+      },
+    }));
+    for (const counts of [
+      { upsertedCount: 1000, matchedCount: 0 },
+      { upsertedCount: 0, matchedCount: 1000 },
+    ])
+      expect(
+        await costOf(async () => expect(await Node.bulkWrite(operations)).toMatchObject(counts)),
+      ).toBeLessThanOrEqual(25);
+    expect(await db.shape(Node)).toContain(
+      `c(${times(10, (i) => `u${i}(${times(99, (j) => `u${i + 10 * j + 10}`)})`)})`,
+    );
+  });
+
+  test('a bulkWrite of 200 moves takes at most 25, and so does one of 200 deletes', async () => {
+    const filters = times(200, (i) => ({ _id: n[`m${i}`]._id }));
+    const moves = filters.map((filter, i) => ({ updateOne: { filter, update: { parent: n[`t${1 + (i % 2)}`] } } }));
+    expect(await costOf(() => Node.bulkWrite(moves))).toBeLessThanOrEqual(25);
+    expect(await db.shape(Node)).toContain(`,S,T(t1(${times(100, (i) => `m${2 * i}`)}),t2(m1(k1),`);
+    expect(
+      await costOf(() => Node.bulkWrite(filters.map((filter) => ({ deleteOne: { filter } })))),
+    ).toBeLessThanOrEqual(25);
+    expect(await db.shape(Node)).toBe('R(a(x(y)),b(z),c),S,T(t1,t2)');
+  });
+
+  test.each([
+    ['save', (node) => node.set({ parent: n.t1 }).save()],
+    ['updateOne', (node) => Node.updateOne({ _id: node._id }, { parent: n.t1, code: 'moved' })],
+    ['moveTo', (node) => node.moveTo({ before: n.t2 })],
+  ])('200 callers that move by %s at once take at most 100', async (_, move) => {
+    expect(await costOf(all(200, (i) => move(n[`m${i}`])))).toBeLessThanOrEqual(100);
+    const [, S, T] = await db.tree(Node);
+    expect([S.children.length, flat(T.children).length]).toEqual([0, 302]);
+  });
+
+  test('200 callers that create at once, with an afterMove, take at most 30', async () => {
+    const indexes = [];
+    const Watched = await db.model({ scope: 'shop', afterMove: ({ to }) => indexes.push(to.index) }, fields);
+    const parent = await Watched.create(scope);
+    expect(await costOf(all(200, (name) => Watched.create({ name, parent })))).toBeLessThanOrEqual(30);
+    expect([indexes, spell((await db.tree(Watched))[0].children)]).toEqual([
+      [0, ...times(200, (i) => i)],
+      `${times(200, String)}`,
+    ]);
+  });
+
+  test('1,000 scopes take at most 25 to insert, 25 to verify and 100 to rebuild', async () => {
+    await db.clear(Node);
+    expect(await costOf(() => Node.insertMany(times(1000, (shop) => ({ shop }))))).toBeLessThanOrEqual(25);
+    expect(
+      await costOf(async () => expect(await Node.verifyTree()).toMatchObject({ ok: true, checked: 1000 })),
+    ).toBeLessThanOrEqual(25);
+    await db.collection(Node).updateMany({}, { $unset: { treeInfo: 1 } });
+    expect(await costOf(async () => expect((await Node.rebuildTree()).changed).toBe(1000))).toBeLessThanOrEqual(100);
+    expect(await db.docs(Node, { 'treeInfo.nv': 1 })).toHaveLength(1000);
+    expect(await db.records(Node).countDocuments({ note: { $exists: true } })).toBe(0);
+  });
+});
+
+function randomStatement({ below, pick }) {
+  const [id, code] = [() => `n${below(25)}`, () => `c${below(40)}`];
+  const parentId = () => (below(5) === 0 ? null : id());
+  const filter = () => pick([{ _id: id() }, { _id: id() }, { code: code() }, { _id: id(), parentId: parentId() }]);
+  const upsert = (_id) => ({ $set: { parentId: parentId() }, $setOnInsert: { _id, name: _id } });
+  const _id = id();
+  return pick([
+    ...times(3, () => ({ insertOne: { document: { _id, name: _id, code: code(), parentId: parentId() } } })),
+    ...times(3, () => ({ updateOne: { filter: filter(), update: { parentId: parentId() } } })),
+    { updateOne: { filter: filter(), update: { code: code() } } },
+    { updateOne: { filter: filter(), update: { parentId: parentId(), code: code(), $inc: { hits: 1 } } } },
+    { updateOne: { filter: { code: code() }, update: upsert(_id), upsert: true } },
+    { updateOne: { filter: { _id }, update: { name: _id, code: code(), parentId: parentId() }, upsert: true } },
+    {
+      replaceOne: {
+        filter: { _id },
+        replacement: { name: _id, code: code(), ...(below(2) && { parentId: parentId() }) },
+      },
+    },
+    { updateMany: { filter: { _id: { $in: [id(), id()] } }, update: { parentId: parentId() } } },
+    { deleteOne: { filter: filter() } },
+    { deleteOne: { filter: { _id } } },
+  ]);
+}
+
+const STRATEGIES = ['cascade', 'reparent', 'makeRoots', 'restrict'];
+const COUNTS = ['insertedCount', 'matchedCount', 'modifiedCount', 'upsertedCount', 'deletedCount'];
+
+test.each(times(isStress ? 24 : 4, (seed) => [seed, STRATEGIES[seed % 4]]))(
+  'seed %i, onDelete %s: a bulkWrite means what its statements mean as single calls',
+  async (seed, onDelete) => {
+    const random = seeded(seed);
+    const schema = () =>
+      db.schema(
+        { onDelete, maxDepth: 5 },
+        { _id: String, code: { type: String, unique: true }, hits: Number },
+        { versionKey: false },
+      );
+    const [Bulk, Single] = [await db.compile(schema()), await db.compile(schema())];
+    const alone = ([name, { document, filter, update, replacement, upsert }]) =>
+      document
+        ? Single.create(document).then(() => ({ insertedCount: 1 }))
+        : Single[name](filter, update ?? replacement, { upsert });
+    const stateOf = async (Model) =>
+      (await db.tree(Model)) &&
+      (await db.docs(Model)).map(({ treeInfo: { stamp, ...info }, ...doc }) => ({ ...doc, info }));
+
+    for (let round = 0; round < (isStress ? 12 : 6); round++) {
+      const [statements, ordered] = [times(25, () => randomStatement(random)), round % 3 === 2];
+      const expected = { failures: [], ...Object.fromEntries(COUNTS.map((name) => [name, 0])) };
+      for (const [index, statement] of structuredClone(statements).entries()) {
+        if (ordered && expected.failures.length > 0) break;
+        const result = await alone(Object.entries(statement)[0]).catch(({ code }) =>
+          expected.failures.push([index, code]),
+        );
+        for (const name of COUNTS) expected[name] += result[name] ?? 0;
+      }
+      const { result, writeErrors = [] } = await Bulk.bulkWrite(statements, { ordered }).then(
+        (result) => ({ result }),
+        (error) => error,
+      );
+      const found = {
+        failures: writeErrors.map(({ index, code }) => [index, code]),
+        ...Object.fromEntries(COUNTS.map((name) => [name, result[name]])),
+      };
+      expect(found, `round ${round}`).toEqual(expected);
+      expect(await stateOf(Bulk), `round ${round}`).toEqual(await stateOf(Single));
+    }
+  },
+);
+
+test('callers that share a batch each get their own result, and a refusal costs the others nothing', async () => {
+  const Node = await db.compile(db.schema().index({ name: 1 }, { unique: true }));
+  const { a, b, c, d, e, x } = await db.plant(Node, 'a(x),b,c,d,e');
+  const outcomes = await Promise.allSettled([
+    Node.updateOne({ _id: b._id }, { parent: a }),
+    Node.updateOne({ _id: a._id }, { parent: x }),
+    Node.updateOne({ _id: x._id }, { parent: a }),
+    Node.create({ name: 'a' }),
+    Node.findByIdAndDelete(c._id).then(({ name }) => name),
+    Node.deleteOne({ _id: new Node()._id }),
+    Node.updateOne({ $bad: 1 }, { parent: null }, { strictQuery: false }),
+    d.moveTo({ after: e }).then(({ nvDivDv }) => nvDivDv),
+  ]);
+  expect(
+    outcomes.map(
+      ({ value, reason }) => reason?.code ?? reason?.name ?? value.modifiedCount ?? value.deletedCount ?? value,
+    ),
+  ).toEqual([1, 'TREE_CYCLE', 0, 11000, 'c', 0, 2, 6]);
+  expect(await db.shape(Node)).toBe('a(x,b),e,d');
+});
+
+test('an index far into a large family is found by seeks', async () => {
+  const Node = await db.model();
+  const order = times(1500, (i) => `s${i}`);
+  const n = await db.plant(Node, `R(${order})`);
+  for (const [name, index] of [
+    ['s3', 1200],
+    ['s1400', -900],
+    ['s700', 0],
+    ['s5', 1499],
+  ]) {
+    await n[name].moveTo({ parent: n.R, index });
+    order.splice(order.indexOf(name), 1);
+    order.splice(index < 0 ? 1500 + index : index, 0, name);
+  }
+  expect(await db.shape(Node)).toBe(`R(${order})`);
+});

@@ -1,0 +1,52 @@
+/** The code of earlier releases runs in processes of its own, beside today's. */
+import { describe, expect, inject, test } from 'vitest';
+import { hasTransactions, isStress, names, times, useDatabase } from '../support/harness.js';
+import { calls, DELETE, killAtEachStep, MANY, MORE, MOVE, options, START } from '../support/kills.js';
+import { expectNothingLost, race, startWriter, WRITER_FIELDS } from '../support/processes.js';
+import { RELEASES } from '../support/releases.js';
+
+const db = useDatabase({ server: {} });
+// A killed transaction leaves nothing behind, so on a replica set only a rebuild can be half done.
+const REBUILD = MORE.at(-1);
+const CHANGES = isStress ? [MOVE, DELETE, ...MORE] : hasTransactions ? [REBUILD] : [MOVE, MANY];
+
+describe.each(Object.values(RELEASES))('release %s', (release) => {
+  const withRelease = test.runIf(inject('releases').includes(release));
+
+  withRelease('stored rows, with keys beyond 2^53, that open whole and can be changed', async () => {
+    const Node = await db.model({}, WRITER_FIELDS);
+    const ids = times(60, (level) => `n${level}`);
+    const rows = [{ _id: 'other' }, ...ids.map((_id, level) => ({ _id, name: _id, parentId: ids[level - 1] }))];
+    await startWriter(db, Node, { release, ...calls('insertMany', rows) }).done;
+    const stored = await db.docs(Node);
+    expect(typeof (await Node.findById('n59')).treeInfo.nv).toBe('string');
+    expect(await Node.rebuildTree()).toEqual({ checked: 61, changed: 0, problems: [] });
+    expect(await db.docs(Node)).toEqual(stored);
+    await Node.updateOne({ _id: 'n0' }, { parent: 'other' });
+    expect(names(await (await Node.findById('other')).getDescendants())).toBe(`${ids}`);
+    expect(await db.tree(Node)).toHaveLength(1);
+  });
+
+  withRelease.each(CHANGES)('left %s half done, and this one ends it', async (_, task, after) => {
+    const Node = await db.model(options, WRITER_FIELDS);
+    const { outcomes, error } = await killAtEachStep(db, Node, { ...task, release });
+    expect([error, [...new Set(outcomes)]]).toEqual([undefined, [START, after]]);
+  });
+
+  withRelease.each(isStress ? CHANGES : CHANGES.slice(0, 1))('ends %s that this one left', async (_, task, after) => {
+    const Node = await db.model(options, WRITER_FIELDS);
+    const next = { release, options, ...calls('updateOne', { _id: 'R' }, { parent: null }) };
+    const { outcomes } = await killAtEachStep(db, Node, task, async () => {
+      expect((await startWriter(db, Node, next).done).error).toBeUndefined();
+      expect(await db.records(Node).countDocuments({ _id: /sA/, note: { $exists: true } })).toBe(0);
+    });
+    expect([...new Set(outcomes)]).toEqual([START, after]);
+  });
+
+  withRelease('writes one tree side by side with this one', async () => {
+    const Node = await db.model({}, WRITER_FIELDS);
+    const writes = isStress ? 300 : 50;
+    const taskOf = (seed) => (seed % 2 ? { release } : { options: { transactions: seed === 2 } });
+    expect(await expectNothingLost(db, Node, await race(db, Node, writes, taskOf))).toBeGreaterThan(writes / 2);
+  });
+});

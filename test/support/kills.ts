@@ -1,0 +1,72 @@
+/** Changes of two small trees, and a way to kill their writer at each step. */
+import { parse } from './checker.js';
+import { expireLocks, startWriter } from './processes.js';
+
+export const options = { scope: 'shop' };
+export const START = 'R(a(x(y),z),b(w),c),S|T(z2)';
+
+export async function plant(db, Node) {
+  await db.clear(Node);
+  const withIds = ({ name, children }) => ({ _id: name, name, children: children.map(withIds) });
+  for (const [index, text] of START.split('|').entries())
+    await Node.importTree(parse(text).map(withIds), { scope: { shop: 'AB'[index] } });
+}
+
+export const shapes = async (db, Node) =>
+  `${await db.shape(Node, { shop: 'A' })}|${await db.shape(Node, { shop: 'B' })}`;
+
+/** A write to each tree that changes nothing. */
+export async function nextWrites(Node) {
+  for (const shop of ['B', 'A']) await Node.updateOne({ _id: { A: 'R', B: 'T' }[shop] }, { parent: null });
+}
+
+export const calls = (...call) => ({ job: 'calls', calls: [call] });
+export const row = (name, parentId) => ({ _id: name, name, parentId, shop: 'A' });
+export const MOVE = [
+  'a move',
+  calls('updateOne', { _id: 'a' }, { parent: 'S', name: 'A' }),
+  'R(b(w),c),S(A(x(y),z))|T(z2)',
+];
+export const SHIFT = ['a shift', { job: 'setPosition', id: 'b', key: [3, 2] }, 'R(b(w),a(x(y),z),c),S|T(z2)'];
+export const DELETE = ['a cascade delete', calls('deleteOne', { _id: 'a' }), 'R(b(w),c),S|T(z2)'];
+export const CARRY = [
+  'a move to another scope',
+  calls('updateOne', { _id: 'a' }, { parent: 'T', shop: 'B' }),
+  'R(b(w),c),S|T(z2,a(x(y),z))',
+];
+export const MANY = [
+  'an update of several nodes',
+  calls('updateMany', { _id: ['x', 'b', 'c'] }, { parent: 'a', name: 'n' }),
+  'R(a(n(y),z,n(w),n)),S|T(z2)',
+];
+export const MORE = [
+  CARRY,
+  MANY,
+  [
+    'an insert of several rows',
+    calls('insertMany', [row('q', 'p'), row('p', 'b'), row('r', 'S')]),
+    'R(a(x(y),z),b(w,p(q)),c),S(r)|T(z2)',
+  ],
+  [
+    'a delete that reparents',
+    { ...calls('deleteMany', { _id: ['a', 'x'] }), options: { ...options, onDelete: 'reparent' } },
+    'R(y,z,b(w),c),S|T(z2)',
+  ],
+  ['a sort', calls('sortRoots', '-name', { scope: { shop: 'A' } }), 'S,R(a(x(y),z),b(w),c)|T(z2)'],
+  ['a rebuild', calls('rebuildTree', { scope: { shop: 'A' }, order: '-name' }), 'S,R(c,b(w),a(z,x(y)))|T(z2)'],
+];
+
+/** Kills a writer after its first command, then its second, and so on until one gets through. */
+export async function killAtEachStep(db, Node, task, afterKill) {
+  const outcomes = [];
+  for (let afterCommand = 1; ; afterCommand++) {
+    await plant(db, Node);
+    const { signal, error, sent } = await startWriter(db, Node, { options, ...task, signal: 'SIGKILL', afterCommand })
+      .done;
+    await expireLocks(db, Node);
+    await afterKill?.();
+    await nextWrites(Node);
+    outcomes.push(await shapes(db, Node));
+    if (!signal) return { outcomes, error, sent };
+  }
+}
