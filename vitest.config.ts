@@ -31,12 +31,14 @@ export default defineConfig(({ mode }) => {
   const long = isStress ? [] : [`test/database/{${LONG}}.test.ts`];
   const twoPairs = [onServer(nine, 'replica set'), onServer(eight, 'standalone')];
   const allPairs = [...twoPairs, onServer(nine, 'standalone', long), onServer(eight, 'replica set', long)];
+  const commandLine = project('cli', 'test/cli/*.test.ts', { TREE_MONGOOSE: nine[1], TREE_TOPOLOGY: 'replica set' });
   const projects = {
     package: [project('package', 'test/package/*.test.ts')],
+    browser: [project('browser', 'test/browser/*.test.ts')],
     stress: allPairs,
     oldest: allPairs,
     servers: twoPairs,
     sharded: [onServer(nine, 'sharded cluster')],
-  }[mode] ?? [project('unit', 'test/unit/*.test.ts'), ...allPairs];
+  }[mode] ?? [project('unit', 'test/unit/*.test.ts'), commandLine, ...allPairs];
   return { test: { projects, provide: { mode }, globalSetup: 'test/support/global-setup.ts', maxWorkers: 3 } };
 });

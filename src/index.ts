@@ -1,3 +1,4 @@
+export { nestPaths } from './api/paths.js';
 export { formatTree, walkTree } from './api/walk.js';
 export { TreeError } from './errors.js';
 export { ancestorKeyChain, ancestorTreeKeys, positionFromNvDv } from './keys/stored.js';

@@ -21,6 +21,8 @@ export function isOneOf(...allowed: string[]): Check {
   return [`one of '${allowed.join("', '")}'`, (value) => allowed.includes(value as string)];
 }
 
+export const isOnDelete = isOneOf('cascade', 'reparent', 'makeRoots', 'restrict');
+
 export function isWholeNumber(min: number, max = Number.MAX_SAFE_INTEGER): Check {
   const range = max === Number.MAX_SAFE_INTEGER ? `from ${min}` : `from ${min} to ${max}`;
   return [
@@ -63,6 +65,10 @@ export interface CallOptions {
   index?: number;
   sortedBy?: unknown;
   transform?: (fields: Fields) => unknown;
+  saveEach?: boolean;
+  key?: string;
+  pathField?: string;
+  missing?: 'fail' | 'delete' | 'keep';
   order?: unknown;
   dryRun?: boolean;
   orphans?: 'fail' | 'makeRoots';
@@ -88,6 +94,10 @@ const CALL_OPTIONS = {
   index: ['a whole number', Number.isSafeInteger],
   sortedBy: isSort,
   transform: isFunction,
+  saveEach: isBoolean,
+  key: isString,
+  pathField: isString,
+  missing: isOneOf('fail', 'delete', 'keep'),
   order: isSort,
   dryRun: isBoolean,
   orphans: isOneOf('fail', 'makeRoots'),

@@ -73,7 +73,7 @@ describe('injected faults', () => {
       const outcomes = new Set();
       const trial = await db.plant(Node, 'a(x),b(y)');
       const sent = await db.commands(() => trial.a.moveTo({ parent: trial.b, index: 0 }), Node.db);
-      for (const skip of sent.filter((command) => Object.keys(command)[0] === 'update').keys()) {
+      for (const skip of sent.filter(({ commandName }) => commandName === 'update').keys()) {
         await db.clear(Node);
         const { a, b } = await db.plant(Node, 'a(x),b(y)');
         await inject({ skip }, { failCommands: ['update'], closeConnection: true });

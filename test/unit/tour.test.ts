@@ -8,7 +8,7 @@ import { MongoClient } from 'mongodb';
 import { afterAll, expect, inject, test } from 'vitest';
 import { readTreeFile } from '../../scripts/tree-file.js';
 
-const folder = mkdtempSync(join(tmpdir(), 'tree-demo-'));
+const folder = mkdtempSync(join(tmpdir(), 'tree-tour-'));
 afterAll(() => rmSync(folder, { recursive: true }));
 
 function fileOf(content) {
@@ -42,21 +42,21 @@ test.each([
   expect(() => readTreeFile(fileOf(content))).toThrow(`line 5: ${reason}`);
 });
 
-const demo = (args, env) =>
-  promisify(execFile)('node', ['--import', 'tsx', 'demo/main.ts', ...args], {
+const tour = (args, env) =>
+  promisify(execFile)('node', ['--import', 'tsx', 'tour/main.ts', ...args], {
     env: { ...process.env, MONGODB_URI: '', ...env },
   });
 
-test('the demo shows the shift and the cascade', async () => {
-  const { stdout } = await demo([]);
+test('the tour shows the shift and the cascade', async () => {
+  const { stdout } = await tour([]);
   expect(stdout).toContain('└── Fiction  7/4  (was 5/3)\n      └── Crime  16/9  (was 12/7)');
 });
 
-test('with MONGODB_URI the demo leaves nothing behind, after a bad file too', async () => {
-  const MONGODB_URI = `${inject('uris').standalone}demo`;
-  expect((await demo([fileOf(LINES.join('\n'))], { MONGODB_URI })).stdout).toContain('3 nodes, 2 roots, 2 levels');
+test('with MONGODB_URI the tour leaves nothing behind, after a bad file too', async () => {
+  const MONGODB_URI = `${inject('uris').standalone}tour`;
+  expect((await tour([fileOf(LINES.join('\n'))], { MONGODB_URI })).stdout).toContain('3 nodes, 2 roots, 2 levels');
   const cycle = fileOf([...LINES, '{"id": "d", "parent": "d", "name": "x"}'].join('\n'));
-  await expect(demo([cycle], { MONGODB_URI })).rejects.toMatchObject({
+  await expect(tour([cycle], { MONGODB_URI })).rejects.toMatchObject({
     code: 1,
     stderr: expect.stringContaining('line 4: Node d cannot go under d'),
   });
