@@ -3,6 +3,7 @@ import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 
 const TOP_DOWN = [
+  'cli',
   'index',
   'plugin',
   'types',
@@ -37,7 +38,24 @@ test('imports point only downwards', () => {
   ).toEqual([]);
 });
 
-test('the only package that is loaded at run time is fraction.js', () => {
-  const loaded = imports.filter(({ from, typeOnly }) => !typeOnly && !/^(\.|node:)/.test(from));
-  expect([...new Set(loaded.map(({ from }) => from))]).toEqual(['fraction.js']);
+const isCommandLine = (file) => TOP_DOWN[levelOf(file)] === 'cli';
+
+function packagesLoadedBy(isWanted) {
+  const loaded = imports.filter(({ file, from, typeOnly }) => isWanted(file) && !typeOnly && !/^(\.|node:)/.test(from));
+  return [...new Set(loaded.map(({ from }) => from.split('/')[0]))];
+}
+
+test('the only package that the plugin loads at run time is fraction.js', () => {
+  expect(packagesLoadedBy((file) => !isCommandLine(file))).toEqual(['fraction.js']);
+});
+
+test('the command line uses only the public interface, and packages that are installed with it', () => {
+  const targets = imports
+    .filter(({ file, from }) => isCommandLine(file) && from.startsWith('.'))
+    .map(({ file, from }) => join(dirname(file), from));
+  expect(targets.filter((target) => !isCommandLine(target) && target !== 'index.js')).toEqual([]);
+  const { dependencies, peerDependencies } = JSON.parse(readFileSync('package.json', 'utf8'));
+  expect(Object.keys({ ...dependencies, ...peerDependencies })).toEqual(
+    expect.arrayContaining(packagesLoadedBy(isCommandLine)),
+  );
 });

@@ -1,0 +1,144 @@
+/** From rows to a tree of entries: by parent ids, by nesting or by paths. */
+import { BadInput } from '../failure.js';
+import { listed, quoted } from '../wording.js';
+import { type Columns, printedColumns } from './columns.js';
+import { MAX_LEVELS, MAX_NODES, tooDeep, tooMany } from './limits.js';
+import type { Fields, Row, Sheet } from './sheet.js';
+import { readId, readValue } from './values.js';
+
+/** A node as the file gives it. */
+export interface Entry {
+  line: number;
+  id: string | undefined;
+  /** The name and the other columns. */
+  fields: Fields;
+  readonly children: Entry[];
+}
+
+/** What exports put for "no parent". It means that only where no row has it as its id. */
+const NO_PARENT = /^(null|none|nil|n\/?a|\\N|0|-1?)$/i;
+const SPACED_SEPARATOR = /(?<!\S)>(?!\S)/;
+
+function entryOf({ line, values }: Row, columns: Columns): Entry {
+  const roles = Object.values(columns);
+  const fields: Fields = {};
+  const name = columns.name === undefined ? undefined : values[columns.name];
+  if (name != null) fields.name = typeof name === 'object' ? readValue(name, line) : `${name}`;
+  for (const [heading, value] of Object.entries(values))
+    if (!roles.includes(heading)) fields[heading] = readValue(value, line);
+  const id = columns.id === undefined ? undefined : readId(values[columns.id], columns.id, line);
+  if (columns.id !== undefined && id === undefined) throw new BadInput(`${quoted(columns.id)} is empty.`, line);
+  return { line, id, fields, children: [] };
+}
+
+/** Refuses the second of two entries that have the same key. */
+export function indexBy(entries: Iterable<Entry>, what: string, keyOf: (entry: Entry) => unknown): Map<unknown, Entry> {
+  const index = new Map<unknown, Entry>();
+  for (const entry of entries) {
+    const key = keyOf(entry);
+    const twin = index.get(key);
+    if (twin) throw new BadInput(`the ${what} ${quoted(`${key}`)} is already on line ${twin.line}.`, entry.line);
+    if (key !== undefined) index.set(key, entry);
+  }
+  return index;
+}
+
+function linkByParent(rows: readonly Row[], entries: readonly Entry[], heading: string): Entry[] {
+  const byId = indexBy(entries, 'id', ({ id }) => id);
+  const parents = new Map<Entry, Entry>();
+  const roots: Entry[] = [];
+  for (const [index, entry] of entries.entries()) {
+    const parentId = readId(rows[index]?.values[heading], heading, entry.line);
+    const parent = byId.get(parentId);
+    if (!parent && parentId !== undefined && !NO_PARENT.test(parentId))
+      throw new BadInput(`no row has the parent's id, ${quoted(parentId)}.`, entry.line);
+    if (parent && parent !== entry) {
+      parent.children.push(entry);
+      parents.set(entry, parent);
+    } else roots.push(entry);
+  }
+
+  // Whatever no root leads to is in a cycle, or below one.
+  for (const entry of inOrder(roots)) parents.delete(entry);
+  const trail = new Set<Entry>();
+  let [entry] = parents.keys();
+  for (; entry && !trail.has(entry); entry = parents.get(entry)) trail.add(entry);
+  if (!entry) return roots;
+  const ids = [...trail].map(({ id }) => id as string);
+  const cycle = listed([...ids.slice(ids.indexOf(entry.id as string)), entry.id as string]);
+  throw new BadInput(`the parents form a cycle: ${cycle}.`, entry.line);
+}
+
+function linkByNesting(rows: readonly Row[], entries: readonly Entry[], hasIds: boolean): Entry[] {
+  const roots: Entry[] = [];
+  const byRow = new Map(rows.map((row, index) => [row, entries[index] as Entry]));
+  for (const [{ above }, entry] of byRow) ((above && byRow.get(above)?.children) ?? roots).push(entry);
+  if (hasIds) indexBy(entries, 'id', ({ id }) => id);
+  else
+    for (const siblings of [roots, ...entries.map(({ children }) => children)])
+      indexBy(siblings, 'name', ({ fields }) => fields.name);
+  return roots;
+}
+
+function namesIn({ line, values }: Row, heading: string): string[] {
+  const path = values[heading];
+  // Where the separators have spaces around them, the ">" of "Age >5" is part of a name.
+  const parts = typeof path === 'string' ? path.split(SPACED_SEPARATOR.test(path) ? SPACED_SEPARATOR : '>') : path;
+  if (!Array.isArray(parts) || parts.length === 0 || parts.some((part) => typeof part === 'object'))
+    throw new BadInput(`${quoted(heading)} must be a path such as "A > B".`, line);
+  if (parts.length > MAX_LEVELS) throw tooDeep(line);
+  const names = parts.map((part) => `${part}`.trim());
+  if (names.includes('')) throw new BadInput(`the path ${quoted(names.join(' > '))} has an empty name.`, line);
+  return names;
+}
+
+function linkByPath(rows: readonly Row[], entries: readonly Entry[], heading: string): Entry[] {
+  indexBy(entries, 'id', ({ id }) => id);
+  const top: Entry = { line: 0, id: undefined, fields: {}, children: [] };
+  const families = new Map<Entry, Map<string, Entry>>();
+  const given = new Set<Entry>();
+  let count = 0;
+  for (const [index, { line, id, fields }] of entries.entries()) {
+    const names = namesIn(rows[index] as Row, heading);
+    let entry = top;
+    for (const name of names) {
+      const family = families.get(entry) ?? new Map<string, Entry>();
+      families.set(entry, family);
+      const child = family.get(name) ?? { line, id: undefined, fields: { name }, children: [] };
+      if (!family.has(name)) {
+        if (++count > MAX_NODES) throw tooMany(line);
+        family.set(name, child);
+        entry.children.push(child);
+      }
+      entry = child;
+    }
+    if ('name' in fields && fields.name !== entry.fields.name)
+      throw new BadInput('"name" is not the last part of the path. Rename that column, or correct it.', line);
+    if (given.has(entry) && (id !== undefined || Object.keys(fields).length > 0))
+      throw new BadInput(`the path ${quoted(names.join(' > '))} is already on line ${entry.line}.`, line);
+    given.add(Object.assign(entry, { line, id, fields: { ...entry.fields, ...fields } }));
+  }
+  return top.children;
+}
+
+/** Every entry, in display order. */
+export function inOrder(entries: readonly Entry[], list: Entry[] = [], level = 1): Entry[] {
+  for (const entry of entries) {
+    if (level > MAX_LEVELS) throw tooDeep(entry.line);
+    list.push(entry);
+    inOrder(entry.children, list, level + 1);
+  }
+  return list;
+}
+
+/** The roots. */
+export function linkRows(sheet: Sheet, columns: Columns): Entry[] {
+  const { rows } = sheet;
+  const entries = rows.map((row) => entryOf(row, columns));
+  if (columns.path !== undefined) return linkByPath(rows, entries, columns.path);
+  // A stored node need not have a name, so neither need one that was printed.
+  const nameless = printedColumns(sheet) ? undefined : entries.find(({ fields }) => !fields.name);
+  if (nameless) throw new BadInput(`${quoted(columns.name as string)} is empty.`, nameless.line);
+  if (sheet.isNested) return linkByNesting(rows, entries, columns.id !== undefined);
+  return linkByParent(rows, entries, columns.parent as string);
+}

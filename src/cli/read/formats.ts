@@ -1,0 +1,31 @@
+/** Tells a file's format from its content. The ending of its name only settles doubts. */
+import { BadInput } from '../failure.js';
+import { quoted } from '../wording.js';
+import type { Columns } from './columns.js';
+import { readJson } from './json.js';
+import { isComment, readPathList } from './path-list.js';
+import type { Sheet } from './sheet.js';
+import { findHeader, readTable } from './table.js';
+import { linesOf } from './text.js';
+
+export function readSheet(path: string, text: string, named: Columns): Sheet {
+  const ending = /\.(\w+)(\.gz)?$/i.exec(path.replace(/\.gz$/i, ''))?.[1]?.toLowerCase() ?? '';
+  const [first] = linesOf(text);
+  if (!first) throw new BadInput('the file is empty.');
+  if (/^(json|jsonl|ndjson)$/.test(ending) || /^\s*(\{\s*["}]|\[\s*[{[\]"])/.test(text)) return readJson(text, named);
+  if (/^\s*<[?!a-z]/i.test(first.content)) throw new BadInput('this is XML or HTML. Save it as CSV or JSON.');
+
+  const mustBeTable = /^[ct]sv$/.test(ending) || Object.values(named).some((heading) => heading !== undefined);
+  const header = findHeader(text, named);
+  const isPlainlyTable = header && header.roles.length > 1 && !isComment(header.cells[0] ?? '');
+  if (header && (mustBeTable || isPlainlyTable)) return readTable(text, header);
+
+  // With no ">" at all, only a bare list of names is a list of paths.
+  const isPathList = text.includes('>') || (ending === 'txt' && !/[,;|]|^ +\S|[^\P{Cc}\n]/mu.test(text));
+  if (isPathList && !mustBeTable) return readPathList(text);
+  throw new BadInput(
+    `${quoted(first.content)} is neither JSON, a path such as "A > B", nor a header such as "id,parent,name". ` +
+      'Add a header, or name the columns with --id, --parent and --name, or --path.',
+    first.line,
+  );
+}
