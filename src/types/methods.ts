@@ -2,18 +2,21 @@ import type Fraction from 'fraction.js';
 import type { KeyTerm, TreeKeys } from '../keys/stored.js';
 import type { TreeDocument } from './model.js';
 import type { ListQuery, NodeQuery } from './queries.js';
+import type { Replaceable } from './replaceable.js';
 import type {
   ByName,
   CreateByName,
   FieldNames,
   IdOf,
   InSession,
+  Lean,
   LeanNode,
   MoveTarget,
   Nested,
   NestingOptions,
   NodeFields,
   NodeRef,
+  SavingEach,
   SortSpec,
   ToDepth,
   WithSelf,
@@ -25,9 +28,9 @@ type Loaded<T> = { readonly _id: IdOf<T>; readonly treeInfo: object };
  * What a node offers. Any call may throw `TREE_INVALID_OPTION`, or `TREE_NOT_BUILT` if a `treeInfo` that it needs is
  * missing. Any write may throw `TREE_BUSY`, and `TREE_NODE_NOT_FOUND` if a node that it names is gone.
  */
-export interface TreeMethods<T, Methods, Names extends FieldNames> {
+export interface TreeMethods<T, Methods, Names extends FieldNames, Helpers> {
   /** The parent that was assigned as a document, or populated. No query. */
-  get parent(): TreeDocument<T, Methods, Names> | null | undefined;
+  get parent(): TreeDocument<T, Methods, Names, Helpers> | null | undefined;
   /** On save, the node becomes this node's last child, or the last root. Its subtree follows. */
   set parent(parent: NodeRef<T> | null | undefined);
   /** The key as the stored double. No query. */
@@ -53,9 +56,9 @@ export interface TreeMethods<T, Methods, Names extends FieldNames> {
   canMoveTo(target: MoveTarget<T>, options?: InSession): Promise<boolean>;
   /** Creates a child, or moves a node here, and returns it. Throws as `moveTo` does. One change and one query. */
   addChild(
-    child: NodeFields<T, Names> | TreeDocument<T, Methods, Names> | IdOf<T> | string,
+    child: NodeFields<T, Names> | TreeDocument<T, Methods, Names, Helpers> | IdOf<T> | string,
     options?: InSession & { index?: number },
-  ): Promise<TreeDocument<T, Methods, Names>>;
+  ): Promise<TreeDocument<T, Methods, Names, Helpers>>;
   /** Stores the children in this order. One change, which rekeys the subtrees of those that must move. */
   sortChildren<Self>(this: Self, sort: SortSpec, options?: InSession): Promise<Self>;
   /**
@@ -64,45 +67,45 @@ export interface TreeMethods<T, Methods, Names extends FieldNames> {
    */
   copyTo(
     target: MoveTarget<T>,
-    options?: InSession & { transform?(fields: LeanNode<T, Names>): unknown },
-  ): Promise<TreeDocument<T, Methods, Names>>;
+    options?: InSession & SavingEach & { transform?(fields: LeanNode<T, Names>): unknown },
+  ): Promise<TreeDocument<T, Methods, Names, Helpers>>;
   /** Deletes everything below the node, whatever `onDelete` says. One change. */
   deleteDescendants<Self>(this: Self, options?: InSession): Promise<Self>;
 
   /** The parent, or null for a root. One query. */
-  getParent(options?: InSession): NodeQuery<T, Methods, Names>;
+  getParent(options?: InSession): NodeQuery<T, Methods, Names, Helpers>;
   /** The root above the node, or the node itself. One query. */
-  getRoot(options?: InSession): NodeQuery<T, Methods, Names>;
+  getRoot(options?: InSession): NodeQuery<T, Methods, Names, Helpers>;
   /** The ancestors, root first. One query. */
-  getAncestors(options?: InSession & WithSelf): ListQuery<T, Methods, Names>;
+  getAncestors(options?: InSession & WithSelf): ListQuery<T, Methods, Names, Helpers>;
   /** The children in order. One query. */
-  getChildren(options?: InSession & WithSelf): ListQuery<T, Methods, Names>;
+  getChildren(options?: InSession & WithSelf): ListQuery<T, Methods, Names, Helpers>;
   /** The descendants in display order. One query. */
-  getDescendants(options?: InSession & WithSelf & ToDepth): ListQuery<T, Methods, Names>;
+  getDescendants(options?: InSession & WithSelf & ToDepth): ListQuery<T, Methods, Names, Helpers>;
   /** The descendants that have no children. One query. */
-  getLeaves(options?: InSession & WithSelf & ToDepth): ListQuery<T, Methods, Names>;
+  getLeaves(options?: InSession & WithSelf & ToDepth): ListQuery<T, Methods, Names, Helpers>;
   /** The parent's other children, or the other roots, in order. One query. */
-  getSiblings(options?: InSession & WithSelf): ListQuery<T, Methods, Names>;
+  getSiblings(options?: InSession & WithSelf): ListQuery<T, Methods, Names, Helpers>;
   /** The sibling before this one in key order, or null. One query. */
-  getPreviousSibling(options?: InSession): NodeQuery<T, Methods, Names>;
+  getPreviousSibling(options?: InSession): NodeQuery<T, Methods, Names, Helpers>;
   /** The sibling after this one in key order, or null. One query. */
-  getNextSibling(options?: InSession): NodeQuery<T, Methods, Names>;
+  getNextSibling(options?: InSession): NodeQuery<T, Methods, Names, Helpers>;
   /** The node as plain objects with nested children, or null if it is gone or filtered out. One query. */
-  getTree(options: InSession & NestingOptions & { lean: true }): Promise<Nested<LeanNode<T, Names>, Names> | null>;
+  getTree(options: InSession & NestingOptions & Lean): Promise<Nested<LeanNode<T, Names>, Names> | null>;
   /** The node loaded again with nested children, or null if it is gone or filtered out. One query. */
   getTree(
     options?: InSession & NestingOptions & { lean?: false },
-  ): Promise<Nested<TreeDocument<T, Methods, Names>, Names> | null>;
+  ): Promise<Nested<TreeDocument<T, Methods, Names, Helpers>, Names> | null>;
   /** The descendant that these names lead to, or null. One query per name. */
   findByPath(
     names: readonly (string | number)[],
     options?: InSession & ByName,
-  ): Promise<TreeDocument<T, Methods, Names> | null>;
+  ): Promise<TreeDocument<T, Methods, Names, Helpers> | null>;
   /** As `findByPath`, creating what is missing, once however many callers race. One change per new node. */
   findOrCreateByPath(
     names: readonly (string | number)[],
     options?: InSession & CreateByName<T, Names>,
-  ): Promise<TreeDocument<T, Methods, Names>>;
+  ): Promise<TreeDocument<T, Methods, Names, Helpers>>;
   /** The names from the root down to this node. One query. */
   getPathNames(options?: InSession & ByName): Promise<string[]>;
   /** The node's rank at each level, such as `'1.3.2'`. `format` spells one rank. One query, which counts earlier siblings. */
@@ -128,4 +131,19 @@ export interface TreeMethods<T, Methods, Names extends FieldNames> {
   ancestorTreeKeys(): TreeKeys;
   /** The key as an exact fraction. No query. */
   toFraction(): Fraction;
+}
+
+/** What a node offers unless the application has a field, a virtual or a method of the same name. */
+export interface TreeExtras<T, Methods, Names extends FieldNames, Helpers> {
+  /** The ancestors, root first, once they are populated. One query for a whole list of nodes. */
+  ancestors?: TreeDocument<T, Methods, Names, Helpers>[];
+  /** The node after this one in display order, at any level, or null. One index seek. */
+  getNext: Replaceable<[options?: InSession], NodeQuery<T, Methods, Names, Helpers>>;
+  /** The node before this one in display order, at any level, or null. One index seek. */
+  getPrevious: Replaceable<[options?: InSession], NodeQuery<T, Methods, Names, Helpers>>;
+  /**
+   * Makes the node's children the target's last children, deletes the node, and returns the target as it is now.
+   * Throws as `moveTo` does. One change, which rekeys the children's subtrees.
+   */
+  mergeInto: Replaceable<[target: NodeRef<T>, options?: InSession], Promise<TreeDocument<T, Methods, Names, Helpers>>>;
 }

@@ -3,18 +3,20 @@ import type { OnDelete, Spot } from '../plan/operations.js';
 import type { TreeDocument } from './model.js';
 import type { IdOf, SortSpec } from './shapes.js';
 
-export interface MoveEvent<T> {
+export interface MoveEvent<T, Node = TreeDocument<T>> {
   /** The node as it is stored, with the edits that are being saved. In `afterMove` it shows its new place. */
-  node: TreeDocument<T>;
+  node: Node;
   /** Null for an insert. */
   from: Spot<IdOf<T>> | null;
   /** Null for a delete. */
   to: Spot<IdOf<T>> | null;
+  /** The children to which a delete or a merge gave a new parent. Otherwise it is empty. */
+  reparented: IdOf<T>[];
   /** The session for reads and writes that belong to this change, if it has one. */
   session: ClientSession | undefined;
 }
 
-export interface TreeOptions<T = object> {
+export interface TreeOptions<T = object, Node = TreeDocument<T>> {
   /** The name of the stored parent id. The default is `'parentId'`. A field that the schema declares is reused. */
   parentField?: string;
   /** The name of the nested array, and of an ordered virtual for `populate`. The default is `'children'`. */
@@ -28,11 +30,11 @@ export interface TreeOptions<T = object> {
   /** Whether document `deleteOne` middleware runs for each node that a cascade removes. The default is false. */
   deleteHooks?: boolean;
   /** Which nodes may go under which; `parent` is null at root level. Runs under the lock, and may run again. */
-  canNest?(parent: TreeDocument<T> | null, child: TreeDocument<T>): boolean | Promise<boolean>;
+  canNest?(parent: Node | null, child: Node): boolean | Promise<boolean>;
   /** Runs under the lock before a named node is placed or removed, and may run again. A throw vetoes the change. */
-  beforeMove?(event: MoveEvent<T>): unknown;
+  beforeMove?(event: MoveEvent<T, Node>): unknown;
   /** Runs once, after the plugin's commit. A throw undoes nothing. */
-  afterMove?(event: MoveEvent<T>): unknown;
+  afterMove?(event: MoveEvent<T, Node>): unknown;
   /** The number of levels allowed, up to 1,000. The default is 256. */
   maxDepth?: number;
   /** The longest wait for another writer of the same tree. The default is 30,000. */

@@ -1,19 +1,19 @@
-import type { Query } from 'mongoose';
+import type { QueryWithHelpers } from 'mongoose';
 import type { TreeDocument } from './model.js';
-import type { Empty, FieldNames, LeanNode } from './shapes.js';
+import type { FieldNames, LeanNode } from './shapes.js';
 
-export type ListQuery<T, Methods, Names extends FieldNames> = Query<
-  TreeDocument<T, Methods, Names>[],
-  TreeDocument<T, Methods, Names>,
-  Empty,
+export type ListQuery<T, Methods, Names extends FieldNames, Helpers> = QueryWithHelpers<
+  TreeDocument<T, Methods, Names, Helpers>[],
+  TreeDocument<T, Methods, Names, Helpers>,
+  Helpers,
   LeanNode<T, Names>,
   'find'
 >;
 
-export type NodeQuery<T, Methods, Names extends FieldNames> = Query<
-  TreeDocument<T, Methods, Names> | null,
-  TreeDocument<T, Methods, Names>,
-  Empty,
+export type NodeQuery<T, Methods, Names extends FieldNames, Helpers> = QueryWithHelpers<
+  TreeDocument<T, Methods, Names, Helpers> | null,
+  TreeDocument<T, Methods, Names, Helpers>,
+  Helpers,
   LeanNode<T, Names>,
   'findOne'
 >;

@@ -1,5 +1,5 @@
 /** The data that goes in and out. */
-import type { ClientSession, Types } from 'mongoose';
+import type { BufferToBinary, ClientSession, FlattenMaps, Types } from 'mongoose';
 import type { TreeInfo } from '../store/place.js';
 
 /** The names given as the options `parentField` and `childrenField`, where they are not the defaults. */
@@ -7,6 +7,13 @@ export interface FieldNames {
   parentField?: string;
   childrenField?: string;
 }
+
+/** What `withTree` knows of a schema, in the place of `FieldNames`. */
+export type Inferred<Parent extends string, Children extends string, Scope extends string> = {
+  parentField: Parent;
+  childrenField: Children;
+  inferredScope: Scope;
+};
 
 /** Adds nothing to an intersection. */
 export type Empty = Record<never, never>;
@@ -39,12 +46,29 @@ export type PlainNode<T, Names> = StoredFields<T, Names> & {
   parent?: NodeRef<T> | null;
 };
 
-export type LeanNode<T, Names> = PlainNode<T, Names> & { _id: IdOf<T> };
+/** Inferred fields have their hydrated types, such as `Map`, whereas a declared `T` is taken at its word. */
+export type LeanNode<T, Names> = PlainNode<
+  Names extends { inferredScope: string } ? BufferToBinary<FlattenMaps<T>> : T,
+  Names
+> & { _id: IdOf<T> };
 
 /** A node with its children, at every depth. */
 export type Nested<Node, Names> = Node & { [Name in ChildrenField<Names>]: Nested<Node, Names>[] };
 
-export type NodeFields<T, Names> = Partial<OwnFields<T, Names>> & { _id?: IdOf<T> | string };
+/** What else Mongoose casts to a value of this type. */
+type Castable<Value> = Value extends Types.ObjectId
+  ? string
+  : Value extends Types.DocumentArray<infer Item, infer _Subdocument>
+    ? readonly Input<Item>[]
+    : Value extends readonly Types.ObjectId[]
+      ? readonly (Types.ObjectId | string)[]
+      : Value extends Map<string, infer Item>
+        ? Record<string, Item>
+        : never;
+
+type Input<Fields> = { [Name in keyof Fields]?: Fields[Name] | Castable<Fields[Name]> };
+
+export type NodeFields<T, Names> = Input<OwnFields<T, Names>> & { _id?: IdOf<T> | string };
 export type NestedInput<T, Names> = NodeFields<T, Names> & {
   [Name in ChildrenField<Names>]?: readonly NestedInput<T, Names>[];
 };
@@ -60,9 +84,18 @@ export interface InSession {
   session?: ClientSession | null;
 }
 
-export interface InScope<T> extends InSession {
+type ScopeValue<T, Name> = Name extends keyof T ? T[Name] | string | null : unknown;
+type FirstPart<Path> = Path extends `${infer First}.${string}` ? First : Path;
+
+type ScopeValues<T, Names> = Names extends { inferredScope: infer Scope extends string }
+  ? [Scope] extends [never]
+    ? Record<string, never>
+    : { [Name in Scope | FirstPart<Scope>]?: ScopeValue<T, Name> }
+  : { [Name in keyof T]?: T[Name] | string | null } & Record<string, unknown>;
+
+export interface InScope<T, Names> extends InSession {
   /** Which tree is meant, on a scoped model. */
-  scope?: { [Name in keyof T]?: T[Name] | string | null } & Record<string, unknown>;
+  scope?: ScopeValues<T, Names>;
 }
 
 export interface WithSelf {
@@ -85,7 +118,25 @@ export interface CreateByName<T, Names> extends ByName {
   defaults?: NodeFields<T, Names>;
 }
 
+export interface Level {
+  /** How to order siblings. The default is the call's `order`. */
+  order?: SortSpec;
+  /** How many children of each parent to pass over. */
+  skip?: number;
+  /** The most children of each parent to return. */
+  limit?: number;
+}
+
+/** As in `Query#lean`, with the options of plugins such as `{ virtuals: true }`. */
+export type Lean = { lean: true | Record<string, unknown> };
+
 export interface NestingOptions extends ToDepth {
+  /** How to order siblings in this call. The default is the plugin's `order`. */
+  order?: SortSpec;
+  /** From the roots, or a node's children, downwards; the last holds for all deeper levels. At most two queries a level. */
+  levels?: readonly Level[];
+  /** Only the nodes that match, with their ancestors. One more query. */
+  match?: Record<string, unknown>;
   /** A node that does not match is left out with its subtree. */
   filter?: Record<string, unknown>;
   /** As in `Query#select`. `_id` and `treeInfo.sortKey` are always there. */
@@ -94,12 +145,21 @@ export interface NestingOptions extends ToDepth {
   populate?: string | object;
 }
 
+export interface SavingEach {
+  /** Creates each node with `save()`, parents first, so that its hooks run. All or nothing only in a transaction. */
+  saveEach?: boolean;
+}
+
 type Only<Given, Others extends string> = Given & InSession & { [Name in Others]?: undefined };
+
+/** Where several nodes go. `index` is the first one's final index. */
+export type BlockTarget<T> =
+  | Only<{ before: NodeRef<T> }, 'after' | 'parent' | 'index' | 'sortedBy'>
+  | Only<{ after: NodeRef<T> }, 'before' | 'parent' | 'index' | 'sortedBy'>
+  | Only<{ parent: NodeRef<T> | null | undefined; index?: number }, 'before' | 'after' | 'sortedBy'>;
 
 /** Where a node goes. Without `parent`, an index or a sort applies among the siblings that the node has. */
 export type MoveTarget<T> =
-  | Only<{ before: NodeRef<T> }, 'after' | 'parent' | 'index' | 'sortedBy'>
-  | Only<{ after: NodeRef<T> }, 'before' | 'parent' | 'index' | 'sortedBy'>
-  | Only<{ parent: NodeRef<T> | null | undefined; index?: number }, 'before' | 'after' | 'sortedBy'>
+  | BlockTarget<T>
   | Only<{ index: number }, 'before' | 'after' | 'parent' | 'sortedBy'>
   | Only<{ parent?: NodeRef<T> | null; sortedBy: SortSpec }, 'before' | 'after' | 'index'>;

@@ -1,33 +1,39 @@
+import type { AnyBulkWriteOperation, MongooseBulkWriteOptions, MongooseBulkWriteResult, mongo } from 'mongoose';
 import type { KeyTerm, TreeKeys } from '../keys/stored.js';
 import type { StoredTerm } from '../keys/terms.js';
+import type { OnDelete } from '../plan/operations.js';
 import type { RebuildProgress, RebuildResult } from '../repair/rebuild.js';
 import type { VerifyResult } from '../repair/verify.js';
 import type { TreeDocument } from './model.js';
 import type { ListQuery } from './queries.js';
+import type { Replaceable } from './replaceable.js';
 import type {
   Arrangement,
+  BlockTarget,
   ByName,
   CreateByName,
   FieldNames,
   IdOf,
   InScope,
-  InSession,
+  Lean,
   LeanNode,
   Nested,
   NestedInput,
   NestingOptions,
   NodeRef,
+  PlainNode,
+  SavingEach,
   SortSpec,
   ToDepth,
   WithSelf,
 } from './shapes.js';
 
-interface UnderParent<T> extends InScope<T> {
+interface UnderParent<T, Names> extends InScope<T, Names> {
   /** The node to work under. The default is root level. */
   parent?: NodeRef<T> | null;
 }
 
-interface RebuildOptions<T> extends InScope<T> {
+interface RebuildOptions<T, Names> extends InScope<T, Names> {
   /** How to order siblings. The default keeps the order that survives, and otherwise goes by `_id`. */
   order?: SortSpec;
   /** Counts what would change, and writes nothing. */
@@ -38,60 +44,127 @@ interface RebuildOptions<T> extends InScope<T> {
   onProgress?(progress: RebuildProgress): unknown;
 }
 
+interface SyncOptions<T, Names> extends UnderParent<T, Names> {
+  /** The field, unique in the tree, by which nodes are matched. The default is `'_id'`. */
+  key?: string;
+  /** In place of `key`, the field by which a node is matched among its siblings. */
+  pathField?: string;
+  /** What becomes of stored nodes that the input lacks. The default is `'fail'`. */
+  missing?: 'fail' | 'delete' | 'keep';
+  /** Counts what would change, and writes nothing. */
+  dryRun?: boolean;
+}
+
+type SyncResult = {
+  insertedCount: number;
+  /** Nodes whose own fields changed. */
+  modifiedCount: number;
+  /** Nodes that got a new parent. */
+  movedCount: number;
+  deletedCount: number;
+};
+
+type TotalsOptions<T, Names> = InScope<T, Names> & {
+  /** Only documents that match are counted. */
+  filter?: Record<string, unknown>;
+  /** The numeric field to add up. Without it, every `sum` is 0. */
+  sum?: string;
+} & (
+    | {
+        /** The model whose documents are counted, in place of the nodes. */
+        from: { readonly modelName: string; aggregate: unknown };
+        /** Its field that holds a node's id, or an array of them. */
+        via: string;
+      }
+    | { from?: undefined; via?: undefined }
+  );
+
 /**
  * What a model offers. Any call may throw `TREE_INVALID_OPTION`, also for a missing `scope`, and all but the last four
  * `TREE_NOT_BUILT`. Any write may throw `TREE_BUSY`.
  */
-export interface TreeStatics<T, Methods, Names extends FieldNames> {
+export interface TreeStatics<T, Methods, Names extends FieldNames, Helpers> {
   /** The roots in order. One query. */
-  getRoots(options?: InScope<T>): ListQuery<T, Methods, Names>;
+  getRoots(options?: InScope<T, Names>): ListQuery<T, Methods, Names, Helpers>;
   /** The nodes without children, in display order. One query. */
-  getLeaves(options?: InScope<T> & ToDepth): ListQuery<T, Methods, Names>;
+  getLeaves(options?: InScope<T, Names> & ToDepth): ListQuery<T, Methods, Names, Helpers>;
   /** The descendants of any of these nodes, each once, in display order. One query, and a look-up if their scope is unknown. */
   getDescendantsOf(
     nodes: NodeRef<T> | readonly NodeRef<T>[],
-    options?: InScope<T> & WithSelf & ToDepth,
-  ): ListQuery<T, Methods, Names>;
+    options?: InScope<T, Names> & WithSelf & ToDepth,
+  ): ListQuery<T, Methods, Names, Helpers>;
   /** The deepest node that is, or is above, each of these, or null. Throws `TREE_NODE_NOT_FOUND`. Two queries. */
-  getCommonAncestor(nodes: readonly NodeRef<T>[], options?: InSession): Promise<TreeDocument<T, Methods, Names> | null>;
+  getCommonAncestor(
+    nodes: readonly NodeRef<T>[],
+    options?: InScope<T, Names>,
+  ): Promise<TreeDocument<T, Methods, Names, Helpers> | null>;
   /** The roots as plain objects with nested children. One query. */
-  getTree(options: InScope<T> & NestingOptions & { lean: true }): Promise<Nested<LeanNode<T, Names>, Names>[]>;
+  getTree(options: InScope<T, Names> & NestingOptions & Lean): Promise<Nested<LeanNode<T, Names>, Names>[]>;
   /** The roots with nested children. One query. */
   getTree(
-    options?: InScope<T> & NestingOptions & { lean?: false },
-  ): Promise<Nested<TreeDocument<T, Methods, Names>, Names>[]>;
+    options?: InScope<T, Names> & NestingOptions & { lean?: false },
+  ): Promise<Nested<TreeDocument<T, Methods, Names, Helpers>, Names>[]>;
   /** The node that these names lead to, or null. One query per name. */
   findByPath(
     names: readonly (string | number)[],
-    options?: InScope<T> & ByName,
-  ): Promise<TreeDocument<T, Methods, Names> | null>;
+    options?: InScope<T, Names> & ByName,
+  ): Promise<TreeDocument<T, Methods, Names, Helpers> | null>;
   /** As `findByPath`, creating what is missing, once however many callers race. One change per new node. */
   findOrCreateByPath(
     names: readonly (string | number)[],
-    options?: InScope<T> & CreateByName<T, Names>,
-  ): Promise<TreeDocument<T, Methods, Names>>;
+    options?: InScope<T, Names> & CreateByName<T, Names>,
+  ): Promise<TreeDocument<T, Methods, Names, Helpers>>;
   /** Stores the roots in this order. One change, which rekeys the subtrees of those that must move. */
-  sortRoots(sort: SortSpec, options?: InScope<T>): Promise<void>;
+  sortRoots(sort: SortSpec, options?: InScope<T, Names>): Promise<void>;
   /**
    * Appends nested nodes, validated, all or nothing. Throws a validation error, `TREE_NODE_NOT_FOUND`, `TREE_CYCLE`,
    * `TREE_SCOPE_MISMATCH`, `TREE_RULE` or `TREE_LIMIT`. One change, written in batches.
    */
   importTree(
     nodes: NestedInput<T, Names> | readonly NestedInput<T, Names>[],
-    options?: UnderParent<T>,
+    options?: UnderParent<T, Names> & SavingEach,
   ): Promise<{ insertedCount: number }>;
   /**
    * Gives all nodes under `parent` this shape at once. Throws as `importTree` does, and `TREE_INVALID_OPTION` for a
    * node that is repeated or left out. One change, which reads them all and writes those that move.
    */
-  arrangeTree(nodes: readonly Arrangement<T, Names>[], options?: UnderParent<T>): Promise<void>;
+  arrangeTree(nodes: readonly Arrangement<T, Names>[], options?: UnderParent<T, Names>): Promise<void>;
+  /**
+   * Moves the nodes as one block, in the order given, and counts those in the block. Throws as `moveTo` does. One
+   * change, which rekeys their subtrees and any siblings in the way.
+   */
+  moveMany: Replaceable<
+    [nodes: readonly NodeRef<T>[], target: BlockTarget<T>, options?: InScope<T, Names>],
+    Promise<{ movedCount: number }>
+  >;
+  /**
+   * Makes everything under `parent` look like the input. Throws as `importTree` does, and `TREE_INVALID_OPTION` for a
+   * node that matches twice or is missing. One change, which reads them all and writes those that differ.
+   */
+  syncTree: Replaceable<
+    [nodes: NestedInput<T, Names> | readonly NestedInput<T, Names>[], options?: SyncOptions<T, Names>],
+    Promise<SyncResult>
+  >;
+  /**
+   * Counts and adds up each node's subtree, or the documents of `from` that point into it, in the order given. Throws
+   * `TREE_NODE_NOT_FOUND`. At most three commands, however many nodes.
+   */
+  getSubtreeTotals: Replaceable<
+    [nodes: NodeRef<T> | readonly NodeRef<T>[], options?: TotalsOptions<T, Names>],
+    Promise<{ _id: IdOf<T>; count: number; sum: number }[]>
+  >;
+  /** Mongoose's own, where `onDelete` overrides the plugin's option, as it does in every delete call. */
+  bulkWrite<Fields extends mongo.Document = PlainNode<T, Names>>(
+    writes: AnyBulkWriteOperation<Fields>[],
+    options?: MongooseBulkWriteOptions & { onDelete?: OnDelete },
+  ): Promise<MongooseBulkWriteResult>;
   /** Checks every tree, or those of `scope`. Streams the nodes, takes no lock and writes nothing. */
-  verifyTree(options?: InScope<T>): Promise<VerifyResult<IdOf<T>>>;
+  verifyTree(options?: InScope<T, Names>): Promise<VerifyResult<IdOf<T>>>;
   /**
    * Recomputes `treeInfo` from the parent ids and closes gaps, in every tree or those of `scope`. Throws `TREE_LIMIT`.
    * Reads each tree twice under its lock, and writes what differs.
    */
-  rebuildTree(options?: RebuildOptions<T>): Promise<RebuildResult<IdOf<T>>>;
+  rebuildTree(options?: RebuildOptions<T, Names>): Promise<RebuildResult<IdOf<T>>>;
   /** The position among its siblings that a key stands for, from 1. Throws `TREE_INVALID_KEY`. No query. */
   positionFromNvDv(nv: KeyTerm, dv: KeyTerm): StoredTerm;
   /** The keys of a key's parent. Throws `TREE_INVALID_KEY`. No query. */
