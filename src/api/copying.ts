@@ -4,13 +4,14 @@ import { invalidOption } from '../errors.js';
 import { withContext } from '../model/context.js';
 import { type AnyDocument, type AnyModel, defaultOf, modelOf, setAsLoaded, toRow } from '../model/internals.js';
 import { baseModelOf } from '../model/open.js';
-import { idOf, treeOfDocument } from '../model/references.js';
+import { idOf, sessionOption, treeOfDocument } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
 import type { Row } from '../store/place.js';
-import { type Fields, getPath, isPlainObject, omit, sameValue, valueKey, withPaths } from '../store/values.js';
+import { type Fields, getPath, isPlainObject, omit, pick, sameValue, valueKey, withPaths } from '../store/values.js';
+import { moveNow } from './placing.js';
 import { storedRow } from './stored.js';
 import { readDestination } from './targets.js';
-import { validatedRows } from './validated.js';
+import { type Maker, saveEach, validatedRows } from './validated.js';
 
 /** A fresh deep copy, with numbers as the application normally sees them. */
 function plainCopy(model: AnyModel, row: Fields): Fields {
@@ -44,11 +45,22 @@ async function copyOf(
   return document;
 }
 
+/** The stored row with what the copy changed, so that every other value keeps its BSON type. */
+function rowOfCopy(document: AnyDocument, stored: Fields, scope: readonly string[]): Row {
+  const cast = toRow(document);
+  const changed = ['_id', ...document.directModifiedPaths().map((path) => path.split('.')[0] as string)];
+  const row = { ...stored, ...Object.fromEntries(changed.map((name) => [name, cast[name]])) };
+  // Scope values are compared in memory, where a number must be a number.
+  const plainScope = Object.fromEntries(scope.map((field) => [field, getPath(cast, field)]));
+  return withPaths(pick(row, Object.keys(row)), pick(plainScope, scope));
+}
+
 export const copyMethods = {
   async copyTo(this: AnyDocument, given: unknown, more?: unknown) {
     const model = baseModelOf(modelOf(this));
     const { parentField, childrenField, scope } = settingsOf(model);
-    const { target, anchor, options } = readDestination(model, 'copyTo', given, more, 'transform');
+    const destination = readDestination(model, 'copyTo', given, more, 'transform', 'saveEach');
+    const { target, anchor, options } = destination;
     const id = idOf(model, this);
 
     return withContext(model, options, this, async (context) => {
@@ -70,28 +82,25 @@ export const copyMethods = {
       const describe = (index: number) => `copy of ${originals[index]?._id}`;
       const namedParent = 'parentId' in target ? target.parentId : there?.[parentField];
 
-      const rows = await validatedRows(
-        items,
-        namedParent === undefined ? originals[0]?.[parentField] : namedParent,
+      const storedAt = (index: number) => items[index]?.stored as Fields;
+      const maker: Maker = {
+        parentField,
+        topParentId: namedParent === undefined ? originals[0]?.[parentField] : namedParent,
         describe,
-        {
-          parentField,
-          build: ({ stored }) => copyOf(model, stored, options.transform),
-          toRow(document, { stored }) {
-            const cast = toRow(document);
-            const changed = ['_id', ...document.directModifiedPaths().map((path) => path.split('.')[0] as string)];
-            const row = { ...stored, ...Object.fromEntries(changed.map((name) => [name, cast[name]])) };
-            // Scope values are compared in memory, where a number must be a number.
-            const plainScope = Object.fromEntries(
-              scope.map((field) => [field, getPath(cast, field)]).filter(([, value]) => value !== undefined),
-            );
-            return withPaths(
-              Object.fromEntries(Object.entries(row).filter(([, value]) => value !== undefined)),
-              plainScope,
-            );
-          },
-        },
-      );
+        build: (index) => copyOf(model, storedAt(index), options.transform),
+        toRow: (document, index) => rowOfCopy(document, storedAt(index), scope),
+      };
+      if (options.saveEach) {
+        return saveEach(items, maker, (document, index) => {
+          // Middleware expects all of a new document to be modified.
+          for (const path of Object.keys(toRow(document))) document.markModified(path);
+          const inSession = { session: options.session === null ? null : session };
+          return index === 0
+            ? moveNow(document, { ...destination, options: inSession })
+            : document.save(sessionOption(inSession));
+        });
+      }
+      const rows = await validatedRows(items, maker);
       const copy = await submitOne(context, {
         kind: 'insert',
         rows,

@@ -10,20 +10,25 @@ import { showPlace, stateOf } from '../model/document-state.js';
 import {
   type AnyDocument,
   type AnyModel,
+  bookkeepingPaths,
+  getVirtualValue,
   isDocument,
   modelOf,
   setAsLoaded,
+  setVirtualValue,
   storedValue,
   toRow,
 } from '../model/internals.js';
 import { baseModelOf, layoutOf } from '../model/open.js';
-import { idOf, sessionOption, treeNamedBy, treeOfDocument } from '../model/references.js';
+import { idOf, idsOf, sessionOption, treeNamedBy, treeOfDocument } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
 import { readUpdate } from '../plan/edit.js';
 import type { Operation, Target } from '../plan/operations.js';
-import { getPath, isPlainObject, omit, sameValue, withPaths } from '../store/values.js';
+import { lastUnder } from '../plan/targets.js';
+import type { Row } from '../store/place.js';
+import { getPath, isPlainObject, omit, sameValue, valueKey, withPaths } from '../store/values.js';
 import { loadedParentId } from './loaded.js';
-import { storedRow } from './stored.js';
+import { storedRow, treeAround } from './stored.js';
 import { type Destination, readDestination, readSort } from './targets.js';
 
 function request(node: AnyDocument, target: Target): void {
@@ -46,21 +51,35 @@ async function showDestination(node: AnyDocument, { anchor, target, options }: D
   if (row && node.isNew) inheritScope(node, row);
 }
 
-async function moveNow(node: AnyDocument, destination: Destination): Promise<AnyDocument> {
-  const { parentField } = settingsOf(modelOf(node));
-  const state = stateOf(node);
-  const { target, isParentAssigned } = state;
-  const [parentId, isModified] = [storedValue(node, parentField), node.isDirectModified(parentField)];
+/** Returns what takes back all that a move does to a document, the update time that its save sets included. */
+function restorerOf(node: AnyDocument): () => void {
+  const { parentField, scope } = settingsOf(modelOf(node));
+  const paths = [parentField, ...scope, ...bookkeepingPaths(node.schema)];
+  const values = paths.map((path) => [path, storedValue(node, path), node.isDirectModified(path)] as const);
+  const { target, isParentAssigned, inherited } = stateOf(node);
+  const parent = getVirtualValue(node, 'parent');
+  return () => {
+    Object.assign(stateOf(node), { target, isParentAssigned, inherited });
+    for (const [path, value, wasModified] of values) {
+      if (!sameValue(storedValue(node, path), value)) setAsLoaded(node, path, value);
+      if (wasModified || !node.isDirectModified(path)) continue;
+      // After a failed save, Mongoose unmarks only a path that has been marked again.
+      node.markModified(path);
+      node.unmarkModified(path);
+    }
+    if (parent !== undefined) setVirtualValue(node, 'parent', parent);
+  };
+}
+
+export async function moveNow(node: AnyDocument, destination: Destination): Promise<AnyDocument> {
+  const restore = restorerOf(node);
   await showDestination(node, destination);
   request(node, destination.target);
   try {
     return await node.save(sessionOption(destination.options));
   } catch (error) {
     // A move that was not made must not happen with some later save.
-    if (state.target !== destination.target) throw error;
-    Object.assign(state, { target, isParentAssigned });
-    setAsLoaded(node, parentField, parentId);
-    if (!isModified) node.unmarkModified(parentField);
+    if (stateOf(node).target === destination.target) restore();
     throw error;
   }
 }
@@ -170,6 +189,21 @@ export const placingMethods = {
     return this;
   },
 
+  async mergeInto(this: AnyDocument, target: unknown, given?: unknown) {
+    const model = baseModelOf(modelOf(this));
+    const options = sessionOption(readOptions('mergeInto', given, 'session'), this);
+    const [state, id] = [stateOf(this), idOf(model, target)];
+    state.heirsTarget = lastUnder(id);
+    try {
+      await this.deleteOne(options);
+    } finally {
+      state.heirsTarget = undefined;
+    }
+    if (!isDocument(target)) return model.findOne({ _id: id }, null, options);
+    await refresh(target, options);
+    return target;
+  },
+
   async deleteDescendants(this: AnyDocument, given?: unknown) {
     const model = modelOf(this);
     const options = readOptions('deleteDescendants', given, 'session');
@@ -193,6 +227,24 @@ export const placingMethods = {
 };
 
 export const placingStatics = {
+  async moveMany(this: AnyModel, nodes: unknown, given: unknown, more?: unknown) {
+    const { target, options } = readDestination(this, 'moveMany', given, more, 'scope');
+    if (!Array.isArray(nodes)) throw invalidOption('moveMany() takes an array of nodes.');
+    if (target.kind === 'sorted')
+      throw invalidOption('moveMany() keeps the order given. Use { before }, { after } or { parent, index }.');
+    if (nodes.length === 0) return { movedCount: 0 };
+    const documents = nodes.filter(isDocument);
+    const inSession = { ...options, ...sessionOption(options, documents[0]) };
+    const likelyTree = await treeAround(this, 'moveMany', nodes[0], inSession, 'node');
+    const operation = { kind: 'move', ids: idsOf(this, nodes), target, likelyTree } as const;
+    return withContext(this, inSession, undefined, async (context) => {
+      const { rows, movedCount } = await submitOne(context, operation);
+      const byId = new Map(rows.map((row) => [valueKey(row._id), row]));
+      for (const document of documents) showPlace(document, byId.get(valueKey(idOf(this, document))) as Row);
+      return { movedCount };
+    });
+  },
+
   async sortRoots(this: AnyModel, sort: unknown, given?: unknown) {
     const options = readOptions('sortRoots', given, 'scope', 'session');
     const [tree, order] = [treeNamedBy(this, 'sortRoots', options.scope), readSort(this, 'sortRoots', sort)];

@@ -67,24 +67,25 @@ export async function change(lock: Lock, attempt: Attempt, asked: Rules | undefi
 async function consult(lock: Lock, rules: Rules, asked: Rules, effect: Effect) {
   const { session, store } = lock;
   const hasHooks = runsDeleteHooks(rules, effect.operation);
-  const removed = hasHooks ? await subtreeRows(new Reader(store, session), effect.rows) : undefined;
+  const dropped = rules.beforeRemove && effect.dropped;
+  const removed = hasHooks ? await subtreeRows(new Reader(store, session), effect.rows) : dropped;
   let refusal: Error | undefined;
   const ask = async () => {
     refusal = await askRules(asked, effect, session);
     if (removed) await asked.beforeRemove?.(removed);
   };
-  const hasQuestions = hasHooks || (asksFirst(asked) && effect.needsOwnBatch);
+  const hasQuestions = removed !== undefined || (asksFirst(asked) && effect.needsOwnBatch);
   const hasWritten = hasQuestions && (await runCallback(lock, ask));
   return { refusal, hasWritten, removed };
 }
 
-function outcomesOf({ draft, effects }: Plan, { rowNow, resultOf }: Written, removed: Row[] | undefined): Outcome[] {
+function outcomesOf({ draft, effects }: Plan, { rowNow, resultOf }: Written, removed?: readonly Row[]): Outcome[] {
   return effects.map((effect) => {
     if (effect.refusal) return { refusal: effect.refusal };
     const { writes, operation } = effect;
-    const isPlaced = operation.kind === 'insert' || operation.kind === 'update';
+    const isPlaced = operation.kind === 'insert' || operation.kind === 'update' || operation.kind === 'move';
     const named =
-      writes.length > 0
+      writes.length > 0 && operation.kind !== 'move'
         ? writes.filter((each) => 'row' in each)
         : effect.rows.map((row) => ({ row, node: draft.find(row._id) }));
     const parent = isPlaced ? named[0]?.node?.parent : undefined;
@@ -93,6 +94,7 @@ function outcomesOf({ draft, effects }: Plan, { rowNow, resultOf }: Written, rem
       rows: isPlaced ? named.map(({ row, node }) => rowNow(row, node)) : effect.rows,
       parent: parent?.row && rowNow(parent.row, parent),
       moves: effect.moves.map((move) => ({ ...move, row: rowNow(move.row, move.node) })),
+      movedCount: effect.movedCount,
       removed,
     };
   });

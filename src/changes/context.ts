@@ -33,6 +33,7 @@ export interface Done extends OwnResult {
   /** The first row's parent as it is now, if that was read. */
   readonly parent?: Row;
   readonly moves: readonly Move[];
+  readonly movedCount?: number;
   /** All that a cascade removed, if there are hooks for it. */
   readonly removed?: readonly Row[];
 }

@@ -3,11 +3,11 @@ import type { Lock } from '../lock/types.js';
 import type { PlanSettings } from '../plan/draft.js';
 import type { Operation } from '../plan/operations.js';
 import { canShare, type Plan, plan, treesOf } from '../plan/plan.js';
-import { Slice } from '../plan/slice.js';
+import { type Query, Slice } from '../plan/slice.js';
 import type { Session } from '../store/driver.js';
 import type { Layout } from '../store/layout.js';
 import { uniqueBy } from '../store/lists.js';
-import type { Row, Tree } from '../store/place.js';
+import type { Tree } from '../store/place.js';
 import { IDS_PER_QUERY, Reader } from '../store/reader.js';
 import type { Store } from '../store/store.js';
 import { valueKey } from '../store/values.js';
@@ -52,31 +52,25 @@ async function loadRowsOfBuiltTree(reader: Reader, slice: Slice, ids: readonly u
   slice.add(rows);
 }
 
-async function loadWants(reader: Reader, slice: Slice): Promise<void> {
+async function answer(reader: Reader, slice: Slice, query: Query, lock: Lock | undefined): Promise<unknown[]> {
+  if ('compute' in query) return [await (lock ? lock.keepAlive(query.compute) : query.compute())];
+  if ('pipeline' in query) return reader.aggregate(query.pipeline, query.options);
+  const rows = await reader.rows(query.filter, query.options);
+  slice.add(rows);
+  return rows;
+}
+
+async function loadWants(reader: Reader, slice: Slice, lock: Lock | undefined): Promise<void> {
   const wants = [...slice.wants.values()];
   slice.wants.clear();
-  await loadRows(
-    reader,
-    slice,
-    wants.flatMap((want) => (want.kind === 'row' ? [want.id] : [])),
-  );
-  await loadStrays(
-    reader,
-    slice,
-    wants.flatMap((want) => (want.kind === 'stray' ? want.tree : [])),
-  );
-  await loadSiblings(
-    reader,
-    slice,
-    wants.filter((want) => want.kind === 'siblings'),
-  );
-  for (const { name, query } of wants.filter((want) => want.kind === 'query')) {
-    const rows = await ('filter' in query
-      ? reader.rows(query.filter, query.options)
-      : reader.aggregate<Row>(query.pipeline, query.options));
-    if ('filter' in query) slice.add(rows);
-    slice.answers.set(name, rows);
-  }
+  const ids = wants.flatMap((want) => (want.kind === 'row' ? [want.id] : []));
+  const trees = wants.flatMap((want) => (want.kind === 'stray' ? want.tree : []));
+  const siblings = wants.filter((want) => want.kind === 'siblings');
+  await loadRows(reader, slice, ids);
+  await loadStrays(reader, slice, trees);
+  await loadSiblings(reader, slice, siblings);
+  for (const { name, query } of wants.filter((want) => want.kind === 'query'))
+    slice.answers.set(name, await answer(reader, slice, query, lock));
 }
 
 export interface LoadRequest {
@@ -98,6 +92,7 @@ export async function loadAndPlan(request: LoadRequest, given: readonly Operatio
     layout,
     maxDepth,
     isLease: lock?.kind === 'lease',
+    touch: store.touch(),
     reportsNestings: rules.canNest !== undefined,
     reportsMoves: Boolean(rules.beforeMove || rules.afterMove),
     asksFirst: asksFirst(rules),
@@ -133,7 +128,7 @@ export async function loadAndPlan(request: LoadRequest, given: readonly Operatio
 
   let planned = plan(slice, operations, settings, request.stopsAt);
   for (; slice.wants.size > 0; planned = plan(slice, operations, settings, request.stopsAt))
-    await loadWants(reader, slice);
+    await loadWants(reader, slice, lock);
   // No write confirms what a refusal rests on.
   const isDoubtful = slice.isAssumed && planned.effects.some((effect) => effect.refusal);
   return isDoubtful ? loadAndPlan({ ...request, isCareful: true }, given) : planned;

@@ -1,14 +1,12 @@
 /** Reads without the lock, to learn which trees to lock. Look-ups that start together share their queries. */
-import { notFound } from '../errors.js';
 import { equalityOf } from '../plan/filters.js';
 import type { Operation } from '../plan/operations.js';
 import { canShare } from '../plan/plan.js';
 import { Slice } from '../plan/slice.js';
 import type { Session } from '../store/driver.js';
-import type { Row, Tree } from '../store/place.js';
+import type { Tree } from '../store/place.js';
 import { Reader } from '../store/reader.js';
 import type { Store } from '../store/store.js';
-import { valueKey } from '../store/values.js';
 import { loadRows, matchAlone, matchTogether, projectionFor } from './matches.js';
 
 interface Wanted {
@@ -48,16 +46,4 @@ export function lookUp(store: Store, session: Session | undefined, wanted: Wante
   }
   next.all.push(wanted);
   return next.slice;
-}
-
-/** The fields that place a node, as they are stored now. */
-export async function lookUpRow(
-  { store, session }: { store: Store; session: Session | undefined },
-  id: unknown,
-  role: 'node' | 'parent' | 'target',
-  likelyTree?: Tree,
-): Promise<Row> {
-  const row = (await lookUp(store, session, { operations: [], ids: [id], likelyTree })).rows.get(valueKey(id));
-  if (!row) throw notFound(role, id);
-  return row;
 }

@@ -19,6 +19,7 @@ export function idsNamedBy(layout: Layout, operation: Operation): unknown[] {
   const target = 'target' in operation ? operation.target : undefined;
   const ids: unknown[] = [target && ('id' in target ? target.id : 'parentId' in target ? target.parentId : null)];
   if ('parentId' in operation) ids.push(operation.parentId);
+  if (operation.kind === 'move') for (const id of operation.ids) ids.push(id);
   if (equalityOf(layout, operation)) ids.push((operation as MatchOperation).filter._id);
   if (operation.kind === 'update')
     ids.push(parentAfter(layout, operation.edit, {}), layout.parentIdOf(operation.newRow ?? {}));

@@ -18,7 +18,13 @@ import { announce, runsDeleteHooks, subtreeRows } from './rules.js';
 /** The trees that an operation itself points to. The read under the lock confirms them. */
 function likelyTrees(layout: Layout, operation: Operation, trustsDocuments: boolean): readonly Tree[] | undefined {
   const isAtTop = 'parentId' in operation && operation.parentId === null;
-  if (!layout.isScoped || isAtTop || operation.kind === 'insert' || operation.kind === 'clear')
+  if (
+    !layout.isScoped ||
+    isAtTop ||
+    operation.kind === 'insert' ||
+    operation.kind === 'clear' ||
+    operation.kind === 'move'
+  )
     return treesOf(layout, operation, []);
   const isNamed =
     'filter' in operation && layout.scopeFields.every((field) => equalityOf(layout, operation)?.paths.includes(field));

@@ -159,7 +159,7 @@ class Lease implements Lock {
     this.previousStamp = undefined;
   }
 
-  keepAlive(code: () => Promise<void>): Promise<void> {
+  keepAlive<T>(code: () => Promise<T>): Promise<T> {
     return code();
   }
 

@@ -72,7 +72,7 @@ class Transaction implements Lock {
     // The server fails the next command of a transaction that it has given up.
   }
 
-  async keepAlive(code: () => Promise<void>): Promise<void> {
+  async keepAlive<T>(code: () => Promise<T>): Promise<T> {
     if (this.kind !== 'own transaction') return code();
     let beat: Promise<unknown> = Promise.resolve();
     const timer = setInterval(() => {
@@ -80,7 +80,7 @@ class Transaction implements Lock {
       beat = beat.then(() => readRecords(this.store, withKeys(this.keys), this.session)).catch(() => {});
     }, HEARTBEAT_MS);
     try {
-      await code();
+      return await code();
     } finally {
       clearInterval(timer);
       await beat;

@@ -53,7 +53,7 @@ export interface Lock {
   /** Throws a `Conflict` if the lock has been lost. */
   check(): Promise<void>;
   /** Runs the application's code, however long it takes, without being taken for dead. */
-  keepAlive(code: () => Promise<void>): Promise<void>;
+  keepAlive<T>(code: () => Promise<T>): Promise<T>;
   /** Has a transaction of the plugin's own aborted instead of committed. */
   discard(): void;
   /** Runs `write` and then `finish`, all or nothing. A single statement needs no intent. */

@@ -10,6 +10,7 @@ import { type AnyDocument, type AnyModel, runDeleteHooks, storedValue } from './
 import { baseModelOf, openStore } from './open.js';
 import { sessionFor } from './references.js';
 import { settingsOf } from './settings.js';
+import { withoutTellingOfHidden } from './visible.js';
 
 type FollowUps = Context['followUps'];
 
@@ -28,10 +29,11 @@ function rulesFor(
     if (caller && isCaller(row)) document.$locals = caller.$locals;
     return document;
   };
-  const eventOf = ({ row, from, to }: Move, session: Session | undefined) => ({
+  const eventOf = ({ row, from, to, reparented = [] }: Move, session: Session | undefined) => ({
     node: hydrate(row, session),
     from,
     to,
+    reparented,
     session,
   });
   const hooked = new Map<string, AnyDocument>();
@@ -86,6 +88,8 @@ export async function withFollowUps<T>(model: AnyModel, work: (followUps: Follow
   const followUps: FollowUps = [];
   try {
     return await work(followUps);
+  } catch (error) {
+    throw await withoutTellingOfHidden(model, error);
   } finally {
     if (followUps.length > 0) {
       await whenCommitted(model.db.getClient(), async () => {

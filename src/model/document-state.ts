@@ -18,6 +18,8 @@ import { settingsOf } from './settings.js';
 export interface DocumentState {
   /** Where the next save puts the node. */
   target?: Target;
+  /** Where the running delete puts the node's children, if it is a merge. */
+  heirsTarget?: Target;
   /** The target was turned down, so a parent that is assigned next replaces it. */
   isRefused?: boolean;
   /** The scope values that a new node took from a parent, and takes again from the next. */

@@ -5,6 +5,7 @@ import { Layout } from '../store/layout.js';
 import type { Store } from '../store/store.js';
 import { type AnyModel, isBuffering, logCommand } from './internals.js';
 import { settingsOf } from './settings.js';
+import { touchOf } from './touch.js';
 
 interface Opened {
   readonly collection: object;
@@ -101,6 +102,7 @@ async function describeStore(model: AnyModel, client: mongo.MongoClient): Promis
     collation: collation ? { collation } : {},
     topology,
     usesTransactions: transactions && topology !== 'standalone',
+    touch: () => touchOf(model),
     maxDepth,
     lockTimeoutMs,
     builtTrees: new Set(),

@@ -1,11 +1,12 @@
 /** Operations on all that is under one node, or under the top. */
-import { invalidOption, locate, notFound, scopeMismatch } from '../errors.js';
+import { locate } from '../errors.js';
 import { EXACT_TYPES } from '../store/driver.js';
 import { groupBy } from '../store/lists.js';
-import { type Place, type Row, SORT_KEY, subtreeOf, type Tree, tooDeep } from '../store/place.js';
-import { valueKey } from '../store/values.js';
+import { assertWithinLimits, type Place, type Row, SORT_KEY, subtreeOf, type Tree, tooDeep } from '../store/place.js';
+import { sameValue, valueKey } from '../store/values.js';
 import type { Draft, DraftNode } from './draft.js';
-import type { Anchor, ArrangeOperation, Effect, ReadOperation, SortOperation } from './operations.js';
+import { writeDeletion, writeEdit } from './implied.js';
+import type { Anchor, Arrangement, ArrangeOperation, Effect, ReadOperation, SortOperation } from './operations.js';
 
 interface Family {
   readonly parent: DraftNode;
@@ -19,25 +20,39 @@ function anchorOf(draft: Draft, { parentId, likelyTree }: Anchor): { top: DraftN
   return { top, stored };
 }
 
-/** The families hold every child that their parents have now. */
-function regroup(draft: Draft, families: readonly Family[], effect: Effect): void {
-  const { reportsNestings, reportsMoves } = draft.settings;
+/** The families, with the nodes to drop, hold every child that their parents have now. */
+function regroup(draft: Draft, families: readonly Family[], effect: Effect, dropped: readonly DraftNode[] = []): void {
+  const { layout, settings } = draft;
   const oldIndexes = new Map<DraftNode, number>();
-  const members = families.flatMap(({ children }) => children);
-  for (const siblings of groupBy(members, (node) => valueKey(node.parent?.id)).values()) {
+  const members = settings.reportsMoves ? [...families.flatMap(({ children }) => children), ...dropped] : [];
+  for (const siblings of groupBy(
+    members.filter(({ parent }) => parent),
+    (node) => valueKey(node.parent?.id),
+  ).values()) {
     siblings.sort((a, b) => (a.position < b.position ? -1 : 1));
     for (const [index, node] of siblings.entries()) oldIndexes.set(node, index);
   }
-  for (const { parent, children } of families) {
+  const spotOf = (node: DraftNode) =>
+    node.parent ? { parentId: node.parent.id, index: oldIndexes.get(node) as number } : null;
+
+  for (const node of settings.reportsMoves ? dropped : [])
+    effect.moves.push({ row: node.row as Row, from: spotOf(node), to: null });
+  for (const { parent, children } of settings.reportsMoves || settings.reportsNestings ? families : []) {
     for (const [index, node] of children.entries()) {
-      const [row, from] = [node.row as Row, { parentId: node.parent?.id, index: oldIndexes.get(node) as number }];
+      const row = node.stored ? (node.row as Row) : { ...node.row, [layout.parentField]: parent.id };
       const isReparented = node.parent !== parent;
-      if (isReparented && reportsNestings) effect.nestings.push({ parent: draft.parentRow(parent), child: row });
-      if ((isReparented || from.index !== index) && reportsMoves)
-        effect.moves.push({ row, node, from, to: { parentId: parent.id, index } });
+      if (isReparented && settings.reportsNestings)
+        effect.nestings.push({ parent: draft.parentRow(parent), child: row });
+      if (settings.reportsMoves && (isReparented || oldIndexes.get(node) !== index))
+        effect.moves.push({ row, node, from: spotOf(node), to: { parentId: parent.id, index } });
     }
   }
-  for (const { parent, children } of families) draft.setChildren(parent, children);
+  const isAsStored = ({ parent, children }: Family) =>
+    children.length === parent.storedChildCount &&
+    children.every((child, index) => child.parent === parent && child.position > (children[index - 1]?.position ?? 0n));
+  const changed = families.filter((family) => !isAsStored(family));
+  for (const node of dropped) draft.remove(node);
+  for (const { parent, children } of changed) draft.setChildren(parent, children);
 }
 
 export function planSort(draft: Draft, operation: SortOperation, effect: Effect): void {
@@ -53,39 +68,57 @@ export function planRead(draft: Draft, operation: ReadOperation, effect: Effect)
   effect.rows = draft.slice.ask('subtree', { pipeline, options: EXACT_TYPES });
 }
 
+/** Asks the caller what should be under the anchor. There is no answer while any of it has yet to be loaded. */
+function askForArrangement({ layout, slice, settings }: Draft, operation: ArrangeOperation, anchor: Place) {
+  const filter = anchor.ids.length === 0 ? layout.inTree(anchor.tree) : layout.inSpan(subtreeOf(anchor));
+  const isWhole = operation.needsWholeRows || settings.reportsMoves || settings.reportsNestings;
+  const pipeline = [
+    { $match: filter },
+    { $sort: { [SORT_KEY]: 1 } },
+    ...(isWhole ? [] : [{ $project: layout.projection }]),
+  ];
+  const subtree = slice.ask('subtree', { pipeline });
+  const rows = sameValue(subtree[0]?._id, operation.parentId) ? subtree.slice(1) : subtree;
+  const compute = () => operation.arrange(rows);
+  const [arrangement] = slice.wants.size > 0 ? [] : slice.ask<Arrangement | undefined>('arrangement', { compute });
+  return arrangement && { ...arrangement, rows };
+}
+
 export function planArrange(draft: Draft, operation: ArrangeOperation, effect: Effect): void {
-  const { layout, slice, settings } = draft;
+  const { maxDepth, touch } = draft.settings;
   const { top, stored } = anchorOf(draft, operation);
-  const filter = top.id === null ? layout.inTree(stored.tree) : layout.inSpan(subtreeOf(stored));
-  const nodes = new Set(slice.ask('descendants', { filter }).map((row) => draft.node(row._id, 'node')));
-  if (slice.wants.size > 0) return;
-  nodes.delete(top);
-  const unlisted = new Set(nodes);
+  const arrangement = askForArrangement(draft, operation, stored);
+  if (!arrangement) return;
+  const { entries, describe, rows } = arrangement;
+  const unlisted = new Set(draft.admit(rows));
+
   const topFamily = { parent: top, children: [] as DraftNode[], depth: stored.ids.length };
   const families: (typeof topFamily)[] = [];
-
-  for (const [index, { id, parent }] of operation.entries.entries()) {
-    const node = draft.find(id) as DraftNode;
-    if (!unlisted.delete(node)) throw locate(whyNot(draft, id, top, nodes), operation.describe(index));
+  for (const [index, { row, parent }] of entries.entries()) {
+    const node = row.treeInfo ? draft.node(row._id, 'node') : draft.create(row);
     const family = families[parent ?? -1] ?? topFamily;
-    if (family.depth >= Math.max(settings.maxDepth, node.stored?.ids.length ?? 0))
-      throw locate(tooDeep(id, settings.maxDepth), operation.describe(index));
+    if (family.depth >= Math.max(maxDepth, node.stored?.ids.length ?? 0))
+      throw locate(tooDeep(node.id, maxDepth), describe(index));
+    unlisted.delete(node);
     family.children.push(node);
     families.push({ parent: node, children: [], depth: family.depth + 1 });
   }
-  if (unlisted.size > 0) {
-    const ids = [...unlisted].map((node) => node.id);
-    const message = `arrangeTree() must list every node, but leaves out ${ids.length}, such as ${ids[0]}. Load the tree again.`;
-    throw invalidOption(message, ids);
-  }
-  regroup(draft, [topFamily, ...families], effect);
-}
+  const dropped = [...unlisted].sort((a, b) => (b.stored as Place).ids.length - (a.stored as Place).ids.length);
+  regroup(draft, [topFamily, ...families], effect, dropped);
+  effect.dropped = dropped.map((node) => node.row as Row);
 
-function whyNot(draft: Draft, id: unknown, top: DraftNode, nodes: ReadonlySet<DraftNode | undefined>): Error {
-  if (nodes.has(draft.find(id))) return invalidOption(`Node ${id} is listed twice. List each node once.`, [id]);
-  const row = draft.slice.row(id);
-  if (!row) return notFound('node', id);
-  if (draft.layout.treeOf(row).key !== top.stored?.tree.key) return scopeMismatch(id, top.id ?? [...nodes][0]?.id);
-  const message = `Node ${id} is not a descendant of ${top.id}. Arrange from an ancestor of both, or use moveTo().`;
-  return invalidOption(message, [id, top.id]);
+  // In this order, a value that a unique index guards is given up before a new node takes it.
+  const nodes = families.map(({ parent }) => parent);
+  const inserts = nodes.filter((node) => !node.stored);
+  for (const node of dropped) writeDeletion(node, effect);
+  for (const [index, node] of nodes.entries()) {
+    const { update } = entries[index] ?? {};
+    const isReparented = node.origin !== undefined && node.origin.parent !== node.parent;
+    if (update || (isReparented && (touch || inserts.length > 0))) writeEdit(draft, node, effect, update);
+  }
+  const as = { kind: 'insert', rows: [], options: {} } as const;
+  for (const node of inserts) {
+    assertWithinLimits(draft.placeOf(node), maxDepth);
+    effect.writes.push({ kind: 'insert', row: node.row as Row, node, as });
+  }
 }

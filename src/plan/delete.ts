@@ -1,41 +1,43 @@
 /** Deletes the nodes that a filter matched, and deals with their children as `onDelete` says. */
-import { TreeError } from '../errors.js';
+import { notFound, TreeError } from '../errors.js';
 import { anyOf } from '../store/driver.js';
-import { chunks } from '../store/lists.js';
+import { chunks, groupBy } from '../store/lists.js';
 import { inTreeOrder, type Place, type Row, subtreeOf } from '../store/place.js';
 import { RANGES_PER_QUERY } from '../store/reader.js';
+import { valueKey } from '../store/values.js';
 import type { Draft, DraftNode } from './draft.js';
+import { touchReparented } from './implied.js';
 import { type ClearOperation, type DeleteOperation, type Effect, matchesMany } from './operations.js';
 import { namedChildren, spotsOf } from './siblings.js';
 import { stepsForIds } from './steps.js';
-import { lastUnder, place } from './targets.js';
+import { findParent, lastUnder, place } from './targets.js';
 
 export function planDelete(draft: Draft, operation: DeleteOperation, effect: Effect): void {
   const { layout, settings } = draft;
   if (effect.rows.length === 0) {
+    if (operation.target) throw notFound('node', operation.filter._id);
     effect.writes.push({ kind: 'match nothing' });
     return;
   }
   for (const tree of layout.treesOf(effect.rows)) draft.requireBuilt(tree);
   const nodes = inTreeOrder(effect.rows.map((row) => layout.nodeOf(row))).map(({ id }) => draft.node(id, 'node'));
   const spots = settings.reportsMoves ? spotsOf(draft, nodes) : undefined;
-  const removed =
-    operation.onDelete === 'cascade' ? cascade(draft, nodes, effect) : keepChildren(draft, nodes, operation, effect);
+  const heirs = operation.onDelete === 'cascade' ? undefined : keepChildren(draft, nodes, operation, effect);
+  const removed = heirs ? nodes : cascade(draft, nodes, effect);
 
-  for (const node of spots ? nodes : [])
-    effect.moves.push({ row: node.row as Row, from: spots?.get(node) ?? null, to: null });
-  if (matchesMany(operation)) {
-    effect.removals.push(
-      ...stepsForIds(
-        'remove',
-        layout,
-        removed.map((node) => node.row as Row),
-      ),
-    );
-    effect.deletedCount = nodes.length;
+  const heirsByParent = groupBy(heirs ?? [], ([, parent]) => valueKey(parent.id));
+  for (const node of spots ? nodes : []) {
+    const reparented = heirsByParent.get(valueKey(node.id))?.map(([heir]) => heir.id);
+    effect.moves.push({ row: node.row as Row, from: spots?.get(node) ?? null, to: null, reparented });
+  }
+  if (!matchesMany(operation) || (settings.touch && heirs?.size)) {
+    // These go with the caller's filter, so that they stay atomic with plain updates, and ahead of the heirs' writes.
+    for (const node of nodes) effect.writes.push({ kind: 'delete', row: node.row as Row, node });
+    touchReparented(draft, [...(heirs?.keys() ?? [])], effect);
   } else {
-    // A single delete is sent with the caller's filter, so that it stays atomic with plain updates of that node.
-    effect.writes.push({ kind: 'delete', row: effect.rows[0] as Row, node: nodes[0] });
+    const rows = removed.map((node) => node.row as Row);
+    effect.removals.push(...stepsForIds('remove', layout, rows));
+    effect.deletedCount = nodes.length;
   }
 }
 
@@ -50,7 +52,11 @@ function cascade(draft: Draft, nodes: readonly DraftNode[], effect: Effect): Dra
   });
 }
 
-function keepChildren(draft: Draft, nodes: DraftNode[], { onDelete }: DeleteOperation, effect: Effect): DraftNode[] {
+/** Returns the children that survive, each with the parent that it had. */
+function keepChildren(draft: Draft, nodes: DraftNode[], operation: DeleteOperation, effect: Effect) {
+  const { onDelete, target = lastUnder(null) } = operation;
+  const subjectOf = (node: DraftNode) => ({ node, row: node.row as Row, tree: draft.placeOf(node).tree });
+  if (operation.target && 'parentId' in target) findParent(draft, subjectOf(nodes[0] as DraftNode), target.parentId);
   const deleted = new Set(nodes);
   /** The node itself if it survives, or else those that take its place. */
   const heirsOf = (node: DraftNode): DraftNode[] => {
@@ -59,6 +65,7 @@ function keepChildren(draft: Draft, nodes: DraftNode[], { onDelete }: DeleteOper
   };
   const bereaving = nodes.filter((node) => !deleted.has(node.parent as DraftNode) && heirsOf(node).length > 0);
   const heirs = bereaving.flatMap(heirsOf);
+  const oldParents = new Map(heirs.map((heir) => [heir, heir.parent as DraftNode]));
   if (onDelete === 'restrict' && heirs[0]) {
     const id = heirs[0].parent?.id;
     const message = `Node ${id} has children. Move them, or call deleteDescendants() first.`;
@@ -68,7 +75,7 @@ function keepChildren(draft: Draft, nodes: DraftNode[], { onDelete }: DeleteOper
   if (onDelete === 'makeRoots') {
     for (const { id } of inTreeOrder(heirs.map((heir) => ({ ...draft.placeOf(heir), id: heir.id })))) {
       const node = draft.node(id, 'node');
-      place(draft, { node, row: node.row as Row, tree: draft.placeOf(node).tree }, lastUnder(null));
+      draft.assertWithinLimits(place(draft, subjectOf(node), target));
     }
   } else {
     const parents = [...new Set(bereaving.map((node) => node.parent as DraftNode))];
@@ -78,7 +85,7 @@ function keepChildren(draft: Draft, nodes: DraftNode[], { onDelete }: DeleteOper
   for (const node of nodes) draft.remove(node);
   for (const heir of draft.settings.reportsNestings ? heirs : [])
     effect.nestings.push({ parent: draft.parentRow(heir.parent as DraftNode), child: heir.row as Row });
-  return nodes;
+  return oldParents;
 }
 
 export function planClear(draft: Draft, { trees }: ClearOperation, effect: Effect): void {

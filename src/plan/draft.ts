@@ -1,6 +1,7 @@
 /** The slice as a tree in memory, which operations change one after another. */
 import { notBuilt, notFound } from '../errors.js';
 import { lastPosition } from '../keys/sort-key.js';
+import type { Operators } from '../store/driver.js';
 import type { Layout } from '../store/layout.js';
 import { assertWithinLimits, childOf, idAt, type Place, parentOf, type Row, type Tree, topOf } from '../store/place.js';
 import { valueKey } from '../store/values.js';
@@ -12,6 +13,8 @@ export interface PlanSettings {
   readonly maxDepth: number;
   /** Without a transaction, a write that has been made is taken back by hand. */
   readonly isLease: boolean;
+  /** The update that marks a node as edited, if the schema keeps an update time or checks versions. */
+  readonly touch?: Operators;
   readonly reportsNestings: boolean;
   readonly reportsMoves: boolean;
   /** The application is asked ahead of the write, and may look at the tree then. */
@@ -68,6 +71,10 @@ export class DraftNode implements Listed {
     return this === other || this.parent?.isWithin(other) === true;
   }
 
+  isBelowAny(others: ReadonlySet<DraftNode>): boolean {
+    return this.parent !== undefined && (others.has(this.parent) || this.parent.isBelowAny(others));
+  }
+
   get isGone(): boolean {
     return this.isRemoved || this.parent?.isGone === true;
   }
@@ -110,6 +117,12 @@ export class Draft {
     parent.children.push(node);
     this.nodes.set(key, node);
     return node;
+  }
+
+  /** Takes in more stored rows, parents first, before any list of children is opened. */
+  admit(rows: readonly Row[]): DraftNode[] {
+    this.slice.add(rows);
+    return rows.map((row) => this.stored(this.layout.nodeOf(row)));
   }
 
   top(tree: Tree): DraftNode {

@@ -1,5 +1,5 @@
 /** What callers ask for, and what the plan makes of it. Both are plain data. */
-import type { Filter, WriteOptions } from '../store/driver.js';
+import type { Filter, Operators, WriteOptions } from '../store/driver.js';
 import type { Row, Tree } from '../store/place.js';
 import type { Sort } from '../store/values.js';
 import type { DraftNode } from './draft.js';
@@ -61,8 +61,18 @@ export interface DeleteOperation extends Matching {
   readonly kind: 'delete';
   readonly method: 'deleteOne' | 'deleteMany' | 'findOneAndDelete';
   readonly onDelete: OnDelete;
+  /** With `makeRoots`, where the children go instead. That is a merge. */
+  readonly target?: Target;
   /** Middleware runs for each node that it removes. */
   readonly hasHooks?: boolean;
+}
+
+/** Moves stored nodes as one block, in this order. */
+export interface MoveOperation {
+  readonly kind: 'move';
+  readonly ids: readonly unknown[];
+  readonly target: Target;
+  readonly likelyTree: Tree;
 }
 
 /** Deletes whole trees, without a look at their nodes. */
@@ -82,11 +92,26 @@ export interface SortOperation extends Anchor {
   readonly sort: Sort;
 }
 
-/** The entries are exactly the anchor's descendants, parents first. `parent` is the index of the parent's entry. */
+/** A node as it is to be. `parent` is the index of its parent's entry, and a new node has no `treeInfo` yet. */
+export interface Entry {
+  readonly row: Row;
+  readonly parent: number | undefined;
+  /** For a stored node, the update of its own fields. */
+  readonly update?: Operators;
+}
+
+/** All that is to be under the anchor, parents first and siblings in order. Other stored nodes are deleted. */
+export interface Arrangement {
+  readonly entries: readonly Entry[];
+  describe(index: number): string;
+}
+
+/** Reshapes all that is under the anchor. */
 export interface ArrangeOperation extends Anchor {
   readonly kind: 'arrange';
-  readonly entries: readonly { id: unknown; parent: number | undefined }[];
-  readonly describe: (index: number) => string;
+  readonly needsWholeRows: boolean;
+  /** Is shown the anchor's descendants in tree order, under the lock. Returns nothing if they are right already. */
+  arrange(rows: readonly Row[]): Promise<Arrangement | undefined>;
 }
 
 /** Reads a subtree as it is at one moment. */
@@ -96,7 +121,7 @@ export interface ReadOperation extends Anchor {
 
 export type MatchOperation = UpdateOperation | DeleteOperation;
 export type Operation =
-  InsertOperation | MatchOperation | ClearOperation | SortOperation | ArrangeOperation | ReadOperation;
+  InsertOperation | MatchOperation | MoveOperation | ClearOperation | SortOperation | ArrangeOperation | ReadOperation;
 
 export function matchesMany({ method }: MatchOperation): boolean {
   return method === 'updateMany' || method === 'deleteMany';
@@ -121,6 +146,8 @@ export interface Move {
   readonly node?: DraftNode;
   readonly from: Spot | null;
   readonly to: Spot | null;
+  /** The ids of a removed node's children that got another parent. */
+  readonly reparented?: readonly unknown[];
 }
 
 /** A node gets a new parent, which is null at root level. */
@@ -130,11 +157,15 @@ export interface Nesting {
 }
 
 /** The caller's own write to one row. A row of a tree that is not built has no node. */
-export type OwnWrite =
+export type OwnWrite = (
   | { readonly kind: 'insert' | 'move' | 'delete'; readonly row: Row; readonly node?: DraftNode }
   | { readonly kind: 'edit'; readonly row: Row; readonly node?: DraftNode; readonly parentId: unknown }
   | { readonly kind: 'edit all'; readonly rows: readonly Row[]; readonly parentId: unknown }
-  | { readonly kind: 'match nothing' };
+  | { readonly kind: 'match nothing' }
+) & {
+  /** For a write that the operation only implies, what to send it as. It adds nothing to the caller's counts. */
+  readonly as?: InsertOperation | MatchOperation;
+};
 
 /** What one operation comes to. Where its nodes end up is in the draft. */
 export interface Effect {
@@ -147,6 +178,10 @@ export interface Effect {
   readonly moves: Move[];
   /** The rows that were matched, or read. */
   rows: readonly Row[];
+  /** The rows that an arrangement deletes, deepest first. */
+  dropped?: readonly Row[];
+  /** The size of a block that is moved. */
+  movedCount?: number;
   /** How many nodes the removals count for. */
   deletedCount: number;
   /** It depends on, or changes, more than the plan can follow for other operations. */

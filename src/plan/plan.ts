@@ -9,6 +9,7 @@ import { Draft, type PlanSettings } from './draft.js';
 import { treeAfter } from './edit.js';
 import { equalityOf, Outdated } from './filters.js';
 import { planInsert } from './insert.js';
+import { planMove } from './move.js';
 import { AlreadyThere, type Effect, type Operation } from './operations.js';
 import type { Slice } from './slice.js';
 import { planUpdate } from './update.js';
@@ -18,6 +19,7 @@ type Planner<Of> = (draft: Draft, operation: Of, effect: Effect) => void;
 const PLANNERS: { [Kind in Operation['kind']]: Planner<Extract<Operation, { kind: Kind }>> } = {
   insert: planInsert,
   update: planUpdate,
+  move: planMove,
   delete: planDelete,
   clear: planClear,
   sort: planSort,
@@ -43,7 +45,8 @@ export function canShare(layout: Layout, operation: Operation): boolean {
 export function treesOf(layout: Layout, operation: Operation, rows: readonly Row[]): readonly Tree[] {
   if (operation.kind === 'insert') return layout.treesOf(operation.rows);
   if (operation.kind === 'clear') return operation.trees;
-  if ('parentId' in operation && operation.parentId === null) return [operation.likelyTree as Tree];
+  if (operation.kind === 'move' || ('parentId' in operation && operation.parentId === null))
+    return [operation.likelyTree as Tree];
   if (operation.kind !== 'update') return layout.treesOf(rows);
   if (rows.length === 0 && operation.newRow) return layout.treesOf([operation.newRow]);
   const destinations = rows.map((row) => treeAfter(layout, operation.edit, row));

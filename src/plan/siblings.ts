@@ -63,7 +63,7 @@ export function namedChildren(draft: Draft, parent: DraftNode): DraftNode[] {
   return named;
 }
 
-/** A parent's children without the node that is being placed, whose own slot counts as a gap. */
+/** A parent's children without the nodes that are being placed, whose own slots count as gaps. */
 export class Siblings {
   private readonly own: bigint | undefined;
   private readonly list: Child[];
@@ -72,9 +72,10 @@ export class Siblings {
     private readonly draft: Draft,
     readonly parent: DraftNode,
     node: DraftNode | undefined,
+    private readonly followers: readonly DraftNode[],
   ) {
     this.own = node?.parent === parent ? node.position : undefined;
-    if (node) draft.detach(node);
+    for (const each of node ? [node, ...followers] : []) draft.detach(each);
     this.list = draft.childrenOf(parent);
   }
 
@@ -130,6 +131,8 @@ export class Siblings {
 
   beside(side: 'before' | 'after', neighbour: DraftNode): bigint {
     const index = this.draft.indexAt(this.list, neighbour.position);
+    // A neighbour that is itself being placed has left the list, and the block takes its slot.
+    if (!neighbour.parent) return this.between(index, 'low', AROUND);
     // The free positions are kept on the side of the named node, where the next such call will want one.
     return side === 'before' ? this.between(index, 'low', AROUND) : this.between(index + 1, 'high', AROUND);
   }
@@ -147,11 +150,16 @@ export class Siblings {
   /** A position ahead of the child at this index of the list. */
   private between(index: number, lean: 'low' | 'middle' | 'high', limit: number): bigint {
     const { own, list } = this;
-    if (own !== undefined && this.draft.indexAt(list, own) === index) return own;
+    const size = BigInt(1 + this.followers.length);
+    if (own !== undefined && size === 1n && this.draft.indexAt(list, own) === index) return own;
     const previous = this.read(index - 1, -1, limit)?.position ?? 0n;
     const next = this.read(index, 1, limit)?.position;
     const low = previous + 1n;
     if (next === undefined || isUnread(list[index])) return low;
+    if (size > 1n) {
+      if (low + size > next) this.shiftFrom(index, low + size - next);
+      return low;
+    }
     const high = next > low ? next - 1n : previous + this.makeRoom(index, next, limit);
     return { low, middle: previous === 0n ? high : (low + high) / 2n, high }[lean];
   }
@@ -169,7 +177,13 @@ export class Siblings {
     // As much room as there were siblings in the way, so that the cost of repeated inserts evens out to a constant.
     const width = (this.read(list.length - 1, -1, 1) as Child).position - first + 1n;
     const room = run.length < LONG_RUN ? BigInt(run.length) : width < MOST_ROOM ? width : MOST_ROOM;
-    draft.shift(list.slice(index), room);
+    this.shiftFrom(index, room);
     return room;
+  }
+
+  private shiftFrom(index: number, offset: bigint): void {
+    // The last one must be known, as a step needs an end.
+    this.read(this.list.length - 1, -1, 1);
+    this.draft.shift(this.list.slice(index), offset);
   }
 }

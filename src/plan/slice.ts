@@ -34,7 +34,10 @@ export interface SiblingsWant extends Interval {
   readonly skip?: number;
 }
 
-export type Query = { filter: Filter; options?: ReadOptions } | { pipeline: Pipeline; options?: ReadOptions };
+export type Query =
+  | { filter: Filter; options?: ReadOptions }
+  | { pipeline: Pipeline; options?: ReadOptions }
+  | { compute(): Promise<unknown> };
 
 export type Want =
   | { readonly kind: 'row'; readonly id: unknown }

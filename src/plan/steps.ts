@@ -85,16 +85,20 @@ export function stepsForIds<Kind extends 'remove' | 'inserted'>(kind: Kind, layo
 
 const offsetOf = ({ position, origin }: Child) => position - (origin?.position ?? 0n);
 
+function hasMoved(child: Child): boolean {
+  return child.origin !== undefined && (child.origin.parent !== child.parent || offsetOf(child) !== 0n);
+}
+
+/** A leaf that the caller's own write places leaves nothing for a step to do. */
 function needsRelocation(child: Child): boolean {
-  if (!child.origin || (child.origin.parent === child.parent && offsetOf(child) === 0n)) return false;
-  return !(child instanceof DraftNode && child.isPlacedByCaller && child.storedChildCount === 0);
+  return hasMoved(child) && !(child instanceof DraftNode && child.isPlacedByCaller && child.storedChildCount === 0);
 }
 
 /** Siblings that follow each other and move together need one step between them. */
 function movesWith(run: readonly Child[], child: Child): boolean {
   const last = run.at(-1) as Child;
   const isNext = last.origin?.parent === child.origin?.parent && last.origin?.rank === (child.origin?.rank ?? 0) - 1;
-  return isNext && offsetOf(last) === offsetOf(child) && needsRelocation(last) && needsRelocation(child);
+  return isNext && offsetOf(last) === offsetOf(child) && hasMoved(last) && hasMoved(child);
 }
 
 /** What takes the stored nodes to where the draft has them. A node ends up where the innermost step puts it. */
@@ -105,7 +109,7 @@ export function stepsFor({ draft, effects }: { draft: Draft; effects: readonly {
     const to = draft.placeOf(parent);
     for (const run of runsOf(draft.childrenOf(parent), movesWith)) {
       const [first, last] = [run[0] as Child, run.at(-1) as Child];
-      if (!first.origin || !needsRelocation(first)) continue;
+      if (!first.origin || !run.some(needsRelocation)) continue;
       const end = 'interval' in last ? last.interval.last : last.origin?.position;
       const span = spanOf(first.origin.parent.stored as Place, first.origin.position, end as bigint);
       steps.push({ kind: 'relocate', span, to, start: childSortKey(to.sortKey, first.position) });

@@ -13,25 +13,30 @@ export interface Subject {
   readonly row: Row;
   readonly tree: Tree;
   readonly node?: DraftNode;
+  /** Stored nodes that go right behind it. */
+  readonly followers?: readonly DraftNode[];
 }
 
 export const lastUnder = (parentId: unknown): Target => ({ kind: 'index', index: -1, parentId });
 
 /** Returns the node. If it is there already, it keeps its parent and its position. */
 export function place(draft: Draft, subject: Subject, target: Target): DraftNode {
-  const { row, tree } = subject;
+  const { row, tree, followers = [] } = subject;
   const under = (parentId: unknown) =>
     findParent(draft, subject, parentId === undefined ? draft.layout.parentIdOf(row) : parentId);
   const put = (parent: DraftNode, choose: (siblings: Siblings) => bigint) => {
-    const position = choose(new Siblings(draft, parent, subject.node));
+    const position = choose(new Siblings(draft, parent, subject.node, followers));
     const node = subject.node ?? draft.create(row);
-    draft.attach(node, parent, position);
+    for (const [offset, each] of [node, ...followers].entries()) draft.attach(each, parent, position + BigInt(offset));
     return node;
   };
 
   switch (target.kind) {
-    case 'index':
-      return put(under(target.parentId), (siblings) => siblings.atIndex(target.index));
+    case 'index': {
+      // Counted from the end, the followers lie behind the node too.
+      const index = target.index < 0 ? Math.min(-1, target.index + followers.length) : target.index;
+      return put(under(target.parentId), (siblings) => siblings.atIndex(index));
+    }
     case 'key':
       return put(parentAtKey(draft, subject, target), (siblings) =>
         siblings.exactly(target.positions.at(-1) as bigint),
@@ -43,7 +48,7 @@ export function place(draft: Draft, subject: Subject, target: Target): DraftNode
     }
     case 'before':
     case 'after': {
-      if (subject.node && sameValue(target.id, subject.node.id)) return subject.node;
+      if (subject.node && followers.length === 0 && sameValue(target.id, subject.node.id)) return subject.node;
       const neighbour = draft.node(target.id, 'target');
       if (draft.placeOf(neighbour).tree.key !== tree.key) throw scopeMismatch(row._id, neighbour.id);
       const parent = checked(draft, subject, neighbour.parent as DraftNode);
@@ -57,16 +62,16 @@ export function place(draft: Draft, subject: Subject, target: Target): DraftNode
   }
 }
 
-function findParent(draft: Draft, subject: Subject, parentId: unknown): DraftNode {
+export function findParent(draft: Draft, subject: Subject, parentId: unknown): DraftNode {
   if (parentId === null) return draft.top(subject.tree);
   if (sameValue(parentId, subject.row._id)) throw cycle(parentId, parentId);
   return checked(draft, subject, draft.node(parentId, 'parent'));
 }
 
 /** A parent must be in the subject's tree, and lie outside the subject's subtree. */
-function checked(draft: Draft, { row, tree, node }: Subject, parent: DraftNode): DraftNode {
+function checked(draft: Draft, { row, tree, node, followers = [] }: Subject, parent: DraftNode): DraftNode {
   if (draft.placeOf(parent).tree.key !== tree.key) throw scopeMismatch(row._id, parent.id);
-  if (node && parent.isWithin(node)) throw cycle(node.id, parent.id);
+  for (const each of node ? [node, ...followers] : []) if (parent.isWithin(each)) throw cycle(each.id, parent.id);
   return parent;
 }
 

@@ -1,4 +1,6 @@
 import { submitOne } from '../changes/submit.js';
+import { checkOptions, isOnDelete } from '../model/arguments.js';
+import { peekState } from '../model/document-state.js';
 import { treeOfDocument } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
 import type { DeleteOperation } from '../plan/operations.js';
@@ -14,7 +16,22 @@ export function deleteOperation(
   options: WriteOptions,
 ): DeleteOperation {
   const likelyTree = document && treeOfDocument(document);
-  return { kind: 'delete', method, filter, options, likelyTree, onDelete: settingsOf(model).onDelete };
+  const { onDelete: given, ...others } = options;
+  const { onDelete = settingsOf(model).onDelete } = checkOptions<DeleteOperation>(
+    `${method}()`,
+    { onDelete: given },
+    { onDelete: isOnDelete },
+  );
+  const target = document && peekState(document)?.heirsTarget;
+  return {
+    kind: 'delete',
+    method,
+    filter,
+    options: others,
+    likelyTree,
+    target,
+    onDelete: target ? 'makeRoots' : onDelete,
+  };
 }
 
 export async function applyDelete(

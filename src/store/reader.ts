@@ -1,4 +1,4 @@
-import { notBuilt, notFound } from '../errors.js';
+import { notBuilt } from '../errors.js';
 import { anyOf, type Filter, type Pipeline, PLAIN_TYPES, type ReadOptions, type Session } from './driver.js';
 import { chunks, compareStrings } from './lists.js';
 import type { Node, Row, Span, Tree } from './place.js';
@@ -61,12 +61,6 @@ export class Reader {
       }
     }
     return found;
-  }
-
-  async row(id: unknown, role: 'node' | 'parent' | 'target'): Promise<Row> {
-    const row = (await this.byIds([id])).get(valueKey(id));
-    if (!row) throw notFound(role, id);
-    return row;
   }
 
   /** The nodes of these spans. Where spans overlap, a node may come more than once. */

@@ -1,5 +1,5 @@
 import type { mongo } from 'mongoose';
-import type { Collection, Session } from './driver.js';
+import type { Collection, Operators, Session } from './driver.js';
 import type { Layout } from './layout.js';
 import type { Row } from './place.js';
 import type { Fields } from './values.js';
@@ -21,6 +21,8 @@ export interface Store {
   readonly topology: 'standalone' | 'replica set' | 'sharded cluster';
   /** Whether the plugin starts transactions of its own. */
   readonly usesTransactions: boolean;
+  /** The update that marks a node as edited now, if the schema keeps an update time or checks versions. */
+  touch(): Operators | undefined;
   readonly maxDepth: number;
   readonly lockTimeoutMs: number;
   /** The keys of trees that were built when this process last looked. */

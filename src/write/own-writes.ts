@@ -1,7 +1,7 @@
 /** Sends the callers' own writes in their order, in as few commands as keep each caller's result apart. */
 import { locate } from '../errors.js';
 import { Conflict, type Lock } from '../lock/types.js';
-import type { Effect, OwnWrite } from '../plan/operations.js';
+import type { Effect, Operation, OwnWrite } from '../plan/operations.js';
 import {
   addCounts,
   type ModifyReply,
@@ -33,6 +33,8 @@ export function withoutLockOptions(options: WriteOptions): WriteOptions {
 
 export interface Own {
   readonly effect: Effect;
+  /** What the write is sent as. */
+  readonly operation: Operation;
   readonly write: OwnWrite;
 }
 
@@ -41,21 +43,21 @@ export interface OwnResult {
   readonly reply?: ModifyReply;
 }
 
-const optionsOf = ({ effect: { operation } }: Own): WriteOptions => ('options' in operation ? operation.options : {});
-const isInsert = ({ effect }: Own) => effect.operation.kind === 'insert';
-const methodOf = ({ effect: { operation } }: Own) => ('method' in operation ? operation.method : '');
+const optionsOf = ({ operation }: Own): WriteOptions => ('options' in operation ? operation.options : {});
+const isInsert = ({ operation }: Own) => operation.kind === 'insert';
+const methodOf = ({ operation }: Own) => ('method' in operation ? operation.method : '');
 const returnsNode = (own: Own) => methodOf(own).startsWith('findOneAnd');
 export const mayMissItsRow = ({ write }: Own) => ['move', 'edit', 'delete'].includes(write.kind);
 
 /** Only the server knows whether an edit modified its node, and it tells that for a whole command. */
-function counterOf({ effect: { operation }, write }: Own): object | undefined {
+function counterOf({ operation, write }: Own): object | undefined {
   if (write.kind !== 'edit' && write.kind !== 'edit all') return undefined;
   return (operation.kind === 'update' && operation.bulk) || operation;
 }
 
 /** What a statement is known to count for, unless it misses its row. */
-export function countsOf({ effect, write }: Own): Partial<WriteCounts> {
-  if (write.kind === 'insert') return effect.operation.kind === 'insert' ? { insertedCount: 1 } : { upsertedCount: 1 };
+export function countsOf({ operation, write }: Own): Partial<WriteCounts> {
+  if (write.kind === 'insert') return operation.kind === 'insert' ? { insertedCount: 1 } : { upsertedCount: 1 };
   if (write.kind === 'move') return { matchedCount: 1, modifiedCount: 1 };
   return write.kind === 'delete' ? { deletedCount: 1 } : write.kind === 'edit' ? { matchedCount: 1 } : {};
 }
@@ -127,7 +129,7 @@ export class OwnWrites {
     for (const own of sent) {
       const counts = countsOf(own);
       addCounts(total, counts);
-      addCounts(this.resultOf(own.effect).counts, counts);
+      if (!own.write.as) addCounts(this.resultOf(own.effect).counts, counts);
     }
     return total;
   }
@@ -141,16 +143,16 @@ export class OwnWrites {
       const result = this.resultOf((command.find(counterOf) ?? (command[0] as Own)).effect);
       result.counts.matchedCount += actual.matchedCount - known.matchedCount;
       result.counts.modifiedCount += actual.modifiedCount - known.modifiedCount;
-      result.reply = reply;
+      result.reply ??= reply;
     }
   }
 
   private async sendCommand(command: readonly Own[]): Promise<{ counts: Partial<WriteCounts>; reply?: ModifyReply }> {
     const { lock } = this;
     const first = command[0] as Own;
-    const { operation, writes } = first.effect;
+    const { operation, effect } = first;
     const describe = operation.kind === 'insert' ? operation.describe : undefined;
-    const statements = command.map(({ effect, write }) => this.statements.of(effect.operation, write));
+    const statements = command.map((own) => this.statements.of(own.operation, own.write));
     if (command.length === 1 && !describe) {
       const [[name, body]] = Object.entries(statements[0] ?? {}) as [[string, StatementBody]];
       return sendAlone(lock, first, name, body);
@@ -167,7 +169,7 @@ export class OwnWrites {
     } catch (error) {
       const [refused] = driverError(error).writeErrors ?? [];
       if (!refused || !describe) throw error;
-      refused.err.index += writes.indexOf(first.write);
+      refused.err.index += effect.writes.indexOf(first.write);
       throw locate(error, describe(refused.index));
     }
   }

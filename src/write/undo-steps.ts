@@ -64,8 +64,8 @@ function insertedSteps(draft: Draft, own: readonly Own[]): Inserted[] {
 
 export async function stepsForUndo(reader: Reader, draft: Draft, own: readonly Own[], effects: readonly Effect[]) {
   const rewrites: Rewrite[] = [];
-  for (const { effect, write } of own) {
-    const edit = effect.operation.kind === 'update' ? effect.operation.edit : undefined;
+  for (const { operation, write } of own) {
+    const edit = operation.kind === 'update' ? operation.edit : undefined;
     if (write.kind === 'delete') rewrites.push({ id: write.row._id, fate: 'deleted' });
     if (write.kind === 'move') rewrites.push({ id: write.row._id, fate: 'placed', edit });
     if (write.kind === 'edit') rewrites.push({ id: write.row._id, fate: 'edited', edit, isBare: !write.node });

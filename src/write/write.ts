@@ -21,7 +21,8 @@ export async function write(
   { largestTerm, isCareful }: { largestTerm: number; isCareful: boolean },
 ): Promise<Written | undefined> {
   const own: Own[] = [];
-  for (const effect of effects) for (const write of effect.writes) own.push({ effect, write });
+  for (const effect of effects)
+    for (const write of effect.writes) own.push({ effect, write, operation: write.as ?? effect.operation });
   const stamp = await lock.nextStamp();
   const statements = new Statements(draft, stamp);
   const ownWrites = new OwnWrites(lock, statements);

@@ -158,6 +158,55 @@ function actionsOn(Node, tree, { below, pick, shuffle }, onDelete) {
       const nested = ({ name, children }) => ({ _id: name, children: children.map(nested) });
       await Node.arrangeTree(top.children.map(nested), { parent: top.name });
     },
+    moveMany() {
+      const [nodes, other, index] = [some(4), pick(tree.all), below(9) - 4];
+      const block = nodes.filter((node) => !nodes.some((above) => above !== node && tree.isWithin(node, above)));
+      const side = pick(['before', 'after', 'parent']);
+      const parent = side === 'parent' ? anyParent() : tree.parentOf(other);
+      const target = side === 'parent' ? { parent: parent.name, index } : { [side]: other.name };
+      const call = async () =>
+        expect(
+          await Node.moveMany(
+            nodes.map(({ name }) => name),
+            target,
+          ),
+        ).toEqual({ movedCount: block.length });
+      return moving(block, parent, call, () => {
+        const stays = (node) => !block.includes(node);
+        const others = parent.children.filter(stays);
+        const ahead = parent.children.slice(0, parent.children.indexOf(other) + (side === 'after' ? 1 : 0));
+        const byIndex = index < 0 ? Math.max(0, others.length + block.length + index) : index;
+        for (const node of block) tree.detach(node);
+        tree.reorder(parent, others.toSpliced(side === 'parent' ? byIndex : ahead.filter(stays).length, 0, ...block));
+      });
+    },
+    merge() {
+      const [node, target] = [pick(tree.all), pick(tree.all)];
+      return moving(
+        [node],
+        target,
+        () => doc(node).mergeInto(target.name),
+        () => {
+          tree.detach(node);
+          tree.reorder(target, [...target.children, ...node.children]);
+        },
+      );
+    },
+    async sync() {
+      const [top, missing] = [anyParent(), pick(['keep', 'delete'])];
+      const stored = flat(top.children);
+      const unlisted = stored.filter(() => below(6) === 0).map((node) => [node, tree.parentOf(node)]);
+      const nodes = shuffle([
+        ...stored.filter((node) => !unlisted.some(([each]) => each === node)),
+        ...times(below(3), fresh),
+      ]);
+      for (const node of [top, ...stored]) node.children = [];
+      for (const [index, node] of nodes.entries()) pick([top, ...nodes.slice(0, index)]).children.push(node);
+      const nested = (node) => ({ ...fields(node), hits: below(2), children: node.children.map(nested) });
+      await Node.syncTree(top.children.map(nested), { parent: top.name, missing });
+      for (const [node, parent] of missing === 'keep' ? unlisted : []) parent.children.push(node);
+      for (const node of stored) node.position = undefined;
+    },
     async copy() {
       const [node, parent, suffix] = [
         pick(tree.all.filter((each) => flat([each]).length < 5)),
@@ -200,7 +249,8 @@ test.each(times(isStress ? 8 : 4, (seed) => [seed, STRATEGIES[seed % 4]]))(
     const moves = [];
     const Node = await db.model(
       { onDelete, ...(seed % 2 && { afterMove: (event) => moves.push(event) }) },
-      { _id: String },
+      { _id: String, hits: Number },
+      { timestamps: seed % 3 === 1 },
     );
     const random = seeded(seed);
     const tree = new ReferenceTree();

@@ -39,6 +39,18 @@ export const MANY = [
   calls('updateMany', { _id: ['x', 'b', 'c'] }, { parent: 'a', name: 'n' }),
   'R(a(n(y),z,n(w),n)),S|T(z2)',
 ];
+export const SYNC = [
+  'a sync',
+  calls(
+    'syncTree',
+    [
+      { _id: 'c', name: 'C' },
+      { _id: 'n', name: 'n', children: [{ _id: 'x', children: [{ _id: 'y' }] }] },
+    ],
+    { parent: 'R', missing: 'delete' },
+  ),
+  'R(C,n(x(y))),S|T(z2)',
+];
 export const MORE = [
   CARRY,
   MANY,
@@ -52,6 +64,9 @@ export const MORE = [
     { ...calls('deleteMany', { _id: ['a', 'x'] }), options: { ...options, onDelete: 'reparent' } },
     'R(y,z,b(w),c),S|T(z2)',
   ],
+  ['a move of a block', calls('moveMany', ['c', 'a'], { parent: 'S' }), 'R(b(w)),S(c,a(x(y),z))|T(z2)'],
+  ['a merge', { job: 'mergeInto', id: 'a', target: 'b' }, 'R(b(w,x(y),z),c),S|T(z2)'],
+  SYNC,
   ['a sort', calls('sortRoots', '-name', { scope: { shop: 'A' } }), 'S,R(a(x(y),z),b(w),c)|T(z2)'],
   ['a rebuild', calls('rebuildTree', { scope: { shop: 'A' }, order: '-name' }), 'S,R(c,b(w),a(z,x(y)))|T(z2)'],
 ];

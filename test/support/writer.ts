@@ -20,6 +20,10 @@ const jobs = {
       .save();
   },
 
+  async mergeInto(Node, { id, target }) {
+    await Node.hydrate({ _id: id }).mergeInto(target);
+  },
+
   async findOrCreate(Node, { path, callers, startAt }) {
     await sleep(Math.max(0, startAt - Date.now()));
     const found = await Promise.all(Array.from({ length: callers }, () => Node.findOrCreateByPath(path)));
@@ -42,15 +46,26 @@ const jobs = {
     const { below, pick } = seeded(seed);
     const report = { created: [], codes: [] };
     for (let step = 0; step < writes; step++) {
-      const nodes = await Node.aggregate([{ $sample: { size: 2 } }]);
+      const nodes = await Node.aggregate([{ $sample: { size: 3 } }]);
       const [node, other] = [nodes[0] && Node.hydrate(nodes[0]), nodes[1]];
       const create = async (parent) => report.created.push((await Node.create({ _id: `${seed}-${step}`, parent }))._id);
+      const screens = [
+        () => Node.moveMany([node, nodes[2] ?? node], { after: other }),
+        () => node.mergeInto(other),
+        async () => {
+          const _id = `${seed}-${step}`;
+          await Node.syncTree([{ _id }], { parent: node, missing: 'keep' });
+          report.created.push(_id);
+        },
+      ];
       const actions = [
         ...Array(4).fill(() => create(below(10) === 0 ? null : node)),
         () => Node.updateOne({ _id: node._id }, { parent: other }),
         () => node.moveTo({ before: other }),
         () => node.setPosition(other.treeInfo.nv, other.treeInfo.dv).save(),
         () => (node.treeInfo.childCount < 2 && node.treeInfo.depth > 1 ? node.deleteOne() : node.moveUp()),
+        // Earlier releases lack these.
+        ...(Node.moveMany ? [() => pick(screens)()] : []),
       ];
       await Promise.resolve(other ? pick(actions)() : create(null)).catch((error) =>
         report.codes.push(error.code ?? error.stack),

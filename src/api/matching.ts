@@ -1,0 +1,154 @@
+/** Pairs the nodes of nested input with stored ones, and decides what becomes of those that are left over. */
+
+import type { Context } from '../changes/context.js';
+import { invalidOption, locate, notFound, TreeError } from '../errors.js';
+import type { AnyModel } from '../model/internals.js';
+import { castField, fieldOf } from '../model/references.js';
+import { hiddenAmong } from '../model/visible.js';
+import type { Entry } from '../plan/operations.js';
+import { chunks, groupBy } from '../store/lists.js';
+import type { Row, Tree } from '../store/place.js';
+import { IDS_PER_QUERY, Reader } from '../store/reader.js';
+import { getPath, valueKey } from '../store/values.js';
+import type { Flat } from './flatten.js';
+import { located } from './validated.js';
+
+/** A call that takes all there is under a parent, or under the top of a tree. */
+export interface Reshaping extends Flat {
+  readonly call: string;
+  readonly model: AnyModel;
+  readonly context: Context;
+  readonly tree: Tree;
+  readonly parentId: unknown;
+}
+
+/** Each input node's value of a field, cast, or undefined where it has none. */
+export function valuesOf({ model, items, describe }: Reshaping, field: string): unknown[] {
+  return items.map(({ node }, index) => {
+    const value = fieldOf(node, field) ?? undefined;
+    return value === undefined
+      ? value
+      : located(() => castField(model, field, value, `A node's ${field}`), describe, index);
+  });
+}
+
+const hiddenIn = ({ model, context }: Reshaping, rows: readonly Row[]) =>
+  hiddenAmong(model, rows, { session: context.session ?? null });
+
+export interface Key {
+  readonly field: string;
+  readonly values: readonly unknown[];
+  /** Whether a value tells a node only from its siblings. */
+  readonly isPath: boolean;
+}
+
+/** The stored row of each input node that has one. */
+export async function match(reshaping: Reshaping, { field, values, isPath }: Key, rows: readonly Row[]) {
+  const { items, describe, parentId, context } = reshaping;
+  const keyOf = (value: unknown, under: unknown) =>
+    isPath ? `${valueKey(under)}\0${valueKey(value)}` : valueKey(value);
+  const stored = groupBy(rows, (row) => keyOf(getPath(row, field), row[context.store.layout.parentField]));
+  // A hidden node, such as a deleted one, gives way to a visible one with its key, and has no claim to a name.
+  const hidden = await hiddenIn(
+    reshaping,
+    isPath ? rows : [...stored.values()].filter(({ length }) => length > 1).flat(),
+  );
+  const matched: (Row | undefined)[] = new Array(items.length);
+  const seen = new Set<string>();
+
+  for (const [index, { parent }] of items.entries()) {
+    const value = values[index];
+    const refuse = (message: string, ids: unknown[]) => locate(invalidOption(message, ids), describe(index));
+    if (value === undefined && isPath) throw refuse(`The node has no ${field} to be matched by.`, []);
+    if (value === undefined) continue;
+    const listed = keyOf(value, parent);
+    if (seen.has(listed))
+      throw refuse(`The ${field} ${value} is listed twice. List each node once.`, field === '_id' ? [value] : []);
+    seen.add(listed);
+    if (isPath && parent !== undefined && !matched[parent]) continue;
+    const alike = stored.get(keyOf(value, parent === undefined ? parentId : matched[parent]?._id));
+    const [row, twin] = (hidden.size > 0 ? alike?.filter((each) => !hidden.has(each)) : alike) ?? [];
+    if (twin)
+      throw refuse(`Two stored nodes have the ${field} ${value}. Rename one, or match by another field.`, [
+        row?._id,
+        twin._id,
+      ]);
+    matched[index] = row;
+  }
+  return matched;
+}
+
+/** Refuses an input node without a match whose value of a unique field is stored all the same. */
+export async function refuseStrangers(
+  reshaping: Reshaping,
+  field: string,
+  values: readonly unknown[],
+  matched: readonly unknown[],
+) {
+  const { context, tree, parentId, describe } = reshaping;
+  const { layout } = context.store;
+  const reader = new Reader(context.store, context.session, { projection: undefined, trees: [tree] });
+  const unmatched = values.filter((value, index) => value !== undefined && !matched[index]);
+  for (const some of chunks(unmatched, IDS_PER_QUERY)) {
+    const [row] =
+      field === '_id'
+        ? (await reader.byIds(some)).values()
+        : await reader.rows({ ...layout.inTree(tree), [field]: { $in: some } }, { limit: 1 });
+    if (!row) continue;
+    const where = describe(values.findIndex((value) => valueKey(value) === valueKey(getPath(row, field))));
+    if (layout.treeOf(row).key !== tree.key)
+      throw locate(
+        new TreeError('TREE_SCOPE_MISMATCH', `Node ${row._id} is in another tree. Leave it out.`, [row._id]),
+        where,
+      );
+    const isInside = parentId === null || row.treeInfo?.path.some((id) => valueKey(id) === valueKey(parentId));
+    const message = isInside
+      ? `The _id ${row._id} belongs to a stored node that this one does not match. Leave it out.`
+      : `Node ${row._id} is not a descendant of ${parentId}. Start from an ancestor of both, or use moveTo().`;
+    throw locate(invalidOption(message, isInside ? [row._id] : [row._id, parentId]), where);
+  }
+}
+
+export function refuseUnknown({ describe }: Reshaping, ids: readonly unknown[], matched: readonly unknown[]): void {
+  const index = ids.findIndex((_, at) => !matched[at]);
+  if (index >= 0) throw locate(notFound('node', ids[index]), describe(index));
+}
+
+/**
+ * Adds the stored rows that stay without being listed, each after its parent's listed children. Those are the hidden
+ * ones with their subtrees, and with `keep` the others too. Returns how many of the others are deleted.
+ */
+export async function addUnlisted(
+  reshaping: Reshaping,
+  entries: Entry[],
+  rows: readonly Row[],
+  missing: 'fail' | 'delete' | 'keep',
+) {
+  const { call, parentId, context } = reshaping;
+  const listed = new Set(entries.map(({ row }) => row));
+  const unlisted = rows.filter((row) => !listed.has(row));
+  if (unlisted.length === 0) return 0;
+  const parentKeyOf = (row: Row) => valueKey(context.store.layout.parentIdOf(row));
+  const hidden = missing === 'keep' ? new Set(unlisted) : await hiddenIn(reshaping, unlisted);
+  const excused = new Set<string>();
+  for (const row of unlisted) if (hidden.has(row) || excused.has(parentKeyOf(row))) excused.add(valueKey(row._id));
+  const ids = unlisted.map((row) => row._id).filter((id) => !excused.has(valueKey(id)));
+  if (missing === 'fail' && ids.length > 0) {
+    const advice =
+      call === 'syncTree'
+        ? "Load the tree again, or set the option missing to 'keep' or 'delete'."
+        : 'Load the tree again.';
+    throw invalidOption(
+      `${call}() must list every node, but leaves out ${ids.length}, such as ${ids[0]}. ${advice}`,
+      ids,
+    );
+  }
+
+  const indexes = new Map<string, number | undefined>(entries.map(({ row }, index) => [valueKey(row._id), index]));
+  indexes.set(valueKey(parentId), undefined);
+  for (const row of unlisted) {
+    if (!excused.has(valueKey(row._id)) || !indexes.has(parentKeyOf(row))) continue;
+    indexes.set(valueKey(row._id), entries.push({ row, parent: indexes.get(parentKeyOf(row)) }) - 1);
+  }
+  return ids.length;
+}

@@ -1,0 +1,13 @@
+import type { Operators } from '../store/driver.js';
+import { type AnyModel, bookkeepingPaths, castValue } from './internals.js';
+
+/** What a save of an edited node would add to its update: a new `updatedAt`, and a new version where that is checked. */
+export function touchOf({ schema }: AnyModel): Operators | undefined {
+  const versionKey = schema.get('versionKey');
+  const updatedAt = bookkeepingPaths(schema).find((path) => path !== versionKey);
+  const { currentTime = () => new Date() } = Object(schema.get('timestamps'));
+  const touch: Operators = {};
+  if (updatedAt) touch.$set = { [updatedAt]: castValue(schema.path(updatedAt), currentTime()) };
+  if (typeof versionKey === 'string' && schema.get('optimisticConcurrency')) touch.$inc = { [versionKey]: 1 };
+  return touch.$set || touch.$inc ? touch : undefined;
+}
