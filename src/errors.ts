@@ -11,6 +11,8 @@ export type TreeErrorCode =
   | 'TREE_NOT_BUILT'
   | 'TREE_INVALID_OPTION';
 
+const BRAND = Symbol.for('mongoose-rational-tree.TreeError');
+
 /** Every error that the plugin raises. `code` is stable; the message is for people and may change. */
 export class TreeError extends Error {
   override readonly name: string = 'TreeError';
@@ -25,6 +27,15 @@ export class TreeError extends Error {
     super(message);
     this.code = code;
     this.ids = ids;
+    Object.defineProperty(this, BRAND, { value: true });
+  }
+
+  /** A program may load both the CommonJS and the ESM build, and each has a class of its own. */
+  static override [Symbol.hasInstance](value: unknown): boolean {
+    // biome-ignore lint/complexity/noThisInStatic: a subclass inherits this method, and is told apart as usual
+    const { prototype } = this;
+    if (prototype === TreeError.prototype) return BRAND in Object(value);
+    return Object.prototype.isPrototypeOf.call(prototype, Object(value));
   }
 }
 
@@ -71,4 +82,19 @@ export function locate<E>(error: E, inputPath: string): E {
   if (!(error instanceof Error) || 'inputPath' in error) return error;
   if (!/^Mongo(?!ose)/.test(error.name)) error.message = `${inputPath}: ${error.message}`;
   return Object.assign(error, { inputPath });
+}
+
+const ownStacks = new WeakMap<Error, string | undefined>();
+
+/**
+ * A write runs from a queue, so the stack of its error ends there. This adds the functions that await it. Of several
+ * calls the last counts, and with `onlyAgain` an error that has not been here before is left alone.
+ */
+export function withCallers<E>(error: E, onlyAgain = false): E {
+  if (!(error instanceof Error) || (onlyAgain && !ownStacks.has(error))) return error;
+  if (!ownStacks.has(error)) ownStacks.set(error, error.stack);
+  const here = { stack: '' };
+  Error.captureStackTrace(here, withCallers);
+  Reflect.set(error, 'stack', `${ownStacks.get(error)}${`${here.stack}`.replace(/^.*/, '')}`);
+  return error;
 }

@@ -10,25 +10,26 @@ import { placingMethods, placingStatics } from './api/placing.js';
 import { readMethods, readStatics } from './api/reads.js';
 import { invalidOption } from './errors.js';
 import { ancestorTreeKeys, positionFromNvDv } from './keys/stored.js';
-import { interceptAssignments } from './model/assignment.js';
+import { followAssignedParent, interceptAssignments } from './model/assignment.js';
 import {
   type AnyDocument,
   type AnyModel,
   assertSupported,
   baseSchemaOf,
   isImplicitSchema,
-  isSubdocument,
-  modelOf,
   rebindInsertMany,
-  removeIndexes,
+  tolerateSchemaPath,
   unskippable,
 } from './model/internals.js';
+import { installLinks } from './model/links.js';
 import { createRecords } from './model/open.js';
+import { interceptPopulate } from './model/populate.js';
 import { addQueryHooks, interceptQueries } from './model/queries.js';
-import { extendSchema, indexesFor, trackLinking } from './model/schema.js';
+import { addIndexes, assertFit, extendSchema } from './model/schema.js';
 import { readSettings, SETTINGS, type Settings, settingsOf } from './model/settings.js';
 import { addInsertManyHook, noteConstruction } from './seam/insert-many.js';
 import { installSeam } from './seam/seam.js';
+import { PATH } from './store/place.js';
 import type { TreeOptions } from './types/options.js';
 
 const METHODS = {
@@ -50,6 +51,17 @@ const STATICS = {
   ancestorTreeKeys,
 };
 
+/**
+ * Applications may have older paths, virtuals and functions of these names. Mongoose refuses a schema in which a method
+ * and a path share one, so these calls go on the compiled model, where the name is still free.
+ */
+const YIELDING = ['moveMany', 'mergeInto', 'syncTree', 'getNext', 'getPrevious', 'getSubtreeTotals'];
+
+function addCalls(target: object, calls: object, isWanted: (name: string) => boolean): void {
+  for (const [name, call] of Object.entries(calls))
+    if (isWanted(name) && !(name in target)) Object.assign(target, { [name]: call });
+}
+
 const INSTALLED = Symbol('treePlugin');
 
 /** Runs once for each compiled model. A model that Mongoose derives from another inherits it all. */
@@ -66,18 +78,21 @@ function install(model: AnyModel): void {
       `Apply treePlugin to the base schema of ${model.modelName}. For a tree per type, name the discriminator key in the scope option.`,
     );
   }
-  // A discriminator that was given the plugin again would build the base model's indexes a second time.
-  if (baseSchema)
-    removeIndexes(model.schema, (fields) => indexesFor(settings).some((index) => isDeepStrictEqual(index, fields)));
+  assertFit(model.schema, settings);
+  addIndexes(model.schema, settings);
+  tolerateSchemaPath(model, PATH);
+  addCalls(model.prototype, METHODS, (name) => YIELDING.includes(name));
+  addCalls(model, STATICS, (name) => YIELDING.includes(name));
   Object.defineProperty(model, INSTALLED, { value: true });
   interceptAssignments(model, noteConstruction);
   interceptQueries(model);
-  trackLinking(model, settings);
+  installLinks(model, settings);
+  interceptPopulate(model);
   installSeam(model);
 }
 
-function refuseSubdocuments(this: AnyDocument): void {
-  if (isSubdocument(this)) settingsOf(modelOf(this));
+function beforeSave(this: AnyDocument): void {
+  followAssignedParent(this);
 }
 
 function assertSameOptions(applied: Settings, again: Settings, given: object): void {
@@ -106,9 +121,10 @@ export function treePlugin<T extends object>(anySchema: object, options?: TreeOp
   extendSchema(schema, settings);
   addQueryHooks(schema, settings);
   addInsertManyHook(schema);
-  schema.pre('save', unskippable(refuseSubdocuments));
-  Object.assign(schema.methods, { ...METHODS, ...schema.methods });
-  Object.assign(statics, { ...STATICS, ...statics, [SETTINGS]: () => settings });
+  schema.pre('save', unskippable(beforeSave));
+  addCalls(schema.methods, METHODS, (name) => !YIELDING.includes(name) && schema.pathType(name) === 'adhocOrUndefined');
+  addCalls(statics, STATICS, (name) => !YIELDING.includes(name));
+  statics[SETTINGS] = () => settings;
 
   // Mongoose calls `init` for every model that it compiles, and emits the event even if that static is replaced.
   const ownInit = statics.init;

@@ -4,7 +4,7 @@ import { invalidOption, notBuilt, TreeError } from '../errors.js';
 import { keysAt, nextSiblingKeys, parseKey } from '../keys/keys.js';
 import { storeKeys } from '../keys/stored.js';
 import { readOptions } from '../model/arguments.js';
-import { type AnyDocument, getVirtualValue, isDocument, modelOf } from '../model/internals.js';
+import { type AnyDocument, getVirtualValue, isDocument, isNew, modelOf, valueAt } from '../model/internals.js';
 import { fieldOf, isNode } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
 import { CHILD_COUNT, PATH, SORT_KEY } from '../store/place.js';
@@ -14,13 +14,13 @@ type Loaded = AnyDocument | Fields;
 
 /** Whether a node was loaded with its `treeInfo` and turned out to have none. */
 export function isUnbuilt(node: AnyDocument): boolean {
-  return !node.isNew && node.isSelected(SORT_KEY) && fieldOf(node, SORT_KEY) === undefined;
+  return !isNew(node) && node.isSelected(SORT_KEY) && fieldOf(node, SORT_KEY) === undefined;
 }
 
 function loaded(node: Loaded, path: string): unknown {
   const value = fieldOf(node, path);
   const id = fieldOf(node, '_id');
-  if (isDocument(node) && node.isNew)
+  if (isDocument(node) && isNew(node))
     throw new TreeError('TREE_NOT_BUILT', `Node ${id} has no place yet. Save it first.`, [id]);
   if (value !== undefined) return value;
   if (isDocument(node) && node.isSelected(path)) throw notBuilt([id]);
@@ -33,16 +33,16 @@ function loaded(node: Loaded, path: string): unknown {
 
 /** The document that was assigned as an unsaved node's parent. */
 function givenParent(node: AnyDocument): Loaded | undefined {
-  const parent = getVirtualValue(node, 'parent') ?? node.get(settingsOf(modelOf(node)).parentField);
+  const parent = getVirtualValue(node, 'parent') ?? valueAt(node, settingsOf(modelOf(node)).parentField);
   return isNode(parent) ? parent : undefined;
 }
 
 export function loadedParentId(node: Loaded, parentField: string): unknown {
-  const isNew = isDocument(node) && node.isNew;
+  const isUnsaved = isDocument(node) && isNew(node);
   const path = fieldOf(node, PATH) as unknown[] | undefined;
-  if (path && !isNew) return [...path].at(-1) ?? null;
+  if (path && !isUnsaved) return [...path].at(-1) ?? null;
   const isSelected = isDocument(node) ? node.isSelected(parentField) && !isUnbuilt(node) : parentField in node;
-  return isNew || isSelected ? parentOrNull(fieldOf(node, parentField)) : loaded(node, PATH);
+  return isUnsaved || isSelected ? parentOrNull(fieldOf(node, parentField)) : loaded(node, PATH);
 }
 
 /** Root first. For an unsaved node whose parent was given as an id, `isWhole` is false and the list starts there. */
@@ -50,13 +50,13 @@ export function loadedAncestors(node: Loaded, parentField: string): { ids: unkno
   const unsaved = new Set<Loaded>();
   const nearest: unknown[] = [];
   let current = node;
-  while (isDocument(current) && current.isNew && !unsaved.has(current)) {
+  while (isDocument(current) && isNew(current) && !unsaved.has(current)) {
     unsaved.add(current);
     const parentId = loadedParentId(current, parentField);
     if (parentId === null) return { ids: nearest, isWhole: true };
     nearest.unshift(parentId);
     const parent = givenParent(current);
-    if (!parent || (!(parent as Fields).isNew && fieldOf(parent, PATH) === undefined))
+    if (!parent || (!(isDocument(parent) && isNew(parent)) && fieldOf(parent, PATH) === undefined))
       return { ids: nearest, isWhole: false };
     current = parent;
   }
@@ -91,7 +91,7 @@ export const loadedMethods = {
   },
 
   isLeaf(this: AnyDocument) {
-    return this.isNew || loaded(this, CHILD_COUNT) === 0;
+    return isNew(this) || loaded(this, CHILD_COUNT) === 0;
   },
 
   isAncestorOf(this: AnyDocument, node: unknown, options?: unknown) {

@@ -2,8 +2,19 @@
 import { invalidOption, notBuilt } from '../errors.js';
 import { positionsOf, sortKeyAt } from '../keys/sort-key.js';
 import { type CallOptions, readOptions } from '../model/arguments.js';
+import { followAssignedParent } from '../model/assignment.js';
 import { stateOf } from '../model/document-state.js';
-import { type AnyDocument, type AnyModel, discriminatorValueOf, modelOf, storedValue } from '../model/internals.js';
+import {
+  type AnyDocument,
+  type AnyModel,
+  discriminatorValueOf,
+  isNew,
+  modelOf,
+  saveDocument,
+  storedValue,
+  validateDocument,
+  valueAt,
+} from '../model/internals.js';
 import { baseModelOf, layoutOf } from '../model/open.js';
 import { castField, idOf, sessionOption, treeNamedBy, treeOfDocument } from '../model/references.js';
 import { AlreadyThere } from '../plan/operations.js';
@@ -73,10 +84,20 @@ class Walk {
     if (this.names.length === 0 && !this.start) throw invalidOption('findOrCreateByPath() needs at least one name.');
     let { node, level } = await this.deepest(this.start, 0);
     while (level < this.names.length) {
+      const tree = this.tree ?? layoutOf(this.model).treeOf(await storedRow(this.model, node, this.options));
+      let documents: AnyDocument[];
       try {
-        for (const missing of await this.prepare(creator, node, level)) {
-          node = await missing.save({ ...this.session, validateBeforeSave: false });
-          stateOf(missing).unless = undefined;
+        documents = await this.prepare(creator, tree, node, level);
+      } catch (error) {
+        // A validator of uniqueness fails on the very node that a racing caller has just made.
+        const further = Object(error).name === 'ValidationError' && (await this.deepest(node, level));
+        if (!further || further.level === level) throw error;
+        ({ node, level } = further);
+        continue;
+      }
+      try {
+        for (const missing of documents) {
+          node = await this.save(missing, tree, node, level);
           level++;
         }
       } catch (error) {
@@ -90,29 +111,45 @@ class Walk {
   }
 
   /** The missing nodes, all validated before any is saved. */
-  private async prepare(creator: AnyModel, under: AnyDocument | undefined, level: number): Promise<AnyDocument[]> {
-    const layout = layoutOf(this.model);
-    const tree = this.tree ?? layout.treeOf(await storedRow(this.model, under, this.options));
-    const scope = Object.entries(layout.scopeOf(tree)).filter(([, value]) => value !== null);
-    const ownType = discriminatorValueOf(this.model);
+  private async prepare(
+    creator: AnyModel,
+    tree: Tree,
+    under: AnyDocument | undefined,
+    level: number,
+  ): Promise<AnyDocument[]> {
+    const scope = Object.entries(layoutOf(this.model).scopeOf(tree)).filter(([, value]) => value !== null);
     const documents: AnyDocument[] = [];
     for (const name of this.names.slice(level)) {
-      const parent = documents.at(-1) ?? under;
       const document: AnyDocument = new creator(
         withPaths(this.options.defaults ?? {}, { ...Object.fromEntries(scope), [this.field]: name }),
       );
-      document.set('parent', parent ?? null);
-      await document.validate();
+      document.$set('parent', documents.at(-1) ?? under ?? null);
+      await validateDocument(document);
       documents.push(document);
-      stateOf(document).unless = {
-        ...layout.inTree(tree),
-        [layout.parentField]: layout.exactly(parent ? idOf(creator, parent) : null),
-        [this.field]: name,
-        _id: { $nin: this.hidden },
-        ...(ownType !== undefined && { [creator.schema.get('discriminatorKey') as string]: ownType }),
-      };
     }
     return documents;
+  }
+
+  /** Saves a node unless a rival is there. Only now is its parent's id sure, as a save hook may be what gives it. */
+  private async save(
+    document: AnyDocument,
+    tree: Tree,
+    parent: AnyDocument | undefined,
+    level: number,
+  ): Promise<AnyDocument> {
+    const layout = layoutOf(this.model);
+    const ownType = discriminatorValueOf(this.model);
+    followAssignedParent(document);
+    stateOf(document).unless = {
+      ...layout.inTree(tree),
+      [layout.parentField]: layout.exactly(parent ? idOf(this.model, parent) : null),
+      [this.field]: this.names[level],
+      _id: { $nin: this.hidden },
+      ...(ownType !== undefined && { [this.model.schema.get('discriminatorKey') as string]: ownType }),
+    };
+    await saveDocument(document, { ...this.session, validateBeforeSave: false });
+    stateOf(document).unless = undefined;
+    return document;
   }
 }
 
@@ -150,11 +187,11 @@ export const nameMethods = {
   async getPathNames(this: AnyDocument, given?: unknown) {
     const { field: name, ...session } = readOptions('getPathNames', given, 'field', 'session');
     const field = fieldNamed(modelOf(this), name);
-    const isLoaded = this.isNew || this.isSelected(field);
+    const isLoaded = isNew(this) || this.isSelected(field);
     const nodes = (await readMethods.getAncestors
       .call(this, { ...session, includeSelf: !isLoaded })
       .select(field)) as AnyDocument[];
-    return [...nodes, ...(isLoaded ? [this] : [])].map((node) => node.get(field));
+    return [...nodes, ...(isLoaded ? [this] : [])].map((node) => valueAt(node, field));
   },
 
   async getOutlineNumber(this: AnyDocument, given?: unknown) {

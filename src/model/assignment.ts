@@ -1,25 +1,32 @@
 /** What assigning to `parent`, the parent field and `treeInfo` does to a document. */
 import type { Schema } from 'mongoose';
-import { type Fields, getPath, parentOrNull, sameValue } from '../store/values.js';
+import { TreeError, unsupportedWrite } from '../errors.js';
+import { PATH } from '../store/place.js';
+import { type Fields, getPath, isPlainObject, parentOrNull, sameValue } from '../store/values.js';
 import { peekState, stateOf } from './document-state.js';
 import {
   type AnyDocument,
   type AnyModel,
   baseSchemaOf,
   beforePopulating,
+  getVirtualValue,
   isDocument,
+  isNew,
   modelOf,
+  schemaOf,
   setVirtualValue,
   storedValue,
+  strictnessOf,
   wrap,
 } from './internals.js';
+import { isBareLink } from './links.js';
 import { fieldOf, isNode } from './references.js';
 import { settingsOf } from './settings.js';
-import { withOneParent } from './translate.js';
+import { translatePaths, withOneParent, withoutKnownParent } from './translate.js';
 
 /** The scope fields that a new node takes from its parent. A default gives way, unless it belongs to the node's type. */
 export function inheritedFields(document: AnyDocument): string[] {
-  const { schema } = document;
+  const schema = schemaOf(document);
   const defaultIn = (owner: Schema, field: string) => owner.path(field)?.options.default;
   return settingsOf(modelOf(document)).scope.filter((field) => {
     if (field === schema.get('discriminatorKey')) return false;
@@ -39,6 +46,38 @@ export function inheritScope(document: AnyDocument, from: AnyDocument | Fields):
   }
 }
 
+/** A loaded node's own fields, sent back with one of the two names changed, repeat its parent under the other. */
+export function withoutOwnParent(document: AnyDocument, fields: Fields): Fields {
+  const settings = settingsOf(modelOf(document));
+  if (isNew(document) || !isPlainObject(fields) || fields.parent === undefined) return fields;
+  const shown = storedValue(document, settings.parentField);
+  // A parent that populate did not find comes back as null, which cannot be told from a wish to be a root.
+  if (fields.parent === null && shown != null && getVirtualValue(document, 'parent') === null) return fields;
+  const path = storedValue(document, PATH) as unknown[] | undefined;
+  const stored = path ? (path.at(-1) ?? null) : shown;
+  return withoutKnownParent(settings, withoutKnownParent(settings, fields, stored), shown);
+}
+
+const assignedParents = new WeakMap<AnyDocument, AnyDocument>();
+
+/** A parent that was assigned unsaved may have got its id since, from a hook such as a sequence plugin's. */
+export function followAssignedParent(document: AnyDocument): void {
+  const parent = peekState(document)?.isParentAssigned && assignedParents.get(document);
+  if (!parent) return;
+  const { parentField } = settingsOf(modelOf(document));
+  const id = storedValue(parent, '_id');
+  if (id == null)
+    throw new TreeError('TREE_NODE_NOT_FOUND', 'The parent has no _id. Save it first, or load it with its _id.');
+  if (!sameValue(id, storedValue(document, parentField))) document.$set('parent', parent);
+}
+
+/** Like any field that is not stored, nested children are dropped unless the schema asks to hear of that. */
+function refuseNestedInput(document: AnyDocument, childrenField: string, fields: unknown): void {
+  if (strictnessOf(document) !== 'throw' || !isNew(document) || !isPlainObject(fields)) return;
+  if ([fields[childrenField] ?? []].flat().length === 0 || !isBareLink(schemaOf(document), childrenField)) return;
+  throw unsupportedWrite(`A new node's "${childrenField}" are not saved with it. Use importTree() for nested input.`);
+}
+
 export function interceptAssignments(
   model: AnyModel,
   onConstruct: (document: AnyDocument, source: unknown) => void,
@@ -51,11 +90,13 @@ export function interceptAssignments(
     const isConstructing = type === true;
     if (isConstructing && parent === undefined) return;
     // A document that is assigned to the stored field itself populates it, as any reference in Mongoose does.
-    const keepsDocument = path === parentField && isDocument(parent);
+    const keepsDocument = path === parentField && isDocument(parent) && fieldOf(parent, '_id') != null;
+    if (isDocument(parent)) assignedParents.set(document, parent);
+    else assignedParents.delete(document);
     original.call(
       document,
       parentField,
-      isNode(parent) && !keepsDocument ? fieldOf(parent, '_id') : parentOrNull(parent),
+      parentOrNull(isNode(parent) && !keepsDocument ? fieldOf(parent, '_id') : parent),
       type,
       options,
     );
@@ -65,14 +106,16 @@ export function interceptAssignments(
     state.isParentAssigned = true;
     if (state.isRefused) Object.assign(state, { target: undefined, isRefused: false });
     // The value in memory may be stale, so only the write can tell whether this is a move.
-    if (!document.isNew) document.markModified(parentField);
+    if (!isNew(document)) document.markModified(parentField);
     else if (isNode(parent)) inheritScope(document, parent);
   }
 
   function set(this: AnyDocument, path: unknown, value: unknown, type: unknown, options: unknown) {
     if (typeof path !== 'string') {
       if (type === true && value === undefined) onConstruct(this, path);
-      return original.call(this, value ? path : withOneParent(settings, path as Fields), value, type, options);
+      if (value) return original.call(this, path, value, type, options);
+      refuseNestedInput(this, settings.childrenField, path);
+      return original.call(this, withOneParent(settings, withoutOwnParent(this, path as Fields)), value, type, options);
     }
     const state = peekState(this);
     if (path === 'treeInfo' || state?.kept?.includes(path)) return this;
@@ -86,32 +129,34 @@ export function interceptAssignments(
     return original.call(this, path, value, type, options);
   }
 
-  Object.assign(model.prototype, { $set: set, set });
+  model.prototype.$set = set;
+  // A path or a method of the application's may have this name.
+  if (!Object.hasOwn(model.prototype, 'set')) model.prototype.set = set;
   if (parentField !== 'parent') {
+    wrap(model.prototype, 'isModified', (_: AnyDocument, isModified, paths: unknown, ...rest: unknown[]) =>
+      isModified(translatePaths(settings, paths), ...rest),
+    );
     beforePopulating(model, 'parent', (document) => {
       stateOf(document).isPopulatingParent = true;
     });
   }
-  wrap(
-    model.prototype,
-    'overwrite',
-    (document: AnyDocument, overwrite: (fields: Fields) => unknown, replacement: Fields) => {
-      const state = stateOf(document);
-      const omitted = [parentField, 'parent', ...settings.scope].filter(
-        (field) => getPath(replacement, field) === undefined,
-      );
-      const nested = omitted
-        .filter((field) => field.includes('.'))
-        .map((field) => [field, storedValue(document, field)] as const);
-      state.kept = omitted;
-      try {
-        overwrite(replacement);
-      } finally {
-        state.kept = undefined;
-      }
-      // A nested scope field goes with the object around it, and is put back.
-      for (const [field, value] of nested) if (value !== undefined) document.$set(field, value);
-      return document;
-    },
-  );
+  wrap(model.prototype, 'overwrite', (document: AnyDocument, overwrite: (fields: Fields) => unknown, given: Fields) => {
+    const replacement = withOneParent(settings, withoutOwnParent(document, given));
+    const state = stateOf(document);
+    const omitted = [parentField, 'parent', ...settings.scope].filter(
+      (field) => getPath(replacement, field) === undefined,
+    );
+    const nested = omitted
+      .filter((field) => field.includes('.'))
+      .map((field) => [field, storedValue(document, field)] as const);
+    state.kept = omitted;
+    try {
+      overwrite(replacement);
+    } finally {
+      state.kept = undefined;
+    }
+    // A nested scope field goes with the object around it, and is put back.
+    for (const [field, value] of nested) if (value !== undefined) document.$set(field, value);
+    return document;
+  });
 }

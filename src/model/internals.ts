@@ -2,6 +2,7 @@
  * Everything that the plugin knows about Mongoose beyond its documented interface. `assertSupported` fails at start-up
  * if a later Mongoose lacks a piece, and the database tests pin the rest.
  */
+import { createRequire } from 'node:module';
 import { Writable } from 'node:stream';
 import type { Document, Model, mongo, Query, Schema, SchemaType } from 'mongoose';
 import type { Filter, Session, Statement, Update, WriteOptions } from '../store/driver.js';
@@ -82,28 +83,42 @@ export function routeWrites(model: AnyModel, collectionFor: (origin: Origin) => 
   route(queryPrototype(model), 'mongooseCollection', (query: AnyQuery) => ({ model: query.model ?? model, query }));
 }
 
-/** Replaces a method with one that is handed the original, bound and ready to call. */
+/**
+ * Replaces a method with one that is handed the original, bound and ready to call. A path of the same name is left
+ * alone. An inherited method is looked up at each call, as tracers and caches patch Mongoose's prototypes.
+ */
 export function wrap<This, Args extends unknown[], Result>(
   target: object,
   name: string,
   wrapper: (self: This, original: (...args: Args) => Result, ...args: Args) => Result,
 ): void {
-  const original = inside(target)[name];
+  const own = Object.getOwnPropertyDescriptor(target, name);
+  if (own?.get) return;
+  const holder = own ? { [name]: own.value } : Object.getPrototypeOf(target);
   inside(target)[name] = function (this: This, ...args: Args) {
-    return wrapper(this, original.bind(this), ...args);
+    return wrapper(this, holder[name].bind(this), ...args);
   };
 }
 
-/** The three moments, after all middleware, at which a query's filter, update and options take their final form. */
+/** A query's start, and the three moments, after all middleware, at which its filter, update and options become final. */
 export function shapeQueries(
   model: AnyModel,
   shape: {
+    start(query: AnyQuery): void;
     filter(query: AnyQuery, cast: () => void): void;
     update(query: AnyQuery, update: Update): Update;
     options(query: AnyQuery, options: Fields): Fields;
   },
 ): void {
   const prototype = queryPrototype(model);
+  wrap(prototype, 'exec', (query: AnyQuery, exec, ...args: unknown[]) => {
+    try {
+      shape.start(query);
+    } catch (error) {
+      return Promise.reject(error);
+    }
+    return exec(...args);
+  });
   wrap(prototype, 'cast', (query: AnyQuery, cast, ...args: unknown[]) => {
     // With a second argument it casts that, and not the query's own filter.
     if (args[1]) return cast(...args);
@@ -167,6 +182,39 @@ export function modelOf(document: AnyDocument): AnyModel {
   return document.constructor as AnyModel;
 }
 
+/** A path may hide a document's `schema`, `save`, `isNew` and the like, so these go by Mongoose's own names for them. */
+export function schemaOf(document: AnyDocument): Schema {
+  return inside(document).$__schema;
+}
+
+export function saveDocument(document: AnyDocument, options?: object): Promise<AnyDocument> {
+  return inside(document)[typeof document.save === 'function' ? 'save' : '$save'](options);
+}
+
+export function validateDocument(document: AnyDocument): Promise<void> {
+  return inside(document)[typeof document.validate === 'function' ? 'validate' : '$validate']();
+}
+
+export function valueAt(document: AnyDocument, path: string): unknown {
+  return inside(document).$get(path);
+}
+
+export function isNew(document: AnyDocument): boolean {
+  return inside(document).$isNew;
+}
+
+export function isModified(document: AnyDocument, path: string): boolean {
+  return inside(document).$isModified(path);
+}
+
+export function markNew(document: AnyDocument): void {
+  inside(document).$isNew = true;
+}
+
+export function strictnessOf(document: AnyDocument): boolean | 'throw' {
+  return inside(document).$__.strictMode;
+}
+
 export function isDocument(value: unknown): value is AnyDocument {
   return typeof value === 'object' && value !== null && inside(value).$__ != null && inside(value)._doc != null;
 }
@@ -189,8 +237,25 @@ export function discriminatorValueOf(model: AnyModel): unknown {
   return mapping && !mapping.isRoot ? mapping.value : undefined;
 }
 
-export function removeIndexes(schema: Schema, isUnwanted: (fields: Fields) => boolean): void {
-  inside(schema)._indexes = inside(schema)._indexes.filter(([fields]: [Fields]) => !isUnwanted(fields));
+/**
+ * Mongoose reads `schema` from the prototype for a nested path, and from the document for an empty array. Both fail
+ * where a path has that name, and `treeInfo` would bring both to a schema that had neither.
+ */
+export function tolerateSchemaPath(model: AnyModel, arrayPath: string): void {
+  const { get, ...rest } = Object.getOwnPropertyDescriptor(model.prototype, 'schema') ?? {};
+  if (!get) return;
+  Object.defineProperty(model.prototype, 'schema', {
+    ...rest,
+    get(this: unknown) {
+      return isDocument(this) ? get.call(this) : model.schema;
+    },
+  });
+  wrap(
+    model.schema.path(arrayPath),
+    'cast',
+    (_: SchemaType, cast, value: unknown, owner: unknown, ...more: unknown[]) =>
+      cast(value, Array.isArray(value) && value.length === 0 ? undefined : owner, ...more),
+  );
 }
 
 /** A value as a query would cast it, setters included. */
@@ -202,9 +267,14 @@ export function defaultOf(type: SchemaType, document: AnyDocument): unknown {
   return inside(type).getDefault(document);
 }
 
+/** What a path holds, before getters. */
+export function rawValue(document: AnyDocument, path: string): unknown {
+  return inside(document).$__getValue(path);
+}
+
 /** What a path holds, before getters, and as an id if it is populated. */
 export function storedValue(document: AnyDocument, path: string): unknown {
-  const value = document.populated(path) ?? inside(document).$__getValue(path);
+  const value = inside(document).$populated(path) ?? inside(document).$__getValue(path);
   return value?.isMongooseArray ? value.toObject() : value;
 }
 
@@ -217,8 +287,26 @@ export function setAsLoaded(document: AnyDocument, path: string, value: unknown)
 }
 
 export function castAsLoaded(document: AnyDocument, path: string, value: unknown): unknown {
-  const type = document.schema.path(path);
+  const type = schemaOf(document).path(path);
   return value == null || !type ? value : inside(type).cast(value, document, true);
+}
+
+export interface Virtual {
+  readonly path: string;
+  options: Fields;
+  readonly getters: unknown[];
+  readonly setters: unknown[];
+}
+
+export function virtualsOf(schema: Schema): Record<string, Virtual | undefined> {
+  return inside(schema).virtuals;
+}
+
+/** A virtual for which Mongoose defines no property, and which a later one of the same name replaces. */
+export function newVirtual(schema: Schema, name: string): Virtual {
+  const virtual = schema.virtual(name);
+  delete inside(schema).tree[name];
+  return virtual as unknown as Virtual;
 }
 
 export function getVirtualValue(document: AnyDocument, name: string): unknown {
@@ -248,7 +336,7 @@ export function bookkeepingPaths(schema: Schema): string[] {
 
 /** A validated new document as `insertMany` would send it. */
 export function toNewRow(document: AnyDocument): Row {
-  const versionKey = document.schema.get('versionKey');
+  const versionKey = schemaOf(document).get('versionKey');
   if (typeof versionKey === 'string') inside(document).$__setValue(versionKey, 0);
   inside(document).initializeTimestamps?.();
   return toRow(document);
@@ -281,6 +369,15 @@ export function newBulkWriteResult(model: AnyModel, raw: Fields): mongo.BulkWrit
   return new (inside(model.base).driver.get().BulkWriteResult)(raw, false);
 }
 
+/** The driver does not export this class. It stands beside `BulkWriteResult`, unless a bundler has joined the modules. */
+export function driverWriteError(model: AnyModel): (new (details: object) => object) | undefined {
+  const { BulkWriteResult } = inside(model.base).driver.get();
+  const modules = Object.entries(createRequire(process.execPath).cache ?? {});
+  const isBeside = ([path, loaded]: (typeof modules)[number]) =>
+    path.endsWith('common.js') && loaded?.exports?.BulkWriteResult === BulkWriteResult;
+  return modules.find(isBeside)?.[1]?.exports.WriteError;
+}
+
 /** Runs the `deleteOne` middleware of a document and its subdocuments, without the delete. */
 export async function runDeleteHooks(document: AnyDocument, phase: 'pre' | 'post'): Promise<void> {
   const method = phase === 'pre' ? 'execPre' : 'execPost';
@@ -300,6 +397,10 @@ export async function runDeleteHooks(document: AnyDocument, phase: 'pre' | 'post
 /** The name of the operation that a query will run, such as `findOne`. */
 export function operationOf(query: AnyQuery): string {
   return inside(query).op ?? '';
+}
+
+export function renameDistinctField(query: AnyQuery, from: string, to: string): void {
+  if (inside(query)._distinct === from) inside(query)._distinct = to;
 }
 
 export function filterOf(query: AnyQuery): Filter {

@@ -3,10 +3,29 @@ import type { Schema } from 'mongoose';
 import type { Filter } from '../store/driver.js';
 import { PATH } from '../store/place.js';
 import { FULL_BATCH } from '../store/reader.js';
-import { type Fields, isPlainObject, type Sort } from '../store/values.js';
-import { type AnyModel, type AnyQuery, filterOf, operationOf, shapeQueries, unskippable } from './internals.js';
+import { type Fields, isPlainObject, isWithin, omit, type Sort } from '../store/values.js';
+import { guardDelete } from './delete-guard.js';
+import {
+  type AnyModel,
+  type AnyQuery,
+  filterOf,
+  operationOf,
+  renameDistinctField,
+  shapeQueries,
+  unskippable,
+  virtualsOf,
+  wrap,
+} from './internals.js';
 import { type Settings, settingsOf } from './settings.js';
-import { translateFilter, translatePipeline, translateSort, translateUpdate, withOneParent } from './translate.js';
+import {
+  translateDocument,
+  translateFilter,
+  translatePaths,
+  translatePipeline,
+  translateSort,
+  translateUpdate,
+  withOneParent,
+} from './translate.js';
 
 export interface ReadExtras {
   /** Applies after any sort that the caller chains on. */
@@ -17,8 +36,12 @@ export interface ReadExtras {
   readonly prepare?: (query: AnyQuery) => Promise<void>;
 }
 
-/** Marks a query that names parents but not their scope, so that only the index of paths can serve it. */
+/** Marks a query that names parents. Without their scope, only the index of paths can serve it. */
 export const POPULATES_CHILDREN = 'populatesChildren';
+
+/** The option of a populate query that gives the scope of the nodes that it is for, where that is known. */
+export const POPULATES_WITHIN = 'populatesWithin';
+export type Within = (queried: AnyModel) => Filter | undefined;
 
 /** Among the Mongoose options, which a clone of the query inherits. */
 export function extrasOf(query: AnyQuery): { tree?: ReadExtras } {
@@ -39,20 +62,28 @@ export function addQueryHooks(schema: Schema, settings: Settings): void {
 export function interceptQueries(model: AnyModel): void {
   const settings = settingsOf(model);
   shapeQueries(model, {
+    // Ahead of middleware, which could act on the filter, or add to it and so hide that it is open.
+    start: (query) => guardDelete(model, operationOf(query), filterOf(query)),
     filter(query, cast) {
-      // Refused here, because Mongoose would turn the same error from a replacement's document into its own.
-      if (/replace/i.test(operationOf(query))) withOneParent(settings, Object(query.getUpdate()));
-      query.setQuery(translateFilter(settings, filterOf(query)) as never);
+      guardDelete(model, operationOf(query), filterOf(query));
+      renameDistinctField(query, 'parent', settings.parentField);
+      const replacement = /replace/i.test(operationOf(query)) && query.getUpdate();
+      // Checked here, because Mongoose would turn the same error from a replacement's document into its own.
+      if (isPlainObject(replacement))
+        query.setUpdate(omit(withOneParent(settings, replacement), settings.childrenField));
+      const scope = (query.getOptions()[POPULATES_WITHIN] as Within | undefined)?.(query.model as AnyModel);
+      query.setQuery({ ...scope, ...translateFilter(settings, filterOf(query)) } as never);
       cast();
       const uncast = extrasOf(query).tree?.uncast?.();
       const filter = filterOf(query);
-      const parents = query.getOptions()[POPULATES_CHILDREN] && filter[settings.parentField];
+      const parents = !scope && query.getOptions()[POPULATES_CHILDREN] && filter[settings.parentField];
       if (parents) filter[PATH] ??= parents;
       if (uncast) filter.$and = [...(filter.$and ?? []), uncast];
     },
     update: (_, update) => translateUpdate(settings, update),
     options(query, options) {
       delete options[POPULATES_CHILDREN];
+      delete options[POPULATES_WITHIN];
       const treeSort = extrasOf(query).tree?.sort;
       const isSorted = treeSort && /^find/.test(operationOf(query));
       const given = isSorted ? query.getOptions().sort : options.sort;
@@ -61,10 +92,25 @@ export function interceptQueries(model: AnyModel): void {
         options.sort = isSorted ? { ...sort, ...treeSort, ...sort } : sort;
       }
       if (treeSort && operationOf(query) === 'find') options.batchSize ??= FULL_BATCH;
-      // Selecting or populating `parent` needs the field that it stands for.
-      const projection = options.projection as Fields | undefined;
-      if (projection?.parent) options.projection = { [settings.parentField]: 1, ...projection };
+      if (isPlainObject(options.projection)) options.projection = withLocalFields(model, options.projection);
       return options;
     },
   });
+  wrap(model, 'castObject', (_: AnyModel, cast, fields: unknown, ...rest: unknown[]) =>
+    cast(translateDocument(settings, fields as Fields), ...rest),
+  );
+  // This casts its fields with `castObject`.
+  wrap(model, 'validate', (_: AnyModel, validate, ...args: unknown[]) =>
+    validate(...args.map((argument, index) => (index === 1 ? translatePaths(settings, argument) : argument))),
+  );
+}
+
+/** Selecting or populating a link needs the field that it starts from. */
+function withLocalFields(model: AnyModel, projection: Fields): Fields {
+  const { parentField } = settingsOf(model);
+  const needsPath =
+    projection.ancestors &&
+    virtualsOf(model.schema).ancestors?.options.localField === PATH &&
+    !Object.keys(projection).some((selected) => isWithin(PATH, selected));
+  return { ...(projection.parent ? { [parentField]: 1 } : {}), ...(needsPath ? { [PATH]: 1 } : {}), ...projection };
 }

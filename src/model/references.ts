@@ -11,6 +11,8 @@ import {
   castValue,
   discriminatorValueOf,
   isDocument,
+  isModified,
+  isNew,
   modelOf,
   storedValue,
 } from './internals.js';
@@ -99,7 +101,7 @@ export function treeNamedBy(model: AnyModel, call: string, given: Fields | undef
 /** A document's tree as loaded, or undefined if its scope was not selected or has unsaved edits. */
 export function treeOfDocument(document: AnyDocument): Tree | undefined {
   const layout = layoutOf(modelOf(document));
-  const isKnown = (field: string) => document.isNew || (document.isSelected(field) && !document.isModified(field));
+  const isKnown = (field: string) => isNew(document) || (document.isSelected(field) && !isModified(document, field));
   if (!layout.scopeFields.every(isKnown)) return undefined;
   return layout.treeWith(layout.scopeFields.map((field) => storedValue(document, field)));
 }

@@ -3,32 +3,45 @@ import type { Schema } from 'mongoose';
 import { invalidOption } from '../errors.js';
 import { PATH, SORT_KEY } from '../store/place.js';
 import type { Sort } from '../store/values.js';
-import { type AnyDocument, type AnyModel, isDocument, modelOf, wrap } from './internals.js';
-import { baseModelOf } from './open.js';
-import { POPULATES_CHILDREN } from './queries.js';
+import { type AnyDocument, baseSchemaOf, wrap } from './internals.js';
+import { addLinks, refFor } from './links.js';
 import { fieldOf } from './references.js';
-import { SETTINGS, type Settings } from './settings.js';
-import { translateSort } from './translate.js';
+import type { Settings } from './settings.js';
 
-function assertRoom(schema: Schema, { parentField, childrenField, scope }: Settings): void {
-  const isStored = (path: string) => ['real', 'nested'].includes(schema.pathType(path));
-  if (!schema.path('_id'))
-    throw invalidOption('treePlugin needs a schema with an _id, and does not work on subdocuments.');
-  if (isStored(childrenField)) {
+export { siblingOrder } from './translate.js';
+
+const isStored = (schema: Schema, path: string) => ['real', 'nested'].includes(schema.pathType(path));
+
+/** Asked again when a model is compiled, as options and paths may be added after the plugin. */
+export function assertFit(schema: Schema, { parentField, childrenField }: Settings): void {
+  const kind = (['timeseries', 'capped'] as const).find((option) => schema.get(option));
+  if (kind) {
+    throw invalidOption(
+      `treePlugin does not work on a ${kind} collection, where the server restricts updates and transactions. Remove the schema option "${kind}".`,
+    );
+  }
+  if (isStored(schema, childrenField)) {
     throw invalidOption(
       `The schema stores "${childrenField}", where the plugin nests children. Set the childrenField option to another name.`,
     );
   }
-  if (parentField !== 'parent' && isStored('parent')) {
+  if (parentField !== 'parent' && isStored(schema, 'parent')) {
     throw invalidOption(
       `The schema stores "parent". If that is the parent's id, set the option parentField: 'parent'; if not, rename it.`,
     );
   }
-  const taken = ['treeInfo', 'nvDivDv'].find(isStored);
+}
+
+function assertRoom(schema: Schema, { parentField, scope }: Settings): void {
+  if (!schema.path('_id'))
+    throw invalidOption('treePlugin needs a schema with an _id, and does not work on subdocuments.');
+  if (schema.path('_id').schema || schema.path('_id').instance === 'Array')
+    throw invalidOption('treePlugin needs an _id that is a single value, such as an ObjectId or a string.');
+  const taken = ['treeInfo', 'nvDivDv'].find((path) => isStored(schema, path));
   if (taken)
     throw invalidOption(`The schema stores "${taken}", which belongs to the plugin. Remove it from the schema.`);
   const declared = schema.path(parentField)?.instance;
-  if (isStored(parentField) && declared !== schema.path('_id').instance) {
+  if (isStored(schema, parentField) && declared !== schema.path('_id').instance) {
     throw invalidOption(
       `"${parentField}" must have the type of _id, ${schema.path('_id').instance}. Change it, or set the parentField option.`,
     );
@@ -45,48 +58,32 @@ export function indexesFor({ parentField, scope }: Settings): Sort[] {
   return [ascending(...scope, SORT_KEY), ascending(...scope, parentField, SORT_KEY), ascending(PATH, SORT_KEY)];
 }
 
-export function siblingOrder(settings: Settings): Sort {
-  const order = translateSort(settings, settings.order ?? {});
-  return { ...order, [SORT_KEY]: order[SORT_KEY] ?? 1 };
-}
+const indexed = new WeakSet<Schema>();
 
-/** One schema can serve several models, and a lean node does not know its own. So each call says whose turn it is. */
-let linking: { model: AnyModel; call: 'populate' | 'hydrate' } | undefined;
-const latestModels = new WeakMap<Settings, AnyModel>();
-
-export function trackLinking(model: AnyModel, settings: Settings): void {
-  latestModels.set(settings, model);
-  for (const call of ['populate', 'hydrate'] as const) {
-    wrap(model, call, (self: AnyModel, original, ...args: unknown[]) => {
-      const outer = linking;
-      linking = { model: self, call };
-      try {
-        return original(...args);
-      } finally {
-        linking = outer;
-      }
-    });
-  }
-}
-
-/** The model of a node's parent and children. */
-function linkedModel(settings: Settings, node: unknown): AnyModel | string {
-  const own = isDocument(node) ? modelOf(node) : linking?.model;
-  const model = baseModelOf(own && SETTINGS in own ? own : (latestModels.get(settings) as AnyModel));
-  // `hydrate` understands only a name, which is safe where it cannot mean a model on another collection or connection.
-  return linking?.call === 'hydrate' && model.db.models[model.modelName] === model ? model.modelName : model;
+/**
+ * Mongoose copies declared indexes to every schema that embeds this one, where a node is plain data. So the tree's are
+ * only added to the list that a model asks for. A discriminator's are those of its base.
+ */
+export function addIndexes(schema: Schema, settings: Settings): void {
+  if (indexed.has(schema)) return;
+  indexed.add(schema);
+  wrap(schema, 'indexes', (self: Schema, declared: () => unknown[]) => [
+    ...declared(),
+    ...(baseSchemaOf(self) ? [] : indexesFor(settings).map((fields) => [fields, {}])),
+  ]);
 }
 
 export function extendSchema(schema: Schema, settings: Settings): void {
+  assertFit(schema, settings);
   assertRoom(schema, settings);
-  const { parentField, childrenField, scope } = settings;
+  const { parentField } = settings;
   const typeKey = schema.get('typeKey') as string;
-  const idType = schema.path('_id').instance;
-  const ref = (node: unknown) => linkedModel(settings, node);
+  // As it was declared, because a custom type need not be registered under the name of its instances.
+  const idType = schema.path('_id').options[typeKey] ?? schema.path('_id').instance;
 
   if (!schema.path(parentField)) schema.add({ [parentField]: { [typeKey]: idType } });
   const parentOptions = schema.path(parentField).options;
-  if (!parentOptions.refPath) parentOptions.ref ??= ref;
+  if (!parentOptions.refPath) parentOptions.ref ??= refFor(settings);
   // No defaults: a save of an older document, or an upsert, would store them.
   const term = { [typeKey]: 'Mixed' };
   const number = { [typeKey]: Number };
@@ -106,17 +103,10 @@ export function extendSchema(schema: Schema, settings: Settings): void {
       stamp: number,
     },
   });
-  for (const fields of indexesFor(settings)) schema.index(fields);
+  addIndexes(schema, settings);
 
   schema.virtual('nvDivDv').get(function (this: AnyDocument) {
     return fieldOf(this, 'treeInfo.nvDivDv');
   });
-  if (parentField !== 'parent')
-    schema.virtual('parent', { ref, localField: parentField, foreignField: '_id', justOne: true });
-  schema.virtual(childrenField, {
-    ref,
-    localField: '_id',
-    foreignField: parentField,
-    options: { sort: siblingOrder(settings), ...(scope.length > 0 && { [POPULATES_CHILDREN]: true }) },
-  });
+  addLinks(schema, settings);
 }

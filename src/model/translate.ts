@@ -37,6 +37,13 @@ export function translateFilter({ parentField }: Pick<Settings, 'parentField'>, 
 
 const ASSIGNMENTS = ['$set', '$setOnInsert'];
 
+/** Where fields name both `parent` and the parent field, and one of the two is `known`, keeps the other. */
+export function withoutKnownParent({ parentField }: Settings, fields: Fields, known: unknown): Fields {
+  if (!isPlainObject(fields) || fields.parent === undefined || fields[parentField] === undefined) return fields;
+  const [repeated, ...others] = [parentField, 'parent'].filter((name) => `${toId(fields[name])}` === `${known}`);
+  return repeated && others.length === 0 ? omit(fields, repeated) : fields;
+}
+
 /** Where fields name both `parent` and the parent field, the two must agree, and one is kept. */
 export function withOneParent({ parentField }: Settings, fields: Fields): Fields {
   if (parentField === 'parent' || !isPlainObject(fields) || !('parent' in fields && parentField in fields))
@@ -45,6 +52,20 @@ export function withOneParent({ parentField }: Settings, fields: Fields): Fields
   const ids = [toId(fields.parent), toId(fields[parentField])];
   if (fields[parentField] === undefined || `${ids[0]}` === `${ids[1]}`) return omit(fields, parentField);
   throw invalidOption(`parent and ${parentField} are set to different nodes. Set only one of them.`, ids);
+}
+
+/** The fields of a document, with `parent` under the name that is stored. */
+export function translateDocument(settings: Settings, fields: Fields): Fields {
+  if (!isPlainObject(fields) || fields.parent === undefined) return fields;
+  return { ...omit(withOneParent(settings, fields), 'parent'), [settings.parentField]: toId(fields.parent) };
+}
+
+/** Translates a list of paths in any of Mongoose's spellings. */
+export function translatePaths(settings: Settings, paths: unknown): unknown {
+  if (Array.isArray(paths)) return paths.map((path) => translatePaths(settings, path));
+  if (isPlainObject(paths) && paths.pathsToSkip)
+    return { ...paths, pathsToSkip: translatePaths(settings, paths.pathsToSkip) };
+  return typeof paths === 'string' ? paths.replace(/(?<!\S)parent(?!\S)/g, () => settings.parentField) : paths;
 }
 
 /** Translates one set of fields. A whole node sent back as an update also holds virtuals, which are never stored. */
@@ -99,21 +120,46 @@ export function translateSort({ scope, parentField }: Settings, sort: Sort): Sor
   return exact;
 }
 
+export function siblingOrder(settings: Settings): Sort {
+  const order = translateSort(settings, settings.order ?? {});
+  return { ...order, [SORT_KEY]: order[SORT_KEY] ?? 1 };
+}
+
 const KEEPS_DOCUMENTS = ['$match', '$sort', '$limit', '$skip', '$sample', '$search', '$vectorSearch', '$geoNear'];
+
+/** The paths that a stage changes, or undefined if it builds new documents. */
+function pathsChangedBy(stage: Fields): unknown[] | undefined {
+  const [name = '', given] = Object.entries(stage)[0] ?? [];
+  const body: Fields = Object(given);
+  if (KEEPS_DOCUMENTS.includes(name)) return [];
+  if (name === '$lookup' || name === '$graphLookup') return [body.as];
+  if (name === '$unwind') return [`${body.path ?? given}`.slice(1), body.includeArrayIndex ?? []].flat();
+  if (name === '$unset') return [given].flat();
+  const isExclusion = name === '$project' && Object.values(body).every((flag) => flag === 0 || flag === false);
+  return isExclusion || name === '$set' || name === '$addFields' ? Object.keys(body) : undefined;
+}
 
 /** Whether documents still have their own keys and scope after a stage. */
 function keepsPlaces({ scope }: Settings, stage: Fields): boolean {
-  const [name = '', body] = (Object.entries(stage)[0] ?? []) as [string?, Fields?];
-  if (KEEPS_DOCUMENTS.includes(name)) return true;
-  const isJoin = name === '$lookup' || name === '$graphLookup';
-  if (!isJoin && name !== '$set' && name !== '$addFields') return false;
-  const written: string[] = isJoin ? [`${body?.as}`] : Object.keys(body ?? {});
-  return !written.some((path) => ['treeInfo', 'nvDivDv', ...scope].some((field) => overlaps(field, path)));
+  const isHarmless = (path: unknown) => !['treeInfo', 'nvDivDv', ...scope].some((field) => overlaps(field, `${path}`));
+  return pathsChangedBy(stage)?.every(isHarmless) ?? false;
 }
 
+/** Replaces stages in the list. The stages themselves are the caller's, and stay as they are. */
 export function translatePipeline(settings: Settings, pipeline: Fields[]): void {
   for (const [index, stage] of pipeline.entries()) {
+    if (isPlainObject(stage.$facet)) {
+      const facets = Object.entries(stage.$facet).map(([name, stages]) => [name, translateFacet(settings, stages)]);
+      pipeline[index] = { $facet: Object.fromEntries(facets) };
+    }
     if (!keepsPlaces(settings, stage)) return;
     if (stage.$sort) pipeline[index] = { $sort: translateSort(settings, stage.$sort as Sort) };
   }
+}
+
+function translateFacet(settings: Settings, stages: unknown): unknown {
+  if (!Array.isArray(stages) || !stages.every(isPlainObject)) return stages;
+  const copy = [...stages];
+  translatePipeline(settings, copy);
+  return copy;
 }

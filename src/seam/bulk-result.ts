@@ -1,15 +1,44 @@
 /** The driver's own result and error types, for a bulk write that the plugin sent in parts. */
 import type { mongo } from 'mongoose';
-import { type AnyModel, newBulkWriteResult } from '../model/internals.js';
+import { type AnyModel, driverWriteError, newBulkWriteResult } from '../model/internals.js';
 import { addCounts, noCounts, type WriteCounts } from '../store/driver.js';
 import { driverError, serverCode } from '../store/server-errors.js';
-import type { Fields } from '../store/values.js';
+import { type Fields, pick } from '../store/values.js';
 
 export interface Failure {
   readonly index: number;
   /** The row or the statement, as the driver reports it. */
   readonly op: Fields;
   readonly error: unknown;
+}
+
+/** Stands in for the driver's class, where that cannot be reached. */
+export class WriteError {
+  constructor(readonly err: Fields) {}
+
+  get code() {
+    return this.err.code;
+  }
+
+  get index() {
+    return this.err.index;
+  }
+
+  get errmsg() {
+    return this.err.errmsg;
+  }
+
+  get errInfo() {
+    return this.err.errInfo;
+  }
+
+  getOperation() {
+    return this.err.op;
+  }
+
+  toJSON() {
+    return pick(this.err, ['code', 'index', 'errmsg', 'op']);
+  }
 }
 
 export class Tally {
@@ -44,17 +73,12 @@ export class Tally {
   }
 
   error(): mongo.MongoBulkWriteError {
+    const Class = (driverWriteError(this.model) ?? WriteError) as typeof WriteError;
     const writeErrors = this.failures
       .toSorted((a, b) => a.index - b.index)
       .map(({ index, op, error }) => {
         const { code, message, errmsg = message, errInfo } = driverError(error);
-        const err = { index, code, errmsg, errInfo, op };
-        // Mongoose renumbers `err.index`, and the driver's type shows that as `index`.
-        return Object.defineProperty({ code, errmsg, errInfo, err, getOperation: () => op }, 'index', {
-          enumerable: true,
-          get: () => err.index,
-          set() {},
-        });
+        return new Class({ index, code, errmsg, errInfo, op });
       });
     const first = writeErrors.find(serverCode) ?? writeErrors[0];
     const summary = { message: `${first?.errmsg}`, code: first?.code as number, writeErrors: writeErrors as never[] };

@@ -1,8 +1,9 @@
 /** A bulk write is a series of writes, as it is on the server: those before a failure stay. */
 import type { Context } from '../changes/context.js';
 import { submit } from '../changes/submit.js';
-import { locate, TreeError, unsupportedWrite } from '../errors.js';
+import { locate, TreeError, unsupportedWrite, withCallers } from '../errors.js';
 import { withFollowUps } from '../model/context.js';
+import { guardDelete } from '../model/delete-guard.js';
 import {
   type AnyDocument,
   type AnyModel,
@@ -25,7 +26,7 @@ import { isPlainObject, omit, valueKey } from '../store/values.js';
 import { Tally } from './bulk-result.js';
 import { type Call, contextOf, sendPlain } from './call.js';
 import { type DeleteMethod, deleteOperation } from './deletes.js';
-import { insertOperation, ownRow, showSaved } from './inserts.js';
+import { assertUpsertable, insertOperation, ownRow, showSaved } from './inserts.js';
 import { readEdit, showUpdated, type UpdateMethod, updateOperation } from './updates.js';
 
 const BULK = Symbol('bulkWrite');
@@ -58,8 +59,12 @@ export function wrapBulkCalls(model: AnyModel): void {
   const translated = (operation: Statement): Statement => {
     const [name, body] = (Object.entries(operation ?? {})[0] ?? []) as [string?, StatementBody?];
     if (!name || !isPlainObject(body) || name === 'insertOne') return operation;
+    guardDelete(model, name, body.filter);
     const update = body.update && { update: translateUpdate(settings, body.update) };
-    return { [name]: { ...body, filter: translateFilter(settings, body.filter), ...update } };
+    const replacement = isPlainObject(body.replacement) && {
+      replacement: omit(body.replacement, settings.childrenField),
+    };
+    return { [name]: { ...body, filter: translateFilter(settings, body.filter), ...update, ...replacement } };
   };
   const run = (self: AnyModel, saving: Bulk['saving'], send: (bulk: Bulk) => Promise<unknown>) =>
     withFollowUps(self, async (followUps) => {
@@ -67,7 +72,7 @@ export function wrapBulkCalls(model: AnyModel): void {
       // Mongoose marks what was saved only on the driver's kind of error, so the plugin's own replaces it afterwards.
       return send(bulk).catch((error) => {
         throw bulk.refusal
-          ? Object.assign(bulk.refusal, { result: error.result, writeErrors: error.writeErrors })
+          ? Object.assign(withCallers(bulk.refusal), { result: error.result, writeErrors: error.writeErrors })
           : error;
       });
     });
@@ -111,6 +116,7 @@ function readEntry(model: AnyModel, { followUps, saving }: Bulk, statement: Stat
   if (!['updateOne', 'updateMany', 'replaceOne'].includes(name))
     throw unsupportedWrite(`bulkWrite() has no operation "${name}".`);
   const edit = readEdit(model, name as UpdateMethod, (body.update ?? body.replacement) as Update);
+  if (body.upsert) assertUpsertable(body.filter, edit);
   return { ...entry(saving?.get(valueKey(body.filter._id))), edit, isPlain: !edit.isStructural && !body.upsert };
 }
 

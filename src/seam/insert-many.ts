@@ -5,14 +5,15 @@ import { submit, submitOne } from '../changes/submit.js';
 import { locate, TreeError, unsupportedWrite } from '../errors.js';
 import { withFollowUps } from '../model/context.js';
 import { forgetRequest, peekState, showPlace } from '../model/document-state.js';
-import { type AnyDocument, type AnyModel, isDocument, postFirst, wrap } from '../model/internals.js';
-import { fieldOf, parentIdFrom } from '../model/references.js';
+import { type AnyDocument, type AnyModel, isDocument, isNew, markNew, postFirst, wrap } from '../model/internals.js';
+import { fieldOf, isNode, parentIdFrom } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
 import { refuseInnerWrite } from '../plan/edit.js';
 import type { WriteOptions } from '../store/driver.js';
 import { groupBy } from '../store/lists.js';
 import type { Row } from '../store/place.js';
-import { valueKey } from '../store/values.js';
+import { driverError } from '../store/server-errors.js';
+import { isPlainObject, valueKey } from '../store/values.js';
 import { type Failure, Tally } from './bulk-result.js';
 import { type Call, contextOf } from './call.js';
 import { ownRow } from './inserts.js';
@@ -26,7 +27,9 @@ type Result = Inserted | { mongoose?: { validationErrors: unknown[] } };
 /** One `insertMany`, from the call to its result. */
 class InsertMany {
   readonly inserted = new Map<string, Row>();
-  skipped: Failure[] = [];
+  /** The ids of the rows that have reached the collection. */
+  readonly tried = new Set<string>();
+  readonly skipped: Failure[] = [];
   /** The document that Mongoose made of each row, to tell which row a validation error is about. */
   readonly documents: Map<unknown, AnyDocument | undefined>;
   private readonly settled = new WeakSet<object>();
@@ -39,17 +42,21 @@ class InsertMany {
   }
 
   owns(nodes: Inserted): boolean {
-    const key = nodes[0] && valueKey(fieldOf(nodes[0], '_id'));
-    return key !== undefined && (this.inserted.has(key) || this.skipped.some(({ op }) => valueKey(op._id) === key));
+    return this.hasTried(nodes[0]);
   }
 
-  /** Shows inserted nodes their places, and takes the others out of the list. */
+  private hasTried(node: unknown): boolean {
+    return isNode(node) && this.tried.has(valueKey(fieldOf(node, '_id')));
+  }
+
+  /** Shows inserted nodes their places, and takes failed ones out of the list. An application's static may list anything. */
   settle(nodes: Inserted): void {
     let kept = 0;
     for (const node of nodes) {
-      const row = this.inserted.get(valueKey(fieldOf(node, '_id')));
-      if (row) nodes[kept++] = node;
-      if (this.settled.has(node)) continue;
+      const isTried = this.hasTried(node);
+      const row = isTried ? this.inserted.get(valueKey(fieldOf(node, '_id'))) : undefined;
+      if (row || !isTried) nodes[kept++] = node;
+      if (!isTried || this.settled.has(node)) continue;
       this.settled.add(node);
       if (!isDocument(node)) {
         Object.assign(node, row);
@@ -57,7 +64,7 @@ class InsertMany {
         forgetRequest(node, undefined);
         showPlace(node, row, true);
       } else {
-        node.isNew = true;
+        markNew(node);
       }
     }
     nodes.length = kept;
@@ -81,25 +88,28 @@ export function wrapInsertMany(model: AnyModel): void {
   wrap(
     model,
     'insertMany',
-    (self: AnyModel, original: (rows: unknown, options: Options) => Promise<Result>, rows: unknown, options: Options) =>
+    (
+      self: AnyModel,
+      original: (rows: unknown, options: Options, ...rest: unknown[]) => Promise<Result>,
+      rows: unknown,
+      options: Options,
+      ...rest: unknown[]
+    ) =>
       withFollowUps(self, async (followUps) => {
         const batch = new InsertMany([rows].flat(), followUps);
-        const given = batch.input.filter(isDocument).filter((document) => document.isNew);
+        const given = batch.input.filter(isDocument).filter(isNew);
         running.add(batch);
         try {
-          const result = await original(rows, { ...options, [CALL]: batch });
+          const marked =
+            options == null || isPlainObject(options) ? { ...(options as Options), [CALL]: batch } : options;
+          const result = await original(rows, marked, ...rest);
           if (Array.isArray(result)) batch.settle(result);
           const errors = batch.skipped.map(({ error }) => error);
           if (errors[0] && options?.throwOnValidationError) throw errors[0];
           if (!Array.isArray(result)) result?.mongoose?.validationErrors.push(...errors);
           return result;
         } catch (error) {
-          const {
-            insertedDocs,
-            name,
-            errors = {},
-          } = error as { insertedDocs?: Inserted; name: string; errors?: object };
-          if (Array.isArray(insertedDocs)) batch.settle(insertedDocs);
+          const { name, errors = {} } = error as { name: string; errors?: object };
           const isCause = (row: unknown) =>
             Object.values(batch.documents.get(row)?.errors ?? {}).some((own) => Object.values(errors).includes(own));
           const index = name === 'ValidationError' ? batch.input.findIndex(isCause) : -1;
@@ -151,9 +161,47 @@ async function insertEach(context: Context, rows: readonly Row[], options: Optio
   }
 }
 
-export async function insertMany(seamCall: Call, given: Row[], options: Options = {}): Promise<unknown> {
-  const { model } = seamCall;
-  const batch = options[CALL] ?? new InsertMany([], seamCall.followUps);
+/** The server counts the rows ahead of the one that it refused, but the plugin has taken them back. */
+function withNothingInserted(model: AnyModel, error: unknown, rows: readonly Row[]): unknown {
+  const { writeErrors } = driverError(error);
+  if (!writeErrors?.length) return error;
+  for (const { err } of writeErrors) {
+    // Rows are sent parents first, and in several commands.
+    const key = valueKey(Object(err).op?._id);
+    const index = rows.findLastIndex((row) => valueKey(row._id) === key);
+    if (index >= 0) err.index = index;
+  }
+  return Object.assign(error as object, { result: new Tally(model).result(writeErrors) });
+}
+
+/** Mongoose adds the rows that it takes for inserted to the error, and hands that straight to error middleware. */
+function settlingInsertedDocs(error: unknown, batch: InsertMany): unknown {
+  if (!(error instanceof Error)) return error;
+  return Object.defineProperty(error, 'insertedDocs', {
+    configurable: true,
+    set(value: Inserted) {
+      batch.settle(value);
+      Object.defineProperty(error, 'insertedDocs', { value, enumerable: true, writable: true });
+    },
+  });
+}
+
+export async function insertMany({ model, followUps }: Call, given: Row[], options: Options = {}): Promise<unknown> {
+  const batch = options[CALL] ?? new InsertMany([], followUps);
+  try {
+    return await insertRows(model, given, options, batch);
+  } catch (error) {
+    throw settlingInsertedDocs(error, batch);
+  } finally {
+    if (!options[CALL]) {
+      // A static has called Mongoose's own with other options, so only the post hook, which is next, sees the documents.
+      running.add(batch);
+      setImmediate(() => running.delete(batch));
+    }
+  }
+}
+
+async function insertRows(model: AnyModel, given: Row[], options: Options, batch: InsertMany): Promise<unknown> {
   for (const document of batch.documents.values()) {
     const { innerWrite, target } = (document && peekState(document)) ?? {};
     if (innerWrite) refuseInnerWrite(innerWrite);
@@ -169,13 +217,21 @@ export async function insertMany(seamCall: Call, given: Row[], options: Options 
   });
   const context = await contextOf({ model, followUps: batch.followUps }, options);
   const tally = new Tally(model);
-  batch.skipped = tally.failures;
+  for (const row of rows) batch.tried.add(valueKey(row._id));
   if (options.ordered === false) {
     await insertEach(context, rows, options, batch, tally);
+    for (const failure of tally.failures) batch.skipped.push(failure);
     // A row that the plugin turns down is like one that fails validation. Only the server's refusals make the call fail.
     if (tally.failures.some(({ error }) => !(error instanceof TreeError))) throw tally.error();
   } else if (rows.length > 0) {
-    const done = await submitOne(context, { kind: 'insert', rows, options, describe: (index) => `rows[${index}]` });
+    const done = await submitOne(context, {
+      kind: 'insert',
+      rows,
+      options,
+      describe: (index) => `rows[${index}]`,
+    }).catch((error) => {
+      throw withNothingInserted(model, error, rows);
+    });
     for (const [index, row] of done.rows.entries()) {
       batch.inserted.set(valueKey(row._id), row);
       tally.add({ insertedCount: 1 }, index, row._id);

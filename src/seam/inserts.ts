@@ -1,11 +1,12 @@
 import type { Done } from '../changes/context.js';
 import { submitOne } from '../changes/submit.js';
+import { invalidOption } from '../errors.js';
 import { forgetRequest, peekState, showPlace, targetOf } from '../model/document-state.js';
 import type { AnyDocument, AnyModel } from '../model/internals.js';
 import { settingsOf } from '../model/settings.js';
-import { refuseInnerWrite } from '../plan/edit.js';
+import { type Edit, newRowOf, refuseInnerWrite } from '../plan/edit.js';
 import type { InsertOperation } from '../plan/operations.js';
-import type { Session, WriteOptions } from '../store/driver.js';
+import type { Filter, Session, WriteOptions } from '../store/driver.js';
 import type { Row } from '../store/place.js';
 import { omit } from '../store/values.js';
 import { type Call, contextOf } from './call.js';
@@ -19,6 +20,13 @@ export function ownRow(model: AnyModel, given: Row, document?: AnyDocument): Row
   const row = 'treeInfo' in given || childrenField in given ? omit(given, 'treeInfo', childrenField) : { ...given };
   row._id ??= new model.base.mongo.ObjectId();
   return row;
+}
+
+/** The server would store null as the id, which as a parent's id means that there is none. */
+export function assertUpsertable(filter: Filter, edit: Edit): void {
+  const row = newRowOf(filter, edit);
+  if (row._id === null || (row._id === undefined && '_id' in filter && filter._id === undefined))
+    throw invalidOption('An upsert cannot give a node the _id null. Put a new id in the filter, or use create().');
 }
 
 export function insertOperation(

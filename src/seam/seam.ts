@@ -3,13 +3,16 @@
  * the hooks and the casting, so no option gets past it and nothing above sees a retry.
  */
 
+import { withCallers } from '../errors.js';
 import { aloneInPoolOfOne } from '../lock/pool.js';
+import { withoutOwnParent } from '../model/assignment.js';
 import { withFollowUps } from '../model/context.js';
 import { peekState, stateOf } from '../model/document-state.js';
 import {
   type AnyDocument,
   type AnyModel,
   type AnyQuery,
+  isNew,
   modelOf,
   type Origin,
   routeWrites,
@@ -18,11 +21,12 @@ import {
 import { settingsOf } from '../model/settings.js';
 import type { Filter, Update, WriteOptions } from '../store/driver.js';
 import type { Row } from '../store/place.js';
+import { type Fields, isPlainObject } from '../store/values.js';
 import { bulkWrite, wrapBulkCalls } from './bulk-write.js';
 import type { Call } from './call.js';
 import { applyDelete, type DeleteMethod } from './deletes.js';
 import { insertMany, wrapInsertMany } from './insert-many.js';
-import { insertOne } from './inserts.js';
+import { assertUpsertable, insertOne } from './inserts.js';
 import { inSaveOrder } from './save-order.js';
 import { applyEdit, readEdit, replacementDocuments, type UpdateMethod } from './updates.js';
 
@@ -30,8 +34,11 @@ type Handler = (call: Call, ...args: never[]) => Promise<unknown>;
 
 const editing =
   (method: UpdateMethod): Handler =>
-  (call, filter: Filter, update: Update, options: WriteOptions = {}) =>
-    applyEdit(call, method, filter, readEdit(call.model, method, update), options);
+  (call, filter: Filter, update: Update, options: WriteOptions = {}) => {
+    const edit = readEdit(call.model, method, update);
+    if (options.upsert) assertUpsertable(filter, edit);
+    return applyEdit(call, method, filter, edit, options);
+  };
 const deleting =
   (method: DeleteMethod): Handler =>
   (call, filter: Filter, options: WriteOptions = {}) =>
@@ -58,13 +65,17 @@ const callers = new WeakMap<AnyQuery, AnyDocument>();
 function guard(collection: object): object {
   const guarded = Object.create(collection);
   for (const [method, handle] of Object.entries(HANDLERS)) {
-    guarded[method] = function (this: { [ORIGIN]: Origin }, ...args: never[]) {
+    guarded[method] = async function (this: { [ORIGIN]: Origin }, ...args: never[]) {
       const { model, saving, query } = this[ORIGIN];
       const document = saving ?? (query && callers.get(query));
-      return withFollowUps(model, (own) => {
-        const followUps = (saving && peekState(saving)?.followUps) ?? own;
-        return handle({ model, document, isSave: saving !== undefined, followUps }, ...args);
-      });
+      try {
+        return await withFollowUps(model, (own) => {
+          const followUps = (saving && peekState(saving)?.followUps) ?? own;
+          return handle({ model, document, isSave: saving !== undefined, followUps }, ...args);
+        });
+      } catch (error) {
+        throw withCallers(error);
+      }
     };
   }
   guardedCollections.set(collection, guarded);
@@ -100,7 +111,7 @@ export function installSeam(model: AnyModel): void {
   }
   wrap(model.prototype, 'toBSON', (document: AnyDocument, original: () => Row) => {
     const row = original();
-    if (document.isNew) replacementDocuments.set(row, document);
+    if (isNew(document)) replacementDocuments.set(row, document);
     return row;
   });
   for (const method of ['updateOne', 'replaceOne', 'deleteOne']) {
@@ -108,7 +119,7 @@ export function installSeam(model: AnyModel): void {
       model.prototype,
       method,
       (document: AnyDocument, original: (...args: unknown[]) => AnyQuery, ...args: unknown[]) => {
-        const query = original(...args);
+        const query = original(...args.map((given, index) => (index === 0 ? ownUpdate(document, given) : given)));
         callers.set(query, document);
         return query;
       },
@@ -116,13 +127,27 @@ export function installSeam(model: AnyModel): void {
   }
   const { canNest, beforeMove, afterMove } = settingsOf(model);
   for (const method of ['save', '$save']) {
-    wrap(
-      model.prototype,
-      method,
-      (document: AnyDocument, save: (...args: unknown[]) => Promise<unknown>, ...args: unknown[]) =>
-        document.isNew ? inSaveOrder(document, () => save(...args)) : save(...args),
-    );
+    wrap(model.prototype, method, saveInOrder);
     if (canNest || beforeMove || afterMove) wrap(model.prototype, method, saveThenFollowUp);
+  }
+}
+
+function ownUpdate(document: AnyDocument, update: unknown): unknown {
+  if (!isPlainObject(update)) return update;
+  const fields = withoutOwnParent(document, update);
+  return fields.$set ? { ...fields, $set: withoutOwnParent(document, fields.$set as Fields) } : fields;
+}
+
+async function saveInOrder(
+  document: AnyDocument,
+  save: (...args: unknown[]) => Promise<unknown>,
+  ...args: unknown[]
+): Promise<unknown> {
+  try {
+    return await (isNew(document) ? inSaveOrder(document, () => save(...args)) : save(...args));
+  } catch (error) {
+    // Mongoose 8 saves through callbacks, which hide the callers from the collection.
+    throw withCallers(error, true);
   }
 }
 

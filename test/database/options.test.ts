@@ -20,6 +20,7 @@ test.each([
   [{}, { children: [String] }, 'childrenField'],
   [{}, { parent: String }, 'parentField'],
   [{}, { parentId: Number }, 'parentField'],
+  [{}, { _id: [String] }, '_id'],
 ])('the options %j on %j throw, and the message names %s', async (options, fields, word) => {
   const error = await errorOf(() => db.schema(options, fields));
   expect([error.code, error.message]).toEqual(['TREE_INVALID_OPTION', expect.stringContaining(word)]);
@@ -124,10 +125,10 @@ describe('applying the plugin', () => {
     expect([await db.shape(Node), (await Node.listIndexes()).length]).toEqual(['a(b)', 4]);
   });
 
-  test('to a subdocument gets a clear error', async () => {
+  test('to a subdocument makes its tree calls fail clearly', async () => {
     const Owner = await db.compile(new Schema({ items: [db.schema()] }));
-    expect((await errorOf(() => Owner.create({ items: [{ name: 'a' }] }))).message).toContain('not on a subdocument');
-    expect(await db.docs(Owner)).toEqual([]);
+    const { items } = await Owner.create({ items: [{ name: 'a' }] });
+    expect((await errorOf(() => items[0].getChildren())).message).toContain('not on a subdocument');
   });
 
   test('survives cloning and adding the schema, and one schema serves two models', async () => {

@@ -44,6 +44,16 @@ describe('sorting by nvDivDv is exact', () => {
     expect(names((await owner.populate({ path: 'nodes', options: { sort: field } })).nodes)).toBe(ORDER);
   });
 
+  test('inside $facet, and after stages that change only other fields', async () => {
+    const facet = Object.freeze({
+      up: Object.freeze([{ $unset: 'leaf' }, { $project: { __v: 0 } }, { $sort: { nvDivDv: 1 } }]),
+      down: [{ $set: { tags: [1] } }, { $unwind: '$tags' }, { $sort: { 'treeInfo.nvDivDv': -1 } }],
+      reshaped: [{ $project: { name: 1, nvDivDv: '$name' } }, { $sort: { nvDivDv: 1 } }],
+    });
+    const [{ up, down, reshaped }] = await Node.aggregate([{ $match: leaves }, { $facet: facet }]);
+    expect([up, down, reshaped].map(names)).toEqual([ORDER, REVERSED, '1,10,100,2,9']);
+  });
+
   test('but not after a stage that reshapes the documents', async () => {
     const reshaped = [{ $match: leaves }, { $project: { name: 1, nvDivDv: '$name' } }, { $sort: { nvDivDv: 1 } }];
     expect(names(await Node.aggregate(reshaped))).toBe('1,10,100,2,9');
