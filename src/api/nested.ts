@@ -1,4 +1,4 @@
-/** `getTree`: one query, nested in memory. */
+/** `getTree`: fetches the nodes, and nests them in memory. */
 import { notBuilt } from '../errors.js';
 import { parentSortKey } from '../keys/sort-key.js';
 import { type CallOptions, readOptions } from '../model/arguments.js';
@@ -10,15 +10,16 @@ import {
   modelOf,
   setVirtualValue,
 } from '../model/internals.js';
-import { fieldOf, idOf, sessionOption, treeNamedBy } from '../model/references.js';
-import { siblingOrder } from '../model/schema.js';
+import { fieldOf, treeNamedBy } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
 import { SORT_KEY } from '../store/place.js';
-import { type Fields, isPlainObject, isWithin, sameValue } from '../store/values.js';
-import { subtreeRead, withinDepth } from './reads.js';
-import { buildQuery, queryFrom } from './tree-query.js';
+import { type Fields, isPlainObject, isWithin, sameValue, valueKey } from '../store/values.js';
+import { pageLevels } from './levels.js';
+import { search } from './search.js';
+import { type Source, subtree, wholeTree } from './source.js';
+import { orderOf, type Read, rowsOf } from './tree-query.js';
 
-const OPTIONS = ['maxDepth', 'filter', 'select', 'populate', 'lean', 'session'] as const;
+const OPTIONS = ['maxDepth', 'order', 'levels', 'match', 'filter', 'select', 'populate', 'lean', 'session'] as const;
 
 /** Nesting goes by sort key, which neither populating nor a string id's collation can disturb. */
 function selectWithSortKey(query: AnyQuery, select: string | Fields): void {
@@ -35,14 +36,6 @@ function selectWithSortKey(query: AnyQuery, select: string | Fields): void {
   );
   if (includes.length > 0 && !includes.some((name) => isWithin(SORT_KEY, name))) fields[SORT_KEY] = 1;
   query.projection(fields);
-}
-
-async function fetchNodes(query: AnyQuery, { filter, select, populate, lean }: CallOptions): Promise<Fields[]> {
-  if (filter) query.and([filter as never]);
-  if (select) selectWithSortKey(query, select);
-  if (populate) query.populate(populate);
-  if (lean) query.lean(lean);
-  return (await query) as Fields[];
 }
 
 /** Mongoose leaves virtuals out of its output unless asked, but a tree without its children is no tree. */
@@ -81,37 +74,54 @@ function nest(nodes: readonly Fields[], childrenField: string): Fields[] {
   return familyOf('');
 }
 
+/** The nodes that a call returns, with siblings in order. */
+async function fetchNodes(source: Source, options: CallOptions): Promise<Fields[]> {
+  const { match, levels, select, populate, lean } = options;
+  const sort = orderOf(source.model, options.order);
+  const fetch = async (read: Read) => {
+    const query = source.query(read);
+    if (select) selectWithSortKey(query, select);
+    if (populate) query.populate(populate);
+    if (lean) query.lean(lean);
+    return (await query) as Fields[];
+  };
+  if (!levels)
+    return match ? search(source, match, (filter) => fetch({ filter, sort })) : fetch({ ...source.all, sort });
+
+  const found = match && (await search(source, match, (filter) => rowsOf(source.query({ filter, sort: {} }), ['_id'])));
+  const ids = await pageLevels(
+    source,
+    levels,
+    options,
+    found?.map((row) => row._id),
+  );
+  if (ids.length === 0) return [];
+  const nodes = await fetch({ filter: { _id: { $in: ids } }, sort: {} });
+  const byId = new Map(nodes.map((node) => [valueKey(fieldOf(node, '_id')), node]));
+  return ids.map((id) => byId.get(valueKey(id))).filter((node) => node !== undefined);
+}
+
 export const nestedStatics = {
   async getTree(this: AnyModel, given?: unknown) {
     const options = readOptions('getTree', given, ...OPTIONS, 'scope');
-    const settings = settingsOf(this);
-    const tree = treeNamedBy(this, 'getTree', options.scope);
-    const query = buildQuery(this, tree, sessionOption(options), {
-      filter: withinDepth(options.maxDepth),
-      sort: siblingOrder(settings),
-    });
-    return nest(await fetchNodes(query, options), settings.childrenField);
+    const source = wholeTree(this, treeNamedBy(this, 'getTree', options.scope), options);
+    return nest(await fetchNodes(source, options), settingsOf(this).childrenField);
   },
 };
 
 export const nestedMethods = {
   async getTree(this: AnyDocument, given?: unknown) {
     const options = readOptions('getTree', given, ...OPTIONS);
-    const settings = settingsOf(modelOf(this));
-    const { childrenField } = settings;
+    const { childrenField } = settingsOf(modelOf(this));
     if (this.isNew) {
       if (options.lean) return { ...this.toObject(), [childrenField]: [] };
       setVirtualValue(this, childrenField, []);
       outputChildren(this, childrenField);
       return this;
     }
-    const query = queryFrom(this, options, () => ({
-      ...subtreeRead(this, { ...options, includeSelf: true }),
-      sort: siblingOrder(settings),
-    }));
-    const nodes = await fetchNodes(query, options);
+    const source = subtree(this, options);
+    const nodes = await fetchNodes(source, options);
     nest(nodes, childrenField);
-    const id = idOf(modelOf(this), this);
-    return nodes.find((node) => sameValue(fieldOf(node, '_id'), id)) ?? null;
+    return nodes.find((node) => sameValue(fieldOf(node, '_id'), source.topId)) ?? null;
   },
 };

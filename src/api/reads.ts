@@ -3,7 +3,7 @@ import { notFound } from '../errors.js';
 import { type CallOptions, readOptions } from '../model/arguments.js';
 import { type AnyDocument, type AnyModel, type AnyQuery, filterOf, isDocument, modelOf } from '../model/internals.js';
 import { baseModelOf, layoutOf, openStore } from '../model/open.js';
-import { idOf, idsOf, sessionFor, sessionOption, treeNamedBy, treeOfDocument } from '../model/references.js';
+import { idOf, idsOf, sessionFor, sessionOption, treeNamedBy } from '../model/references.js';
 import { siblingOrder } from '../model/schema.js';
 import { settingsOf } from '../model/settings.js';
 import { uniqueBy } from '../store/lists.js';
@@ -11,16 +11,21 @@ import { CHILD_COUNT, DEPTH, SORT_KEY, type Tree } from '../store/place.js';
 import { Reader } from '../store/reader.js';
 import { type Fields, type Sort, valueKey } from '../store/values.js';
 import { loadedAncestors, loadedParentId, loadedSortKey } from './loaded.js';
+import { getSubtreeTotals } from './totals.js';
 import {
   buildQuery,
   childrenOf,
+  commonTree,
   descendantsOf,
   KEY_ORDER,
   NOTHING,
   queryFrom,
   queryOf,
   type Read,
+  sharedOptions,
   trust,
+  unknownScope,
+  visibleRows,
 } from './tree-query.js';
 
 function about(node: AnyDocument) {
@@ -30,16 +35,18 @@ function about(node: AnyDocument) {
 }
 
 /** `pick` chooses among the ancestors' ids. Those of an unsaved node may first have to be looked up. */
-function amongAncestors(node: AnyDocument, pick: (ids: unknown[]) => unknown[]): Read {
+function amongAncestors(node: AnyDocument, tree: Tree | undefined, pick: (ids: unknown[]) => unknown[]): Read {
   const { model, settings } = about(node);
   const { ids, isWhole } = loadedAncestors(node, settings.parentField);
   const filter = { _id: { $in: pick(ids) } };
   if (isWhole) return { filter };
   const prepare = async (query: AnyQuery) => {
-    const reader = new Reader(await openStore(model), sessionFor(model, query.getOptions()));
-    const [known] = (await reader.byIds(ids.slice(0, 1))).values();
-    const above = known ? reader.store.layout.nodeOf(known).ids.slice(0, -1) : [];
-    (filterOf(query).$and as Fields[])[0] = trust(model, { _id: { $in: pick([...above, ...ids]) } });
+    const layout = layoutOf(model);
+    const [known] = (await visibleRows(model, tree, sharedOptions(query), ids.slice(0, 1))).values();
+    if (!known) return;
+    const parent = layout.nodeOf(known);
+    const whole = { ...layout.inTree(parent.tree), _id: { $in: pick([...parent.ids, ...ids.slice(1)]) } };
+    (filterOf(query).$and as Fields[])[0] = trust(model, whole);
   };
   return { filter, prepare };
 }
@@ -49,23 +56,34 @@ function descendantOrder(model: AnyModel): Sort {
   return settings.order ? { [DEPTH]: 1, ...siblingOrder(settings) } : KEY_ORDER;
 }
 
-export function subtreeRead(node: AnyDocument, options: CallOptions): Read {
+function subtreeRead(node: AnyDocument, options: CallOptions): Read {
   const { model, id } = about(node);
   return node.isNew ? { filter: NOTHING } : descendantsOf(model, [id], options);
 }
 
+/** The nodes after or before a node's place as loaded. The node itself may have moved there since. */
+function beyond(node: AnyDocument, direction: 1 | -1): Fields {
+  return { [SORT_KEY]: { [direction === 1 ? '$gt' : '$lt']: loadedSortKey(node) }, _id: { $ne: about(node).id } };
+}
+
 function neighbour(node: AnyDocument, call: string, options: unknown, direction: 1 | -1): AnyQuery {
-  const { model, id, parentId } = about(node);
+  const { model, parentId } = about(node);
   return queryFrom(node, readOptions(call, options, 'session'), (tree) => {
     // An unsaved node will be the last child.
-    const beyond = node.isNew
-      ? direction === 1 && NOTHING
-      : { [SORT_KEY]: { [direction === 1 ? '$gt' : '$lt']: loadedSortKey(node) }, _id: { $ne: id } };
+    const side = node.isNew ? direction === 1 && NOTHING : beyond(node, direction);
     return {
       one: true,
-      filter: { ...childrenOf(model, tree, parentId()), ...beyond },
+      filter: { ...childrenOf(model, tree, parentId()), ...side },
       sort: { [SORT_KEY]: direction },
     };
+  });
+}
+
+function inDisplayOrder(node: AnyDocument, call: string, options: unknown, direction: 1 | -1): AnyQuery {
+  return queryFrom(node, readOptions(call, options, 'session'), (tree) => {
+    const filter = beyond(node, direction);
+    if (!tree) throw unknownScope(modelOf(node), "A node's neighbours");
+    return { one: true, filter, sort: { [SORT_KEY]: direction } };
   });
 }
 
@@ -80,8 +98,8 @@ export const readMethods = {
 
   getRoot(this: AnyDocument, options?: unknown) {
     const { id } = about(this);
-    return queryFrom(this, readOptions('getRoot', options, 'session'), () => ({
-      ...amongAncestors(this, (ids) => [ids[0] ?? id]),
+    return queryFrom(this, readOptions('getRoot', options, 'session'), (tree) => ({
+      ...amongAncestors(this, tree, (ids) => [ids[0] ?? id]),
       one: true,
     }));
   },
@@ -89,7 +107,10 @@ export const readMethods = {
   getAncestors(this: AnyDocument, given?: unknown) {
     const options = readOptions('getAncestors', given, 'includeSelf', 'session');
     const self = options.includeSelf ? [about(this).id] : [];
-    return queryFrom(this, options, () => ({ ...amongAncestors(this, (ids) => [...ids, ...self]), sort: KEY_ORDER }));
+    return queryFrom(this, options, (tree) => ({
+      ...amongAncestors(this, tree, (ids) => [...ids, ...self]),
+      sort: KEY_ORDER,
+    }));
   },
 
   getChildren(this: AnyDocument, given?: unknown) {
@@ -131,16 +152,19 @@ export const readMethods = {
   getNextSibling(this: AnyDocument, options?: unknown) {
     return neighbour(this, 'getNextSibling', options, 1);
   },
+
+  getPrevious(this: AnyDocument, options?: unknown) {
+    return inDisplayOrder(this, 'getPrevious', options, -1);
+  },
+
+  getNext(this: AnyDocument, options?: unknown) {
+    return inDisplayOrder(this, 'getNext', options, 1);
+  },
 };
 
-/** The tree that all the nodes are in, if that can be told without a query. */
-function commonTree(model: AnyModel, call: string, nodes: unknown, scope: Fields | undefined): Tree | undefined {
-  if (scope || !layoutOf(model).isScoped) return treeNamedBy(model, call, scope);
-  const trees = [nodes].flat().map((node) => (isDocument(node) ? treeOfDocument(node) : undefined));
-  return trees.every((tree) => tree?.key === trees[0]?.key) ? trees[0] : undefined;
-}
-
 export const readStatics = {
+  getSubtreeTotals,
+
   getRoots(this: AnyModel, given?: unknown) {
     const options = readOptions('getRoots', given, 'scope', 'session');
     const tree = treeNamedBy(this, 'getRoots', options.scope);
@@ -163,10 +187,15 @@ export const readStatics = {
   },
 
   async getCommonAncestor(this: AnyModel, nodes: unknown, given?: unknown) {
-    const options = readOptions('getCommonAncestor', given, 'session');
+    const options = readOptions('getCommonAncestor', given, 'scope', 'session');
     const ids = idsOf(this, nodes);
+    const tree = commonTree(this, 'getCommonAncestor', nodes, options.scope);
+    const rows = await visibleRows(this, tree, sessionOption(options), ids);
+    // The caller has already seen a document that is hidden by now, or has left its tree.
+    const loaded = options.scope ? [] : [nodes].flat().filter((node) => isDocument(node) && !node.isNew);
+    const strayed = idsOf(this, loaded).filter((id) => !rows.has(valueKey(id)));
     const reader = new Reader(await openStore(this), sessionFor(this, options));
-    const rows = await reader.byIds(ids);
+    for (const [key, row] of await reader.byIds(strayed)) rows.set(key, row);
     const places = ids.map((id) => {
       const row = rows.get(valueKey(id));
       if (!row) throw notFound('node', id);

@@ -45,6 +45,13 @@ export function checkOptions<Options>(call: string, given: unknown, checks: Reco
   return given as Partial<Options>;
 }
 
+/** How `getTree` pages the children of each parent at one depth. */
+export interface Level {
+  order?: unknown;
+  skip?: number;
+  limit?: number;
+}
+
 /** An option means the same in every call that has it. */
 export interface CallOptions {
   session?: Session | null;
@@ -52,6 +59,11 @@ export interface CallOptions {
   includeSelf?: boolean;
   maxDepth?: number;
   filter?: Filter;
+  match?: Filter;
+  levels?: readonly Level[];
+  sum?: string;
+  from?: unknown;
+  via?: string;
   select?: string | Fields;
   populate?: string;
   lean?: boolean;
@@ -75,12 +87,27 @@ export interface CallOptions {
   onProgress?: (progress: { checked: number; changed: number }) => unknown;
 }
 
+/** Throws for a wrong option inside the level, so that the error names it. */
+function isLevel(value: unknown): boolean {
+  if (!isPlainObject(value)) return false;
+  checkOptions('a level', value, { order: isSort, skip: isWholeNumber(0), limit: isWholeNumber(0) });
+  return true;
+}
+
 const CALL_OPTIONS = {
   session: ['a session', (value) => value === null || typeof Object(value).inTransaction === 'function'],
   scope: isObject,
   includeSelf: isBoolean,
   maxDepth: isWholeNumber(0),
   filter: isObject,
+  match: isObject,
+  levels: [
+    'an array with a { order, skip, limit } for each level',
+    (value) => Array.isArray(value) && value.length > 0 && Array.from(value).every(isLevel),
+  ],
+  sum: isString,
+  from: ['a model', (value) => typeof value === 'function' && 'modelName' in value],
+  via: isString,
   select: isStringOrObject,
   populate: isStringOrObject,
   lean: ['a boolean or an object', (value) => typeof value === 'boolean' || isPlainObject(value)],

@@ -1,0 +1,54 @@
+/** The `levels` option of `getTree`. */
+import { notBuilt } from '../errors.js';
+import type { CallOptions, Level } from '../model/arguments.js';
+import { layoutOf } from '../model/open.js';
+import { CHILD_COUNT, PATH, type Row, SORT_KEY } from '../store/place.js';
+import { type Fields, omit, valueKey } from '../store/values.js';
+import type { Source } from './source.js';
+import { childrenOf, orderOf, rowsOf } from './tree-query.js';
+
+/** One page of each parent's children. The server can cut only one page a query, so several are cut here. */
+async function pagesUnder(source: Source, parentIds: unknown[], level: Level, among: Fields): Promise<Row[]> {
+  const { model, tree } = source;
+  const { skip = 0, limit } = level;
+  const { parentField, scopeFields } = layoutOf(model);
+  const fields = [parentField, SORT_KEY, CHILD_COUNT];
+  const sort = omit(orderOf(model, level.order), ...scopeFields);
+  if (parentIds.length === 1) {
+    const query = source.query({ filter: { ...childrenOf(model, tree, parentIds[0]), ...among }, sort }).skip(skip);
+    return rowsOf(limit === undefined ? query : query.limit(limit), fields);
+  }
+
+  const filter = { [parentField]: { $in: parentIds }, ...(!tree && { [PATH]: { $in: parentIds } }), ...among };
+  // Family by family, as the index of children has them.
+  const rows = await rowsOf(source.query({ filter, sort: { [parentField]: sort[SORT_KEY] ?? 1, ...sort } }), fields);
+  const families = new Map(parentIds.map((id) => [valueKey(id), [] as Row[]]));
+  for (const row of rows) families.get(valueKey(row[parentField]))?.push(row);
+  return [...families.values()].flatMap((family) => family.slice(skip).slice(0, limit));
+}
+
+/** The ids of the top and of every node on a page, with siblings in order. One query a level. */
+export async function pageLevels(
+  source: Source,
+  levels: readonly Level[],
+  { order, maxDepth = Number.POSITIVE_INFINITY }: CallOptions,
+  candidates: unknown[] | undefined,
+): Promise<unknown[]> {
+  if (candidates?.length === 0) return [];
+  const among = candidates ? { _id: { $in: candidates } } : {};
+  const chosen = new Map<string, unknown>(source.topId === null ? [] : [[valueKey(source.topId), source.topId]]);
+  let parentIds = [source.topId];
+  for (let depth = 0; depth < maxDepth && parentIds.length > 0; depth++) {
+    const level = levels[Math.min(depth, levels.length - 1)] as Level;
+    if (level.limit === 0) break;
+    const rows = await pagesUnder(source, parentIds, { ...level, order: level.order ?? order }, among);
+    parentIds = [];
+    for (const { _id, treeInfo } of rows) {
+      if (treeInfo?.sortKey === undefined) throw notBuilt([_id]);
+      // A node that moves down meanwhile is met twice, and a damaged tree may have a cycle.
+      if (treeInfo.childCount > 0 && !chosen.has(valueKey(_id))) parentIds.push(_id);
+      chosen.set(valueKey(_id), _id);
+    }
+  }
+  return [...chosen.values()];
+}

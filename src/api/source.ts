@@ -1,0 +1,42 @@
+/** What one call of `getTree` reads from: a whole tree, or a node's subtree. */
+import { notBuilt } from '../errors.js';
+import type { CallOptions } from '../model/arguments.js';
+import { type AnyDocument, type AnyModel, type AnyQuery, modelOf } from '../model/internals.js';
+import { baseModelOf } from '../model/open.js';
+import { idOf, sessionOption, treeOfDocument } from '../model/references.js';
+import type { Tree } from '../store/place.js';
+import { isUnbuilt } from './loaded.js';
+import { withinDepth } from './reads.js';
+import { buildQuery, childrenOf, descendantsOf, type Read } from './tree-query.js';
+
+export interface Source {
+  readonly model: AnyModel;
+  readonly tree: Tree | undefined;
+  /** The id of the node that the call starts from, or null. */
+  readonly topId: unknown;
+  /** Every node down to `maxDepth`, with the top. */
+  readonly all: Read;
+  /** Adds the call's scope, session and `filter` to a read. */
+  query(read: Read): AnyQuery;
+}
+
+function sourceOf(start: Omit<Source, 'query'>, options: CallOptions, node?: AnyDocument): Source {
+  const query = (read: Read) => {
+    const built = buildQuery(start.model, start.tree, sessionOption(options, node), read);
+    return options.filter ? built.and([options.filter as never]) : built;
+  };
+  return { ...start, query };
+}
+
+export function wholeTree(model: AnyModel, tree: Tree, options: CallOptions): Source {
+  const filter = options.maxDepth === 1 ? childrenOf(model, tree, null) : withinDepth(options.maxDepth);
+  return sourceOf({ model, tree, topId: null, all: { filter } }, options);
+}
+
+export function subtree(node: AnyDocument, options: CallOptions): Source {
+  const model = baseModelOf(modelOf(node));
+  const topId = idOf(model, node);
+  if (isUnbuilt(node)) throw notBuilt([topId]);
+  const all = descendantsOf(model, [topId], { ...options, includeSelf: true });
+  return sourceOf({ model, tree: treeOfDocument(node), topId, all }, options, node);
+}

@@ -1,0 +1,114 @@
+/** `getSubtreeTotals`: counts and sums over subtrees. */
+import type { Schema } from 'mongoose';
+import { invalidOption, notFound } from '../errors.js';
+import { type CallOptions, readOptions } from '../model/arguments.js';
+import { type AnyModel, type AnyQuery, filterOf } from '../model/internals.js';
+import { layoutOf } from '../model/open.js';
+import { castField, idsOf, sessionOption } from '../model/references.js';
+import { type Filter, PLAIN_TYPES } from '../store/driver.js';
+import { uniqueBy } from '../store/lists.js';
+import { PATH } from '../store/place.js';
+import { FULL_BATCH } from '../store/reader.js';
+import { type Fields, valueKey } from '../store/values.js';
+import { commonTree, visibleRows } from './tree-query.js';
+
+/** A part of the totals of each of its owners, which are nodes' ids. The sum may be of any numeric BSON type. */
+interface Share {
+  owners: unknown[];
+  count: number;
+  sum: unknown;
+}
+
+/** A node's id with those of its ancestors. */
+const LINEAGE = { $concatArrays: [`$${PATH}`, ['$_id']] };
+
+function assertField(model: AnyModel, option: string, field: string | undefined): void {
+  if (field === undefined) return;
+  const schemas: Schema[] = [model, ...Object.values(model.discriminators ?? {})].map(({ schema }) => schema);
+  if (/^[^$]/.test(field) && schemas.some((schema) => schema.path(field) || schema.get('strict') === false)) return;
+  throw invalidOption(
+    `The option "${option}" of getSubtreeTotals() names "${field}", not a path of ${model.modelName}.`,
+  );
+}
+
+/** Mongoose neither sanitizes nor casts a pipeline, so a query does that for the caller's filter. */
+function castFilter(model: AnyModel, filter: Filter = {}): Filter {
+  const query = model.find().and([filter as never]) as unknown as AnyQuery;
+  if (model.db.get('sanitizeFilter') ?? model.base.get('sanitizeFilter'))
+    model.base.sanitizeFilter(filterOf(query) as Fields);
+  query.cast(model as never);
+  return filterOf(query);
+}
+
+function aggregate<Result>(model: AnyModel, options: CallOptions, pipeline: Fields[]): Promise<Result[]> {
+  const all = { ...PLAIN_TYPES, ...sessionOption(options), batchSize: FULL_BATCH };
+  return model.aggregate<Result>(pipeline as never[], all as Fields).exec();
+}
+
+/** The inner `$sum` adds up a field that holds an array. */
+const amountOf = ({ sum }: CallOptions) => (sum === undefined ? { $literal: 0 } : { $sum: `$${sum}` });
+
+function sharesOfNodes(model: AnyModel, inSubtrees: Filter, ids: unknown[], options: CallOptions): Promise<Share[]> {
+  // A collation would put the ids "a" and "A" in one group, but not their hashes.
+  const owner = layoutOf(model).isCollated ? ['$owner', { $toHashedIndexKey: '$owner' }] : '$owner';
+  return aggregate(model, options, [
+    { $match: { $and: [inSubtrees, castFilter(model, options.filter)] } },
+    { $project: { owner: LINEAGE, amount: amountOf(options) } },
+    { $unwind: '$owner' },
+    { $match: { owner: { $in: ids } } },
+    { $group: { _id: owner, owners: { $first: '$owner' }, count: { $sum: 1 }, sum: { $sum: '$amount' } } },
+    { $set: { owners: ['$owners'] } },
+  ]);
+}
+
+/** The two are joined here, as a `$lookup` would pass by middleware and cannot reach another connection. */
+async function sharesOfOthers(model: AnyModel, inSubtrees: Filter, options: CallOptions): Promise<Share[]> {
+  const [from, via] = [options.from as AnyModel, options.via as string];
+  const filter = castFilter(from, options.filter);
+  const nodes = await aggregate<{ _id: unknown; lineage: unknown[] }>(model, options, [
+    { $match: inSubtrees },
+    { $project: { lineage: LINEAGE } },
+  ]);
+  const pointers = nodes.map(({ _id }) => castField(from, via, _id, `For ${from.modelName}'s ${via}, a node's id`));
+  const lineages = new Map(nodes.map(({ lineage }, index) => [valueKey(pointers[index]), lineage]));
+  const groups = await aggregate<Omit<Share, 'owners'> & { _id: unknown }>(from, options, [
+    { $match: { $and: [{ [via]: { $in: pointers } }, filter] } },
+    { $group: { _id: `$${via}`, count: { $sum: 1 }, sum: { $sum: amountOf(options) } } },
+  ]);
+  return groups.map(({ _id, count, sum }) => {
+    const owners = [_id].flat(Number.POSITIVE_INFINITY).flatMap((pointer) => lineages.get(valueKey(pointer)) ?? []);
+    return { owners: uniqueBy(owners, valueKey), count, sum };
+  });
+}
+
+export async function getSubtreeTotals(this: AnyModel, nodes: unknown, given?: unknown) {
+  const options = readOptions('getSubtreeTotals', given, 'filter', 'sum', 'from', 'via', 'scope', 'session');
+  if ((options.from === undefined) !== (options.via === undefined))
+    throw invalidOption("getSubtreeTotals() takes from and via together, as in { from: Product, via: 'category' }.");
+  for (const name of ['via', 'sum'] as const) assertField((options.from ?? this) as AnyModel, name, options[name]);
+  const listed = idsOf(this, nodes);
+  const ids = uniqueBy(listed, valueKey);
+  if (ids.length === 0) return [];
+
+  const layout = layoutOf(this);
+  const tree = commonTree(this, 'getSubtreeTotals', nodes, options.scope);
+  const rows = await visibleRows(this, tree, sessionOption(options), ids);
+  const trees = ids.map((id) => {
+    const row = rows.get(valueKey(id));
+    if (!row) throw notFound('node', id);
+    return layout.nodeOf(row).tree;
+  });
+  const inSubtrees = { ...layout.inAnyOf(trees), $or: [{ _id: { $in: ids } }, { [PATH]: { $in: ids } }] };
+  const shares = await (options.from
+    ? sharesOfOthers(this, inSubtrees, options)
+    : sharesOfNodes(this, inSubtrees, ids, options));
+
+  const totals = new Map(ids.map((id) => [valueKey(id), { count: 0, sum: 0 }]));
+  for (const { owners, count, sum } of shares) {
+    for (const total of owners.flatMap((owner) => totals.get(valueKey(owner)) ?? [])) {
+      total.count += count;
+      total.sum += Number(sum);
+    }
+  }
+  return listed.map((_id) => ({ _id, ...totals.get(valueKey(_id)) }));
+}
