@@ -91,7 +91,7 @@ function install(model: AnyModel): void {
   installSeam(model);
 }
 
-function beforeSave(this: AnyDocument): void {
+function followParent(this: AnyDocument): void {
   followAssignedParent(this);
 }
 
@@ -121,7 +121,7 @@ export function treePlugin<T extends object>(anySchema: object, options?: TreeOp
   extendSchema(schema, settings);
   addQueryHooks(schema, settings);
   addInsertManyHook(schema);
-  schema.pre('save', unskippable(beforeSave));
+  schema.pre('save', unskippable(followParent));
   addCalls(schema.methods, METHODS, (name) => !YIELDING.includes(name) && schema.pathType(name) === 'adhocOrUndefined');
   addCalls(statics, STATICS, (name) => !YIELDING.includes(name));
   statics[SETTINGS] = () => settings;

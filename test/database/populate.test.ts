@@ -48,7 +48,10 @@ describe('ancestors', () => {
   test('leave the path, JSON and save alone', async () => {
     const [bare, stored] = [await Node.findById(n.D), await db.docs(Node)];
     expect(bare.toJSON({ virtuals: true })).not.toHaveProperty('ancestors');
-    for (const node of [await Node.findById(n.D).populate('ancestors'), await bare.$clone().populate('ancestors')]) {
+    for (const node of [
+      await Node.findById(n.D).populate('ancestors'),
+      await (await Node.findById(n.D)).populate('ancestors'),
+    ]) {
       expect([node.toJSON(), node.isModified()]).toEqual([bare.toJSON(), false]);
       expect(names(node.toJSON({ virtuals: true }).ancestors)).toBe('A,B,C');
       await node.set(node.toJSON({ virtuals: true })).save();
