@@ -160,11 +160,18 @@ describe.each(['before', 'after'])('what the application defines %s the plugin',
       for (const name of NAMES) expect(await read(Node, name)).toBe('own');
   });
 
-  test('a list of references named ancestors is populated as its own', async () => {
-    const Node = modelWith(when, (schema, ref) => schema.add({ ancestors: [{ type: 'ObjectId', ref }] }));
-    const { a, b } = await db.plant(Node, 'a,b');
-    const node = await Node.create({ parent: a, ancestors: [b._id] });
-    expect(names((await Node.findById(node).populate('ancestors')).ancestors)).toBe('b');
+  test("a list of references named ancestors is populated as its own, a discriminator's too", async () => {
+    const define = (schema, ref) => schema.add({ ancestors: [{ type: 'ObjectId', ref }] });
+    const [Own, Base] = [modelWith(when, define), modelWith(when, () => {})];
+    const Special = Base.discriminator(`Special${count}`, define(new Schema({}), Base.modelName));
+    for (const [Node, Creator] of [
+      [Own, Own],
+      [Base, Special],
+    ]) {
+      const { a, b } = await db.plant(Node, 'a,b');
+      const node = await Creator.create({ parent: a, ancestors: [b._id] });
+      expect(names((await Node.findById(node).populate('ancestors')).ancestors)).toBe('b');
+    }
   });
 });
 
