@@ -2,10 +2,10 @@ import { defineConfig } from 'vitest/config';
 
 const NEWEST = { 'mongoose 9': 'mongoose', 'mongoose 8': 'mongoose8' };
 const OLDEST = { 'oldest mongoose 9': 'mongoose9-oldest', 'oldest mongoose 8': 'mongoose8-oldest' };
-const LONG = 'crashes,races,random,real-trees,upgrades';
+const LONG = 'crashes,races,random,real-trees,stalls,upgrades';
 
 export default defineConfig(({ mode }) => {
-  const isStress = mode === 'stress';
+  const isStress = mode === 'stress' || process.env.TREE_STRESS === '1';
   const timeout = isStress ? 900_000 : 120_000;
   const project = (name: string, include: string, env = {}, exclude: string[] = []) => ({
     test: {
@@ -18,7 +18,7 @@ export default defineConfig(({ mode }) => {
       isolate: false,
     },
   });
-  const files = isStress ? `{${LONG},sorting}` : '*';
+  const files = mode === 'stress' ? `{${LONG},sorting,soak}` : '*';
   const onServer = ([name, mongoose]: string[], topology: string, exclude: string[] = []) =>
     project(
       `${name}, ${topology}`,
@@ -32,13 +32,17 @@ export default defineConfig(({ mode }) => {
   const twoPairs = [onServer(nine, 'replica set'), onServer(eight, 'standalone')];
   const allPairs = [...twoPairs, onServer(nine, 'standalone', long), onServer(eight, 'replica set', long)];
   const commandLine = project('cli', 'test/cli/*.test.ts', { TREE_MONGOOSE: nine[1], TREE_TOPOLOGY: 'replica set' });
+  const reallySharded = project('sharded collections', 'test/sharded/*.test.ts', {
+    TREE_MONGOOSE: nine[1],
+    TREE_TOPOLOGY: 'sharded cluster',
+  });
   const projects = {
     package: [project('package', 'test/package/*.test.ts')],
     browser: [project('browser', 'test/browser/*.test.ts')],
     stress: allPairs,
     oldest: allPairs,
     servers: twoPairs,
-    sharded: [onServer(nine, 'sharded cluster')],
+    sharded: [onServer(nine, 'sharded cluster'), reallySharded],
   }[mode] ?? [project('unit', 'test/unit/*.test.ts'), commandLine, ...allPairs];
   return { test: { projects, provide: { mode }, globalSetup: 'test/support/global-setup.ts', maxWorkers: 3 } };
 });

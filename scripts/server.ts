@@ -26,6 +26,8 @@ export interface ServerOptions {
   routers?: number;
   /** Server parameters. On a cluster, `enableTestCommands` reaches the routers too. */
   parameters?: Record<string, unknown>;
+  /** Whether a replica set asks for a password. Its URI then has that of its root user. */
+  auth?: boolean;
   /** Whether to keep the version to oneself. */
   quiet?: boolean;
 }
@@ -92,7 +94,8 @@ class Deployment {
   }
 
   replicaSet(name: string, args: string[] = [], count = this.options.members ?? 1): Promise<string> {
-    const replSet = { name, count, configSettings: { electionTimeoutMillis: 2000 } };
+    const auth = { enable: this.options.auth === true, customRootName: 'root', customRootPwd: 'root' };
+    const replSet = { name, count, auth, configSettings: { electionTimeoutMillis: 2000 } };
     const instanceOpts = Array.from({ length: count }, () => this.instance(args));
     return this.start(new MongoMemoryReplSet({ binary: this.binary, replSet, instanceOpts }));
   }
@@ -165,7 +168,7 @@ export async function startServer(topology: Topology, options: ServerOptions = {
   try {
     if (topology === 'sharded cluster') return { ...(await deployment.cluster()), version, stop };
     const uri = await (topology === 'standalone' ? deployment.standalone() : deployment.replicaSet('set'));
-    return { uri, version, shards: {}, stop };
+    return { uri: options.auth ? uri.replace('//', '//root:root@') : uri, version, shards: {}, stop };
   } catch (error) {
     deployment.remove();
     throw error;

@@ -1,3 +1,4 @@
+import { withFreshReads } from '../lock/cluster.js';
 import { readOptions } from '../model/arguments.js';
 import { withContext } from '../model/context.js';
 import type { AnyModel } from '../model/internals.js';
@@ -5,6 +6,7 @@ import { openStore } from '../model/open.js';
 import { scopeValues, sessionFor } from '../model/references.js';
 import { rebuildTrees } from '../repair/trees.js';
 import { verifyTrees } from '../repair/verify.js';
+import type { Session } from '../store/driver.js';
 import { Reader } from '../store/reader.js';
 import { readSort } from './targets.js';
 
@@ -12,8 +14,12 @@ export const checkStatics = {
   async verifyTree(this: AnyModel, given?: unknown) {
     const options = readOptions('verifyTree', given, 'scope', 'session');
     const scope = scopeValues(this, options.scope);
-    const reader = new Reader(await openStore(this), sessionFor(this, options));
-    return verifyTrees(reader, await reader.trees(scope));
+    const [store, session] = [await openStore(this), sessionFor(this, options)];
+    const verify = async (inSession: Session | undefined) => {
+      const reader = new Reader(store, inSession);
+      return verifyTrees(reader, await reader.trees(scope));
+    };
+    return session?.inTransaction() ? verify(session) : withFreshReads(store, session, verify);
   },
 
   async rebuildTree(this: AnyModel, given?: unknown) {

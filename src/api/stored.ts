@@ -14,7 +14,7 @@ type Role = 'node' | 'parent' | 'target';
 const loadedTreeOf = (node: unknown) => (isDocument(node) && !node.isNew ? treeOfDocument(node) : undefined);
 
 /**
- * The fields that place these nodes, as they are stored now. `near` is a document that is likely to be in their tree.
+ * The fields that place these nodes, as they are stored now. `near` is their likely tree, or a document in it.
  * A node in a tree that no loaded document vouches for must get past the model's query middleware.
  */
 export async function storedRows(
@@ -22,13 +22,17 @@ export async function storedRows(
   nodes: readonly unknown[],
   options: CallOptions,
   role: Role = 'node',
-  near?: AnyDocument,
+  near?: AnyDocument | Tree,
 ): Promise<Row[]> {
   const store = await openStore(model);
   const session = sessionFor(model, options, role === 'node' ? nodes.find(isDocument) : undefined);
   const ids = nodes.map((node) => idOf(model, node));
   const known = [...nodes, near].flatMap((node) => loadedTreeOf(node) ?? []);
-  const slice = await lookUp(store, session, { operations: [], ids, likelyTree: known[0] });
+  const slice = await lookUp(store, session, {
+    operations: [],
+    ids,
+    likelyTree: known[0] ?? (isDocument(near) ? undefined : near),
+  });
   const rows = ids.map((id) => slice.rows.get(valueKey(id)));
   const vouched = new Set(known.map(({ key }) => key));
   const foreign = rows.filter((row): row is Row =>
@@ -45,7 +49,7 @@ export async function storedRow(
   node: unknown,
   options: CallOptions,
   role?: Role,
-  near?: AnyDocument,
+  near?: AnyDocument | Tree,
 ): Promise<Row> {
   return (await storedRows(model, [node], options, role, near))[0] as Row;
 }
@@ -61,8 +65,9 @@ export async function treeAround(
   const id = parentIdFrom(model, node);
   const layout = layoutOf(model);
   if (id === null || !layout.isScoped) return treeNamedBy(model, call, options.scope);
-  const tree = layout.treeOf(await storedRow(model, node, options, role));
-  if (!options.scope || treeNamedBy(model, call, options.scope).key === tree.key) return tree;
+  const named = options.scope && treeNamedBy(model, call, options.scope);
+  const tree = layout.treeOf(await storedRow(model, node, options, role, named));
+  if (!named || named.key === tree.key) return tree;
   throw new TreeError(
     'TREE_SCOPE_MISMATCH',
     `Node ${id} is not in the scope given. Pass the node or the scope alone.`,

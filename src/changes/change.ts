@@ -12,6 +12,7 @@ import { measure, passedLimit } from './limits.js';
 import { loadAndPlan } from './load.js';
 import { rememberAppends } from './recent-appends.js';
 import { askRules, asksFirst, runsDeleteHooks, subtreeRows } from './rules.js';
+import { explained, refusalOfShardKey } from './shard-key.js';
 
 export interface Attempt {
   readonly operations: readonly Operation[];
@@ -43,6 +44,8 @@ export async function change(lock: Lock, attempt: Attempt, asked: Rules | undefi
   if (attempt.size === 1 && first.refusal) return giveUp({ outcomes: [{ refusal: first.refusal }] });
 
   const steps = stepsFor(plan);
+  const unsupported = await refusalOfShardKey(store, steps);
+  if (unsupported) return giveUp({ outcomes: [{ refusal: unsupported }] });
   const extent = await measure(reader, plan, steps);
   const isTooLarge = !extent.fitsTransaction && lock.kind !== 'lease';
   if ((isTooLarge || extent.mightPassLimits) && attempt.size > 1) return giveUp({ retry: 'with fewer' });
@@ -56,7 +59,10 @@ export async function change(lock: Lock, attempt: Attempt, asked: Rules | undefi
   if (hasWritten) return change(lock, attempt, asked === attempt.rules ? { ...asked, beforeMove: undefined } : {});
 
   const remember = rememberAppends(lock, plan);
-  const written = await write(lock, plan, steps, { largestTerm: extent.largestTerm, isCareful: attempt.isCareful });
+  const written = await write(lock, plan, steps, {
+    largestTerm: extent.largestTerm,
+    isCareful: attempt.isCareful,
+  }).catch((error) => Promise.reject(explained(error, steps)));
   if (!written) return giveUp({ retry: 'carefully' });
   const outcomes = outcomesOf(plan, written, removed);
   const afterCommit = lock.kind === 'own transaction' ? lock.afterCommit : undefined;

@@ -1,5 +1,5 @@
 /** Reads without the lock, to learn which trees to lock. Look-ups that start together share their queries. */
-import { equalityOf } from '../plan/filters.js';
+import { equalityOf, treeInFilter } from '../plan/filters.js';
 import type { Operation } from '../plan/operations.js';
 import { canShare } from '../plan/plan.js';
 import { Slice } from '../plan/slice.js';
@@ -17,7 +17,10 @@ interface Wanted {
 
 async function read(store: Store, session: Session | undefined, all: readonly Wanted[]): Promise<Slice> {
   const operations = all.flatMap((wanted) => wanted.operations);
-  const trees = all.flatMap(({ likelyTree }) => likelyTree ?? []);
+  const trees = [
+    ...all.map(({ likelyTree }) => likelyTree),
+    ...operations.map((each) => treeInFilter(store.layout, each)),
+  ].filter((tree) => tree !== undefined);
   const reader = new Reader(store, session, { projection: projectionFor(store.layout, operations), trees });
   const slice = new Slice();
   const filtered = operations.map((each) =>

@@ -1,6 +1,6 @@
 /** The way in for every structural write: finds out which trees operations are about, and queues them there. */
 import { Deadline } from '../lock/deadline.js';
-import { equalityOf } from '../plan/filters.js';
+import { treeInFilter } from '../plan/filters.js';
 import type { Operation } from '../plan/operations.js';
 import { treesOf } from '../plan/plan.js';
 import type { WriteOptions } from '../store/driver.js';
@@ -26,11 +26,8 @@ function likelyTrees(layout: Layout, operation: Operation, trustsDocuments: bool
     operation.kind === 'move'
   )
     return treesOf(layout, operation, []);
-  const isNamed =
-    'filter' in operation && layout.scopeFields.every((field) => equalityOf(layout, operation)?.paths.includes(field));
-  const tree = isNamed
-    ? layout.treeWith(layout.scopeFields.map((field) => operation.filter[field]))
-    : trustsDocuments && !operation.likelyTree?.values.includes(null) && operation.likelyTree;
+  const loaded = trustsDocuments && !operation.likelyTree?.values.includes(null) && operation.likelyTree;
+  const tree = treeInFilter(layout, operation) ?? loaded;
   return tree ? treesOf(layout, operation, [withPaths({}, layout.scopeOf(tree))]) : undefined;
 }
 

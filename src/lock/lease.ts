@@ -6,6 +6,7 @@ import { compareStrings } from '../store/lists.js';
 import type { Tree } from '../store/place.js';
 import { isRefusal, MAX_TIME_EXPIRED, serverCode } from '../store/server-errors.js';
 import type { Store } from '../store/store.js';
+import { withFreshReads } from './cluster.js';
 import { endDeadTransactions, HEARTBEAT_MS } from './dead-writers.js';
 import { Deadline } from './deadline.js';
 import { createNote, deletePages, readIntent } from './note.js';
@@ -16,7 +17,6 @@ import {
   LEASE_END,
   LEASE_MS,
   type Note,
-  passOnCausality,
   readRecords,
   type TreeRecord,
   withKeys,
@@ -254,12 +254,9 @@ export async function underLease<T>(
   keys = request.trees.map((tree) => tree.key),
 ): Promise<T> {
   const { store, deadline } = request;
-  const callers = request.session?.inTransaction() ? undefined : request.session;
-  // On a cluster the last holder's commit may not have reached the nodes' shard. A read in this session waits for it.
-  const own = store.topology === 'sharded cluster' ? store.client.startSession({ causalConsistency: true }) : undefined;
-  try {
+  return withFreshReads(store, request.session, async (session) => {
     for (; ; await deadline.pauseOrGiveUp()) {
-      const lease = new Lease(request, keys, own ?? callers);
+      const lease = new Lease(request, keys, session);
       try {
         await lease.acquire(deadline);
         return await work(lease);
@@ -269,8 +266,5 @@ export async function underLease<T>(
         await lease.release();
       }
     }
-  } finally {
-    if (own) passOnCausality(own, callers);
-    await own?.endSession();
-  }
+  });
 }

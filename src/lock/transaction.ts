@@ -4,10 +4,20 @@ import { PLAIN_TYPES, type Session, type WriteOptions } from '../store/driver.js
 import type { Tree } from '../store/place.js';
 import { hasLabel, serverCode, WRITE_CONFLICT } from '../store/server-errors.js';
 import type { Store } from '../store/store.js';
+import { snapshotCheck } from './cluster.js';
 import { endDeadTransactions, HEARTBEAT_MS, inMarkedSession } from './dead-writers.js';
 import { underLease } from './lease.js';
 import { aloneInPoolOfOne } from './pool.js';
-import { acknowledged, claim, claimIfIdle, highestStamp, passOnCausality, readRecords, withKeys } from './record.js';
+import {
+  acknowledged,
+  claim,
+  claimIfIdle,
+  highestStamp,
+  passOnCausality,
+  readRecords,
+  type TreeRecord,
+  withKeys,
+} from './record.js';
 import { Conflict, type Intent, type Lock, type LockRequest } from './types.js';
 
 const TRANSIENT = 'TransientTransactionError';
@@ -32,6 +42,7 @@ class Transaction implements Lock {
   previousStamp: number | undefined;
   hasWritten = false;
   isDiscarded = false;
+  records: readonly TreeRecord[] = [];
   private readonly keys: string[];
   private reservedStamp: number | undefined;
 
@@ -52,6 +63,7 @@ class Transaction implements Lock {
     const idle = keys.length === 1 && (await claimIfIdle(store, keys[0] as string, owner, session));
     const records = idle || (await claim(store, keys, owner, this.writeOptions));
     if (records.some((record) => record.owner !== owner)) return 'taken';
+    this.records = records;
     [this.reservedStamp, this.previousStamp] = [highestStamp(records), records[0]?.previousStamp];
     return records.some((record) => record.note) ? 'unfinished' : 'ours';
   }
@@ -187,10 +199,11 @@ export async function joinTransaction<T>(
 ): Promise<T> {
   const { store, deadline } = request;
   const transaction = new Transaction('joined transaction', request, session, afterCommit);
+  const seesTreesAsTheyAre = snapshotCheck(store, session, request.trees);
   let claimed: Claim | undefined;
   try {
     claimed = await transaction.acquire();
-    if (claimed !== 'ours') throw new Conflict();
+    if (claimed !== 'ours' || !(await seesTreesAsTheyAre(transaction.records))) throw new Conflict();
     return await work(transaction);
   } catch (error) {
     if (transaction.hasWritten || claimed === 'unfinished') await abortOnServer(store, session);
@@ -201,7 +214,7 @@ export async function joinTransaction<T>(
     await deadline.pause();
     if (!(error instanceof Conflict)) throw error;
     throw new store.driver.MongoServerError({
-      message: 'Another writer holds this tree. Retry the transaction.',
+      message: 'Another writer holds this tree, or has changed it. Retry the transaction.',
       code: WRITE_CONFLICT,
       codeName: 'WriteConflict',
       errorLabels: [TRANSIENT],

@@ -3,6 +3,7 @@ import type { mongo } from 'mongoose';
 import { PLAIN_TYPES } from '../store/driver.js';
 import { Layout } from '../store/layout.js';
 import type { Store } from '../store/store.js';
+import { overlaps } from '../store/values.js';
 import { type AnyModel, isBuffering, logCommand } from './internals.js';
 import { settingsOf } from './settings.js';
 import { touchOf } from './touch.js';
@@ -80,8 +81,20 @@ export async function openStore(someModel: AnyModel): Promise<Store> {
   return entry.store;
 }
 
+/** Asked afresh each time, as a collection can be sharded at any moment. Without the right to ask, the schema tells. */
+async function shardKeyOf(model: AnyModel, client: mongo.MongoClient): Promise<string[]> {
+  const _id = `${model.db.name}.${model.collection.collectionName}`;
+  const collections = client.db('config').collection<{ _id: string; key: object }>('collections');
+  const key = await collections.findOne({ _id }).then(
+    (found) => found?.key,
+    () => model.schema.get('shardKey'),
+  );
+  return Object.keys(key ?? {});
+}
+
 async function describeStore(model: AnyModel, client: mongo.MongoClient): Promise<Store> {
-  const { maxDepth, lockTimeoutMs, transactions } = settingsOf(model);
+  const { maxDepth, lockTimeoutMs, transactions, scope } = settingsOf(model);
+  const holdsScope = (path: string) => scope.some((field) => overlaps(field, path));
   const db = model.db.db as mongo.Db;
   const name = model.collection.collectionName;
   const collation = schemaCollation(model);
@@ -102,6 +115,7 @@ async function describeStore(model: AnyModel, client: mongo.MongoClient): Promis
     collation: collation ? { collation } : {},
     topology,
     usesTransactions: transactions && topology !== 'standalone',
+    isShardedByScope: async () => topology === 'sharded cluster' && (await shardKeyOf(model, client)).some(holdsScope),
     touch: () => touchOf(model),
     maxDepth,
     lockTimeoutMs,

@@ -1,6 +1,6 @@
 /** The filters that a plan can follow without the server: equality on plain values, such as an id or an external key. */
 import type { Layout } from '../store/layout.js';
-import type { Row } from '../store/place.js';
+import type { Row, Tree } from '../store/place.js';
 import { type Fields, isPlainObject, isWithin, overlaps, valueKey } from '../store/values.js';
 import type { Draft, DraftNode } from './draft.js';
 import { preview } from './edit.js';
@@ -48,6 +48,13 @@ export function equalityOf(layout: Layout, operation: Operation): Equality | und
   if (!('filter' in operation)) return undefined;
   if (!equalities.has(operation)) equalities.set(operation, readEquality(layout, operation));
   return equalities.get(operation);
+}
+
+/** The tree that an operation's filter spells out, if it does. */
+export function treeInFilter(layout: Layout, operation: Operation): Tree | undefined {
+  const { paths } = equalityOf(layout, operation) ?? {};
+  if (!paths || !layout.scopeFields.every((field) => paths.includes(field))) return undefined;
+  return layout.treeWith(layout.scopeFields.map((field) => (operation as MatchOperation).filter[field]));
 }
 
 /** Matches are loaded ahead of the whole batch. This tells which of them earlier operations have outdated. */

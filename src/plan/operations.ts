@@ -158,7 +158,8 @@ export interface Nesting {
 
 /** The caller's own write to one row. A row of a tree that is not built has no node. */
 export type OwnWrite = (
-  | { readonly kind: 'insert' | 'move' | 'delete'; readonly row: Row; readonly node?: DraftNode }
+  | { readonly kind: 'insert' | 'delete'; readonly row: Row; readonly node?: DraftNode }
+  | { readonly kind: 'move'; readonly row: Row; readonly node: DraftNode; readonly changesTree?: boolean }
   | { readonly kind: 'edit'; readonly row: Row; readonly node?: DraftNode; readonly parentId: unknown }
   | { readonly kind: 'edit all'; readonly rows: readonly Row[]; readonly parentId: unknown }
   | { readonly kind: 'match nothing' }

@@ -57,7 +57,7 @@ export function planUpdate(draft: Draft, operation: UpdateOperation, effect: Eff
   for (const row of rows)
     if (!moved.has(row))
       effect.writes.push({ kind: 'edit', row, node: draft.find(row._id), parentId: parentIdOf(row) });
-  for (const [row, node] of moved) effect.writes.push({ kind: 'move', row, node });
+  for (const [row, node] of moved) effect.writes.push({ kind: 'move', row, node, changesTree });
 }
 
 /** Returns the nodes that the edit itself puts elsewhere. Without a target they go last, in their tree order. */

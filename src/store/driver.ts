@@ -1,4 +1,5 @@
 /** What passes between the plugin and the driver. */
+import { isDeepStrictEqual } from 'node:util';
 import type { mongo } from 'mongoose';
 import type { Row } from './place.js';
 import type { Fields, Sort } from './values.js';
@@ -107,9 +108,12 @@ export function anyOf(filters: readonly Filter[]): Filter {
 
 /** The filter stays, because a positional update needs it, and so does a write that depends on a version. */
 export function narrowed(filter: Filter, condition: Filter): Filter {
-  return { ...filter, $and: [...(filter.$and ?? []), condition] };
+  // A router finds no shard key in a filter that names a field twice.
+  const added = Object.entries(condition).filter(([path, value]) => !isDeepStrictEqual(filter[path], value));
+  return added.length === 0 ? filter : { ...filter, $and: [...(filter.$and ?? []), Object.fromEntries(added)] };
 }
 
+/** It leaves `_id` alone, which may be the shard key that an upsert needs. */
 export function matchingNothing(filter: Filter): Filter {
-  return narrowed(filter, { _id: { $exists: false } });
+  return narrowed(filter, { 'treeInfo.none': { $exists: true } });
 }

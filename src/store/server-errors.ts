@@ -33,9 +33,13 @@ export const FAILED_VALIDATION = 121;
 
 const UNREACHABLE = [6, 7, 89, 133, 134, 9001];
 const FAILING_OVER = [91, 189, 10107, 11600, 11602, 13435, 13436];
-const INTERRUPTED = [24, 43, 46, MAX_TIME_EXPIRED, 64, 175, 202, 237, 262, 11601];
-const MIGRATING = [63, 150, 239, 246, 249, 272, 283, 13388];
+const INTERRUPTED = [24, 43, 46, MAX_TIME_EXPIRED, 64, 202, 237, 262, 11601];
+const MIGRATING = [63, 150, 175, 239, 246, 249, 272, 283, 13388];
 const MAY_PASS = new Set([...UNREACHABLE, ...FAILING_OVER, ...INTERRUPTED, ...MIGRATING, WRITE_CONFLICT]);
+
+export function isFromMigration(error: unknown): boolean {
+  return MIGRATING.includes(serverCode(error) ?? 0);
+}
 
 function isUnsendable(error: unknown): boolean {
   return error instanceof RangeError || /^BSON|InvalidArgument/.test(`${driverError(error).name}`);

@@ -23,6 +23,8 @@ export interface Store {
   readonly usesTransactions: boolean;
   /** The update that marks a node as edited now, if the schema keeps an update time or checks versions. */
   touch(): Operators | undefined;
+  /** Whether the shard key holds a scope field, as far as this user may know. */
+  isShardedByScope(): Promise<boolean>;
   readonly maxDepth: number;
   readonly lockTimeoutMs: number;
   /** The keys of trees that were built when this process last looked. */

@@ -47,6 +47,9 @@ const optionsOf = ({ operation }: Own): WriteOptions => ('options' in operation 
 const isInsert = ({ operation }: Own) => operation.kind === 'insert';
 const methodOf = ({ operation }: Own) => ('method' in operation ? operation.method : '');
 const returnsNode = (own: Own) => methodOf(own).startsWith('findOneAnd');
+/** The scope may be the shard key, which changes only in a write that is sent alone. */
+const changesScope = ({ write }: Own) => write.kind === 'move' && write.changesTree === true;
+const goesAlone = (own: Own) => returnsNode(own) || changesScope(own);
 export const mayMissItsRow = ({ write }: Own) => ['move', 'edit', 'delete'].includes(write.kind);
 
 /** Only the server knows whether an edit modified its node, and it tells that for a whole command. */
@@ -71,8 +74,8 @@ function* commandsOf(all: readonly Own[], witness: Own | undefined): Generator<O
     const fits =
       command.length < (isInsert(own) ? INSERTS_PER_COMMAND : STATEMENTS_PER_COMMAND) &&
       isInsert(own) === isInsert(first) &&
-      !returnsNode(own) &&
-      !returnsNode(first) &&
+      !goesAlone(own) &&
+      !goesAlone(first) &&
       (!counter || (counterOf(own) ?? counter) === counter) &&
       (options === others || COMMAND_OPTIONS.every((name) => options[name] === others[name])) &&
       // A plain update can take a row out of a filter, and that must show before the witness is written.

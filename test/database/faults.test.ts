@@ -116,6 +116,19 @@ describe('injected faults', () => {
 describe.runIf(hasTransactions)('a set of three', () => {
   const db = useDatabase({ server: { members: 3 } });
 
+  test('a connection that prefers secondaries plans its writes on the primary', async () => {
+    const connection = await db.connect({ readPreference: 'secondary', w: 1 });
+    for (const transactions of [true, false]) {
+      const Plain = await db.model();
+      const schema = db.schema({ transactions }, {}, { autoIndex: false, autoCreate: false });
+      const Node = await db.compile(schema, { connection, collection: Plain.collection.name });
+      const parent = await Node.create({ name: 'R' });
+      for (const name of 'abcde') await parent.addChild({ name }, { index: 0 });
+      await Node.updateOne({ name: 'a' }, { parent: null });
+      expect(await db.shape(Plain)).toBe('R(e,d,c,b),a');
+    }
+  });
+
   test('a primary that steps down loses and repeats nothing', async () => {
     const { Node, runs } = await counting(db, await db.connect({ heartbeatFrequencyMS: 500 }));
     const { a, b } = await db.plant(Node, 'a,b');

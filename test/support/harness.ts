@@ -59,9 +59,14 @@ export function useDatabase({ server: serverOptions } = {}) {
     async adminOfNodes() {
       if (!isSharded) return db.admin;
       const { primary } = await client.db('config').collection('databases').findOne({ _id: dbName });
-      const direct = await mongoose.createConnection(db.shards[primary]).asPromise();
-      connections.push(direct);
-      return direct.getClient().db('admin');
+      return (await db.direct(db.shards[primary])).db('admin');
+    },
+
+    /** A client of one member or shard, past the router. */
+    async direct(uri, options) {
+      const connection = await mongoose.createConnection(uri, options).asPromise();
+      connections.push(connection);
+      return connection.getClient();
     },
 
     schema(options = {}, fields = {}, schemaOptions = {}) {
@@ -120,7 +125,8 @@ export function useDatabase({ server: serverOptions } = {}) {
   };
 
   beforeAll(async () => {
-    server = serverOptions && (await startServer(topology, { ...serverOptions, quiet: true }));
+    server =
+      serverOptions && (await startServer(serverOptions.topology ?? topology, { ...serverOptions, quiet: true }));
     db.uri = server?.uri ?? inject('uris')[topology];
     db.shards = server?.shards ?? inject('shards');
     client = await MongoClient.connect(db.uri);

@@ -71,17 +71,22 @@ export const MORE = [
   ['a rebuild', calls('rebuildTree', { scope: { shop: 'A' }, order: '-name' }), 'S,R(c,b(w),a(z,x(y)))|T(z2)'],
 ];
 
-/** Kills a writer after its first command, then its second, and so on until one gets through. */
-export async function killAtEachStep(db, Node, task, afterKill) {
+/**
+ * Kills a writer after its first command, then its second, and so on until one gets through. `meanwhile` starts along
+ * with each writer.
+ */
+export async function killAtEachStep(db, Node, task, afterKill, meanwhile) {
   const outcomes = [];
   for (let afterCommand = 1; ; afterCommand++) {
     await plant(db, Node);
+    const disturbance = meanwhile?.();
     const { signal, error, sent } = await startWriter(db, Node, { options, ...task, signal: 'SIGKILL', afterCommand })
       .done;
     await expireLocks(db, Node);
     await afterKill?.();
     await nextWrites(Node);
     outcomes.push(await shapes(db, Node));
+    await disturbance;
     if (!signal) return { outcomes, error, sent };
   }
 }

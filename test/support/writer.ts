@@ -42,7 +42,24 @@ const jobs = {
     return count;
   },
 
-  async random(Node, { seed, writes }) {
+  /** Creates and moves until it is ended, and tells of each write as it is acknowledged. */
+  async steady(Node, { seed }) {
+    const { below, pick } = seeded(seed);
+    for (const own = []; ; ) {
+      const _id = `${seed}-${randomUUID()}`;
+      const isMove = own.length > 2 && below(3) === 0;
+      const parent = below(4) === 0 ? `n${below(50)}` : (pick(own) ?? null);
+      const startedAt = Date.now();
+      const write = isMove ? Node.updateOne({ _id: pick([...own, 'n1']) }, { parent }) : Node.create({ _id, parent });
+      const code = await write.then(
+        () => void (isMove || own.push(_id)),
+        (error) => error.code ?? error.stack,
+      );
+      process.send({ created: isMove || code ? undefined : _id, code, startedAt, endedAt: Date.now() });
+    }
+  },
+
+  async random(Node, { seed, writes, deletes = true }) {
     const { below, pick } = seeded(seed);
     const report = { created: [], codes: [] };
     for (let step = 0; step < writes; step++) {
@@ -51,7 +68,7 @@ const jobs = {
       const create = async (parent) => report.created.push((await Node.create({ _id: `${seed}-${step}`, parent }))._id);
       const screens = [
         () => Node.moveMany([node, nodes[2] ?? node], { after: other }),
-        () => node.mergeInto(other),
+        () => (deletes ? node.mergeInto(other) : node.moveDown()),
         async () => {
           const _id = `${seed}-${step}`;
           await Node.syncTree([{ _id }], { parent: node, missing: 'keep' });
@@ -63,7 +80,7 @@ const jobs = {
         () => Node.updateOne({ _id: node._id }, { parent: other }),
         () => node.moveTo({ before: other }),
         () => node.setPosition(other.treeInfo.nv, other.treeInfo.dv).save(),
-        () => (node.treeInfo.childCount < 2 && node.treeInfo.depth > 1 ? node.deleteOne() : node.moveUp()),
+        () => (deletes && node.treeInfo.childCount < 2 && node.treeInfo.depth > 1 ? node.deleteOne() : node.moveUp()),
         // Earlier releases lack these.
         ...(Node.moveMany ? [() => pick(screens)()] : []),
       ];

@@ -1,0 +1,84 @@
+/** On a sharded cluster, holding a tree's record says nothing of what another shard shows of its nodes. */
+import type { Session } from '../store/driver.js';
+import { anyOf } from '../store/driver.js';
+import { chunks } from '../store/lists.js';
+import { SORT_KEY, STAMP, type Tree } from '../store/place.js';
+import { RANGES_PER_QUERY, Reader } from '../store/reader.js';
+import type { Store } from '../store/store.js';
+import { passOnCausality, type TreeRecord } from './record.js';
+
+/**
+ * Runs `work` with a session outside any transaction, whose reads see all that was committed before. On a cluster a
+ * plain read passes over a commit that has yet to reach its shard, and one in a causally consistent session waits.
+ */
+export async function withFreshReads<T>(
+  store: Store,
+  given: Session | undefined,
+  work: (session: Session | undefined) => Promise<T>,
+) {
+  const callers = given?.inTransaction() ? undefined : given;
+  if (store.topology !== 'sharded cluster') return work(callers);
+  const own = store.client.startSession({ causalConsistency: true });
+  if (given) passOnCausality(given, own);
+  try {
+    return await work(own);
+  } finally {
+    passOnCausality(own, callers);
+    await own.endSession();
+  }
+}
+
+/** What the driver knows of a session's transaction. It makes a new one of these for each. */
+interface DriverTransaction {
+  readonly isStarting: boolean;
+  readonly options: { readConcern?: { level?: string } };
+}
+
+const transactionOf = (session: Session) => (session as unknown as { transaction: DriverTransaction }).transaction;
+
+/** Any change of a tree changes this. */
+async function digestOf(reader: Reader, trees: readonly Tree[]): Promise<string> {
+  const { layout } = reader.store;
+  const $group = { _id: null, size: { $sum: 1 }, stamps: { $sum: { $mod: [`$${STAMP}`, 1e9] } } };
+  const digests: unknown[] = [];
+  for (const some of chunks(trees, RANGES_PER_QUERY)) {
+    const $match = anyOf(some.map((tree) => ({ ...layout.inTree(tree), [SORT_KEY]: { $gt: '' } })));
+    digests.push(await reader.aggregate([{ $match }, { $group }]));
+  }
+  return JSON.stringify(digests);
+}
+
+/** By transaction, the trees that it is known to see as they are. */
+const freshIn = new WeakMap<DriverTransaction, Set<string>>();
+/** By session, the transaction that was last found stale, and the trees' stamps then. */
+const lastStale = new WeakMap<Session, { transaction: DriverTransaction; stamps: string }>();
+
+/**
+ * Without `snapshot` read concern, each shard opens its snapshot when a transaction first reaches it, which for a
+ * caller's may be before the tree's last change. Call this ahead of the claim, and what it returns once the records
+ * are claimed: that says whether the transaction sees the trees as they are.
+ */
+export function snapshotCheck(store: Store, session: Session, trees: readonly Tree[]) {
+  if (store.topology !== 'sharded cluster') return async () => true;
+  const transaction = transactionOf(session);
+  const cannotBeStale = transaction.isStarting || transaction.options.readConcern?.level === 'snapshot';
+  const fresh = freshIn.get(transaction) ?? new Set();
+  freshIn.set(transaction, fresh);
+  const nameOf = ({ key }: Tree) => `${store.namespace} ${key}`;
+
+  return async (records: readonly TreeRecord[]) => {
+    const stamps = `${store.namespace} ${records.map(({ _id, previousStamp }) => `${_id} ${previousStamp}`).sort()}`;
+    const earlier = lastStale.get(session);
+    // Nothing has changed since the attempt before this one, and so not since this one began.
+    const isQuiet = earlier?.stamps === stamps && earlier.transaction !== transaction;
+    const doubtful = cannotBeStale || isQuiet ? [] : trees.filter((tree) => !fresh.has(nameOf(tree)));
+    const seen = await digestOf(new Reader(store, session), doubtful);
+    const stored =
+      doubtful.length === 0
+        ? seen
+        : await withFreshReads(store, session, (own) => digestOf(new Reader(store, own), doubtful));
+    if (seen !== stored) lastStale.set(session, { transaction, stamps });
+    else for (const tree of trees) fresh.add(nameOf(tree));
+    return seen === stored;
+  };
+}

@@ -1,0 +1,135 @@
+/** Steps that the server refuses, options that change how the driver reads, and rows that the plugin did not write. */
+import { beforeAll, describe, expect, test } from 'vitest';
+import { parse } from '../support/checker.js';
+import { errorOf, hasTransactions, useDatabase } from '../support/harness.js';
+
+const db = useDatabase();
+const START = 'R(a(x(y)),b,c),S(z)';
+const CHANGES = [
+  ['the delete of a leaf', (Node) => Node.deleteOne({ name: 'y' }), 'R(a(x),b,c),S(z)'],
+  ['a cascade', (Node) => Node.deleteMany({ name: ['a', 'z'] }), 'R(b,c),S'],
+  [
+    'a delete that keeps children',
+    (Node) => Node.deleteOne({ name: 'a' }, { onDelete: 'reparent' }),
+    'R(x(y),b,c),S(z)',
+  ],
+  ['a move', (Node, n) => Node.updateOne({ name: 'a' }, { parent: n.S }), 'R(b,c),S(z,a(x(y)))'],
+  ['a move to the front', (_, n) => n.c.moveTo({ before: n.a }), 'R(c,a(x(y)),b),S(z)'],
+  ['an append', (Node, n) => Node.create({ name: 'new', parent: n.x }), 'R(a(x(y,new)),b,c),S(z)'],
+  ['an insert at the front', (_, n) => n.R.addChild({ name: 'new' }, { index: 0 }), 'R(new,a(x(y)),b,c),S(z)'],
+  [
+    'a sync',
+    (Node) => Node.syncTree(parse('R(b,a(new)),S(z)'), { pathField: 'name', missing: 'delete' }),
+    'R(b,a(new)),S(z)',
+  ],
+];
+
+describe('a validator that an older row does not meet', () => {
+  let Node;
+  const requireNew = (validator) => db.native.command({ collMod: Node.collection.name, validator });
+  async function plantWithOld(name) {
+    await db.clear(Node);
+    const n = await db.plant(Node, START);
+    await db.collection(Node).updateOne({ name }, { $set: { isOld: true } }, { bypassDocumentValidation: true });
+    return n;
+  }
+
+  beforeAll(async () => {
+    Node = await db.model();
+    await requireNew({ isOld: null });
+  });
+
+  test.each(CHANGES)('leaves %s all or nothing, and the next write works', async (_, change, after) => {
+    let refusals = 0;
+    for (const old of ['R', 'a', 'x', 'y', 'b', 'S']) {
+      const n = await plantWithOld(old);
+      const error = await change(Node, n).then(
+        () => undefined,
+        (refusal) => refusal,
+      );
+      if (error) refusals++;
+      expect([error?.code ?? 121, await db.shape(Node)], old).toEqual([121, error ? START : after]);
+      await Node.create({ name: 'next' });
+      expect(await db.records(Node).countDocuments({ note: { $exists: true } })).toBe(0);
+    }
+    expect(refusals).toBeGreaterThan(0);
+  });
+
+  test('is passed by every step under bypassDocumentValidation', async () => {
+    const bypass = { bypassDocumentValidation: true };
+    for (const [old, move] of [
+      ['y', (S) => Node.updateOne({ name: 'a' }, { parent: S }, bypass)],
+      ['R', (S) => Node.findOneAndUpdate({ name: 'a' }, { parent: S }, bypass)],
+      ['S', (S) => Node.bulkWrite([{ updateOne: { filter: { name: 'a' }, update: { parent: S } } }], bypass)],
+    ]) {
+      await move((await plantWithOld(old)).S);
+      expect(await db.shape(Node)).toBe('R(b,c),S(z,a(x(y)))');
+    }
+  });
+
+  test('may fail with a code of its own', async () => {
+    const { S } = await plantWithOld('y');
+    await requireNew({ $expr: { $divide: [1, { $cond: ['$isOld', 0, 1] }] } });
+    expect((await errorOf(() => Node.updateOne({ name: 'a' }, { parent: S }))).name).toMatch(
+      /^Mongo(Server|BulkWrite)Error/,
+    );
+    await Node.create({ name: 'next' });
+    expect(await db.shape(Node)).toBe(`${START},next`);
+  });
+});
+
+test.each([
+  { useBigInt64: true },
+  { promoteLongs: false },
+  { promoteValues: false },
+  { promoteBuffers: true },
+  { ignoreUndefined: true },
+  { bsonRegExp: true, checkKeys: true },
+  { forceServerObjectId: true },
+  { retryWrites: false, retryReads: false },
+  { readConcernLevel: 'majority', w: 0 },
+  { readPreference: 'secondaryPreferred' },
+])('structural writes work on a connection with %j', async (connectionOptions) => {
+  const Plain = await db.model({ scope: 'shop' }, { shop: { type: Number, default: 2 ** 40 } });
+  const connection = await db.connect(connectionOptions);
+  for (const transactions of hasTransactions ? [true, false] : [true]) {
+    const schema = db.schema(
+      { scope: 'shop', transactions },
+      { shop: { type: Number, default: 2 ** 40 } },
+      { autoIndex: false, autoCreate: false },
+    );
+    const Node = await db.compile(schema, { connection, collection: Plain.collection.name });
+    for (const [name, change, after] of CHANGES.slice(0, -1)) {
+      await db.clear(Plain);
+      const planted = await db.plant(Plain, START, { shop: 2 ** 40 });
+      await change(
+        Node,
+        Object.fromEntries(Object.values(planted).map((node) => [node.name, Node.hydrate(node.toObject())])),
+      );
+      expect(await db.shape(Plain), name).toBe(after);
+    }
+    expect(await Node.rebuildTree()).toMatchObject({ checked: 9, problems: [] });
+    expect(await Node.verifyTree()).toEqual({ ok: true, checked: 9, problems: [] });
+  }
+  await connection.close();
+});
+
+test('a stray row in a tree that has been built switches no check off', async () => {
+  const Node = await db.model(
+    { scope: 'shop', maxDepth: 3, canNest: (_, child) => child.name !== 'bad' },
+    { shop: String },
+  );
+  const { A, B, C, D } = await db.plant(Node, 'A(B(C)),D', { shop: 'a' });
+  const { X } = await db.plant(Node, 'X', { shop: 'b' });
+  await db.collection(Node).insertOne({ name: 'stray', shop: 'a' });
+  for (const [code, call] of [
+    ['TREE_CYCLE', () => Node.updateOne({ _id: A._id }, { parent: C })],
+    ['TREE_CYCLE', () => B.set({ parent: B }).save()],
+    ['TREE_NODE_NOT_FOUND', () => Node.create({ shop: 'a', parent: new Node()._id })],
+    ['TREE_NODE_NOT_FOUND', () => Node.insertMany([{ shop: 'a', parent: new Node()._id }])],
+    ['TREE_SCOPE_MISMATCH', () => Node.create({ shop: 'a', parent: X._id })],
+    ['TREE_LIMIT', () => Node.updateOne({ _id: A._id }, { parent: D })],
+    ['TREE_RULE', () => Node.create({ name: 'bad', parent: D })],
+  ])
+    await db.refuses(Node, code, call);
+});

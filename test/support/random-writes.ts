@@ -1,0 +1,280 @@
+/** Random writes of every kind, made to a model and to the reference tree. */
+import { expect } from 'vitest';
+import { flat, keyOfPlace, spell } from './checker.js';
+import { codeOf, times } from './harness.js';
+import { seeded } from './random.js';
+import { ReferenceTree } from './reference-tree.js';
+
+export const RANDOM_FIELDS = { _id: String, hits: Number };
+
+const byName = (a, b) => (a.name < b.name ? -1 : 1);
+
+/** Each action makes one random write to both trees. Documents hold only an id, as no write may need more. */
+function actionsOn(Node, tree, { below, pick, shuffle }, onDelete, scope) {
+  let count = 0;
+  const fresh = () => ReferenceTree.node(`n${below(100)}-${count++}`);
+  const fields = ({ name }) => ({ _id: name, name });
+  const doc = ({ name }) => Node.hydrate({ _id: name }, { _id: 1 });
+  const anyParent = () => (below(6) === 0 ? tree.top : (pick(tree.all) ?? tree.top));
+  const some = (limit) => shuffle(tree.all).slice(0, 1 + below(limit));
+  const matching = (nodes) => ({ _id: { $in: nodes.map(({ name }) => name) } });
+  const indexFrom = (index) => (siblings) => (index < 0 ? Math.max(0, siblings.length + 1 + index) : index);
+  const moving = async (nodes, parent, call, inMemory) => {
+    if (nodes.some((node) => tree.isWithin(parent, node))) return expect(await codeOf(call)).toBe('TREE_CYCLE');
+    await call();
+    inMemory();
+  };
+  /** A stored node, or sometimes a new one. */
+  const subject = () => {
+    const node = below(3) === 0 ? fresh() : pick(tree.all);
+    return [node, tree.all.includes(node) ? doc(node) : new Node(fields(node))];
+  };
+  const swap = (method, step) => async () => {
+    const node = pick(tree.all);
+    const parent = tree.parentOf(node);
+    const index = Math.max(0, parent.children.indexOf(node) + step);
+    await doc(node)[method]();
+    tree.insert(node, parent, () => index);
+  };
+
+  return {
+    async create() {
+      const [node, parent] = [fresh(), anyParent()];
+      await Node.create({ ...fields(node), parent: parent.name });
+      tree.append(node, parent);
+    },
+    async createRun() {
+      const parents = [anyParent(), anyParent()];
+      for (let round = 0; round < 3; round++) {
+        const [nodes, parent] = [times(1 + below(2), fresh), pick(parents)];
+        await Node.create(nodes.map((node) => ({ ...fields(node), parent: parent.name })));
+        for (const node of nodes) tree.append(node, parent);
+        parents.push(nodes.at(-1));
+      }
+    },
+    async insertMany() {
+      const [top, child, other, parent] = [fresh(), fresh(), fresh(), anyParent()];
+      await Node.insertMany([
+        { ...fields(child), parent: top.name },
+        { ...fields(top), parent: parent.name },
+        { ...fields(other), parent: parent.name },
+      ]);
+      for (const [node, under] of [
+        [top, parent],
+        [child, top],
+        [other, parent],
+      ])
+        tree.append(node, under);
+    },
+    async importTree() {
+      const [top, child, parent] = [fresh(), fresh(), anyParent()];
+      await Node.importTree({ ...fields(top), children: [fields(child)] }, { parent: parent.name, scope });
+      tree.append(top, parent);
+      tree.append(child, top);
+    },
+    async upsert() {
+      const [node, parent] = [fresh(), anyParent()];
+      await Node.updateOne({ _id: node.name, parent: parent.name, ...scope }, { name: node.name }, { upsert: true });
+      tree.append(node, parent);
+    },
+    reparent() {
+      const [[node, document], parent] = [subject(), anyParent()];
+      return moving(
+        [node],
+        parent,
+        () => document.set({ parent: parent.name }).save(),
+        () => tree.append(node, parent),
+      );
+    },
+    updateMany() {
+      const [nodes, parent] = [some(4), anyParent()];
+      const inMemory = () => {
+        for (const node of tree.all.filter((each) => nodes.includes(each))) tree.append(node, parent);
+      };
+      return moving(nodes, parent, () => Node.updateMany(matching(nodes), { parent: parent.name }), inMemory);
+    },
+    setPosition() {
+      const [[node, document], parent] = [subject(), anyParent()];
+      // Large positions take the keys across 2^53, in both directions.
+      const position = pick([
+        1 + below(4),
+        1 + below(4),
+        9,
+        10 ** (3 + below(9)) - 1,
+        parent.children.at(-1)?.position ?? 1,
+      ]);
+      const key = keyOfPlace([...tree.placeOf(parent), position]);
+      return moving(
+        [node],
+        parent,
+        () => document.setPosition(...key).save(),
+        () => tree.takePosition(node, parent, position),
+      );
+    },
+    toIndex() {
+      const [[node, document], parent, index] = [subject(), anyParent(), below(9) - 4];
+      const call = () =>
+        below(2) ? document.moveTo({ parent: parent.name, index }) : doc(parent).addChild(document, { index });
+      return moving([node], parent, parent.name ? call : () => document.moveTo({ parent: null, index }), () =>
+        tree.insert(node, parent, indexFrom(index)),
+      );
+    },
+    async beside() {
+      const [[node, document], other, side] = [subject(), pick(tree.all), pick(['before', 'after'])];
+      if (node === other) return document.moveTo({ [side]: other.name });
+      const parent = tree.parentOf(other);
+      expect(await document.canMoveTo({ [side]: other.name })).toBe(!tree.isWithin(parent, node));
+      const where = (siblings) => siblings.indexOf(other) + (side === 'after' ? 1 : 0);
+      return moving(
+        [node],
+        parent,
+        () => document.moveTo({ [side]: other.name }),
+        () => tree.insert(node, parent, where),
+      );
+    },
+    sortedBy() {
+      const [[node, document], parent] = [subject(), anyParent()];
+      const where = (siblings) => siblings.filter(({ name }) => name < node.name).length;
+      return moving(
+        [node],
+        parent,
+        () => document.moveTo({ parent: parent.name, sortedBy: 'name' }),
+        () => tree.insert(node, parent, where),
+      );
+    },
+    moveUp: swap('moveUp', -1),
+    moveDown: swap('moveDown', 1),
+    async sort() {
+      const parent = anyParent();
+      await (parent.name ? doc(parent).sortChildren('name') : Node.sortRoots('name', { scope }));
+      tree.reorder(parent, parent.children.toSorted(byName));
+    },
+    async arrange() {
+      const top = anyParent();
+      const nodes = shuffle(flat(top.children));
+      for (const node of [top, ...nodes]) node.children = [];
+      for (const [index, node] of nodes.entries()) {
+        node.position = undefined;
+        pick([top, ...nodes.slice(0, index)]).children.push(node);
+      }
+      const nested = ({ name, children }) => ({ _id: name, children: children.map(nested) });
+      await Node.arrangeTree(top.children.map(nested), { parent: top.name, scope });
+    },
+    moveMany() {
+      const [nodes, other, index] = [some(4), pick(tree.all), below(9) - 4];
+      const block = nodes.filter((node) => !nodes.some((above) => above !== node && tree.isWithin(node, above)));
+      const side = pick(['before', 'after', 'parent']);
+      const parent = side === 'parent' ? anyParent() : tree.parentOf(other);
+      const target = side === 'parent' ? { parent: parent.name, index } : { [side]: other.name };
+      const call = async () =>
+        expect(
+          await Node.moveMany(
+            nodes.map(({ name }) => name),
+            target,
+          ),
+        ).toEqual({ movedCount: block.length });
+      return moving(block, parent, call, () => {
+        const stays = (node) => !block.includes(node);
+        const others = parent.children.filter(stays);
+        const ahead = parent.children.slice(0, parent.children.indexOf(other) + (side === 'after' ? 1 : 0));
+        const byIndex = index < 0 ? Math.max(0, others.length + block.length + index) : index;
+        for (const node of block) tree.detach(node);
+        tree.reorder(parent, others.toSpliced(side === 'parent' ? byIndex : ahead.filter(stays).length, 0, ...block));
+      });
+    },
+    merge() {
+      const [node, target] = [pick(tree.all), pick(tree.all)];
+      return moving(
+        [node],
+        target,
+        () => doc(node).mergeInto(target.name),
+        () => {
+          tree.detach(node);
+          tree.reorder(target, [...target.children, ...node.children]);
+        },
+      );
+    },
+    async sync() {
+      const [top, missing] = [anyParent(), pick(['keep', 'delete'])];
+      const stored = flat(top.children);
+      const unlisted = stored.filter(() => below(6) === 0).map((node) => [node, tree.parentOf(node)]);
+      const nodes = shuffle([
+        ...stored.filter((node) => !unlisted.some(([each]) => each === node)),
+        ...times(below(3), fresh),
+      ]);
+      for (const node of [top, ...stored]) node.children = [];
+      for (const [index, node] of nodes.entries()) pick([top, ...nodes.slice(0, index)]).children.push(node);
+      const nested = (node) => ({ ...fields(node), hits: below(2), children: node.children.map(nested) });
+      await Node.syncTree(top.children.map(nested), { parent: top.name, missing, scope });
+      for (const [node, parent] of missing === 'keep' ? unlisted : []) parent.children.push(node);
+      for (const node of stored) node.position = undefined;
+    },
+    async copy() {
+      const [node, parent, suffix] = [
+        pick(tree.all.filter((each) => flat([each]).length < 5)),
+        anyParent(),
+        `+${count++}`,
+      ];
+      await doc(node).copyTo(
+        { parent: parent.name, index: 0 },
+        { transform: ({ name }) => fields({ name: name + suffix }) },
+      );
+      const copyOf = ({ name, children }) => ({ name: name + suffix, children: children.map(copyOf) });
+      tree.insert(copyOf(node), parent, () => 0);
+    },
+    async remove() {
+      const nodes = some(3);
+      const call = () => (nodes.length === 1 ? doc(nodes[0]).deleteOne() : Node.deleteMany(matching(nodes)));
+      const bereaves = nodes.some((node) => node.children.some((child) => !nodes.includes(child)));
+      if (onDelete === 'restrict' && bereaves) return expect(await codeOf(call)).toBe('TREE_HAS_CHILDREN');
+      expect((await call()).deletedCount).toBe(nodes.length);
+      tree.remove(nodes, onDelete);
+    },
+    async deleteDescendants() {
+      const node = pick(tree.all.filter((each) => flat([each]).length < 6));
+      await doc(node).deleteDescendants();
+      node.children = [];
+    },
+    async rebuild() {
+      await Node.rebuildTree();
+      for (const parent of [tree.top, ...tree.all])
+        for (const [index, child] of parent.children.entries()) child.position = index + 1;
+    },
+  };
+}
+
+/** Compares the two trees after every step, and with them the events that the model has put into `moves`. */
+export async function writeAtRandom(db, Node, { seed, steps, onDelete = 'cascade', moves = [], scope }) {
+  const random = seeded(seed);
+  const tree = new ReferenceTree();
+  const actions = actionsOn(Node, tree, random, onDelete, scope);
+  const spots = () =>
+    new Map(
+      [tree.top, ...tree.all].flatMap((parent) =>
+        parent.children.map(({ name }, index) => [name, { parentId: parent.name, index }]),
+      ),
+    );
+  const withPosition = (node) => `${node.name}@${node.position ?? node.place.at(-1)}`;
+
+  // Each action has its turn before any has another.
+  const deck = [];
+  const nextAction = () => deck.pop() ?? (deck.push(...random.shuffle(Object.keys(actions))) && deck.pop());
+
+  for (let step = 0; step < steps; step++) {
+    const name = tree.all.length < 8 ? 'create' : tree.all.length > 45 ? 'remove' : nextAction();
+    const before = spots();
+    await actions[name]();
+    const stored = await db.tree(Node);
+    expect(spell(stored), `step ${step}, ${name}`).toBe(spell(tree.top.children));
+    tree.adoptPositions(stored);
+    expect(spell(stored, withPosition), `step ${step}, ${name}`).toBe(spell(tree.top.children, withPosition));
+    const after = spots();
+    for (const { node, from, to } of moves.splice(0)) {
+      expect({ from, to }, `step ${step}, ${name}`).toEqual({
+        from: before.get(node._id) ?? null,
+        to: after.get(node._id) ?? null,
+      });
+    }
+  }
+  expect(await Node.verifyTree()).toEqual({ ok: true, checked: tree.all.length, problems: [] });
+}
