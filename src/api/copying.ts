@@ -2,7 +2,16 @@ import { isDeepStrictEqual } from 'node:util';
 import { submitOne } from '../changes/submit.js';
 import { invalidOption } from '../errors.js';
 import { withContext } from '../model/context.js';
-import { type AnyDocument, type AnyModel, defaultOf, modelOf, setAsLoaded, toRow } from '../model/internals.js';
+import {
+  type AnyDocument,
+  type AnyModel,
+  defaultOf,
+  modelOf,
+  saveDocument,
+  schemaOf,
+  setAsLoaded,
+  toRow,
+} from '../model/internals.js';
 import { baseModelOf } from '../model/open.js';
 import { idOf, sessionOption, treeOfDocument } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
@@ -39,9 +48,9 @@ async function copyOf(
 
   document.isNew = true;
   for (const [name, value] of Object.entries(omit(wanted, '_id')))
-    if (!isDeepStrictEqual(value, original[name])) document.set(name, value);
-  if (wanted._id != null && !sameValue(wanted._id, original._id)) document.set('_id', wanted._id);
-  else setAsLoaded(document, '_id', defaultOf(document.schema.path('_id'), document));
+    if (!isDeepStrictEqual(value, original[name])) document.$set(name, value);
+  if (wanted._id != null && !sameValue(wanted._id, original._id)) document.$set('_id', wanted._id);
+  else setAsLoaded(document, '_id', defaultOf(schemaOf(document).path('_id'), document));
   return document;
 }
 
@@ -97,7 +106,7 @@ export const copyMethods = {
           const inSession = { session: options.session === null ? null : session };
           return index === 0
             ? moveNow(document, { ...destination, options: inSession })
-            : document.save(sessionOption(inSession));
+            : saveDocument(document, sessionOption(inSession));
         });
       }
       const rows = await validatedRows(items, maker);

@@ -1,5 +1,5 @@
 import { invalidOption, locate, TreeError } from '../errors.js';
-import { isDocument } from '../model/internals.js';
+import { isDocument, valueAt } from '../model/internals.js';
 import type { Settings } from '../model/settings.js';
 import type { Fields } from '../store/values.js';
 
@@ -44,7 +44,7 @@ export function flatten(call: string, nodes: unknown, { childrenField, maxDepth 
       throw refuse(
         new TreeError('TREE_LIMIT', `The input is deeper than the ${maxDepth} levels that the maxDepth option allows.`),
       );
-    const children = (isDocument(node) ? node.get(childrenField) : node[childrenField]) ?? [];
+    const children = (isDocument(node) ? valueAt(node, childrenField) : node[childrenField]) ?? [];
     if (!Array.isArray(children)) throw refuse(invalidOption(`"${childrenField}" must be an array.`));
     if (children.length > 0) seen.add(node);
     queue(children, item, level + 1);

@@ -2,6 +2,7 @@ import { submitOne } from '../changes/submit.js';
 import { readOptions } from '../model/arguments.js';
 import { withContext } from '../model/context.js';
 import type { AnyModel } from '../model/internals.js';
+import { saveDocument } from '../model/internals.js';
 import { openStore } from '../model/open.js';
 import { parentIdFrom, sessionFor, sessionOption } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
@@ -25,7 +26,7 @@ export const importStatics = {
       await new Reader(await openStore(this), sessionFor(this, options)).requireBuilt([tree]);
       await saveEach(items, maker, (document) => {
         assertInTree(this, document, tree);
-        return document.save(sessionOption(options));
+        return saveDocument(document, sessionOption(options));
       });
     } else if (items.length > 0) {
       const rows = await validatedRows(items, maker);

@@ -9,6 +9,7 @@ import {
   isDocument,
   modelOf,
   setVirtualValue,
+  valueAt,
 } from '../model/internals.js';
 import { fieldOf, treeNamedBy } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
@@ -47,9 +48,9 @@ function outputChildren(document: AnyDocument, childrenField: string): void {
       // Mongoose depopulates when it turns a document into something to store.
       const isWanted = !options?.depopulate && typeof output === 'object' && output !== null;
       if (isWanted)
-        output[childrenField] ??= document
-          .get(childrenField)
-          ?.map((child: AnyDocument) => child[method](options as never));
+        output[childrenField] ??= (valueAt(document, childrenField) as AnyDocument[] | undefined)?.map(
+          (child: AnyDocument) => child[method](options as never),
+        );
       return output;
     };
     Object.defineProperty(document, method, { value, configurable: true, writable: true });

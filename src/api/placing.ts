@@ -14,6 +14,8 @@ import {
   getVirtualValue,
   isDocument,
   modelOf,
+  saveDocument,
+  schemaOf,
   setAsLoaded,
   setVirtualValue,
   storedValue,
@@ -47,14 +49,14 @@ async function showDestination(node: AnyDocument, { anchor, target, options }: D
     : undefined;
   const parentId = 'parentId' in target ? target.parentId : row && (row[parentField] ?? null);
   const shown = storedValue(node, parentField);
-  if (parentId !== undefined && (shown === undefined || !sameValue(parentId, shown))) node.set(parentField, parentId);
+  if (parentId !== undefined && (shown === undefined || !sameValue(parentId, shown))) node.$set(parentField, parentId);
   if (row && node.isNew) inheritScope(node, row);
 }
 
 /** Returns what takes back all that a move does to a document, the update time that its save sets included. */
 function restorerOf(node: AnyDocument): () => void {
   const { parentField, scope } = settingsOf(modelOf(node));
-  const paths = [parentField, ...scope, ...bookkeepingPaths(node.schema)];
+  const paths = [parentField, ...scope, ...bookkeepingPaths(schemaOf(node))];
   const values = paths.map((path) => [path, storedValue(node, path), node.isDirectModified(path)] as const);
   const { target, isParentAssigned, inherited } = stateOf(node);
   const parent = getVirtualValue(node, 'parent');
@@ -76,7 +78,7 @@ export async function moveNow(node: AnyDocument, destination: Destination): Prom
   await showDestination(node, destination);
   request(node, destination.target);
   try {
-    return await node.save(sessionOption(destination.options));
+    return await saveDocument(node, sessionOption(destination.options));
   } catch (error) {
     // A move that was not made must not happen with some later save.
     if (stateOf(node).target === destination.target) restore();

@@ -78,7 +78,7 @@ export class SyncedFields {
       const stored = matched[index];
       if (!stored) return maker.build(index);
       const { BSON } = model.base.mongo;
-      return (baseModelOf(model).hydrate(BSON.deserialize(BSON.serialize(stored))) as AnyDocument).set(
+      return (baseModelOf(model).hydrate(BSON.deserialize(BSON.serialize(stored))) as AnyDocument).$set(
         edits[index] as Fields,
       );
     };

@@ -1,6 +1,6 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { invalidOption, locate } from '../errors.js';
-import { type AnyDocument, setAsLoaded, storedValue } from '../model/internals.js';
+import { type AnyDocument, setAsLoaded, storedValue, validateDocument } from '../model/internals.js';
 import type { Row } from '../store/place.js';
 
 /** Enough to overlap validators that query, and few enough for their documents to be collected young. */
@@ -36,7 +36,7 @@ export async function validatedRows(items: Items, maker: Maker, rows: (Row | und
     return rows[parent]?._id ?? storedValue(documents.get(parent) as AnyDocument, '_id');
   };
   const validateAll = async () => {
-    const outcomes = await Promise.allSettled([...documents.values()].map((document) => document.validate()));
+    const outcomes = await Promise.allSettled([...documents.values()].map((document) => validateDocument(document)));
     for (const [offset, [index, document]] of [...documents].entries()) {
       const outcome = outcomes[offset];
       if (outcome?.status === 'rejected') throw locate(outcome.reason, describe(index));
@@ -80,7 +80,7 @@ export async function saveEach(
   for (const [index, { parent }] of items.entries()) {
     try {
       const document = await build(index);
-      await save(document.set(parentField, parent === undefined ? topParentId : ids[parent]), index);
+      await save(document.$set(parentField, parent === undefined ? topParentId : ids[parent]), index);
       ids.push(storedValue(document, '_id'));
       first ??= document;
     } catch (error) {

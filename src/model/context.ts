@@ -1,5 +1,6 @@
 /** Builds one call's context, and turns the application's callbacks on documents into rules on rows. */
 import type { Context, Rules } from '../changes/context.js';
+import { withCallers } from '../errors.js';
 import { sessionForWrite, whenCommitted } from '../lock/callbacks.js';
 import type { Move } from '../plan/operations.js';
 import type { Session, WriteOptions } from '../store/driver.js';
@@ -102,12 +103,18 @@ export async function withFollowUps<T>(model: AnyModel, work: (followUps: Follow
 }
 
 /** For the plugin's own calls, whose options are the application's. */
-export function withContext<T>(
+export async function withContext<T>(
   model: AnyModel,
   options: CallOptions,
   document: AnyDocument | undefined,
   work: (context: Context) => Promise<T>,
 ): Promise<T> {
   const session = sessionFor(model, options, document);
-  return withFollowUps(model, async (followUps) => work(await contextFor(model, { session }, followUps, document)));
+  try {
+    return await withFollowUps(model, async (followUps) =>
+      work(await contextFor(model, { session }, followUps, document)),
+    );
+  } catch (error) {
+    throw withCallers(error);
+  }
 }

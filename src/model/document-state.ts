@@ -8,10 +8,12 @@ import {
   castAsLoaded,
   getVirtualValue,
   modelOf,
+  schemaOf,
   setAsLoaded,
   setVirtualValue,
   storedValue,
 } from './internals.js';
+import { ANCESTORS, isLink } from './links.js';
 import { fieldOf, isNode } from './references.js';
 import { settingsOf } from './settings.js';
 
@@ -86,6 +88,8 @@ export function showPlace(document: AnyDocument, row: Row, isSaved = false): voi
   ) {
     setVirtualValue(document, 'parent', undefined);
   }
+  const hasMoved = `${row.treeInfo?.path}` !== `${storedValue(document, PATH)}`;
+  if (hasMoved && isLink(schemaOf(document), ANCESTORS)) setVirtualValue(document, ANCESTORS, undefined);
   if (row.treeInfo)
     setAsLoaded(document, 'treeInfo', { ...row.treeInfo, path: castAsLoaded(document, PATH, [...row.treeInfo.path]) });
 }

@@ -1,5 +1,6 @@
 /** From a Mongoose model to the store that the lower layers work on. */
 import type { mongo } from 'mongoose';
+import { invalidOption } from '../errors.js';
 import { PLAIN_TYPES } from '../store/driver.js';
 import { Layout } from '../store/layout.js';
 import type { Store } from '../store/store.js';
@@ -99,7 +100,9 @@ async function describeStore(model: AnyModel, client: mongo.MongoClient): Promis
   const name = model.collection.collectionName;
   const collation = schemaCollation(model);
   const server = await db.command({ hello: 1 }, { ...PLAIN_TYPES, readPreference: 'primary' });
-  const [info] = collation ? [] : await db.listCollections({ name }, { ...PLAIN_TYPES, nameOnly: false }).toArray();
+  const [info] = await db.listCollections({ name }, { ...PLAIN_TYPES, nameOnly: false }).toArray();
+  const kind = ['capped', 'timeseries'].find((option) => info?.options?.[option]);
+  if (kind) throw invalidOption(`treePlugin does not work on "${name}", a ${kind} collection. Use an ordinary one.`);
   const topology = server.msg === 'isdbgrid' ? 'sharded cluster' : server.setName ? 'replica set' : 'standalone';
   return {
     driver: model.base.mongo,

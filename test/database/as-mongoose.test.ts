@@ -302,6 +302,14 @@ test.each(['schema', 'set', 'save', 'get', 'validate', 'overwrite', 'isModified'
       'second!',
       'third',
     ]);
+    const copy = await b.copyTo({ parent: null }, { transform: ({ name }) => ({ name: name.toUpperCase() }) });
+    await c.moveTo({ parent: copy });
+    await Node.importTree({ name: 'd' }, { parent: b, saveEach: true });
+    await Node.syncTree([{ name: 'd', [path]: 'synced' }], { parent: b, pathField: 'name' });
+    expect([await db.shape(Node), (await b.getTree()).toJSON().children[0][path]]).toEqual([
+      'a(b(d)),B(C,c)',
+      'synced',
+    ]);
   },
 );
 
@@ -344,4 +352,10 @@ test("a tree's schema is plain data inside another", async () => {
     return [snapshot.name, names(older), log.snapshot.parent() === log, Log.schema.indexes().map(([fields]) => fields)];
   });
   expect(result).toEqual(['c', 'b,b', true, [{ 'snapshot.code': 1 }, { 'older.code': 1 }]]);
+});
+
+test('a collection that is capped on the server alone is refused by name', async () => {
+  await db.native.createCollection('ring', { capped: true, size: 4096 });
+  const Node = await db.compile(treeSchema(), { collection: 'ring' });
+  await db.refuses(Node, 'TREE_INVALID_OPTION', () => Node.create({}));
 });

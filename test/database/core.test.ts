@@ -365,7 +365,8 @@ test('a key that was refused gives way to a parent that is set next', async () =
 test('parent and parentId together must agree, in documents as in updates', async () => {
   const body = { parent: n[1].toJSON(), parentId: n[2].id };
   const writes = [
-    () => n[1.1].set(body).save(),
+    () => Node.create(body),
+    () => n[2.4].set({ ...body, parentId: n[1.2].id }).save(),
     () => Node.replaceOne({ name: '1.1' }, body),
     () => Node.updateOne({ name: '1.1' }, body),
   ];

@@ -235,3 +235,10 @@ test('an ordered populate of lean nodes stays with their model, where a schema s
   const b = await First.findOne({ name: 'b' }).populate({ path: 'parent children', ordered: true }).lean();
   expect(names([b.parent, ...b.children])).toBe('a,c');
 });
+
+test('populated ancestors go when the node gets another parent', async () => {
+  const { c, d } = await db.plant(await db.model({}, {}, QUICK), 'a(b,c),d');
+  await (await c.populate('ancestors')).moveUp();
+  expect(names(c.ancestors)).toBe('a');
+  expect((await c.moveTo({ parent: d })).ancestors).toBeUndefined();
+});

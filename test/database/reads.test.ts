@@ -259,5 +259,6 @@ test('hydrate takes a populated parent and children back from a cache', async ()
 test('hydrate never binds children to the collection of another model', async () => {
   const Derived = db.connection.model(Node.modelName, undefined, 'derived');
   const cached = await Node.findOne({ name: 'a' }).populate('children').lean();
-  expect(() => Derived.hydrate(cached, null, { hydratedPopulatedDocs: true })).toThrow("Schema hasn't been registered");
+  const { children } = Derived.hydrate(cached, null, { hydratedPopulatedDocs: true });
+  expect(children.map((child) => child.collection.collectionName)).toEqual(['derived', 'derived']);
 });
