@@ -60,7 +60,8 @@ async function write(Model: Nodes, { shop, seconds, callers }: Record<'shop' | '
 
 /** Nothing is warmed up: no code has been compiled, and the plugin has yet to look at its collection. */
 async function firstImport({ contender, rows }: { contender: string; rows: number }) {
-  const { roots } = realTrees(process.env.TREE_DATA_DIR, rows).find((forest) => forest.name === name) as Forest;
+  const forests = await realTrees(process.env.TREE_DATA_DIR, rows);
+  const { roots } = forests.find((forest) => forest.name === name) as Forest;
   const { Model, load } = await (CONTENDERS[contender] as Create)(connection, 'first');
   const [milliseconds] = await time(() => load(roots));
   assert.equal(await Model.countDocuments(), rows);

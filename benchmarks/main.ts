@@ -17,7 +17,7 @@ const { values: flags } = parseArgs({
 const isWanted = (...words: string[]) =>
   flags.only?.some((part) => part.split(',').every((word) => words.join(' ').includes(word))) ?? true;
 
-const real = realTrees(process.env.TREE_DATA_DIR);
+const real = await realTrees(process.env.TREE_DATA_DIR);
 const results: Results = { trees: [], growth: [], writers: [] };
 let serverVersion = '';
 

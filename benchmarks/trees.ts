@@ -1,7 +1,7 @@
 import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Types } from 'mongoose';
-import { readTreeFile } from '../scripts/tree-file.js';
+import { type NestedNode, readTreeFile } from '../src/cli/read/index.js';
 import { mongoose } from './setup.js';
 
 export interface Item {
@@ -50,19 +50,15 @@ export function generatedTrees(): Forest[] {
 }
 
 /** With `most`, each tree is cut off after so many nodes in display order. */
-export function realTrees(folder: string | undefined, most = Number.POSITIVE_INFINITY): Forest[] {
+export async function realTrees(folder: string | undefined, most = Number.POSITIVE_INFINITY): Promise<Forest[]> {
   if (!folder) return [];
-  return readdirSync(folder)
-    .filter((file) => /\.jsonl(\.gz)?$/.test(file))
-    .map((file) => {
-      const { rows } = readTreeFile(join(folder, file));
-      const items = new Map(rows.map(({ id, name }) => [id, item(name)]));
-      const roots: Item[] = [];
-      for (const { id, parent } of rows)
-        (parent === null ? roots : (items.get(parent) as Item).children).push(items.get(id) as Item);
-      const kept = new Set(inOrder(roots).slice(0, most));
-      const cut = (nodes: Item[]): Item[] =>
-        nodes.filter((node) => kept.has(node)).map((node) => ({ ...node, children: cut(node.children) }));
-      return { name: file.replace(/-\w+\.jsonl.*|\.jsonl.*/, ''), roots: cut(roots) };
-    });
+  const read = async (file: string) => {
+    const { nodes } = await readTreeFile(join(folder, file));
+    const kept = new Set(inOrder(nodes).slice(0, most));
+    const cut = (some: NestedNode[]): Item[] =>
+      some.filter((node) => kept.has(node)).map((node) => ({ ...item(node.name), children: cut(node.children) }));
+    return { name: file.replace(/-\w+\.jsonl.*|\.jsonl.*/, ''), roots: cut(nodes) };
+  };
+  const files = readdirSync(folder).filter((file) => /\.jsonl(\.gz)?$/.test(file));
+  return Promise.all(files.map(read));
 }

@@ -4,17 +4,18 @@ import { resolve } from 'node:path';
 import mongoose, { Schema } from 'mongoose';
 import { NoServer } from '../scripts/binaries.js';
 import { type Server, startServer } from '../scripts/server.js';
-import { BadInput, readTreeFile } from '../scripts/tree-file.js';
+import { BadInput, Failure, readTreeFile } from '../src/cli/read/index.js';
 import { treePlugin } from '../src/index.js';
 import type { DemoModel } from './print.js';
 import { tourOfFile, tourOfSample } from './tours.js';
 
 async function main([file, ...more]: string[]): Promise<void> {
   if (more.length > 0 || file?.startsWith('-')) {
-    throw new BadInput('Usage: npm start [-- FILE], where FILE is JSON Lines of {id, parent, name}, gzipped or not.');
+    throw new BadInput('Usage: npm start [-- FILE], where FILE is CSV, TSV, JSON, JSON Lines or a list of paths.');
   }
   // npm runs scripts in the package's folder, but a relative path is meant from where the user is.
-  const input = file === undefined ? undefined : { file, ...readTreeFile(resolve(process.env.INIT_CWD ?? '', file)) };
+  const input =
+    file === undefined ? undefined : { file, ...(await readTreeFile(resolve(process.env.INIT_CWD ?? '', file))) };
   const scratch = `tree_demo_${randomUUID().slice(0, 8)}`;
   const connection = mongoose.createConnection();
   let server: Server | undefined;
@@ -65,6 +66,6 @@ async function dropScratch(uri: string, scratch: string): Promise<void> {
 }
 
 main(process.argv.slice(2)).catch((error) => {
-  console.error(error instanceof BadInput || error instanceof NoServer ? error.message : error);
+  console.error(error instanceof Failure || error instanceof NoServer ? error.message : error);
   process.exitCode = 1;
 });

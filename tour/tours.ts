@@ -1,5 +1,4 @@
-import { BadInput, type TreeRow } from '../scripts/tree-file.js';
-import { TreeError } from '../src/index.js';
+import type { NestedNode, TreeFile } from '../src/cli/read/index.js';
 import { type DemoModel, keyOf, type Listed, loadInOrder, print, rekeyed } from './print.js';
 
 export async function tourOfSample(Node: DemoModel): Promise<void> {
@@ -34,22 +33,21 @@ async function timed<T>(work: () => PromiseLike<T>): Promise<[T, string]> {
   return [result, `${Math.round(performance.now() - start)} ms`];
 }
 
-export async function tourOfFile(
-  Node: DemoModel,
-  { file, rows, lines }: { file: string; rows: TreeRow[]; lines: number[] },
-): Promise<void> {
+interface Named {
+  name: string;
+  children: Named[];
+}
+
+const namesOnly = ({ name, children }: NestedNode): Named => ({ name, children: children.map(namesOnly) });
+
+export async function tourOfFile(Node: DemoModel, { file, ...input }: TreeFile & { file: string }): Promise<void> {
   const widths = [4, 3];
   const count = (number: number) => number.toLocaleString('en');
-  const [, importTime] = await timed(() =>
-    Node.insertMany(rows.map(({ id, parent, name }) => ({ _id: id, parentId: parent, name }))).catch((error) => {
-      if (!(error instanceof TreeError)) throw error;
-      const line = lines[rows.findIndex(({ id }) => id === error.ids[0])];
-      throw new BadInput(`${file}, line ${line}: ${error.message.replace(`${error.inputPath}: `, '')}`);
-    }),
-  );
+  const [, importTime] = await timed(() => Node.importTree(input.nodes.map(namesOnly)));
   let [nodes, readTime] = await timed(() => loadInOrder(Node));
   const roots = nodes.filter((node) => node.parentId === null);
   const levels = nodes.reduce((deepest, node) => Math.max(deepest, node.treeInfo.depth + 1), 0);
+  for (const note of input.notes) console.log(note);
   console.log(`${file}: ${count(nodes.length)} nodes, ${count(roots.length)} roots, ${levels} levels.`);
   console.log(`Imported in ${importTime}. Read back in ${readTime}, from one query sorted by nvDivDv:\n`);
   print(nodes, { widths });

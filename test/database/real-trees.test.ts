@@ -1,13 +1,15 @@
 import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import { describe, expect, test } from 'vitest';
-import { readTreeFile } from '../../scripts/tree-file.js';
+import { readTreeFile } from '../../src/cli/read/index.js';
 import { flat } from '../support/checker.js';
 import { isStress, stagesOf, useDatabase } from '../support/harness.js';
 
 const db = useDatabase();
 const folder = process.env.TREE_DATA_DIR;
 const ids = (nodes) => nodes.map((node) => node._id ?? node.id).join();
+const rowsOf = (nodes, parent = null) =>
+  nodes.flatMap(({ code, name, children }) => [{ id: code, parent, name }, ...rowsOf(children, code)]);
 
 // They are slow, and what they exercise lies below Mongoose, so only the stress run repeats them on each version.
 const isWanted = isStress || process.env.TREE_MONGOOSE === 'mongoose';
@@ -18,7 +20,7 @@ describe.runIf(folder && isWanted)('the real trees in TREE_DATA_DIR', () => {
     ['glottolog-languages', { defeatsDoubles: true, beyondSafe: 6 }],
     ['spring-boot-files', { defeatsDoubles: true, beyondSafe: 0 }],
   ])('%s keeps its order through a load, an export, an import and large moves', async (file, facts) => {
-    const { rows } = readTreeFile(join(folder, `${file}.jsonl.gz`));
+    const rows = rowsOf((await readTreeFile(join(folder, `${file}.jsonl.gz`))).nodes);
     const Node = await db.model({}, { _id: String });
     const inOrder = (Model) => Model.find().sort('nvDivDv').select('_id').lean();
     await Node.insertMany(rows.map(({ id, parent, name }) => ({ _id: id, parentId: parent, name })));

@@ -1,44 +1,43 @@
 /** The package as users get it: installed into empty projects outside the checkout. */
-import { execFile } from 'node:child_process';
-import { randomUUID } from 'node:crypto';
-import { cpSync, mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { isBuiltin } from 'node:module';
 import { join } from 'node:path';
-import { pathToFileURL } from 'node:url';
-import { promisify } from 'node:util';
-import { afterAll, beforeAll, expect, inject, test, vi } from 'vitest';
+import { beforeAll, expect, test, vi } from 'vitest';
+import { blocksIn, freshUri, run, useProjects } from './projects.js';
 
 vi.setConfig({ testTimeout: 600_000 });
 
-const folder = mkdtempSync(join(tmpdir(), 'tree-package-'));
+const { pack, gitUrl, install } = useProjects();
+const { devDependencies } = JSON.parse(readFileSync('package.json', 'utf8'));
 let tarball;
 
-async function run(cwd, [command, ...args], env = {}) {
-  const options = { cwd, env: { ...process.env, FORCE_COLOR: undefined, ...env } };
-  const { stdout } = await promisify(execFile)(command, args, options).catch((error) => {
-    throw new Error(`${error.message}\n${error.stdout}`);
-  });
-  return stdout;
+const codeIn = (page) => blocksIn(page, 'ts').join('\n');
+const consumer = (name) => readFileSync(join('test/package/consumers', name), 'utf8');
+
+/** Each page of the manual that has code, as one program. */
+const PAGES = ['README.md', ...readdirSync('docs').map((name) => `docs/${name}`)]
+  .filter((page) => page.endsWith('.md') && codeIn(page) !== '')
+  .map((page) => [page.replace(/^docs\/|\.md$/g, '').concat('.page.ts'), codeIn(page)]);
+
+function packagesIn(code) {
+  const imported = [...code.matchAll(/(?:\bfrom |^import |\brequire\()'((?:@[\w.-]+\/)?\w[\w.:-]*)/gm)];
+  const names = new Set(imported.map(([, name]) => name));
+  return [...names].filter((name) => !isBuiltin(name) && name !== 'mongoose' && name !== 'mongoose-rational-tree');
 }
 
-const codeIn = (page) =>
-  [...readFileSync(page, 'utf8').matchAll(/```ts\n(.*?)```/gs)].map(([, code]) => code).join('\n');
-const consumer = (name) => readFileSync(join('test/package/consumers', name), 'utf8');
+const needsOnlyMongoose = ([, code]) => packagesIn(code).length === 0;
+
+/** A package with its types, at the versions of this project's own tests. */
+function asTested(name) {
+  expect(devDependencies, 'A package that the manual imports').toHaveProperty([name]);
+  return [name, `@types/${name}`]
+    .filter((each) => each in devDependencies)
+    .map((each) => `${each}@${devDependencies[each]}`);
+}
 
 /** Installs packages into a new project, compiles the programs, and holds each to the `// →` comments in it. */
 async function tryOut(packages, programs) {
-  const project = join(folder, randomUUID());
-  mkdirSync(project);
-  writeFileSync(join(project, 'package.json'), '{ "type": "module" }');
-  await run(project, [
-    'npm',
-    'install',
-    '--prefer-offline',
-    '--no-audit',
-    'typescript@5.9',
-    '@types/node@20',
-    ...packages,
-  ]);
+  const project = await install(['typescript@5.9', '@types/node@20', ...packages]);
   for (const [name, code] of Object.entries(programs)) writeFileSync(join(project, name), code);
   const flags =
     '--strict --noUncheckedIndexedAccess --skipLibCheck --declaration --module nodenext --target es2022 --experimentalDecorators --emitDecoratorMetadata';
@@ -46,53 +45,47 @@ async function tryOut(packages, programs) {
   for (const [name, code] of Object.entries(programs)) {
     const expected = code.match(/(?<=\/\/ → ).*/g);
     if (!expected) continue;
-    const MONGODB_URI = inject('uris')['replica set'].replace('/?', `/${randomUUID()}?`);
-    const printed = await run(project, ['node', name.replace(/ts$/, 'js')], { MONGODB_URI });
+    const printed = await run(project, ['node', name.replace(/ts$/, 'js')], { MONGODB_URI: freshUri() });
     expect(printed.trimEnd().split('\n'), name).toEqual(expected);
   }
   return project;
 }
 
 beforeAll(async () => {
-  await run('.', ['npm', 'run', 'build']);
-  await run('.', ['npm', 'pack', '--ignore-scripts', '--pack-destination', folder]);
-  tarball = join(folder, readdirSync(folder)[0]);
+  tarball = await pack();
 });
-
-afterAll(() => rmSync(folder, { recursive: true }));
 
 test('it holds only what users need, and publint and are-the-types-wrong accept it', async () => {
   const files = (await run('.', ['tar', '-tzf', tarball])).trim().replaceAll('package/', '').split('\n');
   expect(files.sort().join(' ')).toBe(
-    'LICENSE README.md dist/index.cjs dist/index.d.cts dist/index.d.mts dist/index.mjs package.json',
+    'LICENSE README.md dist/cli.mjs dist/index.cjs dist/index.d.cts dist/index.d.mts dist/index.mjs package.json',
   );
   expect(await run('.', ['npx', 'publint', '--strict', tarball])).not.toMatch(/Errors:|Warnings:/);
   expect(await run('.', ['npx', 'attw', tarball])).toContain('No problems found');
-  expect(readFileSync('dist/index.d.mts', 'utf8').replace(/\/\*.*?\*\//gs, '')).not.toMatch(/\bany\b/);
+  const types = await run('.', ['tar', '-xzOf', tarball, 'package/dist/index.d.mts']);
+  expect(types.replace(/\/\*.*?\*\//gs, '')).not.toMatch(/\bany\b/);
 });
 
-test.each(['8', '9'])(
-  'from npm pack, on Mongoose %s, the README, the recipes and the type tests work',
-  async (major) => {
-    const project = await tryOut([tarball, `mongoose@${major}`], {
-      'readme.ts': codeIn('README.md'),
-      'recipes.ts': codeIn('docs/recipes.md'),
-      'api.ts': codeIn('docs/api.md'),
-      'types.ts': consumer('types.ts'),
-      'common.cts': consumer('common.cts'),
-    });
-    const installed = await run(project, ['npm', 'ls', '--all', '--parseable']);
-    expect(installed.match(/[\\/](mongoose|mongodb)$/gm)).toHaveLength(2);
-  },
-);
+test.each(['8', '9'])('from npm pack, on Mongoose %s, the manual and the type tests work', async (major) => {
+  const project = await tryOut([tarball, `mongoose@${major}`], {
+    ...Object.fromEntries(PAGES.filter(needsOnlyMongoose)),
+    'types.ts': consumer('types.ts'),
+    'common.cts': consumer('common.cts'),
+  });
+  const installed = await run(project, ['npm', 'ls', '--all', '--parseable']);
+  expect(installed.match(/[\\/](mongoose|mongodb)$/gm)).toHaveLength(2);
+});
+
+// Other plugins bring their own peer ranges, and some a Mongoose of their own, so they get a project apart.
+for (const [name, code] of PAGES.filter((page) => !needsOnlyMongoose(page))) {
+  test(`${name} of the manual works with the packages that it imports`, async () => {
+    const packages = ['mongoose', ...packagesIn(code)].flatMap(asTested);
+    await tryOut([tarball, ...packages], { [name]: code });
+  });
+}
 
 test.each(['8', '9'])('from a git URL, on Mongoose %s, the README works', async (major) => {
-  const repository = join(folder, `repository${major}`);
-  const tracked = await run('.', ['git', 'ls-files', '--cached', '--others', '--exclude-standard']);
-  for (const file of tracked.trim().split('\n')) cpSync(file, join(repository, file));
-  for (const command of ['init', 'add .', '-c user.name=test -c user.email=test@example.com commit -m copy'])
-    await run(repository, ['git', ...command.split(' ')]);
-  await tryOut([`git+${pathToFileURL(repository)}`, `mongoose@${major}`], { 'readme.ts': codeIn('README.md') });
+  await tryOut([await gitUrl(), `mongoose@${major}`], { 'readme.ts': codeIn('README.md') });
 });
 
 test('a NestJS model and a Typegoose model compile and run', async () => {

@@ -10,11 +10,15 @@ type Role = (typeof ROLES)[number];
 export type Columns = { [Name in Role]?: string | undefined };
 
 export const DEFAULT_KEY = 'code';
+export const PLAIN_PARENT = /^parent[ _-]?(id)?$/i;
 
 /** Usual headings, as lower-case words. An earlier pattern wins over a later one. */
 const USUAL: Record<Role, RegExp[]> = {
   path: [/^((full|category) ?)?path$|^breadcrumbs?$|^hierarchy$/],
-  parent: [/^parent ?((unique|node|category) ?)?(id|code|key)$|^parent$|^pid$/, /^parent|^manager ?id$|^reports ?to$/],
+  parent: [
+    /^parent ?((unique|node|category) ?)?(id|code|key)$|^parent$|^pid$/,
+    /^parent( |cat)|^manager ?id$|^reports ?to$/,
+  ],
   id: [/^((unique|node|category|cat) ?)?(id|code|key)$|^(uid|uuid|identifier)$/, /^(?!parent).* (id|code)$/],
   name: [/^name$/, /^((node|category|display) ?name|title|label)$/, /^(?!parent).* name$|^(category|text|term)$/],
 };
@@ -48,12 +52,12 @@ export function printedColumns({ headings, isNested }: Sheet): Columns | undefin
   return rest[0] === 'parent' && rest[1] === 'name' ? { id, parent: 'parent', name: 'name' } : undefined;
 }
 
-export function chooseColumns(sheet: Sheet, given: Columns): Columns {
+export function chooseColumns(sheet: Sheet, named: Columns): Columns {
   const { headings, headingLine, isNested } = sheet;
   const refuse = (reason: string) => new BadInput(reason, headingLine);
   const known = `The columns are ${listed(headings)}.`;
-  const isNamed = ROLES.some((role) => given[role] !== undefined);
-  const named = isNamed ? given : (printedColumns(sheet) ?? {});
+  const printed = ROLES.every((role) => named[role] === undefined) && printedColumns(sheet);
+  if (printed) return printed;
 
   const columns: Columns = {};
   const choose = (role: Role) => {
@@ -67,7 +71,9 @@ export function chooseColumns(sheet: Sheet, given: Columns): Columns {
     if (heading !== undefined) columns[role] = heading;
   };
 
-  if (named.path === undefined) choose('parent');
+  // Nesting says who the parent is, but an export may say it once more.
+  const repeatsParent = headings.some((heading) => PLAIN_PARENT.test(heading));
+  if (named.path === undefined && (!isNested || repeatsParent || named.parent !== undefined)) choose('parent');
   if (named.path !== undefined || (columns.parent === undefined && !isNested)) choose('path');
   if (columns.parent === undefined && columns.path === undefined && !isNested)
     throw refuse(`no column is known as the parent or the path. Name one with --parent or --path. ${known}`);

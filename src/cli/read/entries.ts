@@ -17,6 +17,7 @@ export interface Entry {
 
 /** What exports put for "no parent". It means that only where no row has it as its id. */
 const NO_PARENT = /^(null|none|nil|n\/?a|\\N|0|-1?)$/i;
+const OTHER_SEPARATOR = /[/\\|»›→]/;
 const SPACED_SEPARATOR = /(?<!\S)>(?!\S)/;
 
 function entryOf({ line, values }: Row, columns: Columns): Entry {
@@ -118,6 +119,9 @@ function linkByPath(rows: readonly Row[], entries: readonly Entry[], heading: st
       throw new BadInput(`the path ${quoted(names.join(' > '))} is already on line ${entry.line}.`, line);
     given.add(Object.assign(entry, { line, id, fields: { ...entry.fields, ...fields } }));
   }
+  // Paths with another separator would all pass for roots.
+  const odd = families.size === 1 && top.children.find(({ fields }) => OTHER_SEPARATOR.test(`${fields.name}`));
+  if (odd) throw new BadInput('no path has a second level. If this one should, separate the names with ">".', odd.line);
   return top.children;
 }
 

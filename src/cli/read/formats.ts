@@ -8,8 +8,11 @@ import type { Sheet } from './sheet.js';
 import { findHeader, readTable } from './table.js';
 import { linesOf } from './text.js';
 
+/** A delimiter, an indent, or a character that nobody types. */
+const NOT_A_NAME = /[,;|]|^ +\S|[^\P{C}\n]/mu;
+
 export function readSheet(path: string, text: string, named: Columns): Sheet {
-  const ending = /\.(\w+)(\.gz)?$/i.exec(path.replace(/\.gz$/i, ''))?.[1]?.toLowerCase() ?? '';
+  const ending = /\.(\w+)$/.exec(path.replace(/\.gz$/i, ''))?.[1]?.toLowerCase() ?? '';
   const [first] = linesOf(text);
   if (!first) throw new BadInput('the file is empty.');
   if (/^(json|jsonl|ndjson)$/.test(ending) || /^\s*(\{\s*["}]|\[\s*[{[\]"])/.test(text)) return readJson(text, named);
@@ -17,11 +20,12 @@ export function readSheet(path: string, text: string, named: Columns): Sheet {
 
   const mustBeTable = /^[ct]sv$/.test(ending) || Object.values(named).some((heading) => heading !== undefined);
   const header = findHeader(text, named);
+  // A single known heading, such as "Category", may as well be the name of a root.
   const isPlainlyTable = header && header.roles.length > 1 && !isComment(header.cells[0] ?? '');
   if (header && (mustBeTable || isPlainlyTable)) return readTable(text, header);
 
   // With no ">" at all, only a bare list of names is a list of paths.
-  const isPathList = text.includes('>') || (ending === 'txt' && !/[,;|]|^ +\S|[^\P{Cc}\n]/mu.test(text));
+  const isPathList = text.includes('>') || (ending === 'txt' && text.includes('\n') && !NOT_A_NAME.test(text));
   if (isPathList && !mustBeTable) return readPathList(text);
   throw new BadInput(
     `${quoted(first.content)} is neither JSON, a path such as "A > B", nor a header such as "id,parent,name". ` +

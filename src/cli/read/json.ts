@@ -1,7 +1,7 @@
 /** JSON, flat or nested, and JSON Lines. */
 import { BadInput } from '../failure.js';
 import { listed, quoted, visible } from '../wording.js';
-import { type Columns, rolesIn } from './columns.js';
+import { type Columns, PLAIN_PARENT, rolesIn } from './columns.js';
 import { MAX_LEVELS, MAX_NODES, tooDeep, tooMany } from './limits.js';
 import { type Fields, isFields, type Row, type Sheet } from './sheet.js';
 import { lineAt } from './text.js';
@@ -83,8 +83,7 @@ function childrenKeyOf(nodes: readonly unknown[], named: Columns): string | unde
       keys.add(key);
       hasChildren ||= value.length > 0;
     }
-    if (keys.size > 0)
-      hasParents ||= Object.keys(node).some((key) => key === named.parent || /^parent.?(id)?$/i.test(key));
+    if (keys.size > 0) hasParents ||= Object.keys(node).some((key) => key === named.parent || PLAIN_PARENT.test(key));
   }
   if (hasParents && !hasChildren) return undefined;
   if (keys.has('children')) return 'children';

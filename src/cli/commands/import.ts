@@ -1,0 +1,129 @@
+import mongoose, { type Connection } from 'mongoose';
+import { TreeError } from '../../index.js';
+import { findIds } from '../database/ids.js';
+import {
+  type CollectionOptions,
+  createIndexes,
+  missingIndexes,
+  modelFor,
+  openTrees,
+  schemaFor,
+  type Trees,
+} from '../database/open.js';
+import { type FieldTypes, fromText, type PlainType, surveyFields, toText, typeOf } from '../database/types.js';
+import { watch } from '../database/watch.js';
+import { BadCall, BadInput, inFile } from '../failure.js';
+import { DEFAULT_KEY } from '../read/columns.js';
+import {
+  type NestedNode,
+  type ParsedFile,
+  parseFile,
+  type ReadOptions,
+  type TreeFile,
+  toNodes,
+} from '../read/index.js';
+import type { Fields } from '../read/sheet.js';
+import { faultOf } from '../read/values.js';
+import type { Terminal } from '../terminal.js';
+import { counted, listed, quoted } from '../wording.js';
+
+export interface ImportOptions extends CollectionOptions, ReadOptions {
+  readonly file: string;
+  readonly missing: 'keep' | 'delete' | 'fail';
+  readonly dryRun?: boolean;
+}
+
+const IDS_PER_QUERY = 10_000;
+const SAMPLE = 10_000;
+
+function checkFields({ parentField, scopeFields }: Trees, file: ParsedFile, key: string): void {
+  const isTaken = key === 'name' || key === parentField || scopeFields.includes(key);
+  const fault = isTaken ? 'is in use' : key !== '_id' && faultOf(key);
+  if (fault) throw new BadCall(`The key ${quoted(key)} ${fault}. Name another field with --key.`);
+  if (file.others.includes(parentField)) {
+    const message = `the heading ${quoted(parentField)} belongs to the tree. Name it with --parent, or remove it.`;
+    throw inFile(file.path, new BadInput(message, file.headingLine));
+  }
+}
+
+/** Whether the file is an export of this very tree, whose nodes would otherwise all be inserted a second time. */
+async function isExportOf({ nodes, filter }: Trees, { columns, entries }: ParsedFile, type: PlainType) {
+  for (let start = 0; columns.id === '_id' && start < entries.length; start += IDS_PER_QUERY) {
+    const $in = entries.slice(start, start + IDS_PER_QUERY).flatMap(({ id = '' }) => fromText(id, type) ?? []);
+    if (await nodes.findOne({ ...filter, _id: { $in } } as Fields)) return true;
+  }
+  return false;
+}
+
+/** Gives text the type that its field has in the collection, so that a price stays a number. */
+function castLikeStored(path: string, { lines }: TreeFile, types: FieldTypes): void {
+  for (const [node, line] of lines) {
+    for (const [field, type] of types) {
+      const text = node[field];
+      if (typeof text !== 'string' || type === undefined || type === 'text') continue;
+      node[field] = fromText(text, type);
+      if (node[field] === undefined)
+        throw inFile(path, new BadInput(`${quoted(text)} is no ${type}, as the stored ${quoted(field)} is.`, line));
+    }
+  }
+}
+
+/** Says what `syncTree` refused in terms of the file. */
+async function explain(error: unknown, trees: Trees, path: string, { nodes, lines }: TreeFile): Promise<unknown> {
+  const { inputPath, message } = error as Partial<TreeError>;
+  if (inputPath !== undefined) {
+    // A very deep place has its middle left out.
+    const steps = inputPath.includes('…') ? [] : (inputPath.match(/\d+/g) ?? []);
+    const top = { children: nodes } as NestedNode;
+    const node = steps.reduce((parent, index) => parent.children[Number(index)] as NestedNode, top);
+    return inFile(path, new BadInput(`${message}`.replace(`${inputPath}: `, ''), lines.get(node)));
+  }
+  if (!(error instanceof TreeError && error.code === 'TREE_INVALID_OPTION' && error.ids.length > 0)) return error;
+  const examples = await trees.nodes.find({ _id: { $in: error.ids.slice(0, 3) } } as Fields).toArray();
+  return new BadInput(
+    `${path} lacks ${counted(error.ids.length, 'stored node')}, such as ` +
+      `${listed(examples.map((row) => toText(row.name ?? row._id)))}. Pass --missing keep or --missing delete.`,
+  );
+}
+
+export async function importFile(connection: Connection, options: ImportOptions, terminal: Terminal): Promise<number> {
+  const { missing, dryRun = false } = options;
+  const trees = await openTrees(connection, options, { mayBeNew: true, isOneTree: true });
+  const parsed = await parseFile(options.file, options);
+  checkFields(trees, parsed, options.key ?? DEFAULT_KEY);
+  for (const note of parsed.notes) terminal.note(note);
+
+  const needsTextIds = options.key === '_id' && parsed.entries.some(({ id }) => id && !fromText(id, 'ObjectId'));
+  const ids = await findIds(trees.nodes, needsTextIds ? 'text' : 'ObjectId');
+  const file = toNodes(parsed, options.key ?? ((await isExportOf(trees, parsed, ids.type)) ? '_id' : DEFAULT_KEY));
+  const matchedBy = 'key' in file.match ? file.match.key : file.match.pathField;
+  const own = await surveyFields(trees.nodes, [{ $match: trees.filter }]);
+  const stored = own.size > 0 ? own : await surveyFields(trees.nodes, [{ $limit: SAMPLE }]);
+  const types = new Map(stored).set('_id', ids.type);
+  for (const [field, value] of Object.entries(trees.scope)) types.set(field, typeOf(value));
+  castLikeStored(options.file, file, types);
+
+  const scope = Object.entries(trees.scope).map(([field, value]) => ` with ${field} ${JSON.stringify(value)}`);
+  terminal.note(`Matching by ${matchedBy} in ${trees.nodes.namespace}${scope.join(' and')}.`);
+  if (own.size > 0 && matchedBy !== '_id' && !own.has(matchedBy))
+    terminal.note(`No stored node has a ${matchedBy}, so every node in the file is new.`);
+
+  const total = file.lines.size;
+  let checked = 0;
+  const schema = schemaFor(trees, { [matchedBy]: mongoose.Schema.Types.Mixed, _id: ids.path });
+  schema.post('validate', () => terminal.progress('Checking', ++checked, total));
+  const model = modelFor(trees, schema);
+  // The indexes of an empty collection come first, so that they tell its layout even after Ctrl-C.
+  if (!dryRun && stored.size === 0) await createIndexes(trees, missingIndexes(trees, model));
+  terminal.progress('Checking', 0, total);
+  watch(trees, 'written', (count) => terminal.progress('Writing', count, total));
+  const counts = await model
+    .syncTree(file.nodes, { ...file.match, scope: trees.scope, missing, dryRun })
+    .catch(async (error) => Promise.reject(await explain(error, trees, options.file, file)));
+  if (!dryRun && stored.size > 0) await createIndexes(trees, missingIndexes(trees, model));
+
+  const { insertedCount, modifiedCount, movedCount, deletedCount } = counts;
+  const summary = `${insertedCount} inserted, ${modifiedCount} modified, ${movedCount} moved, ${deletedCount} deleted.`;
+  await terminal.writeLines([dryRun ? `${summary} This was a dry run: nothing was written.` : summary]);
+  return 0;
+}

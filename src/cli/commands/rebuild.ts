@@ -1,0 +1,56 @@
+import type { Connection } from 'mongoose';
+import { requireFields } from '../database/layout.js';
+import {
+  type CollectionOptions,
+  countNodes,
+  createIndexes,
+  missingIndexes,
+  modelFor,
+  openTrees,
+} from '../database/open.js';
+import { watch } from '../database/watch.js';
+import type { Terminal } from '../terminal.js';
+import { counted, number } from '../wording.js';
+import { problemLine } from './problems.js';
+
+export interface RebuildOptions extends CollectionOptions {
+  readonly dryRun?: boolean;
+  readonly order?: string;
+  readonly orphans: 'fail' | 'makeRoots';
+}
+
+export async function rebuild(connection: Connection, options: RebuildOptions, terminal: Terminal): Promise<number> {
+  const { dryRun = false, orphans } = options;
+  const trees = await openTrees(connection, options);
+  const model = modelFor(trees);
+  const order = options.order?.replaceAll(',', ' ');
+  const sortFields = order?.match(/[^\s+-]\S*/g)?.filter((field) => field !== 'nvDivDv');
+  await requireFields(trees.nodes, sortFields ?? [], '--order');
+
+  const total = await countNodes(trees);
+  terminal.progress('Reading', 0, total);
+  const stopWatching = watch(trees, 'read', (count) => terminal.progress('Reading', count, total));
+  const onProgress = ({ checked }: { checked: number }) => {
+    stopWatching();
+    terminal.progress('Rebuilding', checked, total);
+  };
+  const request = { scope: trees.scope, order, dryRun, orphans, onProgress };
+  const { checked, changed, problems } = await model.rebuildTree(request);
+  const found = `Checked ${counted(checked, 'node')}`;
+  if (problems.length > 0 && orphans === 'fail') {
+    const summary = `${found}: ${counted(problems.length, 'problem')}. Nothing was changed.`;
+    await terminal.writeLines([...problems.map(problemLine), summary]);
+    return 1;
+  }
+
+  const indexes = missingIndexes(trees, model);
+  if (!dryRun) await createIndexes(trees, indexes);
+  const [change, create] = dryRun ? ['would change', 'would create'] : ['changed', 'created'];
+  const indexed =
+    indexes.length > 0 ? `, and ${create} ${indexes.length} ${indexes.length > 1 ? 'indexes' : 'index'}` : '';
+  await terminal.writeLines([
+    ...problems.map((problem) => problemLine({ ...problem, message: '' }).trimEnd()),
+    `${found}, ${change} ${number(changed)}${indexed}.`,
+  ]);
+  return 0;
+}

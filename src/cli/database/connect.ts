@@ -1,0 +1,33 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import mongoose, { type Connection } from 'mongoose';
+import { BadCall } from '../failure.js';
+
+const CONNECT_TIMEOUT_MS = 3000;
+
+export function checkUri(uri: string | undefined): string {
+  if (!uri) throw new BadCall('Name the database with --uri or MONGODB_URI, as in mongodb://127.0.0.1/shop.');
+  if (!/^mongodb(\+srv)?:\/\//.test(uri)) throw new BadCall('The URI must start with mongodb:// or mongodb+srv://.');
+  // The driver would take part of such a password for the host, and quote it in its error.
+  if (/:\/\/.*[@/?#].*@/s.test(uri))
+    throw new BadCall('Percent-encode each @, /, ? and # in the URI\'s user name, password and options: "@" is %40.');
+  return uri;
+}
+
+/** Opens a connection on which Mongoose creates nothing by itself. */
+export async function connect(uri: string, { monitorCommands }: { monitorCommands: boolean }): Promise<Connection> {
+  const ownLimit = /[?&]serverSelectionTimeoutMS=(\d+)/i.exec(uri)?.[1];
+  const connection = mongoose.createConnection();
+  // The driver's limit does not cover the DNS look-up of a mongodb+srv URI.
+  const giveUp = async () => {
+    await sleep(Number(ownLimit ?? CONNECT_TIMEOUT_MS) + 2000, undefined, { ref: false });
+    throw new Error('no answer in time');
+  };
+  try {
+    const limit = ownLimit === undefined && { serverSelectionTimeoutMS: CONNECT_TIMEOUT_MS };
+    const options = { autoCreate: false, autoIndex: false, bufferCommands: false, monitorCommands, ...limit };
+    return await Promise.race([connection.openUri(uri, options), giveUp()]);
+  } catch (error) {
+    connection.destroy().catch(() => {});
+    throw new BadCall(`Cannot connect to MongoDB: ${(error as Error).message.split('\n')[0]}`);
+  }
+}

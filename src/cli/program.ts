@@ -1,0 +1,145 @@
+/** The commands and their options, and what becomes of an error. */
+import { Command, CommanderError, InvalidArgumentError, Option } from 'commander';
+import type { Connection } from 'mongoose';
+import { TreeError } from '../index.js';
+import { importFile } from './commands/import.js';
+import { FORMATS, print } from './commands/print.js';
+import { inCommandWords } from './commands/problems.js';
+import { rebuild } from './commands/rebuild.js';
+import { verify } from './commands/verify.js';
+import { checkUri, connect } from './database/connect.js';
+import { Failure } from './failure.js';
+import { MAX_LEVELS, MAX_MEGABYTES, MAX_NODES } from './read/limits.js';
+import { type Streams, Terminal } from './terminal.js';
+import { number } from './wording.js';
+
+export interface Host extends Streams {
+  readonly env: Readonly<Record<string, string | undefined>>;
+}
+
+type Work<Options> = (connection: Connection, options: Options, terminal: Terminal) => Promise<number>;
+
+const OVERVIEW = `
+Every command takes --collection NAME, and --uri URI unless MONGODB_URI is set.
+"COMMAND --help" lists its other options.
+
+Examples:
+  export MONGODB_URI=mongodb://127.0.0.1/shop
+  npx mongoose-rational-tree import categories.csv --collection categories
+  npx mongoose-rational-tree print --collection categories --depth 2
+  npx mongoose-rational-tree verify --collection menus --scope shop=7
+
+Exit status: 0 for success, 1 for problems found or input refused, 2 for a
+wrong call or no connection.`;
+
+const FILES = `
+The file is CSV or TSV with a header, JSON (flat rows or nested "children"),
+JSON Lines, or text with one "A > B > C" path a line. It may be gzipped.
+
+  id,parent,name
+  1,,Books
+  2,1,Poetry
+
+Columns are known by their usual headings. The name is stored as "name", and
+other columns under their headings. Nodes are matched by their ids, or by name
+if the file has none, so a second run changes nothing. No schema of your
+application's applies. Limits: ${MAX_MEGABYTES} MB after gunzip, ${number(MAX_NODES)} nodes, ${number(MAX_LEVELS)} levels.`;
+
+const collect = (value: string, earlier: string[] = []) => [...earlier, value];
+
+function someText(value: string): string {
+  if (value.trim() === '') throw new InvalidArgumentError('It must not be empty.');
+  return value;
+}
+
+function levels(value: string): number {
+  if (!/^[1-9]\d*$/.test(value)) throw new InvalidArgumentError('It must be a whole number from 1.');
+  return Number(value);
+}
+
+function exitCodeOf(error: unknown): number {
+  if (error instanceof Failure) return error.exitCode;
+  if (error instanceof TreeError) return error.code === 'TREE_INVALID_OPTION' ? 2 : 1;
+  const { name, codeName } = Object(error);
+  const isUnreachable = /Network|Selection|Topology|NotConnected|PoolCleared/.test(name);
+  return isUnreachable || /InvalidArgument/.test(name) || /Unauthorized|InvalidNamespace/.test(codeName) ? 2 : 1;
+}
+
+/** Runs one call of the command line, and returns its exit status. */
+export async function run(args: readonly string[], host: Host): Promise<number> {
+  const terminal = new Terminal(host);
+  let status = 0;
+  const program = new Command('mongoose-rational-tree')
+    .description('Checks, repairs, prints and imports the trees in a MongoDB collection.')
+    .addHelpText('after', OVERVIEW)
+    .exitOverride()
+    .configureOutput({
+      writeOut: (text) => host.stdout.write(text),
+      writeErr: (text) => host.stderr.write(text),
+      outputError: (text) => terminal.note(text.trim().replace(/\n/g, ' ')),
+    });
+
+  const command = <Options>(usage: string, summary: string, work: Work<Options>) =>
+    program
+      .command(usage)
+      .description(summary)
+      .optionsGroup('Which tree:')
+      .requiredOption('--collection <name>', 'the collection that holds the nodes (required)', someText)
+      .option('--uri <uri>', 'the connection string, with the database (default: $MONGODB_URI)')
+      .option('--scope <field=value>', 'picks a tree, such as shop=7; repeat it for each scope field', collect)
+      .option('--parent-field <field>', 'the parent id, for a collection with no tree indexes yet', someText)
+      .option('--scope-field <field>', 'a field that splits such a collection into trees; may be repeated', collect)
+      .optionsGroup('Options:')
+      .action(async function (this: Command) {
+        const options = this.opts();
+        const uri = checkUri(options.uri ?? host.env.MONGODB_URI);
+        const connection = await connect(uri, { monitorCommands: terminal.showsProgress });
+        try {
+          status = await work(connection, { ...options, file: this.args[0] } as Options, terminal);
+        } finally {
+          await connection.destroy();
+        }
+      });
+
+  command('verify', 'list what is wrong with the trees, and write nothing', verify).option(
+    '--json',
+    'print { ok, checked, problems }',
+  );
+  command('rebuild', 'recompute treeInfo from the parent ids, and create the indexes', rebuild)
+    .option('--dry-run', 'count what would change, and write nothing')
+    .option('--order <sort>', 'how to order siblings, such as "rank -name" (default: as they are)', someText)
+    .addOption(
+      new Option('--orphans <action>', 'what becomes of a node with no parent, or in a cycle')
+        .choices(['fail', 'makeRoots'])
+        .default('fail'),
+    );
+  command('print', 'write a tree to standard output', print)
+    .option('--depth <n>', 'the number of levels, where 1 is the roots (default: all)', levels)
+    .option('--label <field>', 'the field that text and mermaid show (default: name)', someText)
+    .addOption(new Option('--format <format>', '"import" reads json and csv back').choices(FORMATS).default('text'));
+  command('import <file>', 'make a tree look like a file: CSV, TSV, JSON, JSON Lines or paths', importFile)
+    .addOption(
+      new Option('--missing <action>', 'what becomes of stored nodes that the file lacks')
+        .choices(['keep', 'delete', 'fail'])
+        .default('keep'),
+    )
+    .option('--dry-run', 'count what would change, and write nothing')
+    .option('--key <field>', "the field that stores the file's ids (default: code)", someText)
+    .option('--id <heading>', 'the column of ids', someText)
+    .option('--parent <heading>', "the column of the parents' ids", someText)
+    .option('--name <heading>', 'the column of names', someText)
+    .addOption(new Option('--path <heading>', 'a column of paths such as "A > B"').conflicts(['parent', 'name']))
+    .addHelpText('after', FILES);
+
+  try {
+    await program.parseAsync(args, { from: 'user' });
+    return status;
+  } catch (error) {
+    if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2;
+    const { message } = error as Error;
+    terminal.note(error instanceof TreeError ? inCommandWords(message) : message);
+    return exitCodeOf(error);
+  } finally {
+    terminal.endProgress();
+  }
+}

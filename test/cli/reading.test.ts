@@ -1,0 +1,192 @@
+import { truncateSync } from 'node:fs';
+import { gzipSync } from 'node:zlib';
+import { describe, expect, test } from 'vitest';
+import { BadInput, readTreeFile } from '../../src/cli/read/index.js';
+import { flat, spell } from '../support/checker.js';
+import { errorOf, times } from '../support/harness.js';
+import { useFiles } from './support.js';
+
+const fileOf = useFiles();
+const read = (content, options, name) => readTreeFile(fileOf(content, name), options);
+const withCodes = ({ nodes }) => spell(nodes, ({ code, name }) => (code ? `${code}:${name}` : name));
+
+async function refusal(content, options, name) {
+  const error = await errorOf(() => read(content, options, name));
+  expect(error).toBeInstanceOf(BadInput);
+  return error.message;
+}
+
+const TREE = '1:Books(2:Poésie – €,3:Crime),4:Maps';
+const ROWS = [
+  { id: 1, parent: null, name: 'Books' },
+  { id: 2, parent: 1, name: 'Poésie – €' },
+  { id: 3, parent: 1, name: 'Crime' },
+  { id: 4, parent: null, name: 'Maps' },
+];
+const NESTED = [
+  { id: 1, name: 'Books', children: ROWS.slice(1, 3).map(({ id, name }) => ({ id, name })) },
+  { id: 4, name: 'Maps' },
+];
+const CSV = 'id,parent,name\n1,,Books\n2,1,Poésie – €\n3,1,Crime\n4,,Maps\n';
+const LINES = ROWS.map((row) => JSON.stringify(row)).join('\n');
+const PATHS = '# Version 3\n1 - Books\n2 - Books > Poésie – €\n\n// more\n3 - Books > Crime\n4 - Maps\n';
+const FORMATS = {
+  CSV,
+  semicolons: CSV.replaceAll(',', ';'),
+  TSV: CSV.replaceAll(',', '\t'),
+  'flat JSON': JSON.stringify(ROWS, null, 2),
+  'nested JSON': JSON.stringify(NESTED, null, 2),
+  'JSON Lines': LINES,
+  paths: PATHS,
+};
+const SAVINGS = {
+  'UTF-8': (text) => text,
+  CRLF: (text) => text.replaceAll('\n', '\r\n'),
+  CR: (text) => text.replaceAll('\n', '\r'),
+  'a byte-order mark': (text) => `\ufeff${text}`,
+  'UTF-16LE': (text) => Buffer.from(`\ufeff${text}`, 'utf16le'),
+  'UTF-16BE with no mark': (text) => Buffer.from(text, 'utf16le').swap16(),
+  'Windows-1252': (text) => Buffer.from(text.replace('–', '\x96').replace('€', '\x80'), 'latin1'),
+  gzip: (text) => gzipSync(text),
+};
+
+describe('the same tree comes out of', () => {
+  test.each(Object.entries(FORMATS))('%s, however it is saved', async (_, text) => {
+    for (const [saving, save] of Object.entries(SAVINGS)) expect(withCodes(await read(save(text))), saving).toBe(TREE);
+  });
+
+  test.each([
+    ['title lines', `Our "categories, by name\nsep=,\n\n${CSV}`],
+    ['empty rows', CSV.replaceAll('\n', '\n\n,,\n  \n')],
+    ['trailing empty columns', CSV.replaceAll('\n', ',,\n')],
+    ['spaces around values', CSV.replace(/[^,\n]+/g, ' $& ')],
+    ['spaces around and inside quotes', CSV.replace(/[^,\n]+/g, ' " $& " ')],
+    ['other headings', CSV.replace('id,parent,name', 'Unique ID,Parent ID,NAME')],
+    ['database headings', CSV.replace('id,parent,name', 'category_id,parent_category_id,category_name')],
+    ['a repeated header', CSV.replace('3,1', 'id,parent,name\n3,1')],
+    ['children before their parents', 'name,id,parentId\nPoésie – €,2,1\nCrime,3,1\nBooks,1\nMaps,4'],
+    ['NULL for a root', CSV.replaceAll(',,', ',NULL,')],
+    ['0 for a root', CSV.replaceAll(',,', ',0,')],
+    ['its own id for a root', CSV.replace(/(\d),,/g, '$1,$1,')],
+    ['JSON in an envelope', JSON.stringify({ version: 3, categories: NESTED })],
+    ['flat JSON with empty children', JSON.stringify(ROWS.map((row) => ({ ...row, children: [] })))],
+    ['ids before a colon', PATHS.replace(/(\d) - /g, '$1   : ')],
+    ['paths with no spaces', PATHS.replaceAll(' > ', '>')],
+    ['a column of paths', 'ID;Path\n2;Books > Poésie – €\n3;Books > Crime\n1;Books\n4;Maps'],
+  ])('%s', async (_, text) => expect(withCodes(await read(text))).toBe(TREE));
+});
+
+test('007 and 7 stay different, and 0 and NULL are ids where a row has them', async () => {
+  const file = await read('id,parent,name\n007,,a\n7,007,b\n0,,c\n8,0,d\nNULL,,e\n9,NULL,f');
+  expect(withCodes(file)).toBe('007:a(7:b),0:c(8:d),NULL:e(9:f)');
+});
+
+test('a quoted name holds delimiters, quotes and line breaks, and later lines keep their numbers', async () => {
+  const text = 'id,parent,name\r\n1,,"a, ""b"" ,\r\nc"\r\n2,,12" vinyl\r\n3,,"x"" ,""y"';
+  const { nodes, lines } = await read(text);
+  expect(nodes.map((node) => [node.name, lines.get(node)])).toEqual([
+    ['a, "b" ,\nc', 2],
+    ['12" vinyl', 4],
+    ['x" ,"y', 5],
+  ]);
+});
+
+test('it says which columns it took, and keeps the others', async () => {
+  const { nodes, notes, match } = await read('Nr;Oben;Wort;Parent Name;;Preis\n1;;a;;x;5', {
+    id: 'nr',
+    parent: 'Oben',
+    name: 'Wort',
+    key: 'sku',
+  });
+  expect(nodes).toEqual([{ sku: '1', name: 'a', Preis: '5', children: [] }]);
+  expect(match).toEqual({ key: 'sku' });
+  expect(notes).toEqual([
+    'Read 1 node from CSV in UTF-8, with "Nr" as the id, "Oben" as the parent, "Wort" as the name.',
+    'Column 5 has no heading, and is left out.',
+  ]);
+});
+
+test.each([
+  ['A > B > C\nA > Age >5\nA > B\n1914 - 1918 > D\n#1 Hits', 'A(B(C),Age >5),1914 - 1918(D),#1 Hits'],
+  ['12 - Books > Poetry', 'Books(12:Poetry)'],
+  ['{"name":"A","parental":1,"children":[{"name":"B"}]}', 'A(B)'],
+  ['[{"path":["A","B > C"]}]', 'A(B > C)'],
+])('%j is matched by name', async (text, shape) => {
+  const file = await read(text);
+  expect([withCodes(file), file.match]).toEqual([shape, { pathField: 'name' }]);
+});
+
+test('without ids, parents go by name', async () =>
+  expect(spell((await read('Name,Reports To\nB,A\nA,')).nodes)).toBe('A(B)'));
+
+test.each([
+  ['id;parent;name\n1;;A\n\n2;9;B', `line 4: no row has the parent's id, "9"`],
+  ['id,parent,name\n1,,A\n1,,B', 'line 3: the id "1" is already on line 2'],
+  ['id,parent,name\n1,,A\n4,2,D\n2,3,B\n3,2,C', 'line 4: the parents form a cycle: "2", "3", "2"'],
+  ['id,parent,name\n,,A', 'line 2: "id" is empty'],
+  ['id,parent,name\n1,,', 'line 2: "name" is empty'],
+  ['id,parent,name,\n1,,Smith, John,', 'line 2: "John" has no heading'],
+  ['id,parent,name\n1,,"A\n2,1,B', 'line 2: a quote opens and never closes'],
+  ['id,parent,name,x,x\n1,,A', 'line 1: two columns have the heading "x"'],
+  ['id,key,parent,name\n1,a,,A', '"id", "key" could each be the id. Choose one with --id'],
+  ['id,parent,title,label\n1,,A,a', '"title", "label" could each be the name. Choose one with --name'],
+  ['id,boss,name\n1,,A', 'Name one with --parent or --path. The columns are "id", "boss", "name"'],
+  ['1,,Books\n2,1,Poetry', 'Add a header'],
+  ['id,parent,name\n', 'no rows'],
+  [' \n', 'the file is empty'],
+  ['1 - A\n2 - A > B\nA > C', 'line 3: no id is in front'],
+  ['1 - A > B\n2 - A > B', 'line 2: the path "A > B" is already on line 1'],
+  ['A > B\nA > > C', 'line 2: the path "A >  > C" has an empty name'],
+  ['id,path,name\n1,A > B,Pen', 'line 2: "name" is not the last part of the path'],
+  ['id,path\n1,A/B\n2,A/B/C', 'separate the names with ">"'],
+  [`${LINES}\n\n{"id": 5, \n${LINES}`, 'line 6: not JSON'],
+  ['[\n{"id": 1},\n{"id" 2}]', 'line 3: not JSON'],
+  [`${LINES}\n{"id": 12345678901234567890, "name": "x"}`, 'line 5: "id" must be text in quotes'],
+  [`${LINES}\n{"id": 5, "name": "x", "price": {"$gt": 0}}`, 'line 5: "$gt" is an operator'],
+  [`${LINES}\n{"id": 5, "name": "x", "at": {"$date": "soon"}}`, 'is not a valid $date'],
+  [
+    '[{"name":"A","x":{"y":{}},"children":[\n{"name":"B"},\n{"name":"B"}]}]',
+    'line 3: the name "B" is already on line 2',
+  ],
+  ['[{"id":1}, 2]', 'a node must be an object'],
+  [Buffer.concat([Buffer.from(CSV), Buffer.from('5,,é!', 'latin1')]), 'line 6: not valid UTF-8'],
+  [Buffer.from('id,parent,name\n1,,\xca\xed\xe8\xe3\xe8', 'latin1'), 'line 2: neither UTF-8 nor Windows-1252'],
+  [gzipSync(CSV).subarray(0, 30), 'the gzip data is damaged'],
+  ['PK\x03\x04', 'Save the sheet as CSV'],
+])('%j is refused', async (content, reason) => expect(await refusal(content)).toContain(reason));
+
+test.each(['_id', 'treeInfo', 'treeInfo.depth', '$set', 'children', 'a.b', '__proto__', 'constructor', 'set'])(
+  'the heading %s is refused',
+  async (heading) => {
+    const reason = `line 2: the heading "${heading}"`;
+    expect(await refusal(`Title\nid,parent,name,${heading}\n1,,A,x`, { id: 'id' })).toContain(reason);
+    expect(await refusal(`\n{"id":1,"parent":null,"name":"A","${heading}":"x"}`, { id: 'id' })).toContain(
+      heading === 'children' ? 'line 2: "children" must be an array' : reason,
+    );
+  },
+);
+
+test('no column is overwritten by the id or the name', async () => {
+  expect(await refusal('id,parent,name,code\n1,,A,x', { id: 'id' })).toContain('would overwrite the column "code"');
+  expect(await refusal('id,parent,name,title\n1,,A,x', { name: 'title' })).toContain('"name" would overwrite');
+});
+
+test('1,000 levels are read, and more are refused in every format', async () => {
+  const formats = [
+    (levels) => `id,parent,name\n${times(levels, (index) => `${index + 1},${index},n`).join('\n')}`,
+    (levels) => times(levels, () => 'n').join(' > '),
+    (levels) => '{"name":"n","children":['.repeat(levels) + ']}'.repeat(levels),
+  ];
+  for (const make of formats) {
+    expect(flat((await read(make(1000))).nodes)).toHaveLength(1000);
+    for (const levels of [1001, 20_000]) expect(await refusal(make(levels))).toContain('deeper than 1,000 levels');
+  }
+});
+
+test('a file over 128 MB is refused, also after gunzip', async () => {
+  const path = fileOf('');
+  truncateSync(path, 128 * 2 ** 20 + 1);
+  expect((await errorOf(() => readTreeFile(path))).message).toContain('larger than 128 MB, which');
+  const megabyte = gzipSync(Buffer.alloc(2 ** 20, '\n'));
+  expect(await refusal(Buffer.concat(times(2000, () => megabyte)))).toContain('larger than 128 MB after gunzip');
+});

@@ -1,0 +1,59 @@
+/** The command line as users get it, through `npx`. */
+import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { join, resolve } from 'node:path';
+import { gunzipSync } from 'node:zlib';
+import { describe, expect, test, vi } from 'vitest';
+import { blocksIn, freshUri, run, useProjects } from './projects.js';
+
+vi.setConfig({ testTimeout: 600_000 });
+
+const { pack, gitUrl, install } = useProjects();
+const REAL_TREE = resolve(process.env.TREE_DATA_DIR ?? '', 'shopify-categories.jsonl.gz');
+
+describe.each([
+  ['npm pack', '8', pack],
+  ['a git URL', '9', gitUrl],
+])('installed from %s, on Mongoose %s', (_, major, source) => {
+  let installing;
+  const installed = () => {
+    installing ??= source().then((spec) => install([spec, `mongoose@${major}`]));
+    return installing;
+  };
+
+  test('the examples in docs/cli.md print what they say', async () => {
+    const script = blocksIn('docs/cli.md', 'sh').join('\n');
+    const env = { MONGODB_URI: freshUri(), npm_config_yes: 'false' };
+    const printed = await run(await installed(), ['bash', '-e', '-c', script], env);
+    expect(printed.trimEnd().split('\n')).toEqual(script.match(/(?<=# → ).*/g));
+  });
+
+  test.runIf(existsSync(REAL_TREE))('each command works on a real tree', async () => {
+    const project = await installed();
+    const env = { MONGODB_URI: freshUri() };
+    const cli = (...args) => run(project, ['npx', '--no', 'mongoose-rational-tree', ...args, '--collection', 'a'], env);
+    const lines = gunzipSync(readFileSync(REAL_TREE)).toString().trim().split('\n');
+    const names = lines.map((line) => JSON.parse(line).name);
+
+    expect(await cli('import', REAL_TREE)).toBe(`${names.length} inserted, 0 modified, 0 moved, 0 deleted.\n`);
+    expect((await cli('print')).replace(/^[│├└─ ]+/gm, '')).toBe(`${names.join('\n')}\n`);
+    const exported = await cli('print', '--format', 'csv');
+    writeFileSync(join(project, 'export.csv'), exported);
+    expect(await cli('rebuild', '--order', '-name')).toMatch(/changed [1-9]/);
+    expect(await cli('import', 'export.csv', '--missing', 'fail')).toMatch(/^0 inserted, 0 modified, 0 moved/);
+    expect(await cli('print', '--format', 'csv')).toBe(exported);
+    expect(JSON.parse(await cli('verify', '--json'))).toEqual({ ok: true, checked: names.length, problems: [] });
+  });
+
+  test("the help names every command, and the plugin loads without the command line's libraries", async () => {
+    const project = await installed();
+    const help = await run(project, ['npx', '--no', '--', 'mongoose-rational-tree', '--help']);
+    for (const word of ['verify', 'rebuild', 'print', 'import', '--collection', 'MONGODB_URI'])
+      expect(help).toContain(word);
+    const { dependencies } = JSON.parse(readFileSync('package.json', 'utf8'));
+    for (const name of Object.keys(dependencies).filter((each) => each !== 'fraction.js'))
+      rmSync(join(project, 'node_modules', name), { recursive: true });
+    const load =
+      "require('mongoose-rational-tree'); import('mongoose-rational-tree').then(() => console.log('loaded'))";
+    expect(await run(project, ['node', '--input-type=commonjs', '-e', load])).toBe('loaded\n');
+  });
+});
