@@ -68,6 +68,8 @@ describe('the same tree comes out of', () => {
     ['NULL for a root', CSV.replaceAll(',,', ',NULL,')],
     ['0 for a root', CSV.replaceAll(',,', ',0,')],
     ['its own id for a root', CSV.replace(/(\d),,/g, '$1,$1,')],
+    ['parents from a data frame', CSV.replaceAll(',1,', ',1.0,')],
+    ['spaces in JSON values', LINES.replace('"Crime"', '" Crime "').replace('"parent":1', '"parent":" 1"')],
     ['JSON in an envelope', JSON.stringify({ version: 3, categories: NESTED })],
     ['flat JSON with empty children', JSON.stringify(ROWS.map((row) => ({ ...row, children: [] })))],
     ['ids before a colon', PATHS.replace(/(\d) - /g, '$1   : ')],
@@ -152,6 +154,8 @@ test.each([
   [Buffer.concat([Buffer.from(CSV), Buffer.from('5,,é!', 'latin1')]), 'line 6: not valid UTF-8'],
   [Buffer.from('id,parent,name\n1,,\xca\xed\xe8\xe3\xe8', 'latin1'), 'line 2: neither UTF-8 nor Windows-1252'],
   [gzipSync(CSV).subarray(0, 30), 'the gzip data is damaged'],
+  ['[\n{"id": 1},\n]', 'line 2: not JSON: a comma follows'],
+  [CSV.replace('Crime', 'Cr\0ime'), 'line 4: a NUL character'],
   ['PK\x03\x04', 'Save the sheet as CSV'],
 ])('%j is refused', async (content, reason) => expect(await refusal(content)).toContain(reason));
 
@@ -181,6 +185,11 @@ test('1,000 levels are read, and more are refused in every format', async () => 
     expect(flat((await read(make(1000))).nodes)).toHaveLength(1000);
     for (const levels of [1001, 20_000]) expect(await refusal(make(levels))).toContain('deeper than 1,000 levels');
   }
+});
+
+test('more lines or cells than the limit are refused before they are parsed', async () => {
+  expect(await refusal(`id,parent,name${'\nx'.repeat(2_000_001)}`)).toContain('more than 2,000,000 lines');
+  expect(await refusal(`id,parent,name\n${','.repeat(20_000_001)}`)).toContain('more than 20,000,000 cells');
 });
 
 test('a file over 128 MB is refused, also after gunzip', async () => {

@@ -20,6 +20,11 @@ const NO_PARENT = /^(null|none|nil|n\/?a|\\N|0|-1?)$/i;
 const OTHER_SEPARATOR = /[/\\|»›→]/;
 const SPACED_SEPARATOR = /(?<!\S)>(?!\S)/;
 
+function trim(values: Fields, headings: readonly (string | undefined)[]): void {
+  for (const heading of headings)
+    if (heading !== undefined && typeof values[heading] === 'string') values[heading] = values[heading].trim();
+}
+
 function entryOf({ line, values }: Row, columns: Columns): Entry {
   const roles = Object.values(columns);
   const fields: Fields = {};
@@ -50,7 +55,8 @@ function linkByParent(rows: readonly Row[], entries: readonly Entry[], heading: 
   const roots: Entry[] = [];
   for (const [index, entry] of entries.entries()) {
     const parentId = readId(rows[index]?.values[heading], heading, entry.line);
-    const parent = byId.get(parentId);
+    // A data frame writes 12 as 12.0 in a column that has empty cells.
+    const parent = byId.get(parentId) ?? byId.get(parentId?.replace(/^(\d+)\.0$/, '$1'));
     if (!parent && parentId !== undefined && !NO_PARENT.test(parentId))
       throw new BadInput(`no row has the parent's id, ${quoted(parentId)}.`, entry.line);
     if (parent && parent !== entry) {
@@ -84,7 +90,8 @@ function linkByNesting(rows: readonly Row[], entries: readonly Entry[], hasIds: 
 function namesIn({ line, values }: Row, heading: string): string[] {
   const path = values[heading];
   // Where the separators have spaces around them, the ">" of "Age >5" is part of a name.
-  const parts = typeof path === 'string' ? path.split(SPACED_SEPARATOR.test(path) ? SPACED_SEPARATOR : '>') : path;
+  const parts =
+    typeof path === 'string' ? path.split(SPACED_SEPARATOR.test(path) ? SPACED_SEPARATOR : '>', MAX_LEVELS + 1) : path;
   if (!Array.isArray(parts) || parts.length === 0 || parts.some((part) => typeof part === 'object'))
     throw new BadInput(`${quoted(heading)} must be a path such as "A > B".`, line);
   if (parts.length > MAX_LEVELS) throw tooDeep(line);
@@ -137,11 +144,13 @@ export function inOrder(entries: readonly Entry[], list: Entry[] = [], level = 1
 
 /** The roots. */
 export function linkRows(sheet: Sheet, columns: Columns): Entry[] {
+  const isPrinted = printedColumns(sheet) !== undefined;
   const { rows } = sheet;
+  for (const { values } of isPrinted ? [] : rows) trim(values, Object.values(columns));
   const entries = rows.map((row) => entryOf(row, columns));
   if (columns.path !== undefined) return linkByPath(rows, entries, columns.path);
   // A stored node need not have a name, so neither need one that was printed.
-  const nameless = printedColumns(sheet) ? undefined : entries.find(({ fields }) => !fields.name);
+  const nameless = isPrinted ? undefined : entries.find(({ fields }) => !fields.name);
   if (nameless) throw new BadInput(`${quoted(columns.name as string)} is empty.`, nameless.line);
   if (sheet.isNested) return linkByNesting(rows, entries, columns.id !== undefined);
   return linkByParent(rows, entries, columns.parent as string);

@@ -2,14 +2,14 @@
 import { BadInput } from '../failure.js';
 import { listed, quoted, visible } from '../wording.js';
 import { type Columns, PLAIN_PARENT, rolesIn } from './columns.js';
-import { MAX_LEVELS, MAX_NODES, tooDeep, tooMany } from './limits.js';
+import { limitCount, MAX_LEVELS, MAX_NODES, MAX_VALUES, tooDeep, tooMany } from './limits.js';
 import { type Fields, isFields, type Row, type Sheet } from './sheet.js';
 import { lineAt } from './text.js';
 
 const CHILDREN = /^(children|child_?nodes|sub_?categories|nodes|items)$/i;
 /** A level takes an object and an array, and a node's own fields may nest too. */
 const MOST_OPEN_BRACKETS = 2 * MAX_LEVELS + 100;
-const MOST_BRACKETS = 4 * MAX_NODES;
+const MOST_BRACKETS = 3 * MAX_NODES;
 
 interface Piece {
   readonly source: string;
@@ -23,8 +23,13 @@ function* piecesOf(text: string): Generator<Piece> {
   let [line, depth, brackets, start, startLine] = [1, 0, 0, 0, 1];
   let objectLines: number[] = [];
   let isInString = false;
+  let commaLine = 0;
   for (let at = 0; at < text.length; at++) {
     const character = text.charAt(at);
+    if (!isInString && character > ' ') {
+      if (commaLine && character === ']') throw new BadInput('not JSON: a comma follows the last item.', commaLine);
+      commaLine = character === ',' ? line : 0;
+    }
     if (character === '\n') {
       line++;
       isInString = false;
@@ -92,6 +97,7 @@ function childrenKeyOf(nodes: readonly unknown[], named: Columns): string | unde
 }
 
 export function readJson(text: string, named: Columns): Sheet {
+  limitCount(text, ',', MAX_VALUES, 'values');
   const lineOf = new Map<unknown, number>();
   const values: unknown[] = [];
   for (const piece of piecesOf(text)) {

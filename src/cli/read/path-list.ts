@@ -1,13 +1,12 @@
 /** Text with one `A > B > C` a line. */
 import { BadInput } from '../failure.js';
-import { MAX_NODES, tooMany } from './limits.js';
 import type { Row, Sheet } from './sheet.js';
 import { linesOf } from './text.js';
 
 /** "#1 Hits" is a name. */
 const COMMENT = /^\s*(#(?!\d)|\/\/)/;
 /** `12 - Books`, `ap-2 - Books`, or `gid://shop/ap : Books`. */
-const ID_IN_FRONT = /^(?:((?=[^\s>]*\d)[^\s>]+)\s+[-–]|([^\s>]+)\s+:)\s+/;
+const ID_IN_FRONT = /^(?:((?=[^\s>\d]*\d)[^\s>]+)\s+[-–]|([^\s>]+)\s+:)\s+/;
 
 export const isComment = (line: string) => COMMENT.test(line);
 
@@ -18,7 +17,7 @@ export function readPathList(text: string): Sheet {
     const path = content.trim();
     if (path.includes('\t') && !/\t>|>\t/.test(path))
       throw new BadInput('this looks like a table. Name its columns with --id, --parent and --name, or --path.', line);
-    if (lines.push({ path, line, front: ID_IN_FRONT.exec(path) }) > MAX_NODES) throw tooMany(line);
+    lines.push({ path, line, front: ID_IN_FRONT.exec(path) });
   }
 
   // A few lines such as "1914 - 1918 > Battles" start with a name.

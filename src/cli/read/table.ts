@@ -4,7 +4,7 @@ import { fromCell } from '../cells.js';
 import { BadInput } from '../failure.js';
 import { quoted } from '../wording.js';
 import { type Columns, rolesIn } from './columns.js';
-import { MAX_NODES, tooMany } from './limits.js';
+import { limitCount, MAX_VALUES } from './limits.js';
 import type { Row, Sheet } from './sheet.js';
 import { linesOf } from './text.js';
 
@@ -61,6 +61,7 @@ export function readTable(text: string, { delimiter, cells: header, line: headin
   const repeated = headings.find((heading, index) => headings.indexOf(heading) < index);
   if (repeated) throw new BadInput(`two columns have the heading ${quoted(repeated)}. Rename one.`, headingLine);
 
+  limitCount(text, delimiter, MAX_VALUES, 'cells');
   const rows: Row[] = [];
   const unheaded = new Set<number>();
   let nextLine = headingLine;
@@ -79,7 +80,7 @@ export function readTable(text: string, { delimiter, cells: header, line: headin
       else
         throw new BadInput(`${quoted(cell)} has no heading. Put quotes around a value with a delimiter in it.`, line);
     }
-    if (rows.push({ line, values: Object.fromEntries(entries) }) > MAX_NODES) throw tooMany(line);
+    rows.push({ line, values: Object.fromEntries(entries) });
     return null;
   };
   try {

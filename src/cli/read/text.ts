@@ -81,7 +81,8 @@ function decode(bytes: Buffer): { text: string; encoding: string } {
 /** Every line of the text ends in a plain line feed. */
 export async function readText(path: string): Promise<{ text: string; encoding: string }> {
   const { text, encoding } = decode(unpack(await readBytes(path)));
-  if (text.includes('\0')) throw new BadInput(`this is not text in UTF-8, UTF-16 or Windows-1252. ${SAVE_AS_UTF8}`);
+  const nul = text.indexOf('\0');
+  if (nul >= 0) throw new BadInput(`a NUL character has no place in text. ${SAVE_AS_UTF8}`, lineAt(text, nul));
   const withoutEndMark = text.endsWith('\x1a') ? text.slice(0, -1) : text;
   return { text: withoutEndMark.replace(/^\ufeff+/, '').replace(/\r\r?\n|\r/g, '\n'), encoding };
 }

@@ -7,8 +7,8 @@ import { isFields } from './sheet.js';
 const TREE_FIELDS = ['_id', 'treeInfo', 'nvDivDv', 'parent', 'children'];
 /** Mongoose would drop these without a word, or the driver would take them for its own. */
 const UNSAFE = ['__proto__', 'constructor', 'prototype', 'toBSON', '_bsontype'];
-/** Such a field would hide a method that Mongoose needs to save the document. */
-const METHODS = /^(get|set|validate|toObject|markModified|directModifiedPaths|_execDocument\w+)$/;
+/** Such a field would hide something that Mongoose needs to save the document. */
+const MEMBERS = /^(schema|get|set|validate|toObject|markModified|directModifiedPaths|_execDocument\w+)$/;
 const EXTENDED_JSON = /^\$(oid|date|uuid|binary|timestamp|regularExpression|number(Int|Long|Double|Decimal))$/;
 const MONGODB_NESTING = 100;
 
@@ -16,7 +16,7 @@ const MONGODB_NESTING = 100;
 export function faultOf(heading: string): string | undefined {
   if (TREE_FIELDS.includes(heading.split('.')[0] as string)) return 'belongs to the tree';
   if (heading.startsWith('$')) return 'would be an operator';
-  if (METHODS.test(heading)) return 'is reserved by Mongoose';
+  if (MEMBERS.test(heading)) return 'is reserved by Mongoose';
   if (heading.includes('.')) return 'has a dot, which would make it a nested field';
   return heading === '' || heading.includes('\0') || UNSAFE.includes(heading) ? 'cannot name a field' : undefined;
 }
