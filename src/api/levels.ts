@@ -4,8 +4,9 @@ import type { CallOptions, Level } from '../model/arguments.js';
 import { layoutOf } from '../model/open.js';
 import { CHILD_COUNT, PATH, type Row, SORT_KEY } from '../store/place.js';
 import { type Fields, omit, valueKey } from '../store/values.js';
+import { rowsOf } from './build-query.js';
 import type { Source } from './source.js';
-import { childrenOf, orderOf, rowsOf } from './tree-query.js';
+import { childrenOf, orderOf } from './tree-query.js';
 
 /** One page of each parent's children. The server can cut only one page a query, so several are cut here. */
 async function pagesUnder(source: Source, parentIds: unknown[], level: Level, among: Fields): Promise<Row[]> {

@@ -15,10 +15,11 @@ import { fieldOf, treeNamedBy } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
 import { SORT_KEY } from '../store/place.js';
 import { type Fields, isPlainObject, isWithin, sameValue, valueKey } from '../store/values.js';
+import { afterFinding, ID_ORDER, type Read, rowsOf } from './build-query.js';
 import { pageLevels } from './levels.js';
 import { search } from './search.js';
 import { type Source, subtree, wholeTree } from './source.js';
-import { orderOf, type Read, rowsOf } from './tree-query.js';
+import { orderOf } from './tree-query.js';
 
 const OPTIONS = ['maxDepth', 'order', 'levels', 'match', 'filter', 'select', 'populate', 'lean', 'session'] as const;
 
@@ -87,9 +88,12 @@ async function fetchNodes(source: Source, options: CallOptions): Promise<Fields[
     return (await query) as Fields[];
   };
   if (!levels)
-    return match ? search(source, match, (filter) => fetch({ filter, sort })) : fetch({ ...source.all, sort });
+    return match
+      ? search(source, match, (filter) => fetch({ filter, sort: afterFinding(sort) }))
+      : fetch({ ...source.all, sort });
 
-  const found = match && (await search(source, match, (filter) => rowsOf(source.query({ filter, sort: {} }), ['_id'])));
+  const found =
+    match && (await search(source, match, (filter) => rowsOf(source.query({ filter, sort: ID_ORDER }), ['_id'])));
   const ids = await pageLevels(
     source,
     levels,
@@ -97,7 +101,7 @@ async function fetchNodes(source: Source, options: CallOptions): Promise<Fields[
     found?.map((row) => row._id),
   );
   if (ids.length === 0) return [];
-  const nodes = await fetch({ filter: { _id: { $in: ids } }, sort: {} });
+  const nodes = await fetch({ filter: { _id: { $in: ids } }, sort: ID_ORDER });
   const byId = new Map(nodes.map((node) => [valueKey(fieldOf(node, '_id')), node]));
   return ids.map((id) => byId.get(valueKey(id))).filter((node) => node !== undefined);
 }

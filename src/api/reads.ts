@@ -1,7 +1,7 @@
 /** The reads that return a query. */
 import { notFound } from '../errors.js';
 import { type CallOptions, readOptions } from '../model/arguments.js';
-import { type AnyDocument, type AnyModel, type AnyQuery, filterOf, isDocument, modelOf } from '../model/internals.js';
+import { type AnyDocument, type AnyModel, type AnyQuery, isDocument, modelOf } from '../model/internals.js';
 import { baseModelOf, layoutOf, openStore } from '../model/open.js';
 import { idOf, idsOf, sessionFor, sessionOption, treeNamedBy } from '../model/references.js';
 import { siblingOrder } from '../model/schema.js';
@@ -10,23 +10,11 @@ import { uniqueBy } from '../store/lists.js';
 import { CHILD_COUNT, DEPTH, SORT_KEY, type Tree } from '../store/place.js';
 import { Reader } from '../store/reader.js';
 import { type Fields, type Sort, valueKey } from '../store/values.js';
+import { buildQuery, KEY_ORDER, NOTHING, type Read, visibleRows } from './build-query.js';
 import { loadedAncestors, loadedParentId, loadedSortKey } from './loaded.js';
+import { replaceCondition, sharedOptions } from './preparation.js';
 import { getSubtreeTotals } from './totals.js';
-import {
-  buildQuery,
-  childrenOf,
-  commonTree,
-  descendantsOf,
-  KEY_ORDER,
-  NOTHING,
-  queryFrom,
-  queryOf,
-  type Read,
-  sharedOptions,
-  trust,
-  unknownScope,
-  visibleRows,
-} from './tree-query.js';
+import { childrenOf, commonTree, descendantsOf, queryFrom, queryOf, unknownScope } from './tree-query.js';
 
 function about(node: AnyDocument) {
   const model = modelOf(node);
@@ -46,7 +34,7 @@ function amongAncestors(node: AnyDocument, tree: Tree | undefined, pick: (ids: u
     if (!known) return;
     const parent = layout.nodeOf(known);
     const whole = { ...layout.inTree(parent.tree), _id: { $in: pick([...parent.ids, ...ids.slice(1)]) } };
-    (filterOf(query).$and as Fields[])[0] = trust(model, whole);
+    replaceCondition(model, query, '_id', filter, whole);
   };
   return { filter, prepare };
 }
@@ -119,7 +107,7 @@ export const readMethods = {
     return queryFrom(this, options, (tree) => {
       const children = this.isNew ? NOTHING : childrenOf(model, tree, id);
       if (!options.includeSelf) return { filter: children, sort: siblingOrder(settings) };
-      return { filter: { $or: [{ _id: id }, children] }, sort: descendantOrder(model) };
+      return { filter: { $or: [{ _id: id }, children] }, belowSelf: () => children, sort: descendantOrder(model) };
     });
   },
 

@@ -5,8 +5,8 @@ import type { Filter } from '../store/driver.js';
 import { uniqueBy } from '../store/lists.js';
 import { PATH, SORT_KEY } from '../store/place.js';
 import { type Fields, sameValue, valueKey } from '../store/values.js';
+import { afterFinding, KEY_ORDER, rowsOf } from './build-query.js';
 import type { Source } from './source.js';
-import { rowsOf } from './tree-query.js';
 
 /** The nodes that match and their ancestors, as `fetch` loads and orders them. Two queries. */
 export async function search(
@@ -15,7 +15,10 @@ export async function search(
   fetch: (filter: Fields) => Promise<Fields[]>,
 ): Promise<Fields[]> {
   const layout = layoutOf(source.model);
-  const matches = await rowsOf(source.query({ ...source.all, sort: {} }).and([match as never]), [PATH, SORT_KEY]);
+  const matches = await rowsOf(source.query({ ...source.all, sort: afterFinding(KEY_ORDER) }).and([match as never]), [
+    PATH,
+    SORT_KEY,
+  ]);
   if (matches.length === 0) return [];
   const lineages = matches.map((row) => {
     const { ids } = layout.nodeOf(row);

@@ -5,9 +5,10 @@ import { type AnyDocument, type AnyModel, type AnyQuery, modelOf } from '../mode
 import { baseModelOf } from '../model/open.js';
 import { idOf, sessionOption, treeOfDocument } from '../model/references.js';
 import type { Tree } from '../store/place.js';
+import { buildQuery, type Read } from './build-query.js';
 import { isUnbuilt } from './loaded.js';
 import { withinDepth } from './reads.js';
-import { buildQuery, childrenOf, descendantsOf, type Read } from './tree-query.js';
+import { childrenOf, descendantsOf } from './tree-query.js';
 
 export interface Source {
   readonly model: AnyModel;

@@ -10,7 +10,8 @@ import { uniqueBy } from '../store/lists.js';
 import { PATH } from '../store/place.js';
 import { FULL_BATCH } from '../store/reader.js';
 import { type Fields, valueKey } from '../store/values.js';
-import { commonTree, visibleRows } from './tree-query.js';
+import { visibleRows } from './build-query.js';
+import { commonTree } from './tree-query.js';
 
 /** A part of the totals of each of its owners, which are nodes' ids. The sum may be of any numeric BSON type. */
 interface Share {
@@ -98,7 +99,8 @@ export async function getSubtreeTotals(this: AnyModel, nodes: unknown, given?: u
     if (!row) throw notFound('node', id);
     return layout.nodeOf(row).tree;
   });
-  const inSubtrees = { ...layout.inAnyOf(trees), $or: [{ _id: { $in: ids } }, { [PATH]: { $in: ids } }] };
+  // Beside the `$or`, the scope would invite the server to go through the whole tree.
+  const inSubtrees = { $or: ['_id', PATH].map((field) => ({ ...layout.inAnyOf(trees), [field]: { $in: ids } })) };
   const shares = await (options.from
     ? sharesOfOthers(this, inSubtrees, options)
     : sharesOfNodes(this, inSubtrees, ids, options));

@@ -99,7 +99,7 @@ export interface InScope<T, Names> extends InSession {
 }
 
 export interface WithSelf {
-  /** Whether the node itself counts. The default is false. */
+  /** Whether the node itself counts. The default is false. A page of it and what is below it costs a look-up. */
   includeSelf?: boolean;
 }
 

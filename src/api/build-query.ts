@@ -1,0 +1,81 @@
+/** Builds the Mongoose queries that the reads send. They go through the model, so its hooks and helpers apply. */
+import { notBuilt } from '../errors.js';
+import type { CallOptions } from '../model/arguments.js';
+import type { AnyModel, AnyQuery } from '../model/internals.js';
+import { baseModelOf, layoutOf } from '../model/open.js';
+import { extrasOf, type ReadExtras } from '../model/queries.js';
+import { fieldOf, isNode } from '../model/references.js';
+import { type Row, SORT_KEY, type Tree } from '../store/place.js';
+import { type Fields, isPlainObject, type Sort, valueKey } from '../store/values.js';
+
+export const KEY_ORDER: Sort = { [SORT_KEY]: 1 };
+/** For a read by ids in any order. Unsorted, the server may as well go through the whole tree. */
+export const ID_ORDER: Sort = { _id: 1 };
+export const NOTHING: Fields = { _id: { $in: [] } };
+
+export interface Read extends ReadExtras {
+  readonly filter: Fields;
+  readonly one?: boolean;
+  /** Under `includeSelf`, the part of the filter that selects what is below one of the nodes. */
+  readonly belowSelf?: (id: unknown) => Fields;
+}
+
+/**
+ * The same order, in a form that no index has. Where the index that finds the nodes cannot sort them, the server would
+ * otherwise go through the whole tree in key order whenever that yields the first results sooner.
+ */
+export function afterFinding(sort: Sort): Sort {
+  return { ...sort, _id: sort._id ?? 1 };
+}
+
+/** Marks the plugin's own operators, which `sanitizeFilter` would otherwise take for an injection. */
+export function trust(model: AnyModel, filter: Fields): Fields {
+  const entries = Object.entries(filter).map(([path, condition]) => {
+    if (path === '$or' || path === '$and') return [path, (condition as Fields[]).map((part) => trust(model, part))];
+    return [path, isPlainObject(condition) ? model.base.trusted({ ...condition }) : condition];
+  });
+  return Object.fromEntries(entries);
+}
+
+export function buildQuery(
+  model: AnyModel,
+  tree: Tree | undefined,
+  session: Pick<CallOptions, 'session'>,
+  { filter, one, belowSelf, ...extras }: Read,
+): AnyQuery {
+  const scope = tree ? layoutOf(model).inTree(tree) : {};
+  // Under $and, so that a condition chained on the same field narrows the read and does not replace it.
+  const own = { ...scope, ...filter };
+  const conditions = trust(model, Object.keys(own).length > 0 ? { ...scope, $and: [own] } : {});
+  const query = (one
+    ? model.findOne(conditions, null, session)
+    : model.find(conditions, null, session)) as unknown as AnyQuery;
+  extrasOf(query).tree = belowSelf && extras.sort ? { ...extras, sort: afterFinding(extras.sort) } : extras;
+  return query.transform((result) => {
+    const mayLackPlace = query.selected() || isPlainObject(query.mongooseOptions().lean);
+    const stray = mayLackPlace
+      ? undefined
+      : [result].flat().find((node) => isNode(node) && fieldOf(node, SORT_KEY) === undefined);
+    if (stray) throw notBuilt([fieldOf(stray as Fields, '_id')]);
+    return result;
+  }) as AnyQuery;
+}
+
+/** Reads a few fields for the plugin's own use. Middleware may hide rows, but not select or populate in them. */
+export async function rowsOf(query: AnyQuery, fields: readonly string[]): Promise<Row[]> {
+  query.select([...fields]).lean();
+  return (await Object.assign(query, { select: () => query, populate: () => query })) as Row[];
+}
+
+/** The stored places of these nodes by `valueKey`, apart from those that query middleware hides. */
+export async function visibleRows(
+  model: AnyModel,
+  tree: Tree | undefined,
+  queryOptions: Fields,
+  ids: readonly unknown[],
+): Promise<Map<string, Row>> {
+  if (ids.length === 0) return new Map();
+  const query = buildQuery(baseModelOf(model), tree, queryOptions, { filter: { _id: { $in: ids } }, sort: ID_ORDER });
+  const rows = await rowsOf(query, layoutOf(model).fields);
+  return new Map(rows.map((row) => [valueKey(row._id), row]));
+}
