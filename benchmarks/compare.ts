@@ -5,11 +5,14 @@ import { CONTENDERS, type Contender, MPATH, type Named, OURS, PAGE, PLAIN } from
 import { interleave, type Timing, type Trial } from './measure.js';
 import { firstImport } from './scale.js';
 import { mongoose, type Nodes, progress } from './setup.js';
+import { edited, syncing } from './syncing.js';
 import { type Forest, type Item, inOrder } from './trees.js';
 
 export const WORK = {
   load: 'Import the tree',
   firstLoad: "Import 4,000 rows as a process's first call",
+  sync: 'syncTree of the unchanged tree',
+  syncEdited: 'syncTree with 1% edited',
   move: 'Move the largest subtree',
   nested: 'That subtree nested',
   page: 'Its first 50 nodes',
@@ -26,6 +29,8 @@ export const WORK = {
 export type Work = keyof typeof WORK;
 export type Comparison = Partial<Record<Work, Record<string, Timing>>>;
 export const AT_FRONT = `${OURS}, at the front`;
+
+export const [LEAN_READ, IMPORT] = ['a lean read', 'an import'];
 
 const DEPENDS_ON_SHAPE: Work[] = ['load', 'move', 'nested', 'page', 'elsewhere'];
 
@@ -70,6 +75,13 @@ export async function compare(connection: Connection, uri: string, forest: Fores
   await run('load', Object.fromEntries(loads), { rounds: 3, once: [MPATH] });
 
   if (size > 4000) result.firstLoad = await firstImport(uri, name);
+
+  const Nodes = contenders[OURS]?.Model as unknown as Nodes;
+  const read = () => ({ work: () => Nodes.find().lean(), check: (rows: Row[]) => assert.equal(rows.length, size) });
+  await run('sync', { [OURS]: () => syncing(Nodes, roots, roots), [LEAN_READ]: read }, { rounds: 5 });
+  const syncEdited = async (round: number) => syncing(Nodes, roots, edited(roots, round));
+  await run('syncEdited', { [OURS]: syncEdited }, { rounds: 3 });
+  if (result.syncEdited) result.syncEdited[IMPORT] = result.load?.[OURS] as Timing;
 
   const nested = async (contender: Contender) => {
     const root = await find(contender, largest);
@@ -141,7 +153,6 @@ export async function compare(connection: Connection, uri: string, forest: Fores
     await run(work, { [OURS]: () => trial(OURS), [PLAIN]: () => trial(PLAIN) }, { rounds: 5 });
   }
 
-  const Nodes = contenders[OURS]?.Model as unknown as Nodes;
   let parent = await Nodes.create({ name: 'parent' });
   const inserts = (index: 0 | undefined) => async () => {
     parent = await Nodes.create({ name: 'parent' });

@@ -1,18 +1,24 @@
-/** `npm run bench [-- --million] [--only=WORD,…] [--write-docs]`; docs/performance.md describes the method. */
+/** `npm run bench [-- --million] [--rounds=N] [--only=WORD,…] [--write-docs]`; docs/performance.md describes the method. */
 import { cpus, totalmem } from 'node:os';
 import { parseArgs } from 'node:util';
 import { exitIfNoServer } from '../scripts/binaries.js';
 import { startServer } from '../scripts/server.js';
+import { onCluster } from './cluster.js';
 import { compare } from './compare.js';
 import { writeManual } from './manual.js';
-import { markdown, type Results, sections } from './report.js';
+import { markdown, type Results } from './report.js';
 import { growth, throughput, WRITERS } from './scale.js';
 import { connect, mongoose } from './setup.js';
 import { generatedTrees, realTrees } from './trees.js';
 
 const flag = { type: 'boolean' } as const;
 const { values: flags } = parseArgs({
-  options: { million: flag, 'write-docs': flag, only: { type: 'string', multiple: true } },
+  options: {
+    million: flag,
+    'write-docs': flag,
+    rounds: { type: 'string', default: '1' },
+    only: { type: 'string', multiple: true },
+  },
 });
 const isWanted = (...words: string[]) =>
   flags.only?.some((part) => part.split(',').every((word) => words.join(' ').includes(word))) ?? true;
@@ -39,13 +45,15 @@ for (const topology of ['replica set', 'standalone'] as const) {
     results.writers.push({ topology, ...(await throughput(connection, server.uri, writers)) });
   if (topology === 'replica set' && isWanted(topology, 'growth')) {
     const sizes = [10_000, 100_000, ...(flags.million ? [1_000_000] : [])];
-    results.growth.push(...(await growth(connection, server.uri, sizes, flags['write-docs'] ? 3 : 1)));
+    results.growth.push(...(await growth(connection, server.uri, sizes, Number(flags.rounds))));
   }
+  if (topology === 'replica set' && isWanted('sharded'))
+    results.cluster = await onCluster(connection).catch(exitIfNoServer);
   await connection.close();
   await server.stop();
 }
 
 const hardware = `${cpus().length} cores (${cpus()[0]?.model.trim()}) and ${Math.round(totalmem() / 2 ** 30)} GB shared by client and server`;
 const machine = `${hardware}, with MongoDB ${serverVersion}, Mongoose ${mongoose.version} and Node ${process.versions.node}`;
-console.log(markdown(machine, sections(results, { isForManual: false })));
+console.log(markdown(machine, results));
 if (flags['write-docs']) writeManual(machine, results);

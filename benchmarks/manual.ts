@@ -1,19 +1,16 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { chart } from './chart.js';
-import { headline, markdown, type Results, sections, type TreeResult } from './report.js';
+import { headline, type Results, type TreeResult, tables } from './report.js';
 
-const PAGE = new URL('../docs/performance.md', import.meta.url);
+const PAGES = ['performance.md', 'scaling.md'].map((name) => new URL(`../docs/${name}`, import.meta.url));
 const CHART = new URL('../docs/performance.svg', import.meta.url);
-const START = '## Results\n\n';
 
-/** Replaces the tables that were measured, and keeps the others. */
+/** Replaces what stands between `<!-- name -->` and `<!-- end -->` with the table of that name, if it was measured. */
 export function writeManual(machine: string, results: Results): void {
-  const [introduction, old = ''] = readFileSync(PAGE, 'utf8').split(START);
-  const kept = [...old.matchAll(/^### (.*)\n\n((?:(?!###).*\n)*)/gm)].map(
-    ([, heading = '', body = '']) => [heading, body.trim()] as const,
-  );
-  const all = new Map([...kept, ...sections(results, { isForManual: true })]);
-  writeFileSync(PAGE, `${introduction}${START}${markdown(machine, all)}\n`);
+  const parts: Record<string, string | undefined> = { ...tables(results), machine: `Measured on ${machine}.` };
+  const replace = (old: string, name: string) => (parts[name] ? `<!-- ${name} -->\n${parts[name]}\n<!-- end -->` : old);
+  for (const page of PAGES)
+    writeFileSync(page, readFileSync(page, 'utf8').replace(/<!-- (\w+) -->.*?<!-- end -->/gs, replace));
 
   const size = ({ comparison }: TreeResult) => comparison.load?.mpath?.commands ?? 0;
   const [largest] = headline(results).toSorted((a, b) => size(b) - size(a));

@@ -17,7 +17,7 @@ interface Run {
 }
 
 /** Counted by the server, because monitoring in the driver would slow the client. */
-async function requestsSoFar(connection: Connection): Promise<number> {
+export async function requestsSoFar(connection: Connection): Promise<number> {
   const status = await connection.db?.admin().command({ serverStatus: 1, metrics: 0, wiredTiger: 0, tcmalloc: 0 });
   return status?.network.numRequests;
 }

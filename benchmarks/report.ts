@@ -1,9 +1,10 @@
 /** The results as Markdown. */
 import type { Topology } from '../scripts/server.js';
-import { AT_FRONT, type Comparison, WORK, type Work } from './compare.js';
+import type { ClusterResult } from './cluster.js';
+import { AT_FRONT, type Comparison, IMPORT, LEAN_READ, WORK, type Work } from './compare.js';
 import { GRAPH, MPATH, OURS, PLAIN } from './contenders.js';
 import type { Timing } from './measure.js';
-import { type Growth, HEAP_MEGABYTES, type Throughput } from './scale.js';
+import type { Growth, Throughput } from './scale.js';
 
 export interface TreeResult {
   readonly topology: Topology;
@@ -16,6 +17,7 @@ export interface Results {
   readonly trees: TreeResult[];
   readonly growth: Growth[];
   readonly writers: (Throughput & { topology: Topology })[];
+  cluster?: ClusterResult;
 }
 
 export function figure(value: number): string {
@@ -29,83 +31,53 @@ function table(head: string[], rows: string[][]): string {
   return [head, head.map(() => '---'), ...rows].map((cells) => `| ${cells.join(' | ')} |`).join('\n');
 }
 
-interface Target {
-  readonly label: string;
-  readonly bound: string;
-  readonly work: Work;
-  readonly unit: string;
-  measure(timings: Record<string, Timing>): number;
-  isMet(value: number): boolean;
-}
-
-const ratio = (over: string, under: string) => (timings: Record<string, Timing>) =>
-  (timings[over] as Timing).median / (timings[under] as Timing).median;
-const speed = (work: Work, peer: string, least: number): Target => ({
-  label: `${WORK[work]}: speed against ${peer}`,
-  bound: `${least === 1 ? 'above' : 'at least'} ${least}×`,
-  work,
-  unit: '×',
-  measure: ratio(peer, OURS),
-  isMet: (value) => value >= least,
-});
-const cost = (work: Work, peer: string, most: number): Target => ({
-  label: `${WORK[work]}: time against ${peer}`,
-  bound: `at most ${most}×`,
-  work,
-  unit: '×',
-  measure: ratio(OURS, peer),
-  isMet: (value) => value <= most,
-});
-
-const TARGETS: Target[] = [
-  speed('load', MPATH, 30),
-  speed('firstLoad', MPATH, 30),
-  cost('load', PLAIN, 2),
-  cost('upserts', PLAIN, 5),
-  cost('upsertsAgain', PLAIN, 5),
-  cost('append', MPATH, 1.1),
-  cost('elsewhere', MPATH, 1.1),
-  speed('burst', MPATH, 5),
-  speed('burst', PLAIN, 1),
-  speed('move', MPATH, 4),
-  speed('nested', MPATH, 1),
-  speed('nested', GRAPH, 1),
-  speed('page', MPATH, 10),
-  speed('page', GRAPH, 10),
-  {
-    ...cost('front', OURS, 3),
-    label: '1,000 inserts at the front: time against appends',
-    measure: ratio(AT_FRONT, OURS),
-  },
-  {
-    ...cost('shift', OURS, 20),
-    label: `${WORK.shift}: commands`,
-    bound: 'at most 20',
-    unit: '',
-    measure: (timings) => (timings[OURS] as Timing).commands as number,
-  },
-  cost('update', PLAIN, 1.1),
+/** A row of the comparison: the time that some work takes, as a multiple of another's. */
+const RATIOS: [work: Work, against: string, ours?: string][] = [
+  ['load', MPATH],
+  ['firstLoad', MPATH],
+  ['load', PLAIN],
+  ['upserts', PLAIN],
+  ['upsertsAgain', PLAIN],
+  ['sync', LEAN_READ],
+  ['syncEdited', IMPORT],
+  ['append', MPATH],
+  ['elsewhere', MPATH],
+  ['burst', MPATH],
+  ['burst', PLAIN],
+  ['front', OURS, AT_FRONT],
+  ['move', MPATH],
+  ['nested', MPATH],
+  ['nested', GRAPH],
+  ['page', MPATH],
+  ['page', GRAPH],
+  ['update', PLAIN],
 ];
 
-/** The results that the targets are set for, or the nearest that were measured. */
+const PEERS: Record<string, string> = { [PLAIN]: 'plain Mongoose', [GRAPH]: `\`${GRAPH}\``, [OURS]: 'as many appends' };
+
+/** Several trees in one column give a range. */
+function ratioOf(values: number[]): string {
+  if (values.length === 0) return '';
+  const isFaster = Math.max(...values) < 1;
+  const shown = values.map((value) => (isFaster ? 1 / value : value)).sort((a, b) => a - b);
+  return `${[...new Set([shown[0], shown.at(-1)].map((value) => figure(value as number)))].join('–')}× as ${isFaster ? 'fast' : 'long'}`;
+}
+
+function ratios(columns: [heading: string, trees: TreeResult[]][]): string {
+  const rows = RATIOS.map(([work, against, ours = OURS]) => {
+    const ratioIn = ({ comparison: { [work]: timings } }: TreeResult) =>
+      timings ? (timings[ours] as Timing).median / (timings[against] as Timing).median : [];
+    const label = ours === AT_FRONT ? `${WORK[work]} at the front` : WORK[work];
+    return [label, PEERS[against] ?? against, ...columns.map(([, trees]) => ratioOf(trees.flatMap(ratioIn)))];
+  });
+  return table(['Work', 'Against', ...columns.map(([heading]) => heading)], rows);
+}
+
+/** The real trees on a replica set, or the nearest that were measured. */
 export function headline({ trees }: Results): TreeResult[] {
   const onReplicaSet = trees.filter(({ topology }) => topology === 'replica set');
   const real = onReplicaSet.filter(({ isReal }) => isReal);
   return real.length > 0 ? real : onReplicaSet;
-}
-
-function ratios(trees: TreeResult[], { areTargets }: { areTargets: boolean }): string {
-  const cell = ({ work, measure, isMet, unit }: Target, { comparison }: TreeResult) => {
-    const value = comparison[work] && measure(comparison[work]);
-    return value === undefined ? '' : `${figure(value)}${unit}${areTargets && !isMet(value) ? ' **missed**' : ''}`;
-  };
-  return table(
-    ['Work', ...trees.map(({ tree }) => tree)],
-    TARGETS.map((target) => [
-      areTargets ? `${target.label}, ${target.bound}` : target.label,
-      ...trees.map((tree) => cell(target, tree)),
-    ]),
-  );
 }
 
 function timings(trees: TreeResult[]): string {
@@ -133,18 +105,18 @@ const GROWTH_ROWS: [keyof Growth, string][] = [
   ['page', 'A page of 50'],
   ['load', 'Import'],
   ['move', 'Move nearly all nodes'],
+  ['sync', 'syncTree, unchanged'],
+  ['syncEdited', 'syncTree, 1% edited'],
   ['verify', 'Verify'],
   ['rebuild', 'Rebuild every node'],
   ['moveMegabytes', "That move's growth of the heap, in MB"],
 ];
 
-const MAX_GROWTH = 13;
-
 function growth(sizes: Growth[]): string {
   const cell = (key: keyof Growth, index: number) => {
     const [value, before] = [sizes[index]?.[key] ?? 0, sizes[index - 1]?.[key]];
     if (!before || key === 'moveMegabytes') return figure(value);
-    return `${figure(value)} (${figure(value / before)}×)${value / before > MAX_GROWTH ? ' **missed**' : ''}`;
+    return value === 0 ? '' : `${figure(value)} (${figure(value / before)}×)`;
   };
   return table(
     ['Nodes', ...sizes.map(({ size }) => figure(size))],
@@ -164,34 +136,46 @@ function writers(all: Results['writers']): string {
   return table(['Server', 'Processes', 'Callers in each', 'Trees', 'Writes a second', 'Slowest write, ms'], rows);
 }
 
-/** What was measured, as Markdown by heading. The manual leaves out the timings behind all ratios but the targets. */
-export function sections(results: Results, { isForManual }: { isForManual: boolean }): Map<string, string> {
-  const found = new Map<string, string>();
-  const add = <T>(heading: string, items: T[], show: (items: T[]) => string) => {
-    if (items.length > 0) found.set(heading, show(items));
-  };
-  const first = headline(results);
-  const others = (topology: Topology) =>
-    results.trees.filter((tree) => tree.topology === topology && !first.includes(tree));
-  const elsewhere = {
-    'Other shapes, on a replica set': others('replica set'),
-    'On a standalone server': others('standalone'),
-  };
-  const legend = 'Median milliseconds (first to third quartile) · commands sent.';
-  const note = `Milliseconds on a replica set, with the ratio to the size before, whose target is at most ${MAX_GROWTH}×.\nThe last four ran with the heap capped at ${HEAP_MEGABYTES} MB.`;
-
-  add('Targets, on a one-member replica set', first, (trees) => ratios(trees, { areTargets: true }));
-  add('The timings behind the targets', first, (trees) => `${legend}\n\n${timings(trees)}`);
-  for (const [heading, some] of Object.entries(elsewhere)) {
-    add(heading, some, (trees) =>
-      [ratios(trees, { areTargets: false }), ...(isForManual ? [] : [legend, timings(trees)])].join('\n\n'),
-    );
-  }
-  add('Growth', results.growth, (sizes) => `${note}\n\n${growth(sizes)}`);
-  add('Writing processes', results.writers, writers);
-  return found;
+function cluster({ append, move, requests }: ClusterResult): string {
+  const times = Object.keys(append).map((place) => [
+    place,
+    ...[append, move].map((work) => figure((work[place] as Timing).median)),
+  ]);
+  const perShard = Object.entries(requests).map(([spread, counts]) => [
+    spread,
+    ...counts.map((count) => count.toFixed(1)),
+  ]);
+  return [
+    table(['Where', 'An append, ms', 'A move of 11 nodes, ms'], times),
+    table(['Eight tenants', 'Requests a write, first shard', 'Second shard'], perShard),
+  ].join('\n\n');
 }
 
-export function markdown(machine: string, parts: Map<string, string>): string {
-  return [`Measured on ${machine}.`, ...[...parts].map(([heading, body]) => `### ${heading}\n\n${body}`)].join('\n\n');
+const columnEach = (trees: TreeResult[]) => trees.map((tree): [string, TreeResult[]] => [tree.tree, [tree]]);
+
+/** The manual's tables, by name, as far as they were measured. */
+export function tables(results: Results): Record<string, string | undefined> {
+  const first = headline(results);
+  const standalone = results.trees.filter(
+    ({ topology, tree }) => topology === 'standalone' && first.some((each) => each.tree === tree),
+  );
+  return {
+    ratios: first.length > 0 ? ratios([...columnEach(first), ['On a standalone server', standalone]]) : undefined,
+    growth: results.growth.length > 0 ? growth(results.growth) : undefined,
+    writers: results.writers.length > 0 ? writers(results.writers) : undefined,
+    cluster: results.cluster && cluster(results.cluster),
+  };
+}
+
+/** All that was measured, with the timings behind the ratios. */
+export function markdown(machine: string, results: Results): string {
+  const legend = 'Median milliseconds (first to third quartile) · commands sent.';
+  const byServer = ['replica set', 'standalone'].flatMap((topology) => {
+    const trees = results.trees.filter((tree) => tree.topology === topology);
+    return trees.length > 0 ? [`### ${topology}`, ratios(columnEach(trees)), legend, timings(trees)] : [];
+  });
+  const others = Object.entries(tables(results)).flatMap(([name, body]) =>
+    body && name !== 'ratios' ? [`### ${name}`, body] : [],
+  );
+  return [`Measured on ${machine}.`, ...byServer, ...others].join('\n\n');
 }

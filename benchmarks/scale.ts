@@ -5,10 +5,13 @@ import type { Connection } from 'mongoose';
 import { MPATH, OURS } from './contenders.js';
 import { interleave, quantile, summarize, type Timing, time } from './measure.js';
 import { progress, treeModel } from './setup.js';
+import { edited, syncing } from './syncing.js';
 import { bushy, type Item } from './trees.js';
 
-export const HEAP_MEGABYTES = 256;
+const HEAP_MEGABYTES = 256;
 const SECONDS = 8;
+/** A sync holds its whole tree in memory. */
+const LARGEST_SYNC = 100_000;
 
 function startChild(task: object): ChildProcess {
   const execArgv = ['--import=tsx', '--expose-gc', `--max-old-space-size=${HEAP_MEGABYTES}`];
@@ -34,7 +37,17 @@ export async function firstImport(uri: string, name: string): Promise<Record<str
 }
 
 export type Growth = Record<
-  'size' | 'load' | 'append' | 'leaf' | 'page' | 'move' | 'moveMegabytes' | 'verify' | 'rebuild',
+  | 'size'
+  | 'load'
+  | 'append'
+  | 'leaf'
+  | 'page'
+  | 'move'
+  | 'moveMegabytes'
+  | 'verify'
+  | 'rebuild'
+  | 'sync'
+  | 'syncEdited',
   number
 >;
 
@@ -42,6 +55,11 @@ async function atSize(connection: Connection, uri: string, size: number, name: s
   const Model = await treeModel(connection, name);
   const { roots } = bushy(size);
   const [load] = await time(() => Model.importTree(roots));
+  const syncs = {
+    sync: () => syncing(Model, roots, roots),
+    syncEdited: (round: number) => syncing(Model, roots, edited(roots, round)),
+  };
+  const synced = size <= LARGEST_SYNC ? await interleave(connection, syncs, { rounds: 1 }) : {};
   const [one, other] = (roots[0] as Item).children as [Item, Item];
   const root = await Model.findById(roots[0]?._id).orFail();
   const leaf = await Model.create({ name: 'leaf', parent: one });
@@ -72,7 +90,16 @@ async function atSize(connection: Connection, uri: string, size: number, name: s
   );
   await connection.dropDatabase();
   const [append = 0, leafMove = 0, page = 0] = Object.values(timings).map(({ median }) => median);
-  return { size, load, append, leaf: leafMove, page, ...whole };
+  return {
+    size,
+    load,
+    append,
+    leaf: leafMove,
+    page,
+    sync: synced.sync?.median ?? 0,
+    syncEdited: synced.syncEdited?.median ?? 0,
+    ...whole,
+  };
 }
 
 /** The sizes take turns, so that a slow minute of the machine does not pass for growth. */

@@ -4,6 +4,7 @@ import { enclosingCallbacks } from '../lock/callbacks.js';
 import type { Deadline } from '../lock/deadline.js';
 import { isUnsettled } from '../lock/lease.js';
 import { inTurn, type WithLock } from '../lock/lock.js';
+import type { Lock } from '../lock/types.js';
 import type { Operation } from '../plan/operations.js';
 import { recover } from '../repair/recover.js';
 import type { Tree } from '../store/place.js';
@@ -29,6 +30,15 @@ interface Member extends Job {
   settled: number;
   resolve(): void;
   reject(error: unknown): void;
+}
+
+/** How the next change is to be tried. */
+interface Approach {
+  /** The most operations that it takes. */
+  limit: number;
+  /** Without what this process remembers of its last appends. */
+  isCareful?: boolean;
+  needsLease?: boolean;
 }
 
 /** What calls must have in common to share a change, or nothing for one that cannot. */
@@ -82,40 +92,47 @@ class Batch {
 
   /** Makes one change after another. The server refuses a change whole, so it is halved until the cause is alone. */
   private async drain(withLock: WithLock, deadline: Deadline): Promise<void> {
-    let next = { limit: LARGEST_BATCH, isCareful: false, needsLease: false };
+    let next: Approach = { limit: LARGEST_BATCH };
     while (this.members.length > 0) {
-      const { limit, isCareful, needsLease } = next;
-      let owners: Member[] = [];
-      let attempt: Attempt | undefined;
-      const verdict = await withLock((lock) => {
-        // Whoever has come while the lock was awaited is in time.
-        this.close();
-        const waiting = this.members.flatMap((owner) =>
-          owner.operations.slice(owner.settled).map((operation) => ({ owner, operation })),
-        );
-        const taken = waiting.slice(0, limit);
-        owners = taken.map(({ owner }) => owner);
-        const { rules } = (owners[0] as Member).context;
-        const ordered = this.members.flatMap((each) => (each.stopsAtRefusal ? each.operations.slice(0, -1) : []));
-        attempt = {
-          operations: taken.map(({ operation }) => operation),
-          rules,
-          isCareful,
-          stopsAt: new Set(ordered),
-          size: taken.length,
-        };
-        return change(lock, attempt);
-      }, needsLease).catch((error) => this.verdictOn(error, owners.slice(0, attempt?.size)));
-
+      const { verdict, owners } = await this.attempt(withLock, next);
       if ('outcomes' in verdict) {
         this.settle(verdict, owners);
         deadline.restart();
-        next = { limit: Math.max(2, 2 * verdict.outcomes.length), isCareful: false, needsLease: false };
+        next = { limit: Math.max(2, 2 * verdict.outcomes.length) };
       } else if (verdict.retry === 'on other trees') this.dismiss(owners.slice(0, 1), ({ resolve }) => resolve());
-      else if (verdict.retry === 'with fewer') next.limit = Math.ceil((attempt?.size ?? 1) / 2);
+      else if (verdict.retry === 'with fewer') next.limit = Math.ceil(owners.length / 2);
       else if (verdict.retry === 'carefully') next.isCareful = true;
       else next = { ...next, limit: 1, needsLease: true };
     }
+  }
+
+  /** Tries one change of the operations that are waiting. `owners` has the caller of each that it took on. */
+  private async attempt(withLock: WithLock, { limit, isCareful = false, needsLease }: Approach) {
+    let waiting: { owner: Member; operation: Operation }[] = [];
+    let attempt: Attempt | undefined;
+    const owners = () => waiting.slice(0, attempt?.size).map(({ owner }) => owner);
+    const underLock = async (lock: Lock) => {
+      // Whoever has come while the lock was awaited is in time.
+      this.close();
+      const { members } = this;
+      waiting = members.flatMap((owner) =>
+        owner.operations.slice(owner.settled).map((operation) => ({ owner, operation })),
+      );
+      const operations = waiting.slice(0, limit).map(({ operation }) => operation);
+      const stopsAt = new Set(members.flatMap((each) => (each.stopsAtRefusal ? each.operations.slice(0, -1) : [])));
+      attempt = {
+        operations,
+        rules: (members[0] as Member).context.rules,
+        isCareful,
+        stopsAt,
+        size: operations.length,
+      };
+      const verdict = await change(lock, attempt);
+      if (!('made' in verdict)) lock.discard();
+      return verdict;
+    };
+    const verdict = await withLock(underLock, needsLease).catch((error) => this.verdictOn(error, owners()));
+    return { verdict, owners: owners() };
   }
 
   private verdictOn(error: unknown, owners: readonly Member[]): Verdict {
@@ -130,12 +147,9 @@ class Batch {
     return { outcomes: [] };
   }
 
-  private settle(
-    { outcomes, afterCommit = [], remember }: Extract<Verdict, { outcomes: unknown }>,
-    owners: Member[],
-  ): void {
-    remember?.();
-    owners[0]?.context.followUps.push(...afterCommit);
+  private settle({ outcomes, made }: Extract<Verdict, { outcomes: unknown }>, owners: Member[]): void {
+    made?.remember();
+    owners[0]?.context.followUps.push(...(made?.afterCommit ?? []));
     const finished = outcomes.flatMap((outcome, index) => {
       const owner = owners[index] as Member;
       owner.settle(outcome);

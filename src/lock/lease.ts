@@ -165,7 +165,7 @@ class Lease implements Lock {
 
   discard(): void {}
 
-  async protect(intent: Intent | undefined, write: () => Promise<void>, finish: () => Promise<void>): Promise<void> {
+  async protect(intent: Intent | undefined, write: () => Promise<void>, finish?: () => Promise<void>): Promise<void> {
     this.previousStamp = undefined;
     if (!intent) return write();
     const note = await createNote(this.store, intent, this.keys.length);
@@ -179,7 +179,7 @@ class Lease implements Lock {
     try {
       await write();
       isWritten = true;
-      await finish();
+      await finish?.();
       await this.check();
       this.settledNote = note;
     } catch (error) {

@@ -103,14 +103,14 @@ class Transaction implements Lock {
     this.isDiscarded = true;
   }
 
-  async protect(_: Intent | undefined, write: () => Promise<void>, finish: () => Promise<void>): Promise<void> {
+  async protect(_: Intent | undefined, write: () => Promise<void>, finish?: () => Promise<void>): Promise<void> {
     this.hasWritten = true;
     await write();
-    await finish();
+    await finish?.();
   }
 
   protectEach(_: unknown, write: () => Promise<void>): Promise<void> {
-    return this.protect(undefined, write, async () => {});
+    return this.protect(undefined, write);
   }
 }
 

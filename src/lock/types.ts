@@ -57,7 +57,7 @@ export interface Lock {
   /** Has a transaction of the plugin's own aborted instead of committed. */
   discard(): void;
   /** Runs `write` and then `finish`, all or nothing. A single statement needs no intent. */
-  protect(intent: Intent | undefined, write: () => Promise<void>, finish: () => Promise<void>): Promise<void>;
+  protect(intent: Intent | undefined, write: () => Promise<void>, finish?: () => Promise<void>): Promise<void>;
   /** Runs `write`. Should it be cut off, each tree's next writer takes up that tree's intent. */
   protectEach(intentOf: (tree: Tree) => Intent, write: () => Promise<void>): Promise<void>;
 }

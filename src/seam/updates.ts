@@ -157,6 +157,28 @@ function mayRepeatParent(call: Call, { store }: Context, { method, edit, target 
   return store.usesTransactions && isEdit && !target && staysAsLoaded;
 }
 
+/** Sends an update that leaves its node under the stored parent as a plain one. Else it has learnt the node's tree. */
+async function tryInPlace(call: Call, context: Context, operation: UpdateOperation) {
+  const { store, session } = context;
+  const { layout } = store;
+  const { edit, filter, likelyTree } = operation;
+  const { matches } = await lookUp(store, session, { operations: [operation], ids: [], likelyTree });
+  const [row] = matches.get(operation) ?? [];
+  if (!row) return {};
+  const [tree, parentId] = [layout.treeOf(row), layout.parentIdOf(row)];
+  if (!sameValue(parentAfter(layout, edit, row), parentId) || treeAfter(layout, edit, row).key !== tree.key)
+    return { tree };
+
+  const stillThere = { ...layout.byId(tree, row._id), [layout.parentField]: layout.exactly(parentId) };
+  const update = withFields(layout, edit, row, { [layout.parentField]: parentId });
+  const plain = await tryPlain(call, context, operation, narrowed(filter, stillThere), update);
+  if (plain && call.document) {
+    showPlace(call.document, row, call.isSave);
+    if (call.isSave) forgetRequest(call.document, session);
+  }
+  return { plain, tree };
+}
+
 export async function applyEdit(
   call: Call,
   method: UpdateMethod,
@@ -167,32 +189,14 @@ export async function applyEdit(
   if (options.explain || (!edit.isStructural && !options.upsert))
     return sendPlain(call, method, [filter, edit.update], options);
   const context = await contextOf(call, options);
-  const { store, session } = context;
-  const { layout } = store;
   let operation = updateOperation(call, context, { method, filter, edit, options });
 
   if (!edit.isStructural) {
     const plain = await tryPlain(call, context, operation, filter, edit.update);
     if (plain) return plain.result;
   } else if (mayRepeatParent(call, context, operation)) {
-    const [row] =
-      (
-        await lookUp(store, session, { operations: [operation], ids: [], likelyTree: operation.likelyTree })
-      ).matches.get(operation) ?? [];
-    const [tree, parentId] = [row && layout.treeOf(row), row && layout.parentIdOf(row)];
-    if (
-      row &&
-      tree &&
-      sameValue(parentAfter(layout, edit, row), parentId) &&
-      treeAfter(layout, edit, row).key === tree.key
-    ) {
-      const stillThere = { ...layout.byId(tree, row._id), [layout.parentField]: layout.exactly(parentId) };
-      const update = withFields(layout, edit, row, { [layout.parentField]: parentId });
-      const plain = await tryPlain(call, context, operation, narrowed(filter, stillThere), update);
-      if (plain && call.document) showPlace(call.document, row, call.isSave);
-      if (plain && call.isSave && call.document) forgetRequest(call.document, session);
-      if (plain) return plain.result;
-    }
+    const { plain, tree } = await tryInPlace(call, context, operation);
+    if (plain) return plain.result;
     operation = { ...operation, likelyTree: tree };
   }
 

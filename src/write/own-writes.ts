@@ -50,7 +50,7 @@ const returnsNode = (own: Own) => methodOf(own).startsWith('findOneAnd');
 /** The scope may be the shard key, which changes only in a write that is sent alone. */
 const changesScope = ({ write }: Own) => write.kind === 'move' && write.changesTree === true;
 const goesAlone = (own: Own) => returnsNode(own) || changesScope(own);
-export const mayMissItsRow = ({ write }: Own) => ['move', 'edit', 'delete'].includes(write.kind);
+const mayMissItsRow = ({ write }: Own) => ['move', 'edit', 'delete'].includes(write.kind);
 
 /** Only the server knows whether an edit modified its node, and it tells that for a whole command. */
 function counterOf({ operation, write }: Own): object | undefined {
@@ -59,7 +59,7 @@ function counterOf({ operation, write }: Own): object | undefined {
 }
 
 /** What a statement is known to count for, unless it misses its row. */
-export function countsOf({ operation, write }: Own): Partial<WriteCounts> {
+function countsOf({ operation, write }: Own): Partial<WriteCounts> {
   if (write.kind === 'insert') return operation.kind === 'insert' ? { insertedCount: 1 } : { upsertedCount: 1 };
   if (write.kind === 'move') return { matchedCount: 1, modifiedCount: 1 };
   return write.kind === 'delete' ? { deletedCount: 1 } : write.kind === 'edit' ? { matchedCount: 1 } : {};

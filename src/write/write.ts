@@ -34,28 +34,32 @@ export async function write(
   );
   const sender = new Sender(lock, bypassesValidation);
   const isNoted = lock.kind === 'lease' && needsNote(own, steps);
-  const witness = isNoted ? witnessAmong(own) : undefined;
   const forUndo = isNoted ? await stepsForUndo(sender.reader, draft, own, effects) : [];
   const intent: Intent<Step> = {
     stamp,
     steps: [...steps, ...forUndo],
     ...(bypassesValidation && { bypassesValidation }),
   };
+  const note = isNoted ? intent : undefined;
 
   const [first, ...others] = own;
   const areAppends = effects.every(({ operation }) => isPlainAppend(operation));
   const gainsByOne = draft.slice.isAssumed || (steps.length > 0 && others.length === 0);
-  const inOne =
-    !isCareful && gainsByOne && areAppends && canWriteInOne(lock) && first?.write.kind === 'insert' && first.write;
-  let isConfirmed = true;
+  if (areAppends && gainsByOne && !isCareful && canWriteInOne(lock) && first?.write.kind === 'insert') {
+    const row = statements.rowNow(first.write.row, first.write.node);
+    let isConfirmed = false;
+    await lock.protect(note, async () => {
+      isConfirmed = await appendInOne(lock, draft, row, intent);
+      ownWrites.count([first]);
+      if (isConfirmed) await ownWrites.send(others);
+    });
+    return isConfirmed ? written : undefined;
+  }
+
   const sendOwn = async () => {
-    if (isNoted) await rehearse(sender, own, intent);
-    if (!inOne) return ownWrites.send(own, witness);
-    isConfirmed = await appendInOne(lock, draft, statements.rowNow(inOne.row, inOne.node), intent);
-    ownWrites.count(own.slice(0, 1));
-    if (isConfirmed) await ownWrites.send(others);
+    if (note) await rehearse(sender, own, note);
+    await ownWrites.send(own, note && witnessAmong(own));
   };
-  const finish = async () => (inOne ? undefined : complete(sender, intent, largestTerm));
-  await lock.protect(isNoted ? intent : undefined, sendOwn, finish);
-  return isConfirmed ? written : undefined;
+  await lock.protect(note, sendOwn, () => complete(sender, intent, largestTerm));
+  return written;
 }
