@@ -339,7 +339,7 @@ export function toNewRow(document: AnyDocument): Row {
   const versionKey = schemaOf(document).get('versionKey');
   if (typeof versionKey === 'string') inside(document).$__setValue(versionKey, 0);
   inside(document).initializeTimestamps?.();
-  return toRow(document);
+  return inside(document).$__hasOnlyPrimitiveValues?.() ? inside(document).$__toObjectShallow() : toRow(document);
 }
 
 export function toRow(document: AnyDocument): Row {

@@ -12,9 +12,12 @@ function preferMemory() {
 export default async function setup({ provide, config }) {
   const { mode } = config.provide;
   if (mode !== 'package') preferMemory();
-  provide('releases', await buildWriters());
+  const needsOneServer = mode === 'package' || mode === 'browser';
+  provide('releases', needsOneServer ? [] : await buildWriters());
   const servers = {};
-  for (const topology of mode === 'sharded' ? ['sharded cluster'] : ['replica set', 'standalone']) {
+  for (const topology of mode === 'sharded'
+    ? ['sharded cluster']
+    : ['replica set', ...(needsOneServer ? [] : ['standalone'])]) {
     servers[topology] = await startServer(topology).catch(exitIfNoServer);
   }
   provide('shards', servers['sharded cluster']?.shards ?? {});
