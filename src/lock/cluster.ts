@@ -53,32 +53,45 @@ const freshIn = new WeakMap<DriverTransaction, Set<string>>();
 /** By session, the transaction that was last found stale, and the trees' stamps then. */
 const lastStale = new WeakMap<Session, { transaction: DriverTransaction; stamps: string }>();
 
+const nameOf = (store: Store, { key }: Tree) => `${store.namespace} ${key}`;
+
 /**
- * Without `snapshot` read concern, each shard opens its snapshot when a transaction first reaches it, which for a
- * caller's may be before the tree's last change. Call this ahead of the claim, and what it returns once the records
- * are claimed: that says whether the transaction sees the trees as they are.
+ * Without `snapshot`, each shard opens its snapshot when a transaction first reaches it. That is late enough where the
+ * first command claims a single record, and it misses no plain write that another router has just passed on.
+ */
+export function readConcernFor({ topology }: Store, trees: readonly Tree[]): 'local' | 'snapshot' {
+  return topology === 'sharded cluster' && trees.length > 1 ? 'snapshot' : 'local';
+}
+
+export function markFresh(store: Store, session: Session, trees: readonly Tree[]): void {
+  if (store.topology !== 'sharded cluster') return;
+  const fresh = freshIn.get(transactionOf(session)) ?? new Set();
+  for (const tree of trees) fresh.add(nameOf(store, tree));
+  freshIn.set(transactionOf(session), fresh);
+}
+
+/**
+ * A caller's transaction may have reached the nodes' shard before the tree's last change. Call this ahead of the claim,
+ * and what it returns once the records are claimed: that says whether the transaction sees the trees as they are.
  */
 export function snapshotCheck(store: Store, session: Session, trees: readonly Tree[]) {
   if (store.topology !== 'sharded cluster') return async () => true;
   const transaction = transactionOf(session);
-  const cannotBeStale = transaction.isStarting || transaction.options.readConcern?.level === 'snapshot';
-  const fresh = freshIn.get(transaction) ?? new Set();
-  freshIn.set(transaction, fresh);
-  const nameOf = ({ key }: Tree) => `${store.namespace} ${key}`;
+  const cannotBeStale =
+    (transaction.isStarting && trees.length === 1) || transaction.options.readConcern?.level === 'snapshot';
 
   return async (records: readonly TreeRecord[]) => {
     const stamps = `${store.namespace} ${records.map(({ _id, previousStamp }) => `${_id} ${previousStamp}`).sort()}`;
     const earlier = lastStale.get(session);
     // Nothing has changed since the attempt before this one, and so not since this one began.
     const isQuiet = earlier?.stamps === stamps && earlier.transaction !== transaction;
-    const doubtful = cannotBeStale || isQuiet ? [] : trees.filter((tree) => !fresh.has(nameOf(tree)));
-    const seen = await digestOf(new Reader(store, session), doubtful);
-    const stored =
-      doubtful.length === 0
-        ? seen
-        : await withFreshReads(store, session, (own) => digestOf(new Reader(store, own), doubtful));
-    if (seen !== stored) lastStale.set(session, { transaction, stamps });
-    else for (const tree of trees) fresh.add(nameOf(tree));
-    return seen === stored;
+    const doubtful =
+      cannotBeStale || isQuiet ? [] : trees.filter((tree) => !freshIn.get(transaction)?.has(nameOf(store, tree)));
+    const digestIn = (inSession: Session | undefined) => digestOf(new Reader(store, inSession), doubtful);
+    const isFresh =
+      doubtful.length === 0 || (await digestIn(session)) === (await withFreshReads(store, session, digestIn));
+    if (isFresh) markFresh(store, session, trees);
+    else lastStale.set(session, { transaction, stamps });
+    return isFresh;
   };
 }

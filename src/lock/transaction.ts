@@ -4,7 +4,7 @@ import { PLAIN_TYPES, type Session, type WriteOptions } from '../store/driver.js
 import type { Tree } from '../store/place.js';
 import { hasLabel, serverCode, WRITE_CONFLICT } from '../store/server-errors.js';
 import type { Store } from '../store/store.js';
-import { snapshotCheck } from './cluster.js';
+import { markFresh, readConcernFor, snapshotCheck } from './cluster.js';
 import { endDeadTransactions, HEARTBEAT_MS, inMarkedSession } from './dead-writers.js';
 import { underLease } from './lease.js';
 import { aloneInPoolOfOne } from './pool.js';
@@ -136,8 +136,7 @@ async function attempt<T>(
   const { store } = request;
   const transaction = new Transaction('own transaction', request, session, []);
   const startedAt = performance.now();
-  // Without `snapshot`, each shard would open its own when first reached, and the lock would say nothing of the nodes'.
-  const level = store.topology === 'sharded cluster' ? 'snapshot' : 'local';
+  const level = readConcernFor(store, request.trees);
   const { writeConcern } = acknowledged(store, request.writeConcern);
   session.startTransaction({
     readPreference: 'primary',
@@ -148,6 +147,7 @@ async function attempt<T>(
   try {
     claimed = await transaction.acquire();
     if (claimed !== 'ours') return { setback: claimed };
+    markFresh(store, session, request.trees);
     const value = await work(transaction);
     if (transaction.isDiscarded) transaction.afterCommit?.splice(0);
     else await commit(request, session);

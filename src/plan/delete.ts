@@ -16,7 +16,8 @@ export function planDelete(draft: Draft, operation: DeleteOperation, effect: Eff
   const { layout, settings } = draft;
   if (effect.rows.length === 0) {
     if (operation.target) throw notFound('node', operation.filter._id);
-    effect.writes.push({ kind: 'match nothing' });
+    // Only this one needs the server's own reply.
+    if (operation.method === 'findOneAndDelete') effect.writes.push({ kind: 'match nothing' });
     return;
   }
   for (const tree of layout.treesOf(effect.rows)) draft.requireBuilt(tree);

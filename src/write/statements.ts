@@ -2,7 +2,13 @@
 import { childKeys, type Keys } from '../keys/keys.js';
 import type { Draft, DraftNode } from '../plan/draft.js';
 import { assignedTo, withFields } from '../plan/edit.js';
-import type { MatchOperation, Operation, OwnWrite, UpdateOperation } from '../plan/operations.js';
+import {
+  type MatchOperation,
+  matchesMany,
+  type Operation,
+  type OwnWrite,
+  type UpdateOperation,
+} from '../plan/operations.js';
 import {
   type Filter,
   matchingNothing,
@@ -74,7 +80,10 @@ export class Statements {
 
     const { layout } = this.draft;
     const { edit } = operation;
-    if (write.kind === 'match nothing') return updating(operation, matchingNothing(filter), edit.update);
+    if (write.kind === 'match nothing') {
+      const statement = updating(operation, matchingNothing(filter), edit.update);
+      return matchesMany(operation) ? { updateMany: statement.updateOne } : statement;
+    }
     // The parent is stored as null for a root, however that was spelt.
     const parent =
       'parentId' in write && assignedTo(edit, layout.parentField) ? { [layout.parentField]: write.parentId } : {};

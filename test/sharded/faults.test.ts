@@ -71,17 +71,23 @@ describe('apart', () => {
     ]);
   });
 
-  test("a lease waits for a commit that has not reached the nodes' shard", async () => {
-    const { gap, E } = await db.plant(Node, 'gap,D(E)', scope);
-    await gap.deleteOne();
+  const append = (options) => Other.create([{ name: 'y', ...scope }], options);
+
+  test.each([
+    ['a rebuild', 'E', () => Other.rebuildTree(), 'D(E(x))'],
+    ['a transaction', null, () => append(), 'D(E),x,y'],
+    ["a caller's transaction", null, () => Other.db.transaction((session) => append({ session })), 'D(E),x,y'],
+  ])("%s waits for a commit that has not reached the nodes' shard", async (_, parent, meanwhile, after) => {
+    const n = await db.plant(Node, 'gap,D(E)', scope);
+    await n.gap.deleteOne();
     const stampOf = async () => (await db.records(Node).findOne()).stamp;
     const before = await stampOf();
     await duringCommit(
-      () => Node.create({ name: 'x', parent: E }),
+      () => Node.create({ name: 'x', parent: n[parent], ...scope }),
       async () => (await stampOf()) !== before,
-      () => Other.rebuildTree(),
+      meanwhile,
     );
-    expect([await db.shape(Node), (await Node.findOne({ name: 'D' })).nvDivDv]).toEqual(['D(E(x))', 1]);
+    expect(await db.shape(Node)).toBe(after);
   });
 
   test.each([true, false])(

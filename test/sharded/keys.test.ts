@@ -56,6 +56,8 @@ describe.each(
     await Node.replaceOne(named('b'), { name: 'B', parent: null });
     await Node.findOneAndReplace(named('c'), { name: 'C' });
     await Node.findByIdAndDelete('w');
+    await Node.updateMany({ name: 'none' }, { parent: 'a' });
+    await Node.deleteMany({ name: 'none' });
     await Node.bulkSave([
       (await Node.findById('z')).set({ parent: 'y' }),
       new Node({ _id: 'd', name: 'd', parent: 'b' }),
