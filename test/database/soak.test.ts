@@ -28,6 +28,7 @@ test.runIf(isStress)(
       return writer;
     };
     const writers = times(3, start);
+    await Promise.all(writers.map(({ firstMessage }) => firstMessage));
     let [isDone, increments] = [false, 0];
     const plainUpdates = times(2, async () => {
       for (; !isDone; await sleep(10))
