@@ -14,11 +14,12 @@ import type { TreeStatics } from './statics.js';
 type Flat<T> = { [Name in keyof T]: T[Name] } & unknown;
 
 /** With timestamps beside methods, Mongoose infers `unknown` for the fields, but its document type still has them. */
-type Typed<Fields, Hydrated> = Flat<Pick<Hydrated, keyof Fields & keyof Hydrated> & Omit<Fields, keyof Hydrated>>;
+type Typed<Fields, Hydrated> = Pick<Hydrated, keyof Fields & keyof Hydrated> & Omit<Fields, keyof Hydrated>;
+type Stamped<Fields, S> = Flat<ApplySchemaOptions<Fields, ResolveSchemaOptions<OptionsOf<S>>>>;
 
 export type FieldsOf<S> = string extends keyof InferSchemaType<S>
   ? InferSchemaType<S>
-  : Typed<InferSchemaType<S>, ObtainSchemaGeneric<S, 'THydratedDocumentType'>>;
+  : Stamped<Typed<InferSchemaType<S>, ObtainSchemaGeneric<S, 'THydratedDocumentType'>>, S>;
 
 /** A method's `this` is the document without the plugin, and Mongoose 9 may give a virtual's definition for its value. */
 type Unbound<Methods> = { [Name in keyof Methods]: OmitThisParameter<Methods[Name]> } & unknown;

@@ -79,41 +79,52 @@ type TotalsOptions<T, Names> = InScope<T, Names> & {
     | { from?: undefined; via?: undefined }
   );
 
+/** An inferred discriminator shares its base model's statics, but finds and creates nodes with fields of its own. */
+type FieldsIn<Model, T, Names> = Names extends { inferredScope: string }
+  ? Model extends { castObject(object: never): infer Fields }
+    ? keyof Fields extends keyof PlainNode<T, Names>
+      ? T
+      : T & Omit<Fields, keyof PlainNode<T, Names>>
+    : T
+  : T;
+
 /**
  * What a model offers. Any call may throw `TREE_INVALID_OPTION`, also for a missing `scope`, and all but the last four
  * `TREE_NOT_BUILT`. Any write may throw `TREE_BUSY`.
  */
 export interface TreeStatics<T, Methods, Names extends FieldNames, Helpers> {
   /** The roots in order. One query. */
-  getRoots(options?: InScope<T, Names>): ListQuery<T, Methods, Names, Helpers>;
+  getRoots(options?: InScope<T, Names>): ListQuery<FieldsIn<this, T, Names>, Methods, Names, Helpers>;
   /** The nodes without children, in display order. One query. */
-  getLeaves(options?: InScope<T, Names> & ToDepth): ListQuery<T, Methods, Names, Helpers>;
+  getLeaves(options?: InScope<T, Names> & ToDepth): ListQuery<FieldsIn<this, T, Names>, Methods, Names, Helpers>;
   /** The descendants of any of these nodes, each once, in display order. One query, and a look-up if their scope is unknown. */
   getDescendantsOf(
     nodes: NodeRef<T> | readonly NodeRef<T>[],
     options?: InScope<T, Names> & WithSelf & ToDepth,
-  ): ListQuery<T, Methods, Names, Helpers>;
+  ): ListQuery<FieldsIn<this, T, Names>, Methods, Names, Helpers>;
   /** The deepest node that is, or is above, each of these, or null. Throws `TREE_NODE_NOT_FOUND`. Two queries. */
   getCommonAncestor(
     nodes: readonly NodeRef<T>[],
     options?: InScope<T, Names>,
   ): Promise<TreeDocument<T, Methods, Names, Helpers> | null>;
   /** The roots as plain objects with nested children. One query. */
-  getTree(options: InScope<T, Names> & NestingOptions & Lean): Promise<Nested<LeanNode<T, Names>, Names>[]>;
+  getTree(
+    options: InScope<T, Names> & NestingOptions & Lean,
+  ): Promise<Nested<LeanNode<FieldsIn<this, T, Names>, Names>, Names>[]>;
   /** The roots with nested children. One query. */
   getTree(
     options?: InScope<T, Names> & NestingOptions & { lean?: false },
-  ): Promise<Nested<TreeDocument<T, Methods, Names, Helpers>, Names>[]>;
+  ): Promise<Nested<TreeDocument<FieldsIn<this, T, Names>, Methods, Names, Helpers>, Names>[]>;
   /** The node that these names lead to, or null. One query per name. */
   findByPath(
     names: readonly (string | number)[],
     options?: InScope<T, Names> & ByName,
-  ): Promise<TreeDocument<T, Methods, Names, Helpers> | null>;
+  ): Promise<TreeDocument<FieldsIn<this, T, Names>, Methods, Names, Helpers> | null>;
   /** As `findByPath`, creating what is missing, once however many callers race. One change per new node. */
   findOrCreateByPath(
     names: readonly (string | number)[],
-    options?: InScope<T, Names> & CreateByName<T, Names>,
-  ): Promise<TreeDocument<T, Methods, Names, Helpers>>;
+    options?: InScope<T, Names> & CreateByName<FieldsIn<this, T, Names>, Names>,
+  ): Promise<TreeDocument<FieldsIn<this, T, Names>, Methods, Names, Helpers>>;
   /** Stores the roots in this order. One change, which rekeys the subtrees of those that must move. */
   sortRoots(sort: SortSpec, options?: InScope<T, Names>): Promise<void>;
   /**
@@ -121,7 +132,7 @@ export interface TreeStatics<T, Methods, Names extends FieldNames, Helpers> {
    * `TREE_SCOPE_MISMATCH`, `TREE_RULE` or `TREE_LIMIT`. One change, written in batches.
    */
   importTree(
-    nodes: NestedInput<T, Names> | readonly NestedInput<T, Names>[],
+    nodes: NestedInput<FieldsIn<this, T, Names>, Names> | readonly NestedInput<FieldsIn<this, T, Names>, Names>[],
     options?: UnderParent<T, Names> & SavingEach,
   ): Promise<{ insertedCount: number }>;
   /**
@@ -142,7 +153,10 @@ export interface TreeStatics<T, Methods, Names extends FieldNames, Helpers> {
    * node that matches twice or is missing. One change, which reads them all and writes those that differ.
    */
   syncTree: Replaceable<
-    [nodes: NestedInput<T, Names> | readonly NestedInput<T, Names>[], options?: SyncOptions<T, Names>],
+    [
+      nodes: NestedInput<FieldsIn<this, T, Names>, Names> | readonly NestedInput<FieldsIn<this, T, Names>, Names>[],
+      options?: SyncOptions<T, Names>,
+    ],
     Promise<SyncResult>
   >;
   /**

@@ -1,5 +1,5 @@
 /** Compiled, never run. Each `@ts-expect-error` fails the build if the wrong call below it is accepted. */
-import { connection, type InferSchemaType, model, Schema, type Types } from 'mongoose';
+import { connection, type InferSchemaType, model, Schema, type SchemaDefinition, type Types } from 'mongoose';
 import treePlugin, {
   formatTree,
   type TreeDocument,
@@ -251,7 +251,12 @@ const link = await Link.create({ title: 'a', url: 'b', parent: page });
 is<string>()((await link.moveTo({ parent: page })).url);
 is<string | undefined>()((await link.getChildren().titled('c'))[0]?.shout());
 is<string | undefined>()((await link.getNext())?.title);
-is<string | undefined>()((await Link.getRoots({ scope: { space: 'a' } }))[0]?.title);
+is<string | undefined>()((await Link.getRoots({ scope: { space: 'a' } }).titled('c'))[0]?.url);
+is<string | undefined>()((await Link.getTree({ lean: true }))[0]?.children[0]?.url);
+is<string>()((await Link.findOrCreateByPath(['a'], { field: 'title', defaults: { url: 'b' } })).url);
+await Link.syncTree([{ title: 'a', url: 'b' }]);
+// @ts-expect-error
+await Page.importTree([{ title: 'a', url: 'b' }]);
 is<number>()((await Link.moveMany([link], { before: page })).movedCount);
 
 // @ts-expect-error
@@ -292,3 +297,13 @@ export const Declared = model('Declared', withTree(new Schema<Category>({ name: 
 is<string | undefined>()((await (await Declared.findOne())?.getParent())?.name);
 export const Named = model('Named', withTree(new Schema({ name: String }), { parentField: 'parent' }));
 is<string | null | undefined>()((await Named.create({ parent: page._id })).parent?.name);
+export const Loose = model('Loose', withTree(new Schema({} as SchemaDefinition), { scope: 'shop' }));
+is<boolean | undefined>()((await Loose.findOne())?.isRoot());
+
+/** A document of an inferred model is a `TreeDocument`. */
+export const depthOf = (each: TreeDocument<{ name?: string | null }>) => each.treeInfo.depth;
+const Plain = model('Plain', withTree(new Schema({ name: String })));
+depthOf(await Plain.create({}));
+
+export const menus = async () =>
+  [await Page.getTree({ lean: true }), await Page.syncTree([]), await Page.verifyTree()] as const;
