@@ -94,12 +94,8 @@ async function fetchNodes(source: Source, options: CallOptions): Promise<Fields[
 
   const found =
     match && (await search(source, match, (filter) => rowsOf(source.query({ filter, sort: ID_ORDER }), ['_id'])));
-  const ids = await pageLevels(
-    source,
-    levels,
-    options,
-    found?.map((row) => row._id),
-  );
+  const candidates = found?.map((row) => row._id);
+  const ids = await pageLevels(source, levels, options, candidates);
   if (ids.length === 0) return [];
   const nodes = await fetch({ filter: { _id: { $in: ids } }, sort: ID_ORDER });
   const byId = new Map(nodes.map((node) => [valueKey(fieldOf(node, '_id')), node]));

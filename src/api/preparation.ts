@@ -51,9 +51,16 @@ function selectByKey(model: AnyModel, query: AnyQuery, read: Read, rows: Row[]):
   const below: Filter[] = nodes.map(({ id }) => ({ ...belowSelf?.(id) }));
   // Always true, the bounds keep the server from folding the parts into one `$in`, which it could not merge.
   const apart = below.map((part, index) => (index === 0 ? part : { ...part, [DEPTH]: { $gt: -index } }));
+  const [unchanged, extras] = [query.clone(), extrasOf(query).tree];
   if (!replaceCondition(model, query, '$or', filter, { $or: [...selves, ...apart] })) return;
   const byId = { $or: [{ $expr: { $setIsSubset: [['$_id'], { $literal: nodes.map(({ id }) => id) }] } }, ...below] };
-  extrasOf(query).tree = { ...extrasOf(query).tree, sort, uncast: () => (uncast ? { $and: [uncast(), byId] } : byId) };
+  extrasOf(query).tree = { ...extras, sort, uncast: () => (uncast ? { $and: [uncast(), byId] } : byId) };
+  // A clone that is made afterwards, say to count, must not inherit keys that may be stale by then.
+  query.transform((result) => {
+    query.setQuery(unchanged.getFilter());
+    extrasOf(query).tree = extras;
+    return result;
+  });
 }
 
 /**

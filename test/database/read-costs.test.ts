@@ -126,6 +126,15 @@ describe('a page with includeSelf', () => {
     expect(await page(a.getDescendants(self))).toBe('');
   });
 
+  test('can be cloned and run again after the node has moved', async () => {
+    const Node = await db.model();
+    const { a, b } = await db.plant(Node, 'a(x),b');
+    const query = a.getDescendants(self).limit(9);
+    expect(names(await query)).toBe('a,x');
+    await (await Node.findById(a)).moveTo({ parent: b });
+    expect([names(await query.clone()), await query.clone().countDocuments()]).toEqual(['a,x', 2]);
+  });
+
   test('leaves out a node that takes the key between the look-up and the query', async () => {
     let move;
     const Node = await db.compile(db.schema().post('find', async () => move?.()));

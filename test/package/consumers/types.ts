@@ -305,5 +305,4 @@ export const depthOf = (each: TreeDocument<{ name?: string | null }>) => each.tr
 const Plain = model('Plain', withTree(new Schema({ name: String })));
 depthOf(await Plain.create({}));
 
-export const menus = async () =>
-  [await Page.getTree({ lean: true }), await Page.syncTree([]), await Page.verifyTree()] as const;
+export const menus = async () => [await Page.getTree({ lean: true }), await Page.syncTree([])] as const;
