@@ -1,0 +1,204 @@
+/** Runs the code of docs/recipes.md under `sanitizeFilter`, and then gives its functions the cases that break simpler ones. */
+import { readFileSync } from 'node:fs';
+import { createRequire } from 'node:module';
+import { format } from 'node:util';
+import { transform } from 'esbuild';
+import softDelete from 'mongoose-delete';
+import { afterAll, beforeAll, beforeEach, describe, expect, test } from 'vitest';
+import * as exported from '../../src/index.js';
+import { codeOf, errorOf, hasTransactions, mongoose, names, times, useDatabase } from '../support/harness.js';
+
+const db = useDatabase();
+const AsyncFunction = (async () => {}).constructor;
+const text = readFileSync('docs/recipes.md', 'utf8');
+const source = [...text.matchAll(/```ts\n(.*?)```/gs)].map(([, block]) => block).join('\n');
+const instance = new mongoose.Mongoose({ sanitizeFilter: true });
+const printed = [];
+/** All that the page declares at its top level, by name. */
+let page;
+
+beforeAll(async () => {
+  const declared = source.match(/(?<=^(?:const|function|async function) )\w+/gm);
+  const body = source.replace(/^import .*|^await mongoose\.disconnect.*/gm, '');
+  const { code } = await transform(body, { loader: 'ts' });
+  const globals = {
+    ...exported,
+    mongoose: instance,
+    Schema: instance.Schema,
+    model: (...args) => instance.model(...args),
+    process: { env: { MONGODB_URI: db.uri.replace(/\/(\?|$)/, `/${db.dbName}$1`) } },
+    console: { log: (...values) => printed.push(format(...values)) },
+  };
+  const run = new AsyncFunction(
+    `{ ${Object.keys(globals).filter((name) => name !== 'default')} }`,
+    `${code}; return { ${declared} };`,
+  );
+  page = await run(globals);
+  await Promise.all(Object.values(instance.models).map((Model) => Model.init()));
+});
+
+beforeEach(() => Promise.all([page.Category, page.Note, page.Comment, page.Page, page.Folder].map(db.clear)));
+afterAll(() => instance.disconnect());
+
+test('the page prints what it says', () => {
+  expect(printed).toEqual(source.match(/(?<=\/\/ → ).*/g));
+});
+
+describe('drag and drop', () => {
+  test.each([
+    ['down', 'a', 'abcd', 2, 'R(b,a,c,d)'],
+    ['up', 'd', 'abcd', 1, 'R(a,d,b,c)'],
+    ['to the end', 'a', 'abcd', 4, 'R(b,c,d,a)'],
+    ['just above itself', 'b', 'abcd', 1, 'R(a,b,c,d)'],
+    ['just below itself', 'b', 'abcd', 2, 'R(a,b,c,d)'],
+    ['of several, down', 'ab', 'abcd', 3, 'R(c,a,b,d)'],
+    ['of several, above one of them', 'ac', 'abcd', 2, 'R(b,a,c,d)'],
+    ['among hidden siblings', 'd', 'bcd', 1, 'R(a,b,d,c)'],
+  ])('a drop %s lands where the widget showed it', async (_, dragged, shown, index, shape) => {
+    const nodes = await db.plant(page.Category, 'R(a,b,c,d)');
+    const idsOf = (letters) => [...letters].map((name) => nodes[name].id);
+    const body = { ids: idsOf(dragged), target: page.targetOfDrop(nodes.R.id, idsOf(shown), index) };
+    expect(await page.drop(JSON.parse(JSON.stringify(body)))).toEqual({ status: 204 });
+    expect(await db.shape(page.Category)).toBe(shape);
+  });
+
+  test('only a parent of null moves a node to the root', async () => {
+    const { a } = await db.plant(page.Category, 'R(a,b)');
+    for (const target of [undefined, null, {}, { before: null }, { parent: { $ne: null } }, { parnet: null }])
+      expect(await page.drop({ ids: [a.id], target })).toEqual({ status: 422, code: 'TREE_INVALID_OPTION' });
+    await page.drop({ ids: [a.id], target: { index: 0 } });
+    expect(await db.shape(page.Category)).toBe('R(a,b)');
+    await page.drop({ ids: [a.id], target: page.targetOfDrop(null, [], 0) });
+    expect(await db.shape(page.Category)).toBe('R(b),a');
+  });
+});
+
+test("a rename through the REST resource does not undo somebody's drag, as saving the whole body does", async () => {
+  const { a, x } = await db.plant(page.Category, 'R(a,b),S(x)');
+  const form = JSON.parse(JSON.stringify(await page.getCategory(a.id)));
+  await page.drop({ ids: [a.id], target: { before: x.id } });
+  await page.editCategory(a.id, { ...form, name: 'A' });
+  await page.editCategory(a.id, { parentId: null });
+  expect((await errorOf(() => page.editCategory(a.id, { name: '' }))).name).toBe('ValidationError');
+  expect(await db.shape(page.Category)).toBe('R(b),S(A,x)');
+
+  await page.Category.updateOne({ _id: a.id }, form);
+  expect(await db.shape(page.Category)).toBe('R(b,a),S(x)');
+});
+
+describe('soft delete', () => {
+  const live = async () => names(await page.Note.find().sort('nvDivDv'));
+
+  test('restoring a parent leaves a child that was trashed before it in the trash', async () => {
+    const { P, c } = await db.plant(page.Note, 'P(c(x),d(y)),Q');
+    await page.trash(c._id);
+    await page.trash(P._id);
+    expect(await live()).toBe('Q');
+    await page.restore(P._id);
+    expect(await live()).toBe('P,d,y,Q');
+    await page.restore(c._id);
+    expect(await live()).toBe('P,c,x,d,y,Q');
+  });
+
+  test('emptying the trash spares live nodes under trashed ones', async () => {
+    const { P, c, d } = await db.plant(page.Note, 'R(P(c(x),d(y)),Q)');
+    await page.trash(c._id);
+    await page.trash(P._id);
+    await page.restore(c._id);
+    await d.addChild({ name: 'late' });
+    await page.emptyTrash();
+    expect(await db.shape(page.Note)).toBe('R(c(x),late,Q)');
+  });
+
+  // mongoose-delete loads the package named `mongoose` itself.
+  test.runIf(mongoose === createRequire(import.meta.url)('mongoose'))(
+    'and so it does with mongoose-delete',
+    async () => {
+      const Node = await db.compile(db.schema().plugin(softDelete, { overrideMethods: 'all' }));
+      const { P, d } = await db.plant(Node, 'R(P(c(x),d),Q)');
+      await Promise.all([P.delete(), d.delete()]);
+      const [, call] = text.match(/With mongoose-delete.*`(deleteMany.*)`/);
+      await new AsyncFunction('Node', `await Node.${call};`)(Node);
+      expect(await db.shape(Node)).toBe('R(c(x),Q)');
+    },
+  );
+});
+
+test('paging by sortKey gives each comment once, while replies arrive', async () => {
+  const { Comment, pageOf } = page;
+  await Comment.importTree(
+    times(3, (index) => ({ text: `${index}`, children: [{ text: `${index}.0` }] })),
+    { scope: { post: 1 } },
+  );
+  await Comment.create({ post: 2, text: 'elsewhere' });
+  const seen = [];
+  for (let rows = await pageOf(1); rows.length > 0; rows = await pageOf(1, rows.at(-1).treeInfo.sortKey)) {
+    seen.push(...rows.map((row) => row.text));
+    if (seen.length === 4) await Comment.create({ post: 1, parent: (await pageOf(1))[0], text: 'behind the cursor' });
+  }
+  expect(seen).toEqual(['0', '0.0', '1', '1.0', '2', '2.0']);
+  expect((await errorOf(() => Comment.find({ 'treeInfo.sortKey': { $gt: '' } }))).name).toBe('CastError');
+});
+
+describe('slug paths', () => {
+  async function plant() {
+    await page.Page.importTree(exported.nestPaths([[...'abcd'], [...'abe'], ['z']], { field: 'slug' }));
+    return Object.fromEntries((await page.Page.find()).map((node) => [node.slug, node]));
+  }
+  const urls = async () => (await db.docs(page.Page)).map(({ url }) => url).sort();
+
+  test.each([
+    ['a move', ({ c, z }) => c.moveTo({ parent: z }), '/a /a/b /a/b/e /z /z/c /z/c/d'],
+    ['a new slug', ({ b }) => page.changeSlug(b._id, 'B'), '/a /a/B /a/B/c /a/B/c/d /a/B/e /z'],
+    ['a cascade', ({ b }) => b.deleteOne(), '/a /z'],
+    ['a delete that reparents', ({ b }) => b.deleteOne({ onDelete: 'reparent' }), '/a /a/c /a/c/d /a/e /z'],
+    ['a delete that makes roots', ({ b }) => b.deleteOne({ onDelete: 'makeRoots' }), '/a /c /c/d /e /z'],
+    [
+      'a delete of two levels',
+      () => page.Page.deleteMany({ slug: /[bc]/ }, { onDelete: 'reparent' }),
+      '/a /a/d /a/e /z',
+    ],
+    ['a merge', ({ b, z }) => b.mergeInto(z), '/a /z /z/c /z/c/d /z/e'],
+    ['a copy', ({ c, z }) => c.copyTo({ parent: z }), '/a /a/b /a/b/c /a/b/c/d /a/b/e /z /z/c /z/c/d'],
+  ])('are right after %s', async (_, change, expected) => {
+    await change(await plant());
+    expect(await urls()).toEqual(expected.split(' '));
+  });
+
+  test.runIf(hasTransactions)("are refreshed inside the caller's transaction", async () => {
+    const { c, z } = await plant();
+    const before = await urls();
+    await instance.connection.transaction(async (session) => {
+      await c.moveTo({ parent: z }, { session });
+      expect(await urls()).toEqual(before);
+    });
+    expect(await urls()).toEqual('/a /a/b /a/b/e /z /z/c /z/c/d'.split(' '));
+  });
+});
+
+describe('unique names among siblings', () => {
+  test('whatever would make twins is refused, and changes nothing', async () => {
+    const { Folder } = page;
+    const { R, S, x } = await db.plant(Folder, 'R(a,b(x,a)),S(b)');
+    const inner = await R.findByPath(['b']);
+    for (const call of [
+      () => R.addChild({ name: 'a' }, { index: 0 }),
+      () => Folder.create({ name: 'S' }),
+      () => Folder.updateOne({ _id: x._id }, { name: 'a' }),
+      () => inner.moveTo({ parent: S, index: 0 }),
+      () => Folder.moveMany([x, inner], { parent: S }),
+      () => S.mergeInto(R),
+      () => Folder.deleteOne({ _id: inner._id }, { onDelete: 'reparent' }),
+    ]) {
+      expect(await codeOf(call), String(call)).toBe(11000);
+      expect(await db.shape(Folder)).toBe('R(a,b(x,a)),S(b)');
+    }
+  });
+
+  test('of racing writers, one wins', async () => {
+    const { R } = await db.plant(page.Folder, 'R');
+    const outcomes = await Promise.allSettled(times(4, () => page.Folder.create({ name: 'a', parent: R })));
+    expect(outcomes.flatMap(({ reason }) => reason?.code ?? [])).toEqual([11000, 11000, 11000]);
+    expect(await db.shape(page.Folder)).toBe('R(a)');
+  });
+});
