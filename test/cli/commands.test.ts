@@ -69,6 +69,8 @@ describe('import', () => {
     );
     for (const key of ['name', 'parentId', 'treeInfo', '$set'])
       expect(await cli(`import ${fileOf(CSV)} --key ${key}`)).toEqual(refused(2, `The key "${key}"`));
+    const large = `[\n{"name":"${'a'.repeat(2 ** 24)}","children":[]}]`;
+    expect(await cli(`import ${fileOf(large)}`)).toEqual(refused(1, 'line 2: the node is larger than the 16 MB'));
     expect(await cli('import nothing.csv')).toEqual(refused(2, 'there is no such file'));
     expect(await collections()).toEqual(before);
   });

@@ -49,7 +49,8 @@ test.each(['csv', 'json'])('what print writes as %s, import reads back as the sa
     expect(await copy(`import ${fileOf(out)}`)).toMatchObject({ status: 0 });
     expect(plain(checkTree(await copy.docs()))).toEqual(nodes);
   });
-  await fc.assert(property, runs(15));
+  const onlyRoots = [{ code: 'a', name: 'b', 'Parent ID': 'c', children: [] }];
+  await fc.assert(property, { ...runs(15), examples: [[onlyRoots]] });
 });
 
 const SAMPLES = [

@@ -72,6 +72,10 @@ describe('the same tree comes out of', () => {
     ['spaces in JSON values', LINES.replace('"Crime"', '" Crime "').replace('"parent":1', '"parent":" 1"')],
     ['JSON in an envelope', JSON.stringify({ version: 3, categories: NESTED })],
     ['flat JSON with empty children', JSON.stringify(ROWS.map((row) => ({ ...row, children: [] })))],
+    [
+      'the same with codes',
+      JSON.stringify(ROWS.map(({ id, name, parent }) => ({ code: id, name, parent, children: [] }))),
+    ],
     ['ids before a colon', PATHS.replace(/(\d) - /g, '$1   : ')],
     ['paths with no spaces', PATHS.replaceAll(' > ', '>')],
     ['a column of paths', 'ID;Path\n2;Books > Poésie – €\n3;Books > Crime\n1;Books\n4;Maps'],
@@ -190,6 +194,7 @@ test('1,000 levels are read, and more are refused in every format', async () => 
 test('more lines or cells than the limit are refused before they are parsed', async () => {
   expect(await refusal(`id,parent,name${'\nx'.repeat(2_000_001)}`)).toContain('more than 2,000,000 lines');
   expect(await refusal(`id,parent,name\n${','.repeat(20_000_001)}`)).toContain('more than 20,000,000 cells');
+  expect(await refusal(`id,parent,name\n1,,"${'"'.repeat(18e6)}" `)).toContain('millions of quotes');
 });
 
 test('a file over 128 MB is refused, also after gunzip', async () => {

@@ -35,6 +35,7 @@ export interface ImportOptions extends CollectionOptions, ReadOptions {
 
 const IDS_PER_QUERY = 10_000;
 const SAMPLE = 10_000;
+const MAX_BSON = 16 * 2 ** 20;
 
 function checkFields({ parentField, scopeFields }: Trees, file: ParsedFile, key: string): void {
   const isTaken = key === 'name' || key === parentField || scopeFields.includes(key);
@@ -68,6 +69,12 @@ function castLikeStored(path: string, { lines }: TreeFile, types: FieldTypes): v
   }
 }
 
+/** The driver's own error would name neither the node nor the cause. */
+function checkSizes({ path, entries }: ParsedFile): void {
+  const large = entries.find(({ id, fields }) => mongoose.mongo.BSON.calculateObjectSize({ fields, id }) > MAX_BSON);
+  if (large) throw inFile(path, new BadInput('the node is larger than the 16 MB that MongoDB allows.', large.line));
+}
+
 /** Says what `syncTree` refused in terms of the file. */
 async function explain(error: unknown, trees: Trees, path: string, { nodes, lines }: TreeFile): Promise<unknown> {
   const { inputPath, message } = error as Partial<TreeError>;
@@ -91,6 +98,7 @@ export async function importFile(connection: Connection, options: ImportOptions,
   const trees = await openTrees(connection, options, { mayBeNew: true, isOneTree: true });
   const parsed = await parseFile(options.file, options);
   checkFields(trees, parsed, options.key ?? DEFAULT_KEY);
+  checkSizes(parsed);
   for (const note of parsed.notes) terminal.note(note);
 
   const needsTextIds = options.key === '_id' && parsed.entries.some(({ id }) => id && !fromText(id, 'ObjectId'));

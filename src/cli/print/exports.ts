@@ -14,7 +14,7 @@ export interface ExportFields {
   readonly others: readonly string[];
 }
 
-/** Each row is quoted where any usual delimiter would split it, as a spreadsheet may expect another than the comma. */
+/** A spreadsheet may split at semicolons too, which must not lay bare a formula in the middle of a name. */
 const line = (cells: readonly string[]) => stringify([cells], { quoted_match: /[;|]/ });
 
 function cellOf(value: unknown): string {

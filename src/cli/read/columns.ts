@@ -44,7 +44,7 @@ export function rolesIn(cells: readonly string[], named: Columns): Role[] {
 }
 
 /** `print` starts with fixed columns, so the stored fields after them may be called anything. */
-export function printedColumns({ headings, isNested }: Sheet): Columns | undefined {
+export function printedColumns({ headings, isNested }: Pick<Sheet, 'headings' | 'isNested'>): Columns | undefined {
   // JavaScript lists an object's numeric keys first, wherever they stood.
   const [id = '', ...rest] = headings.filter((heading) => !/^\d+$/.test(heading));
   if (id !== '_id' && id !== DEFAULT_KEY) return undefined;

@@ -1,7 +1,7 @@
 /** JSON, flat or nested, and JSON Lines. */
 import { BadInput } from '../failure.js';
 import { listed, quoted, visible } from '../wording.js';
-import { type Columns, PLAIN_PARENT, rolesIn } from './columns.js';
+import { type Columns, PLAIN_PARENT, printedColumns, rolesIn } from './columns.js';
 import { limitCount, MAX_LEVELS, MAX_NODES, MAX_VALUES, tooDeep, tooMany } from './limits.js';
 import { type Fields, isFields, type Row, type Sheet } from './sheet.js';
 import { lineAt } from './text.js';
@@ -78,19 +78,26 @@ function unwrap(value: unknown, named: Columns): unknown {
   return lists.length === 1 && !isNode ? list : value;
 }
 
-function childrenKeyOf(nodes: readonly unknown[], named: Columns): string | undefined {
+/** Whether rows that all lack children name their parents. In what `print` wrote, such a field may mean anything. */
+function areFlat(nodes: readonly Fields[], named: Columns): boolean {
+  const isParent = (key: string) => key === named.parent || PLAIN_PARENT.test(key);
+  const parents = nodes.flatMap((node) => Object.entries(node).flatMap(([key, id]) => (isParent(key) ? [id] : [])));
+  const printedId = printedColumns({ headings: Object.keys(nodes[0] ?? {}), isNested: true })?.id;
+  const ids = new Set(nodes.map((node) => printedId && node[printedId]));
+  return parents.some((parent) => printedId === undefined || parent === null || ids.has(parent));
+}
+
+function childrenKeyOf(nodes: readonly Fields[], named: Columns): string | undefined {
   const keys = new Set<string>();
-  let hasParents = false;
   let hasChildren = false;
-  for (const node of nodes.filter(isFields)) {
+  for (const node of nodes) {
     for (const [key, value] of Object.entries(node)) {
       if (!Array.isArray(value) || !CHILDREN.test(key) || !value.every((child) => typeof child === 'object')) continue;
       keys.add(key);
       hasChildren ||= value.length > 0;
     }
-    if (keys.size > 0) hasParents ||= Object.keys(node).some((key) => key === named.parent || PLAIN_PARENT.test(key));
   }
-  if (hasParents && !hasChildren) return undefined;
+  if (keys.size === 0 || (!hasChildren && areFlat(nodes, named))) return undefined;
   if (keys.has('children')) return 'children';
   if (keys.size > 1) throw new BadInput(`${listed([...keys])} could each hold the children. Call that one "children".`);
   return [...keys][0];
@@ -106,7 +113,7 @@ export function readJson(text: string, named: Columns): Sheet {
     values.push(value);
   }
   const tops = (values.length === 1 ? [unwrap(values[0], named)] : values).flat();
-  const childrenKey = childrenKeyOf(tops, named);
+  const childrenKey = childrenKeyOf(tops.filter(isFields), named);
 
   const rows: Row[] = [];
   const headings = new Set<string>();

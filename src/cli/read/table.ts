@@ -87,6 +87,7 @@ export function readTable(text: string, { delimiter, cells: header, line: headin
     const body = withoutPadding(text.slice(offset), delimiter);
     parse(body, { ...dialect(delimiter), max_record_size: LONGEST_ROW, on_record: take });
   } catch (error) {
+    if (error instanceof RangeError) throw new BadInput('a cell holds millions of quotes, and cannot be read.');
     if (!(error instanceof CsvError)) throw error;
     const isTooLong = error.code === 'CSV_MAX_RECORD_SIZE';
     throw new BadInput(isTooLong ? 'the row is longer than 16 MB.' : 'a quote opens and never closes.', nextLine);
