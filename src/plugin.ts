@@ -30,7 +30,9 @@ import { readSettings, SETTINGS, type Settings, settingsOf } from './model/setti
 import { addInsertManyHook, noteConstruction } from './seam/insert-many.js';
 import { installSeam } from './seam/seam.js';
 import { PATH } from './store/place.js';
+import type { TreeDocument } from './types/model.js';
 import type { TreeOptions } from './types/options.js';
+import type { Empty, FieldNames } from './types/shapes.js';
 
 const METHODS = {
   ...loadedMethods,
@@ -107,7 +109,10 @@ function assertSameOptions(applied: Settings, again: Settings, given: object): v
  * Makes a schema's documents the nodes of ordered trees: `schema.plugin(treePlugin, options)`. Throws
  * `TREE_INVALID_OPTION` for a wrong option, or for a path that is in the way.
  */
-export function treePlugin<T extends object>(anySchema: object, options?: TreeOptions<T>): void {
+export function treePlugin<T extends object, Names extends FieldNames = Empty>(
+  anySchema: object,
+  options?: TreeOptions<T, TreeDocument<T, Empty, Names>>,
+): void {
   const schema = anySchema as Schema;
   const settings = readSettings(options);
   // As a global plugin it is also offered the schemas that Mongoose makes for nested arrays.

@@ -13,7 +13,17 @@ import type { ArrangeOperation, Entry } from '../plan/operations.js';
 import type { Row } from '../store/place.js';
 import { sameValue } from '../store/values.js';
 import { flatten } from './flatten.js';
-import { addUnlisted, match, type Reshaping, refuseStrangers, refuseUnknown, valuesOf } from './matching.js';
+import {
+  addUnlisted,
+  type Key,
+  type Missing,
+  match,
+  type Reshaping,
+  refuseHidden,
+  refuseStrangers,
+  refuseUnknown,
+  valuesOf,
+} from './matching.js';
 import { treeAround } from './stored.js';
 import { SyncedFields } from './syncing.js';
 import { located } from './validated.js';
@@ -43,7 +53,7 @@ function areAsStored({ context, parentId }: Reshaping, entries: readonly Entry[]
   const { layout } = context.store;
   const isAsStored = (entry: Entry, index: number) =>
     entry.row === rows[index] &&
-    !entry.update &&
+    !entry.edit &&
     sameValue(layout.parentIdOf(entry.row), parentIdIn(entries, entry, parentId));
   return entries.length === rows.length && entries.every(isAsStored);
 }
@@ -59,6 +69,20 @@ function operationFor(reshaping: Reshaping, entriesFor: (rows: readonly Row[]) =
   return { kind: 'arrange', parentId, likelyTree: tree, needsWholeRows: call === 'syncTree', arrange };
 }
 
+/** All that is under the parent, at one moment. A dry run takes no lock, as that is a write. */
+async function readDescendants({ context, parentId, tree }: Reshaping, isDryRun = false) {
+  let rows: readonly Row[] = [];
+  const arrange = async (stored: readonly Row[]) => {
+    rows = stored;
+    return undefined;
+  };
+  const operation: ArrangeOperation = { kind: 'arrange', parentId, likelyTree: tree, needsWholeRows: true, arrange };
+  const refusal = isDryRun && (await wouldRefuse(context, operation));
+  if (refusal) throw refusal;
+  const stamp = isDryRun ? 0 : (await submitOne(context, operation)).stamp;
+  return { stamp, rows };
+}
+
 function keyFieldOf(model: AnyModel, { key, pathField }: CallOptions): string {
   if (key !== undefined && pathField !== undefined)
     throw invalidOption('syncTree() matches by key or by pathField, not by both.');
@@ -68,42 +92,57 @@ function keyFieldOf(model: AnyModel, { key, pathField }: CallOptions): string {
   throw invalidOption(`${model.modelName} has no path "${field}" to match nodes by.`);
 }
 
+/** What a sync of these stored rows comes to. */
+async function planSync(reshaping: Reshaping, key: Key, fields: SyncedFields, rows: readonly Row[], missing: Missing) {
+  const { context, parentId } = reshaping;
+  const matched = await match(reshaping, key, rows);
+  await refuseStrangers(reshaping, '_id', key.field === '_id' ? key.values : valuesOf(reshaping, '_id'), matched);
+  if (key.field !== '_id' && !key.isPath && parentId !== null)
+    await refuseStrangers(reshaping, key.field, key.values, matched);
+  const entries = await fields.entries(matched);
+  const isMoved = (entry: Entry) =>
+    entry.row.treeInfo && !sameValue(context.store.layout.parentIdOf(entry.row), parentIdIn(entries, entry, parentId));
+  const [modified, moved] = [entries.filter(({ edit }) => edit), entries.filter(isMoved)];
+  if (!key.isPath)
+    await refuseHidden(
+      reshaping,
+      [...modified, ...moved].map(({ row }) => row),
+      matched,
+    );
+  const insertedCount = entries.filter(({ row }) => !row.treeInfo).length;
+  const deletedCount = await addUnlisted(reshaping, entries, rows, missing);
+  return {
+    rows,
+    entries,
+    counts: { insertedCount, modifiedCount: modified.length, movedCount: moved.length, deletedCount },
+  };
+}
+
 async function sync(reshaping: Reshaping, options: CallOptions) {
-  const { model, context, parentId } = reshaping;
+  const { model, context } = reshaping;
   const field = keyFieldOf(model, options);
   const key = { field, values: valuesOf(reshaping, field), isPath: options.pathField !== undefined };
-  const ids = field === '_id' ? key.values : valuesOf(reshaping, '_id');
   const fields = new SyncedFields(reshaping);
-  const counts = { insertedCount: 0, modifiedCount: 0, movedCount: 0, deletedCount: 0 };
-  let dropped: Row[] = [];
+  const planFor = (rows: readonly Row[]) => planSync(reshaping, key, fields, rows, options.missing ?? 'fail');
 
+  // Validation and delete hooks run between the read and the write, where no lock is held and no retry repeats them.
+  const known = await readDescendants(reshaping, options.dryRun);
+  let planned = await planFor(known.rows);
+  if (areAsStored(reshaping, planned.entries, known.rows)) return planned.counts;
   const operation = operationFor(reshaping, async (rows) => {
-    const matched = await match(reshaping, key, rows);
-    await refuseStrangers(reshaping, '_id', ids, matched);
-    if (field !== '_id' && !key.isPath && parentId !== null)
-      await refuseStrangers(reshaping, field, key.values, matched);
-    const entries = await fields.entries(matched);
-    const isMoved = (entry: Entry) =>
-      entry.row.treeInfo &&
-      !sameValue(context.store.layout.parentIdOf(entry.row), parentIdIn(entries, entry, parentId));
-    counts.insertedCount = entries.filter(({ row }) => !row.treeInfo).length;
-    counts.modifiedCount = entries.filter(({ update }) => update).length;
-    counts.movedCount = entries.filter(isMoved).length;
-    counts.deletedCount = await addUnlisted(reshaping, entries, rows, options.missing ?? 'fail');
-    const kept = new Set(counts.deletedCount > 0 ? entries.map(({ row }) => row) : rows);
-    dropped = rows.filter((row) => !kept.has(row));
-    return entries;
+    if (rows !== planned.rows) planned = await planFor(rows);
+    return planned.entries;
   });
-
-  // Delete hooks run once, so they run ahead of the lock, where a retry cannot take back what they write.
-  const { beforeRemove } = context.rules;
-  const refusal =
-    (options.dryRun || (beforeRemove && options.missing === 'delete')) && (await wouldRefuse(context, operation));
-  if (refusal) throw refusal;
-  if (options.dryRun) return counts;
-  await beforeRemove?.(dropped.toSorted((a, b) => Number(b.treeInfo?.depth) - Number(a.treeInfo?.depth)));
-  await submitOne(context, operation);
-  return counts;
+  if (options.dryRun) {
+    const refusal = await wouldRefuse(context, operation);
+    if (refusal) throw refusal;
+    return planned.counts;
+  }
+  const kept = new Set(planned.counts.deletedCount > 0 ? planned.entries.map(({ row }) => row) : known.rows);
+  const dropped = known.rows.filter((row) => !kept.has(row));
+  await context.rules.beforeRemove?.(dropped.sort((a, b) => Number(b.treeInfo?.depth) - Number(a.treeInfo?.depth)));
+  await submitOne(context, { ...operation, known });
+  return planned.counts;
 }
 
 async function arrange(reshaping: Reshaping): Promise<void> {

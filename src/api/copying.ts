@@ -17,16 +17,11 @@ import { idOf, sessionOption, treeOfDocument } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
 import type { Row } from '../store/place.js';
 import { type Fields, getPath, isPlainObject, omit, pick, sameValue, valueKey, withPaths } from '../store/values.js';
+import { asStored } from './editing.js';
 import { moveNow } from './placing.js';
 import { storedRow } from './stored.js';
 import { readDestination } from './targets.js';
 import { type Maker, saveEach, validatedRows } from './validated.js';
-
-/** A fresh deep copy, with numbers as the application normally sees them. */
-function plainCopy(model: AnyModel, row: Fields): Fields {
-  const { BSON } = model.base.mongo;
-  return BSON.deserialize(BSON.serialize(row));
-}
 
 /** Loaded and not constructed, so that setters, such as one that hashes, do not run on stored values again. */
 async function copyOf(
@@ -34,9 +29,9 @@ async function copyOf(
   stored: Fields,
   transform: ((fields: Fields) => unknown) | undefined,
 ): Promise<AnyDocument> {
-  const original = plainCopy(model, stored);
-  const document: AnyDocument = model.hydrate(plainCopy(model, stored));
-  const fields = plainCopy(model, stored);
+  const original = asStored(model, stored);
+  const document: AnyDocument = model.hydrate(asStored(model, stored));
+  const fields = asStored(model, stored);
   const returned = await transform?.(fields);
   if (returned != null && !isPlainObject(returned))
     throw invalidOption('transform must return an object of fields, or nothing.');
@@ -118,7 +113,7 @@ export const copyMethods = {
         describe,
         namesOnlyFirst: true,
       });
-      const top: AnyDocument = model.hydrate(plainCopy(model, copy.rows[0] as Row));
+      const top: AnyDocument = model.hydrate(asStored(model, copy.rows[0] as Row));
       if (session) top.$session(session);
       return top;
     });

@@ -2,6 +2,7 @@
 
 import type { Context } from '../changes/context.js';
 import { invalidOption, locate, notFound, TreeError } from '../errors.js';
+import type { CallOptions } from '../model/arguments.js';
 import type { AnyModel } from '../model/internals.js';
 import { castField, fieldOf } from '../model/references.js';
 import { hiddenAmong } from '../model/visible.js';
@@ -34,6 +35,8 @@ export function valuesOf({ model, items, describe }: Reshaping, field: string): 
 
 const hiddenIn = ({ model, context }: Reshaping, rows: readonly Row[]) =>
   hiddenAmong(model, rows, { session: context.session ?? null });
+
+export type Missing = NonNullable<CallOptions['missing']>;
 
 export interface Key {
   readonly field: string;
@@ -109,6 +112,14 @@ export async function refuseStrangers(
   }
 }
 
+/** A hidden node that is listed as it is stays as it is, and is not the caller's to write. */
+export async function refuseHidden(reshaping: Reshaping, written: readonly Row[], matched: readonly unknown[]) {
+  const [hidden] = await hiddenIn(reshaping, written);
+  if (!hidden) return;
+  const message = 'The stored node with this key is hidden by query middleware, and cannot be changed. Leave it out.';
+  throw locate(new TreeError('TREE_NODE_NOT_FOUND', message), reshaping.describe(matched.indexOf(hidden)));
+}
+
 export function refuseUnknown({ describe }: Reshaping, ids: readonly unknown[], matched: readonly unknown[]): void {
   const index = ids.findIndex((_, at) => !matched[at]);
   if (index >= 0) throw locate(notFound('node', ids[index]), describe(index));
@@ -118,12 +129,7 @@ export function refuseUnknown({ describe }: Reshaping, ids: readonly unknown[], 
  * Adds the stored rows that stay without being listed, each after its parent's listed children. Those are the hidden
  * ones with their subtrees, and with `keep` the others too. Returns how many of the others are deleted.
  */
-export async function addUnlisted(
-  reshaping: Reshaping,
-  entries: Entry[],
-  rows: readonly Row[],
-  missing: 'fail' | 'delete' | 'keep',
-) {
+export async function addUnlisted(reshaping: Reshaping, entries: Entry[], rows: readonly Row[], missing: Missing) {
   const { call, parentId, context } = reshaping;
   const listed = new Set(entries.map(({ row }) => row));
   const unlisted = rows.filter((row) => !listed.has(row));

@@ -20,10 +20,11 @@ import { castField, idOf, sessionOption, treeNamedBy, treeOfDocument } from '../
 import { AlreadyThere } from '../plan/operations.js';
 import { DEPTH, SORT_KEY, type Tree } from '../store/place.js';
 import { type Fields, withPaths } from '../store/values.js';
+import { buildQuery, KEY_ORDER } from './build-query.js';
 import { isUnbuilt, loadedAncestors, loadedSortKey } from './loaded.js';
 import { readMethods } from './reads.js';
 import { storedRow } from './stored.js';
-import { buildQuery, childrenOf, KEY_ORDER, queryOf } from './tree-query.js';
+import { childrenOf, queryOf } from './tree-query.js';
 
 function fieldNamed(model: AnyModel, field = 'name'): string {
   const schemas = [model, ...Object.values(baseModelOf(model).discriminators ?? {})].map(({ schema }) => schema);

@@ -24,6 +24,7 @@ import {
 import { baseModelOf, layoutOf } from '../model/open.js';
 import { idOf, idsOf, sessionOption, treeNamedBy, treeOfDocument } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
+import { showTouch } from '../model/touch.js';
 import { readUpdate } from '../plan/edit.js';
 import type { Operation, Target } from '../plan/operations.js';
 import { lastUnder } from '../plan/targets.js';
@@ -240,9 +241,13 @@ export const placingStatics = {
     const likelyTree = await treeAround(this, 'moveMany', nodes[0], inSession, 'node');
     const operation = { kind: 'move', ids: idsOf(this, nodes), target, likelyTree } as const;
     return withContext(this, inSession, undefined, async (context) => {
-      const { rows, movedCount } = await submitOne(context, operation);
+      const { rows, movedCount, implied } = await submitOne(context, operation);
       const byId = new Map(rows.map((row) => [valueKey(row._id), row]));
-      for (const document of documents) showPlace(document, byId.get(valueKey(idOf(this, document))) as Row);
+      for (const document of new Set(documents)) {
+        const key = valueKey(idOf(this, document));
+        showPlace(document, byId.get(key) as Row);
+        showTouch(document, implied.get(key));
+      }
       return { movedCount };
     });
   },

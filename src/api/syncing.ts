@@ -1,45 +1,19 @@
 /** The fields of the nodes that `syncTree` inserts or edits. Each is validated once, however often the change is tried. */
 import { isDeepStrictEqual } from 'node:util';
-import { type AnyDocument, bookkeepingPaths, toRow } from '../model/internals.js';
-import { baseModelOf } from '../model/open.js';
+import { type AnyDocument, bookkeepingPaths } from '../model/internals.js';
 import type { Entry } from '../plan/operations.js';
-import type { Operators } from '../store/driver.js';
 import type { Row } from '../store/place.js';
-import { type Fields, getPath, isPlainObject, valueKey } from '../store/values.js';
+import { type Fields, getPath, valueKey } from '../store/values.js';
+import { editedDocument, editOf } from './editing.js';
 import { assertInTree, newNodeMaker, ownFieldsReader } from './input-nodes.js';
 import type { Reshaping } from './matching.js';
 import { type Maker, validatedRows } from './validated.js';
-
-/** Whether a cast value is what is stored. A subdocument that was given no `_id` has got a new one, which is no edit. */
-function isAsStored(value: unknown, stored: unknown, given: unknown): boolean {
-  if (Array.isArray(value) && Array.isArray(stored))
-    return (
-      value.length === stored.length &&
-      value.every((each, index) => isAsStored(each, stored[index], Object(given)[index]))
-    );
-  if (!isPlainObject(value) || !isPlainObject(stored)) return isDeepStrictEqual(value, stored);
-  const names = Object.keys({ ...value, ...stored }).filter(
-    (name) => name !== '_id' || Object(given)._id !== undefined,
-  );
-  return names.every((name) => isAsStored(value[name], stored[name], Object(given)[name]));
-}
-
-function updateOf(document: AnyDocument, stored: Row, given: Fields): Operators | undefined {
-  const row = toRow(document);
-  let update: Operators | undefined;
-  for (const path of new Set(document.directModifiedPaths().map((modified) => modified.split('.')[0] as string))) {
-    if (isAsStored(row[path], stored[path], given[path])) continue;
-    const operator = row[path] === undefined ? '$unset' : '$set';
-    update = { ...update, [operator]: { ...update?.[operator], [path]: row[path] ?? null } };
-  }
-  return update;
-}
 
 /** What was made of an input node, and for which stored node and fields. */
 interface Made {
   readonly basis: string;
   readonly row: Row;
-  readonly update?: Operators;
+  readonly edit: Entry['edit'];
 }
 
 export class SyncedFields {
@@ -50,7 +24,8 @@ export class SyncedFields {
   constructor(private readonly reshaping: Reshaping) {
     const { model, tree, parentId } = reshaping;
     this.maker = newNodeMaker(model, reshaping, tree, parentId);
-    this.ownFieldsOf = ownFieldsReader(model, '_id', 'id', ...bookkeepingPaths(model.schema));
+    const idVirtual = model.schema.pathType('id') === 'virtual' ? ['id'] : [];
+    this.ownFieldsOf = ownFieldsReader(model, '_id', ...idVirtual, ...bookkeepingPaths(model.schema));
   }
 
   /** The given fields that may differ from the stored ones. Comparing before casting spares most nodes a document. */
@@ -76,11 +51,7 @@ export class SyncedFields {
 
     const build = (index: number) => {
       const stored = matched[index];
-      if (!stored) return maker.build(index);
-      const { BSON } = model.base.mongo;
-      return (baseModelOf(model).hydrate(BSON.deserialize(BSON.serialize(stored))) as AnyDocument).$set(
-        edits[index] as Fields,
-      );
+      return stored ? editedDocument(model, stored, edits[index] as Fields) : maker.build(index);
     };
     const finish = (document: AnyDocument, index: number) => {
       const stored = matched[index];
@@ -89,7 +60,7 @@ export class SyncedFields {
       made.set(index, {
         basis: basisOf(index),
         row,
-        update: stored && updateOf(document, stored, edits[index] as Fields),
+        edit: stored && editOf(document, stored, edits[index] as Fields),
       });
       return row;
     };
@@ -97,7 +68,7 @@ export class SyncedFields {
     return items.map(({ parent }, index) => ({
       row: matched[index] ?? (rows[index] as Row),
       parent,
-      update: edits[index] && made.get(index)?.update,
+      edit: edits[index] && made.get(index)?.edit,
     }));
   }
 }

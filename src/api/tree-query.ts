@@ -12,8 +12,6 @@ import { buildQuery, NOTHING, type Read } from './build-query.js';
 import { isUnbuilt } from './loaded.js';
 import { preparation } from './preparation.js';
 
-export { buildQuery, KEY_ORDER } from './build-query.js';
-
 /** The plugin's order of siblings, or the one that a call gives in its place. */
 export function orderOf(model: AnyModel, order: unknown): Sort {
   const settings = settingsOf(model);

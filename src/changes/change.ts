@@ -4,12 +4,12 @@ import { type Lock, tooLargeForTransaction } from '../lock/types.js';
 import type { Effect, Operation } from '../plan/operations.js';
 import type { Plan } from '../plan/plan.js';
 import { type Step, stepsFor } from '../plan/steps.js';
-import type { Row } from '../store/place.js';
 import { Reader } from '../store/reader.js';
-import { type Written, write } from '../write/write.js';
+import { write } from '../write/write.js';
 import type { Context, Outcome, Rules } from './context.js';
 import { type Extent, measure, passedLimit } from './limits.js';
 import { loadAndPlan } from './load.js';
+import { outcomesOf } from './outcomes.js';
 import { rememberAppends } from './recent-appends.js';
 import { askRules, asksFirst, runsDeleteHooks, subtreeRows } from './rules.js';
 import { explained, refusalOfShardKey } from './shard-key.js';
@@ -92,27 +92,6 @@ async function consult(lock: Lock, rules: Rules, asked: Rules, effect: Effect) {
   const hasQuestions = removed !== undefined || (asksFirst(asked) && effect.needsOwnBatch);
   const hasWritten = hasQuestions && (await runCallback(lock, ask));
   return { refusal, hasWritten, removed };
-}
-
-function outcomesOf({ draft, effects }: Plan, { rowNow, resultOf }: Written, removed?: readonly Row[]): Outcome[] {
-  return effects.map((effect) => {
-    if (effect.refusal) return { refusal: effect.refusal };
-    const { writes, operation } = effect;
-    const isPlaced = operation.kind === 'insert' || operation.kind === 'update' || operation.kind === 'move';
-    const named =
-      writes.length > 0 && operation.kind !== 'move'
-        ? writes.filter((each) => 'row' in each)
-        : effect.rows.map((row) => ({ row, node: draft.find(row._id) }));
-    const parent = isPlaced ? named[0]?.node?.parent : undefined;
-    return {
-      ...resultOf(effect),
-      rows: isPlaced ? named.map(({ row, node }) => rowNow(row, node)) : effect.rows,
-      parent: parent?.row && rowNow(parent.row, parent),
-      moves: effect.moves.map((move) => ({ ...move, row: rowNow(move.row, move.node) })),
-      movedCount: effect.movedCount,
-      removed,
-    };
-  });
 }
 
 /** Plans an operation without the lock and asks `canNest`, but writes nothing. Returns the refusal, if there is one. */

@@ -1,6 +1,6 @@
 import type { mongo } from 'mongoose';
 import type { Move } from '../plan/operations.js';
-import type { Session, WriteCounts } from '../store/driver.js';
+import type { Operators, Session, WriteCounts } from '../store/driver.js';
 import type { Row } from '../store/place.js';
 import type { Store } from '../store/store.js';
 import type { OwnResult } from '../write/own-writes.js';
@@ -34,6 +34,10 @@ export interface Done extends OwnResult {
   readonly parent?: Row;
   readonly moves: readonly Move[];
   readonly movedCount?: number;
+  /** By `valueKey` of the id, what was written to nodes whose edit the operation only implied. */
+  readonly implied: ReadonlyMap<string, Operators>;
+  /** The stamp of its change. */
+  readonly stamp: number;
   /** All that a cascade removed, if there are hooks for it. */
   readonly removed?: readonly Row[];
 }

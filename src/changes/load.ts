@@ -92,6 +92,7 @@ export async function loadAndPlan(request: LoadRequest, given: readonly Operatio
     layout,
     maxDepth,
     isLease: lock?.kind === 'lease',
+    previousStamp: lock?.previousStamp,
     touch: store.touch(),
     reportsNestings: rules.canNest !== undefined,
     reportsMoves: Boolean(rules.beforeMove || rules.afterMove),

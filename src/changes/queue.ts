@@ -12,6 +12,7 @@ import { isRefusal, isWriteError } from '../store/server-errors.js';
 import type { Store } from '../store/store.js';
 import { type Attempt, change, type Verdict } from './change.js';
 import type { Context, Outcome } from './context.js';
+import { sharingPrefix } from './load.js';
 import { asksFirst } from './rules.js';
 
 export const LARGEST_BATCH = 1000;
@@ -118,7 +119,8 @@ class Batch {
       waiting = members.flatMap((owner) =>
         owner.operations.slice(owner.settled).map((operation) => ({ owner, operation })),
       );
-      const operations = waiting.slice(0, limit).map(({ operation }) => operation);
+      const candidates = waiting.slice(0, limit).map(({ operation }) => operation);
+      const operations = sharingPrefix(lock.store.layout, candidates);
       const stopsAt = new Set(members.flatMap((each) => (each.stopsAtRefusal ? each.operations.slice(0, -1) : [])));
       attempt = {
         operations,

@@ -84,6 +84,7 @@ export async function submit(
   };
 
   while (settled < operations.length && !isStopped) {
+    deadline.signal?.throwIfAborted();
     const before = settled;
     const window = operations.slice(settled, settled + LARGEST_BATCH);
     const hooked = window.findIndex((operation) => runsDeleteHooks(rules, operation));

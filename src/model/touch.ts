@@ -1,5 +1,5 @@
 import type { Operators } from '../store/driver.js';
-import { type AnyModel, bookkeepingPaths, castValue } from './internals.js';
+import { type AnyDocument, type AnyModel, bookkeepingPaths, castValue, setAsLoaded, storedValue } from './internals.js';
 
 /** What a save of an edited node would add to its update: a new `updatedAt`, and a new version where that is checked. */
 export function touchOf({ schema }: AnyModel): Operators | undefined {
@@ -10,4 +10,11 @@ export function touchOf({ schema }: AnyModel): Operators | undefined {
   if (updatedAt) touch.$set = { [updatedAt]: castValue(schema.path(updatedAt), currentTime()) };
   if (typeof versionKey === 'string' && schema.get('optimisticConcurrency')) touch.$inc = { [versionKey]: 1 };
   return touch.$set || touch.$inc ? touch : undefined;
+}
+
+/** Shows a document its new update time and version. One whose version was stale stays so. */
+export function showTouch(document: AnyDocument, { $set = {}, $inc = {} }: Operators = {}): void {
+  for (const [path, value] of Object.entries($set)) setAsLoaded(document, path, value);
+  for (const path of Object.keys($inc))
+    if (document.isSelected(path)) setAsLoaded(document, path, Number(storedValue(document, path) ?? 0) + 1);
 }

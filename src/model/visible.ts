@@ -3,25 +3,37 @@ import { notFound, TreeError } from '../errors.js';
 import { chunks } from '../store/lists.js';
 import type { Row } from '../store/place.js';
 import { IDS_PER_QUERY, Reader } from '../store/reader.js';
-import { type Fields, valueKey } from '../store/values.js';
+import { type Fields, isPlainObject, valueKey } from '../store/values.js';
 import type { CallOptions } from './arguments.js';
 import type { AnyModel } from './internals.js';
 import { baseModelOf, layoutOf, openStore } from './open.js';
 
-/** Those of the rows that the model's own `find` leaves out. */
-export async function hiddenAmong(model: AnyModel, rows: readonly Row[], { session }: CallOptions): Promise<Set<Row>> {
+/** The keys of the ids that the model's own `find` returns of these rows. */
+async function visibleKeys(model: AnyModel, rows: readonly Row[], { session }: CallOptions): Promise<Set<string>> {
   const layout = layoutOf(model);
-  const visible = new Set<string>();
-  for (const some of chunks(rows, IDS_PER_QUERY)) {
-    const conditions = { ...layout.inAnyOf(layout.treesOf(some)), _id: { $in: some.map((row) => row._id) } };
-    // Under $and, as a hook may replace a condition on the scope.
-    const $and = Object.entries(conditions).map(([path, condition]) => ({
-      [path]: model.base.trusted(condition as Fields),
-    }));
-    const options = { batchSize: some.length + 1, ...(session !== undefined && { session }) };
-    for (const { _id } of await model.find({ $and }, { _id: 1 }, options).lean()) visible.add(valueKey(_id));
+  const trusted = (condition: unknown) => (isPlainObject(condition) ? model.base.trusted({ ...condition }) : condition);
+  const conditions = Object.entries(layout.inAnyOf(layout.treesOf(rows)));
+  const scope = Object.fromEntries(conditions.map(([field, condition]) => [field, trusted(condition)]));
+  // The scope stands where a hook looks for it, and again where a hook cannot replace it.
+  const filter: Fields = { ...scope, $and: [{ ...scope, _id: trusted({ $in: rows.map((row) => row._id) }) }] };
+  const options = { limit: rows.length, batchSize: rows.length + 1, ...(session !== undefined && { session }) };
+  const found = await model.find(filter, { _id: 1 }, options).read('primary').lean();
+  return new Set(found.map(({ _id }) => valueKey(_id)));
+}
+
+/** Those of the rows that the model's own `find` leaves out. */
+export async function hiddenAmong(model: AnyModel, rows: readonly Row[], options: CallOptions): Promise<Set<Row>> {
+  const hidden = new Set<Row>();
+  for (let left of chunks(rows, IDS_PER_QUERY)) {
+    // A hook may cap the number of results, so it is asked until it shows no more.
+    for (let asked = 0; left.length > 0 && left.length !== asked; ) {
+      asked = left.length;
+      const visible = await visibleKeys(model, left, options);
+      left = left.filter((row) => !visible.has(valueKey(row._id)));
+    }
+    for (const row of left) hidden.add(row);
   }
-  return new Set(rows.filter((row) => !visible.has(valueKey(row._id))));
+  return hidden;
 }
 
 /** "It is in another tree" would tell a tenant that somebody else's node exists, so a hidden one is not found. */

@@ -5,6 +5,7 @@ import { groupBy } from '../store/lists.js';
 import { assertWithinLimits, type Place, type Row, SORT_KEY, subtreeOf, type Tree, tooDeep } from '../store/place.js';
 import { sameValue, valueKey } from '../store/values.js';
 import type { Draft, DraftNode } from './draft.js';
+import { type Edits, freeingFirst } from './edit-order.js';
 import { writeDeletion, writeEdit } from './implied.js';
 import type { Anchor, Arrangement, ArrangeOperation, Effect, ReadOperation, SortOperation } from './operations.js';
 
@@ -21,7 +22,13 @@ function anchorOf(draft: Draft, { parentId, likelyTree }: Anchor): { top: DraftN
 }
 
 /** The families, with the nodes to drop, hold every child that their parents have now. */
-function regroup(draft: Draft, families: readonly Family[], effect: Effect, dropped: readonly DraftNode[] = []): void {
+function regroup(
+  draft: Draft,
+  families: readonly Family[],
+  effect: Effect,
+  dropped: readonly DraftNode[] = [],
+  edits: Edits = new Map(),
+): void {
   const { layout, settings } = draft;
   const oldIndexes = new Map<DraftNode, number>();
   const members = settings.reportsMoves ? [...families.flatMap(({ children }) => children), ...dropped] : [];
@@ -39,10 +46,12 @@ function regroup(draft: Draft, families: readonly Family[], effect: Effect, drop
     effect.moves.push({ row: node.row as Row, from: spotOf(node), to: null });
   for (const { parent, children } of settings.reportsMoves || settings.reportsNestings ? families : []) {
     for (const [index, node] of children.entries()) {
-      const row = node.stored ? (node.row as Row) : { ...node.row, [layout.parentField]: parent.id };
+      const row = node.stored
+        ? (edits.get(node)?.row ?? (node.row as Row))
+        : { ...node.row, [layout.parentField]: parent.id };
       const isReparented = node.parent !== parent;
       if (isReparented && settings.reportsNestings)
-        effect.nestings.push({ parent: draft.parentRow(parent), child: row });
+        effect.nestings.push({ parent: edits.get(parent)?.row ?? draft.parentRow(parent), child: row });
       if (settings.reportsMoves && (isReparented || oldIndexes.get(node) !== index))
         effect.moves.push({ row, node, from: spotOf(node), to: { parentId: parent.id, index } });
     }
@@ -77,8 +86,9 @@ function askForArrangement({ layout, slice, settings }: Draft, operation: Arrang
     { $sort: { [SORT_KEY]: 1 } },
     ...(isWhole ? [] : [{ $project: layout.projection }]),
   ];
-  const subtree = slice.ask('subtree', { pipeline });
-  const rows = sameValue(subtree[0]?._id, operation.parentId) ? subtree.slice(1) : subtree;
+  const { known, parentId } = operation;
+  const subtree = known && known.stamp === settings.previousStamp ? known.rows : slice.ask('subtree', { pipeline });
+  const rows = sameValue(subtree[0]?._id, parentId) ? subtree.slice(1) : subtree;
   const compute = () => operation.arrange(rows);
   const [arrangement] = slice.wants.size > 0 ? [] : slice.ask<Arrangement | undefined>('arrangement', { compute });
   return arrangement && { ...arrangement, rows };
@@ -94,28 +104,28 @@ export function planArrange(draft: Draft, operation: ArrangeOperation, effect: E
 
   const topFamily = { parent: top, children: [] as DraftNode[], depth: stored.ids.length };
   const families: (typeof topFamily)[] = [];
-  for (const [index, { row, parent }] of entries.entries()) {
+  const edits: Edits = new Map();
+  for (const [index, { row, parent, edit }] of entries.entries()) {
     const node = row.treeInfo ? draft.node(row._id, 'node') : draft.create(row);
     const family = families[parent ?? -1] ?? topFamily;
     if (family.depth >= Math.max(maxDepth, node.stored?.ids.length ?? 0))
       throw locate(tooDeep(node.id, maxDepth), describe(index));
     unlisted.delete(node);
+    if (edit) edits.set(node, edit);
     family.children.push(node);
     families.push({ parent: node, children: [], depth: family.depth + 1 });
   }
   const dropped = [...unlisted].sort((a, b) => (b.stored as Place).ids.length - (a.stored as Place).ids.length);
-  regroup(draft, [topFamily, ...families], effect, dropped);
+  regroup(draft, [topFamily, ...families], effect, dropped, edits);
   effect.dropped = dropped.map((node) => node.row as Row);
 
-  // In this order, a value that a unique index guards is given up before a new node takes it.
+  // In this order, a value that a unique index guards is given up before another node takes it.
   const nodes = families.map(({ parent }) => parent);
   const inserts = nodes.filter((node) => !node.stored);
   for (const node of dropped) writeDeletion(node, effect);
-  for (const [index, node] of nodes.entries()) {
-    const { update } = entries[index] ?? {};
-    const isReparented = node.origin !== undefined && node.origin.parent !== node.parent;
-    if (update || (isReparented && (touch || inserts.length > 0))) writeEdit(draft, node, effect, update);
-  }
+  const writesReparented = touch !== undefined || inserts.length + edits.size > 0;
+  const rewritten = nodes.filter((node) => edits.has(node) || (writesReparented && node.isReparented));
+  for (const node of freeingFirst(rewritten, edits)) writeEdit(draft, node, effect, edits.get(node)?.update);
   const as = { kind: 'insert', rows: [], options: {} } as const;
   for (const node of inserts) {
     assertWithinLimits(draft.placeOf(node), maxDepth);

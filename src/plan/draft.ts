@@ -13,6 +13,8 @@ export interface PlanSettings {
   readonly maxDepth: number;
   /** Without a transaction, a write that has been made is taken back by hand. */
   readonly isLease: boolean;
+  /** The stamp of the tree's last change, where that is known. */
+  readonly previousStamp?: number;
   /** The update that marks a node as edited, if the schema keeps an update time or checks versions. */
   readonly touch?: Operators;
   readonly reportsNestings: boolean;
@@ -73,6 +75,11 @@ export class DraftNode implements Listed {
 
   isBelowAny(others: ReadonlySet<DraftNode>): boolean {
     return this.parent !== undefined && (others.has(this.parent) || this.parent.isBelowAny(others));
+  }
+
+  /** Whether a stored node is now under another parent. */
+  get isReparented(): boolean {
+    return this.origin !== undefined && this.origin.parent !== this.parent;
   }
 
   get isGone(): boolean {

@@ -32,5 +32,5 @@ export function writeEdit(draft: Draft, node: DraftNode, effect: Effect, update:
 /** A node that gets a new parent counts as edited, where the schema keeps track of edits. */
 export function touchReparented(draft: Draft, nodes: readonly DraftNode[], effect: Effect): void {
   for (const node of draft.settings.touch ? nodes : [])
-    if (node.origin && node.origin.parent !== node.parent && !node.isPlacedByCaller) writeEdit(draft, node, effect);
+    if (node.isReparented && !node.isPlacedByCaller) writeEdit(draft, node, effect);
 }

@@ -23,7 +23,7 @@ export function planMove(draft: Draft, { ids, target, likelyTree: tree }: MoveOp
 
   for (const node of block) {
     draft.assertWithinLimits(node);
-    const [row, isReparented] = [node.row as Row, node.parent !== node.origin?.parent];
+    const [row, { isReparented }] = [node.row as Row, node];
     if (isReparented && reportsNestings)
       effect.nestings.push({ parent: draft.parentRow(node.parent as DraftNode), child: row });
     const [from, to] = [before?.get(node) as Spot, after?.get(node) as Spot];

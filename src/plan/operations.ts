@@ -96,8 +96,8 @@ export interface SortOperation extends Anchor {
 export interface Entry {
   readonly row: Row;
   readonly parent: number | undefined;
-  /** For a stored node, the update of its own fields. */
-  readonly update?: Operators;
+  /** For a stored node, the update of its own fields, and the row as that leaves it. */
+  readonly edit?: { readonly update: Operators; readonly row: Row };
 }
 
 /** All that is to be under the anchor, parents first and siblings in order. Other stored nodes are deleted. */
@@ -110,6 +110,8 @@ export interface Arrangement {
 export interface ArrangeOperation extends Anchor {
   readonly kind: 'arrange';
   readonly needsWholeRows: boolean;
+  /** The descendants as the change with this stamp saw them. They are read again only if another has come between. */
+  readonly known?: { readonly stamp: number; readonly rows: readonly Row[] };
   /** Is shown the anchor's descendants in tree order, under the lock. Returns nothing if they are right already. */
   arrange(rows: readonly Row[]): Promise<Arrangement | undefined>;
 }

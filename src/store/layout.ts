@@ -83,6 +83,7 @@ export class Layout {
 
   /** The nodes of these trees, and perhaps of others that mix their scope values. */
   inAnyOf(trees: readonly Tree[]): Filter {
+    if (trees.every(({ key }) => key === trees[0]?.key) && trees[0]) return this.inTree(trees[0]);
     const valuesOf = (index: number) =>
       uniqueBy(
         trees.map((tree) => tree.values[index]),

@@ -19,7 +19,9 @@ export interface Rewrite {
 }
 
 function fingerprint({ driver }: Store, value: unknown): string {
-  return value === undefined ? '' : driver.BSON.EJSON.stringify(value);
+  if (value === undefined) return '';
+  // As it will be stored, which for a Map or a subdocument is not what it is now.
+  return driver.BSON.EJSON.stringify(driver.BSON.deserialize(driver.BSON.serialize({ value })).value);
 }
 
 export async function takeImages(reader: Reader, rewrites: readonly Rewrite[]): Promise<Image[]> {

@@ -99,8 +99,7 @@ export async function rehearse(sender: Sender, own: readonly Own[], { stamp, ste
   const mayReturn = own.length > 1 || stepsOf(steps, 'relocate').length > 0;
   const returning = mayReturn ? [...deleted, ...stepsOf(steps, 'remove').flatMap((step) => step.ids ?? [])] : [];
   const ids = [...stepsOf(steps, 'count').map(({ id }) => id), ...returning];
-  const { trees } = sender.lock;
-  const inTrees = trees.length === 1 && trees[0] ? layout.inTree(trees[0]) : layout.inAnyOf(trees);
+  const inTrees = layout.inAnyOf(sender.lock.trees);
   await sender.send([
     ...[...chunks(ids, IDS_PER_QUERY)].map((some) => touch({ ...inTrees, _id: { $in: some } })),
     ...stepsOf(steps, 'relocate').map(({ span }) => touch(layout.inSpan(span), collation)),

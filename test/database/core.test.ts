@@ -1,7 +1,17 @@
 import Fraction from 'fraction.js';
 import { beforeAll, beforeEach, describe, expect, test } from 'vitest';
 import { flat, keyOfPlace, parse } from '../support/checker.js';
-import { codeOf, hasTransactions, keyOf, mongoose, names, SAMPLE, times, useDatabase } from '../support/harness.js';
+import {
+  codeOf,
+  hasTransactions,
+  isSharded,
+  keyOf,
+  mongoose,
+  names,
+  SAMPLE,
+  times,
+  useDatabase,
+} from '../support/harness.js';
 
 const db = useDatabase();
 let Node;
@@ -256,7 +266,8 @@ describe('appends', () => {
         });
         costs.push(sent.length);
       }
-      expect(costs).toEqual([4, 3, 3, 5, 3, 4]);
+      // On a cluster an insert cannot share a command with its parent's count, as an upsert would need the shard key.
+      expect(costs).toEqual(isSharded ? [5, 5, 5, 6, 5, 5] : [4, 3, 3, 5, 3, 4]);
       expect(await db.shape(Node)).toMatch(/^1\(1.1\(p\(r\),q,t\),1.2\(1.2.1,1.2.2,s\),.*,u$/);
     },
   );

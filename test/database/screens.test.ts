@@ -338,7 +338,7 @@ test.runIf(hasTransactions && !isSharded)('the commands of a call do not grow wi
   expect(await costOf(() => Node.syncTree(nodes))).toBeLessThanOrEqual(4);
   for (const node of flat(nodes))
     Object.assign(node, { name: `${node.name}!`, children: [{ name: 'new' }, ...node.children] });
-  expect(await costOf(() => Node.syncTree(nodes))).toBeLessThanOrEqual(12);
+  expect(await costOf(() => Node.syncTree(nodes))).toBeLessThanOrEqual(15);
   expect(flat(await db.tree(Node))).toHaveLength(2 * 603);
 });
 

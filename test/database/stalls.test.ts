@@ -157,7 +157,8 @@ describe('plain updates', () => {
     }
     open();
     await slow;
-    expect(await db.shape(Slow)).toBe('a,b,slow');
+    const late = () => Slow.updateOne({ _id: a._id }, { parentId: b._id }, { signal: AbortSignal.abort() });
+    expect([(await errorOf(late)).name, await db.shape(Slow)]).toEqual(['AbortError', 'a,b,slow']);
   });
 
   test('with transactions: false the plugin starts none, and still joins that of the caller', async () => {

@@ -1,0 +1,81 @@
+/** Gives a stored node the fields of an input node, and keeps all that the input leaves out. */
+import { isDeepStrictEqual } from 'node:util';
+import type { Schema } from 'mongoose';
+import { type AnyDocument, type AnyModel, bookkeepingPaths, modelOf, toRow } from '../model/internals.js';
+import { baseModelOf } from '../model/open.js';
+import type { Entry } from '../plan/operations.js';
+import { EXACT_TYPES, type Operators } from '../store/driver.js';
+import type { Row } from '../store/place.js';
+import { type Fields, getPath, isPlainObject, isWithin } from '../store/values.js';
+
+/** A deep copy, as the server would give it back. */
+export function asStored(model: AnyModel, fields: Fields, types?: typeof EXACT_TYPES): Fields {
+  const { BSON } = model.base.mongo;
+  return BSON.deserialize(BSON.serialize(fields), types);
+}
+
+/** Whether a path holds subdocuments: one, an array or a map of them. */
+const holdsSubdocuments = (schema: Schema, path: string) =>
+  Boolean(schema.path(path)?.schema ?? (schema.path(path)?.instance === 'Map' && schema.path(`${path}.$*`)?.schema));
+
+function merged(stored: unknown, given: unknown): unknown {
+  if (!isPlainObject(stored) || !isPlainObject(given)) return given;
+  return {
+    ...stored,
+    ...Object.fromEntries(Object.entries(given).map(([name, value]) => [name, merged(stored[name], value)])),
+  };
+}
+
+/** Goes down into nested objects, and fills in an array's subdocuments from the stored ones with their `_id`. */
+function* assignments(schema: Schema, stored: Row, fields: Fields, prefix = ''): Generator<[string, unknown]> {
+  for (const [name, value] of Object.entries(fields)) {
+    const path = prefix + name;
+    const old = getPath(stored, path);
+    const isNested = schema.pathType(path) === 'nested' || schema.path(path)?.instance === 'Embedded';
+    if (value === undefined || isDeepStrictEqual(value, old)) continue;
+    if (isNested && isPlainObject(value) && isPlainObject(old)) {
+      yield* assignments(schema, stored, value, `${path}.`);
+    } else if (holdsSubdocuments(schema, path) && Array.isArray(value) && Array.isArray(old)) {
+      const byId = new Map(old.flatMap((each) => (each?._id == null ? [] : [[`${each._id}`, each] as const])));
+      yield [path, value.map((each) => merged(byId.get(`${each?._id}`), each))];
+    } else {
+      yield [path, value];
+    }
+  }
+}
+
+export function editedDocument(model: AnyModel, stored: Row, fields: Fields): AnyDocument {
+  const document: AnyDocument = baseModelOf(model).hydrate(asStored(model, stored));
+  const { schema } = modelOf(document);
+  for (const [path, value] of assignments(schema, stored, fields))
+    if (!bookkeepingPaths(schema).includes(path)) document.$set(path, value);
+  return document;
+}
+
+/** Compares only what was given: a subdocument has got an `_id`, times and defaults besides, which are no edit. */
+function agrees(value: unknown, stored: unknown, given: unknown): boolean {
+  if (Array.isArray(value) && Array.isArray(stored))
+    return (
+      value.length === stored.length && value.every((each, index) => agrees(each, stored[index], Object(given)[index]))
+    );
+  if (!isPlainObject(value) || !isPlainObject(stored) || !isPlainObject(given)) return isDeepStrictEqual(value, stored);
+  return Object.keys(given).every((name) => agrees(value[name], stored[name], given[name]));
+}
+
+/** The update that a validated document comes to, or nothing if it is as stored. */
+export function editOf(document: AnyDocument, stored: Row, fields: Fields): Entry['edit'] {
+  const model = modelOf(document);
+  const [row, exact] = [asStored(model, toRow(document)), asStored(model, toRow(document), EXACT_TYPES)];
+  const modified = document.directModifiedPaths();
+  const update: Operators = {};
+  for (const path of modified.filter((each) => !modified.some((other) => other !== each && isWithin(each, other)))) {
+    const [value, old] = [getPath(row, path), getPath(stored, path)];
+    const hasSameKeys = isDeepStrictEqual(Object.keys(Object(value)), Object.keys(Object(old)));
+    const isSame = holdsSubdocuments(model.schema, path)
+      ? hasSameKeys && agrees(value, old, fields[path] ?? getPath(fields, path))
+      : isDeepStrictEqual(value, old);
+    const operator = value === undefined ? '$unset' : '$set';
+    if (!isSame) update[operator] = { ...update[operator], [path]: getPath(exact, path) ?? null };
+  }
+  return Object.keys(update).length > 0 ? { update, row: { ...row, treeInfo: stored.treeInfo } } : undefined;
+}

@@ -1,0 +1,179 @@
+/** What `syncTree` does to a node's own fields, and beside other callers. */
+import { randomUUID } from 'node:crypto';
+import { expect, test } from 'vitest';
+import { parse } from '../support/checker.js';
+import { codeOf, mongoose, useDatabase } from '../support/harness.js';
+
+const db = useDatabase();
+const { Schema } = mongoose;
+const byPath = { pathField: 'name' };
+const entry = (node, more) => ({ _id: `${node._id}`, ...more });
+const fatesOf = async (calls) =>
+  (await Promise.allSettled(calls)).map(({ reason }) => reason?.code ?? reason?.name ?? 'ok');
+
+test('a refused sync or arrangement costs the callers behind it nothing', async () => {
+  const Node = await db.model({}, { size: { type: Number, min: 0 } });
+  const { R, a } = await db.plant(Node, 'R(a)');
+  const fates = await fatesOf([
+    Node.arrangeTree([entry(R)]),
+    Node.syncTree([{ size: -1 }], { missing: 'keep' }),
+    Node.create({ name: 'new', parent: R }),
+    Node.updateOne({ _id: a._id }, { parent: null }),
+  ]);
+  expect([fates, await db.shape(Node)]).toEqual([['TREE_INVALID_OPTION', 'ValidationError', 'ok', 'ok'], 'R(new),a']);
+});
+
+test('nested fields that the input lacks are kept, deselected ones and those written meanwhile too', async () => {
+  const secret = { type: String, select: false };
+  const fields = {
+    id: String,
+    seo: { title: String, views: Number, secret },
+    one: new Schema({ p: String, q: String }),
+    links: [{ url: String, secret }],
+    any: Object,
+  };
+  const schema = db.schema({}, fields, { timestamps: { updatedAt: 'seo.editedAt' } });
+  schema.pre('validate', async function () {
+    if (!this.isNew) await Node.updateOne({ _id: this._id }, { $inc: { 'seo.views': 1 } }, { timestamps: false });
+  });
+  const Node = await db.compile(schema);
+  await Node.create({
+    name: 'A',
+    id: 'old',
+    seo: { title: 't', views: 7, secret: 's' },
+    one: { p: 'p', q: 'q' },
+    links: [{ url: 'u', secret: 's' }],
+    any: { a: 1, b: 2 },
+  });
+  for (const lean of [true, false]) expect((await Node.syncTree(await Node.getTree({ lean }))).modifiedCount).toBe(0);
+
+  const [{ seo, links }] = await db.docs(Node);
+  const edited = {
+    name: 'A',
+    id: 'new',
+    seo: { title: 'T' },
+    one: { p: 'P' },
+    links: [{ url: 'first' }, entry(links[0], { url: 'U' })],
+    any: { a: 1 },
+  };
+  expect((await Node.syncTree([edited], byPath)).modifiedCount).toBe(1);
+  const [stored] = await db.docs(Node);
+  expect(stored).toMatchObject({
+    id: 'new',
+    seo: { title: 'T', views: seo.views + 1, secret: 's' },
+    one: { p: 'P', q: 'q' },
+  });
+  expect([stored.links.map(({ url, secret }) => [url, secret]), stored.any]).toEqual([
+    [
+      ['first', undefined],
+      ['U', 's'],
+    ],
+    { a: 1 },
+  ]);
+});
+
+test('a value of any type is written once, and not by a second run', async () => {
+  const cases = {
+    map: [{ type: Map, of: String }, { en: 'a' }],
+    mapOfSubdocuments: [{ type: Map, of: new Schema({ t: String }) }, { en: { t: 'a' } }],
+    buffer: [Buffer, Buffer.from('ab')],
+    uuid: [Schema.Types.UUID, randomUUID()],
+    decimal: [Schema.Types.Decimal128, '1.50'],
+    bigint: [BigInt, 5n],
+    date: [Date, '2020-01-01'],
+    timed: [[new Schema({ t: String }, { timestamps: true })], [{ t: 'a' }]],
+    inner: [
+      [{ big: BigInt, double: Schema.Types.Double, map: { type: Map, of: String } }],
+      [{ big: 4, double: 4.5, map: { en: 'a' } }],
+    ],
+    single: [new Schema({ t: String, d: { type: Number, default: 1 } }), { t: 'a' }],
+  };
+  const Node = await db.model({}, Object.fromEntries(Object.entries(cases).map(([name, [type]]) => [name, type])));
+  await Node.create({ name: 'A' });
+  for (const [name, [, value]] of Object.entries(cases)) {
+    const sync = async () => (await Node.syncTree([{ name: 'A', [name]: value }], byPath)).modifiedCount;
+    expect([await sync(), await sync()], name).toEqual([1, 0]);
+  }
+  expect((await Node.syncTree([{ name: 'A', mapOfSubdocuments: {} }], byPath)).modifiedCount).toBe(1);
+});
+
+test('canNest and the events see the fields that the sync gives', async () => {
+  const seen = [];
+  const Node = await db.model({
+    canNest: (parent) => parent?.name !== 'file',
+    afterMove: ({ node }) => seen.push(node.name),
+  });
+  const { folder, file } = await db.plant(Node, 'folder,file');
+  await db.refuses(Node, 'TREE_RULE', () => Node.syncTree([entry(folder, { name: 'file', children: [entry(file)] })]));
+  await Node.syncTree([entry(file, { name: 'box', children: [entry(folder, { name: 'inner' })] })]);
+  expect(seen.slice(2)).toEqual(['box', 'inner']);
+});
+
+test('under optimisticConcurrency, afterMove can save its node, and a document given to moveMany its own edits', async () => {
+  const afterMove = ({ node, from }) => from && node.set({ note: randomUUID() }).save();
+  const Node = await db.model({ afterMove }, { note: String }, { optimisticConcurrency: true, timestamps: true });
+  for (const move of [
+    ({ A, B }) => B.moveTo({ parent: A }),
+    ({ A, B }) => Node.moveMany([B.id], { parent: A }),
+    ({ A, B }) => Node.arrangeTree([entry(A, { children: [entry(B)] })]),
+  ]) {
+    await db.clear(Node);
+    await move(await db.plant(Node, 'A,B'));
+    expect((await Node.findOne({ name: 'B' })).__v).toBe(2);
+  }
+  const Plain = await db.model({}, {}, { optimisticConcurrency: true });
+  const { A, B } = await db.plant(Plain, 'A,B');
+  await Plain.moveMany([B, B], { parent: A });
+  await B.set({ name: 'b' }).save();
+  expect(await db.shape(Plain)).toBe('A(b)');
+});
+
+test('a name that is unique among siblings is given up before it is taken', async () => {
+  const Node = await db.compile(db.schema().index({ parentId: 1, name: 1 }, { unique: true }));
+  for (const [start, input, after] of [
+    [
+      'P(a,b),Q',
+      (n) => [entry(n.P, { children: [entry(n.b, { name: 'a' })] }), entry(n.Q, { children: [entry(n.a)] })],
+      'P(a),Q(a)',
+    ],
+    ['a,b,c', (n) => [entry(n.a, { name: 'b' }), entry(n.b, { name: 'c' }), entry(n.c, { name: 'd' })], 'b,c,d'],
+    ['a', (n) => [{ name: 'a', children: [entry(n.a)] }], 'a(a)'],
+  ]) {
+    await db.clear(Node);
+    await Node.syncTree(input(await db.plant(Node, start)));
+    expect(await db.shape(Node)).toBe(after);
+  }
+});
+
+test('a hidden node is not edited, and hooks that cap results or demand the scope hide nothing', async () => {
+  const schema = db.schema({ scope: 'shop' }, { shop: String, isTrashed: Boolean }, { read: 'secondaryPreferred' });
+  schema.pre('find', function () {
+    if (!this.getFilter().shop) throw new Error('Which shop?');
+    this.where({ isTrashed: null }).limit(2);
+  });
+  const Node = await db.compile(schema);
+  const scope = { shop: 'A' };
+  await Node.importTree(parse('a,b,c,d,e'), { scope });
+  const [first] = await db.docs(Node);
+  const sent = await db.commands(async () => {
+    await Node.syncTree(parse('e,d,c,b,a'), { ...byPath, scope });
+    await Node.importTree(parse('x'), { parent: `${first._id}` });
+  });
+  expect([await db.shape(Node), sent.filter(({ $readPreference }) => /secondary/.test($readPreference?.mode))]).toEqual(
+    ['e,d,c,b,a(x)', []],
+  );
+  await Node.updateOne(entry(first), { isTrashed: true });
+  expect(await codeOf(() => Node.syncTree([entry(first, { name: 'mine' })], { scope, missing: 'keep' }))).toBe(
+    'TREE_NODE_NOT_FOUND',
+  );
+});
+
+test('a validate hook may write to the tree that is being synced', async () => {
+  const schema = db.schema({ lockTimeoutMs: 2000 }, { tag: String });
+  schema.pre('validate', async function () {
+    if (this.tag) await Node.findOrCreateByPath(['tags', this.tag]);
+  });
+  const Node = await db.compile(schema);
+  await Node.syncTree([{ name: 'A', tag: 't' }], { missing: 'keep' });
+  expect(await db.shape(Node)).toBe('A,tags(t)');
+});
