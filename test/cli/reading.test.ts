@@ -3,7 +3,7 @@ import { gzipSync } from 'node:zlib';
 import { describe, expect, test } from 'vitest';
 import { BadInput, readTreeFile } from '../../src/cli/read/index.js';
 import { flat, spell } from '../support/checker.js';
-import { errorOf, times } from '../support/harness.js';
+import { errorOf, isStress, times } from '../support/harness.js';
 import { useFiles } from './support.js';
 
 const fileOf = useFiles();
@@ -195,6 +195,15 @@ test('more lines or cells than the limit are refused before they are parsed', as
   expect(await refusal(`id,parent,name${'\nx'.repeat(2_000_001)}`)).toContain('more than 2,000,000 lines');
   expect(await refusal(`id,parent,name\n${','.repeat(20_000_001)}`)).toContain('more than 20,000,000 cells');
   expect(await refusal(`id,parent,name\n1,,"${'"'.repeat(18e6)}" `)).toContain('millions of quotes');
+});
+
+test.runIf(isStress)('more than a million nodes are refused in every format', async () => {
+  const files = [
+    `id,parent,name${'\n1,,a'.repeat(1_000_001)}`,
+    '{}\n'.repeat(1_000_001),
+    times(500_001, (index) => `${index} > a`).join('\n'),
+  ];
+  for (const content of files) expect(await refusal(content)).toContain('more than 1,000,000 nodes');
 });
 
 test('a file over 128 MB is refused, also after gunzip', async () => {

@@ -3,7 +3,7 @@ import { BadInput } from '../failure.js';
 import { quoted } from '../wording.js';
 import type { Columns } from './columns.js';
 import { readJson } from './json.js';
-import { limitCount, MAX_NODES } from './limits.js';
+import { limitCount, MAX_LINES } from './limits.js';
 import { isComment, readPathList } from './path-list.js';
 import type { Sheet } from './sheet.js';
 import { findHeader, readTable } from './table.js';
@@ -19,7 +19,7 @@ export function readSheet(path: string, text: string, named: Columns): Sheet {
   if (/^(json|jsonl|ndjson)$/.test(ending) || /^\s*(\{\s*["}]|\[\s*[{[\]"])/.test(text)) return readJson(text, named);
   if (/^\s*<[?!a-z]/i.test(first.content)) throw new BadInput('this is XML or HTML. Save it as CSV or JSON.');
 
-  limitCount(text, '\n', MAX_NODES, 'lines');
+  limitCount(text, '\n', MAX_LINES, 'lines');
   const mustBeTable = /^[ct]sv$/.test(ending) || Object.values(named).some((heading) => heading !== undefined);
   const header = findHeader(text, named);
   // A single known heading, such as "Category", may as well be the name of a root.

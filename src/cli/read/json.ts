@@ -9,7 +9,7 @@ import { lineAt } from './text.js';
 const CHILDREN = /^(children|child_?nodes|sub_?categories|nodes|items)$/i;
 /** A level takes an object and an array, and a node's own fields may nest too. */
 const MOST_OPEN_BRACKETS = 2 * MAX_LEVELS + 100;
-const MOST_BRACKETS = 3 * MAX_NODES;
+const MOST_BRACKETS = 6 * MAX_NODES;
 
 interface Piece {
   readonly source: string;

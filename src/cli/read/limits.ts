@@ -2,7 +2,9 @@ import { BadInput } from '../failure.js';
 import { number } from '../wording.js';
 
 export const MAX_MEGABYTES = 128;
-export const MAX_NODES = 2_000_000;
+/** Importing so many takes about 4 GB, which is the most that Node's heap has by default. */
+export const MAX_NODES = 1_000_000;
+export const MAX_LINES = 2_000_000;
 export const MAX_VALUES = 20_000_000;
 /** The most that the plugin's `maxDepth` can be. */
 export const MAX_LEVELS = 1000;

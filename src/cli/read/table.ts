@@ -4,7 +4,7 @@ import { fromCell } from '../cells.js';
 import { BadInput } from '../failure.js';
 import { quoted } from '../wording.js';
 import { type Columns, rolesIn } from './columns.js';
-import { limitCount, MAX_VALUES } from './limits.js';
+import { limitCount, MAX_NODES, MAX_VALUES, tooMany } from './limits.js';
 import type { Row, Sheet } from './sheet.js';
 import { linesOf } from './text.js';
 
@@ -80,7 +80,7 @@ export function readTable(text: string, { delimiter, cells: header, line: headin
       else
         throw new BadInput(`${quoted(cell)} has no heading. Put quotes around a value with a delimiter in it.`, line);
     }
-    rows.push({ line, values: Object.fromEntries(entries) });
+    if (rows.push({ line, values: Object.fromEntries(entries) }) > MAX_NODES) throw tooMany(line);
     return null;
   };
   try {
