@@ -6,6 +6,8 @@ import { time } from './measure.js';
 import { connect, type Nodes, treeModel } from './setup.js';
 import { type Forest, realTrees } from './trees.js';
 
+const WARM_UP_MS = 5000;
+
 const { uri, job, name, ...input } = JSON.parse(process.argv[2] as string);
 const connection = await connect(uri);
 
@@ -46,16 +48,24 @@ async function write(Model: Nodes, { shop, seconds, callers }: Record<'shop' | '
   process.send?.('ready');
   await once(process, 'message');
   const times: number[] = [];
-  const end = performance.now() + seconds * 1000;
+  const start = performance.now() + WARM_UP_MS;
+  const end = start + seconds * 1000;
+  let writes = 0;
+  const timed = async (work: () => Promise<unknown>) => {
+    const [milliseconds] = await time(work);
+    writes++;
+    if (performance.now() > start && performance.now() <= end) times.push(milliseconds);
+  };
   const caller = async () => {
     while (performance.now() < end) {
-      const [from, to] = [parents[times.length % 7], parents[7 + (times.length % 3)]];
+      const [from, to] = [parents[writes % 7], parents[7 + (writes % 3)]];
       const node = new Model({ name: 'new', parent: from });
-      times.push((await time(() => node.save()))[0], (await time(() => node.set({ parent: to }).save()))[0]);
+      await timed(() => node.save());
+      await timed(() => node.set({ parent: to }).save());
     }
   };
   await Promise.all(Array.from({ length: callers }, caller));
-  return { writes: times.length, slowest: Math.max(...times) };
+  return { writes, timed: times.length, slowest: Math.max(0, ...times) };
 }
 
 /** Nothing is warmed up: no code has been compiled, and the plugin has yet to look at its collection. */

@@ -154,9 +154,7 @@ export async function throughput(connection: Connection, uri: string, writers: W
   const children = shops.map((shop) => startChild({ uri, job: 'write', name, shop, callers, seconds: SECONDS }));
   await Promise.all(children.map(nextMessage));
   for (const child of children) child.send('go');
-  const start = performance.now();
-  const results = await Promise.all(children.map(nextMessage<{ writes: number; slowest: number }>));
-  const seconds = (performance.now() - start) / 1000;
+  const results = await Promise.all(children.map(nextMessage<Record<'writes' | 'timed' | 'slowest', number>>));
   const writes = results.reduce((sum, result) => sum + result.writes, 0);
   assert.deepEqual(await Model.verifyTree(), {
     ok: true,
@@ -166,7 +164,7 @@ export async function throughput(connection: Connection, uri: string, writers: W
   await connection.dropDatabase();
   return {
     ...writers,
-    perSecond: writes / seconds,
+    perSecond: results.reduce((sum, { timed }) => sum + timed, 0) / SECONDS,
     slowest: Math.max(...results.map(({ slowest }) => slowest)),
   };
 }

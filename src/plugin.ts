@@ -1,13 +1,12 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Schema } from 'mongoose';
+import { arrangeStatics } from './api/arranging.js';
 import { checkStatics } from './api/checking.js';
 import { copyMethods } from './api/copying.js';
 import { importStatics } from './api/importing.js';
-import { loadedMethods } from './api/loaded.js';
 import { nameMethods, nameStatics } from './api/names.js';
-import { nestedMethods, nestedStatics } from './api/nested.js';
-import { placingMethods, placingStatics } from './api/placing.js';
-import { readMethods, readStatics } from './api/reads.js';
+import { placingMethods } from './api/placing.js';
+import { regroupingMethods, regroupingStatics } from './api/regrouping.js';
 import { invalidOption } from './errors.js';
 import { ancestorTreeKeys, positionFromNvDv } from './keys/stored.js';
 import { followAssignedParent, interceptAssignments } from './model/assignment.js';
@@ -27,6 +26,9 @@ import { interceptPopulate } from './model/populate.js';
 import { addQueryHooks, interceptQueries } from './model/queries.js';
 import { addIndexes, assertFit, extendSchema } from './model/schema.js';
 import { readSettings, SETTINGS, type Settings, settingsOf } from './model/settings.js';
+import { loadedMethods } from './reads/loaded.js';
+import { nestedMethods, nestedStatics } from './reads/nested.js';
+import { readMethods, readStatics } from './reads/relatives.js';
 import { addInsertManyHook, noteConstruction } from './seam/insert-many.js';
 import { installSeam } from './seam/seam.js';
 import { PATH } from './store/place.js';
@@ -40,13 +42,15 @@ const METHODS = {
   ...nestedMethods,
   ...nameMethods,
   ...placingMethods,
+  ...regroupingMethods,
   ...copyMethods,
 };
 const STATICS = {
   ...readStatics,
   ...nestedStatics,
   ...nameStatics,
-  ...placingStatics,
+  ...regroupingStatics,
+  ...arrangeStatics,
   ...importStatics,
   ...checkStatics,
   positionFromNvDv,

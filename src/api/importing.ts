@@ -7,15 +7,12 @@ import { openStore } from '../model/open.js';
 import { parentIdFrom, sessionFor, sessionOption } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
 import { Reader } from '../store/reader.js';
-import { arrangeStatics } from './arranging.js';
 import { flatten } from './flatten.js';
 import { assertInTree, newNodeMaker } from './input-nodes.js';
 import { treeAround } from './stored.js';
 import { saveEach, validatedRows } from './validated.js';
 
 export const importStatics = {
-  ...arrangeStatics,
-
   async importTree(this: AnyModel, nodes: unknown, given?: unknown) {
     const options = readOptions('importTree', given, 'parent', 'saveEach', 'scope', 'session');
     const input = flatten('importTree', nodes, settingsOf(this));

@@ -18,13 +18,13 @@ import {
 import { baseModelOf, layoutOf } from '../model/open.js';
 import { castField, idOf, sessionOption, treeNamedBy, treeOfDocument } from '../model/references.js';
 import { AlreadyThere } from '../plan/operations.js';
+import { buildQuery, KEY_ORDER } from '../reads/build-query.js';
+import { isUnbuilt, loadedAncestors, loadedSortKey } from '../reads/loaded.js';
+import { readMethods } from '../reads/relatives.js';
+import { childrenOf, queryOf } from '../reads/tree-query.js';
 import { DEPTH, SORT_KEY, type Tree } from '../store/place.js';
 import { type Fields, withPaths } from '../store/values.js';
-import { buildQuery, KEY_ORDER } from './build-query.js';
-import { isUnbuilt, loadedAncestors, loadedSortKey } from './loaded.js';
-import { readMethods } from './reads.js';
 import { storedRow } from './stored.js';
-import { childrenOf, queryOf } from './tree-query.js';
 
 function fieldNamed(model: AnyModel, field = 'name'): string {
   const schemas = [model, ...Object.values(baseModelOf(model).discriminators ?? {})].map(({ schema }) => schema);

@@ -1,15 +1,13 @@
-/** The calls that place one node or order its children. A node's own move is a save, so that its middleware runs. */
+/** The calls that place one node. Its move is a save, so that its middleware runs. */
 import { wouldRefuse } from '../changes/change.js';
-import { submitOne } from '../changes/submit.js';
 import { invalidOption, notFound, TreeError, type TreeErrorCode } from '../errors.js';
 import { parseKey } from '../keys/keys.js';
-import { type CallOptions, readOptions } from '../model/arguments.js';
+import { readOptions } from '../model/arguments.js';
 import { inheritedFields, inheritScope } from '../model/assignment.js';
 import { withContext } from '../model/context.js';
 import { showPlace, stateOf } from '../model/document-state.js';
 import {
   type AnyDocument,
-  type AnyModel,
   bookkeepingPaths,
   getVirtualValue,
   isDocument,
@@ -22,17 +20,14 @@ import {
   toRow,
 } from '../model/internals.js';
 import { baseModelOf, layoutOf } from '../model/open.js';
-import { idOf, idsOf, sessionOption, treeNamedBy, treeOfDocument } from '../model/references.js';
+import { idOf, sessionOption } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
-import { showTouch } from '../model/touch.js';
 import { readUpdate } from '../plan/edit.js';
 import type { Operation, Target } from '../plan/operations.js';
-import { lastUnder } from '../plan/targets.js';
-import type { Row } from '../store/place.js';
-import { getPath, isPlainObject, omit, sameValue, valueKey, withPaths } from '../store/values.js';
-import { loadedParentId } from './loaded.js';
-import { storedRow, treeAround } from './stored.js';
-import { type Destination, readDestination, readSort } from './targets.js';
+import { loadedParentId } from '../reads/loaded.js';
+import { getPath, isPlainObject, omit, sameValue, withPaths } from '../store/values.js';
+import { refresh, storedRow } from './stored.js';
+import { type Destination, readDestination } from './targets.js';
 
 function request(node: AnyDocument, target: Target): void {
   Object.assign(stateOf(node), { target, isRefused: false });
@@ -93,10 +88,6 @@ async function swap(node: AnyDocument, call: string, kind: 'up' | 'down', option
     stateOf(node).isParentAssigned && !sameValue(storedValue(node, parentField), loadedParentId(node, parentField));
   if (isReparented) throw invalidOption(`${call}() moves a node among its stored siblings. Save its new parent first.`);
   return moveNow(node, { target: { kind }, options: readOptions(call, options, 'session') });
-}
-
-async function refresh(node: AnyDocument, options: CallOptions): Promise<void> {
-  showPlace(node, await storedRow(modelOf(node), node, options));
 }
 
 const REFUSALS: TreeErrorCode[] = [
@@ -175,88 +166,5 @@ export const placingMethods = {
     if (parentRow && sameValue(parentRow._id, idOf(model, this))) showPlace(this, parentRow);
     else await refresh(this, options);
     return child;
-  },
-
-  async sortChildren(this: AnyDocument, sort: unknown, given?: unknown) {
-    const model = modelOf(this);
-    const options = readOptions('sortChildren', given, 'session');
-    const order = readSort(model, 'sortChildren', sort);
-    const operation = {
-      kind: 'sort',
-      parentId: idOf(model, this),
-      likelyTree: treeOfDocument(this),
-      sort: order,
-    } as const;
-    await withContext(model, options, this, (context) => submitOne(context, operation));
-    await refresh(this, options);
-    return this;
-  },
-
-  async mergeInto(this: AnyDocument, target: unknown, given?: unknown) {
-    const model = baseModelOf(modelOf(this));
-    const options = sessionOption(readOptions('mergeInto', given, 'session'), this);
-    const [state, id] = [stateOf(this), idOf(model, target)];
-    state.heirsTarget = lastUnder(id);
-    try {
-      await this.deleteOne(options);
-    } finally {
-      state.heirsTarget = undefined;
-    }
-    if (!isDocument(target)) return model.findOne({ _id: id }, null, options);
-    await refresh(target, options);
-    return target;
-  },
-
-  async deleteDescendants(this: AnyDocument, given?: unknown) {
-    const model = modelOf(this);
-    const options = readOptions('deleteDescendants', given, 'session');
-    const row = await storedRow(model, this, options);
-    await withContext(model, options, this, (context) => {
-      const { layout, collation } = context.store;
-      const filter = layout.childrenOf(layout.nodeOf(row));
-      const likelyTree = layout.treeOf(row);
-      return submitOne(context, {
-        kind: 'delete',
-        method: 'deleteMany',
-        filter,
-        options: collation,
-        onDelete: 'cascade',
-        likelyTree,
-      });
-    });
-    await refresh(this, options);
-    return this;
-  },
-};
-
-export const placingStatics = {
-  async moveMany(this: AnyModel, nodes: unknown, given: unknown, more?: unknown) {
-    const { target, options } = readDestination(this, 'moveMany', given, more, 'scope');
-    if (!Array.isArray(nodes)) throw invalidOption('moveMany() takes an array of nodes.');
-    if (target.kind === 'sorted')
-      throw invalidOption('moveMany() keeps the order given. Use { before }, { after } or { parent, index }.');
-    if (nodes.length === 0) return { movedCount: 0 };
-    const documents = nodes.filter(isDocument);
-    const inSession = { ...options, ...sessionOption(options, documents[0]) };
-    const likelyTree = await treeAround(this, 'moveMany', nodes[0], inSession, 'node');
-    const operation = { kind: 'move', ids: idsOf(this, nodes), target, likelyTree } as const;
-    return withContext(this, inSession, undefined, async (context) => {
-      const { rows, movedCount, implied } = await submitOne(context, operation);
-      const byId = new Map(rows.map((row) => [valueKey(row._id), row]));
-      for (const document of new Set(documents)) {
-        const key = valueKey(idOf(this, document));
-        showPlace(document, byId.get(key) as Row);
-        showTouch(document, implied.get(key));
-      }
-      return { movedCount };
-    });
-  },
-
-  async sortRoots(this: AnyModel, sort: unknown, given?: unknown) {
-    const options = readOptions('sortRoots', given, 'scope', 'session');
-    const [tree, order] = [treeNamedBy(this, 'sortRoots', options.scope), readSort(this, 'sortRoots', sort)];
-    await withContext(this, options, undefined, (context) =>
-      submitOne(context, { kind: 'sort', parentId: null, likelyTree: tree, sort: order }),
-    );
   },
 };

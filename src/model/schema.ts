@@ -53,7 +53,7 @@ function assertRoom(schema: Schema, { parentField, scope }: Settings): void {
     );
 }
 
-export function indexesFor({ parentField, scope }: Settings): Sort[] {
+function indexesFor({ parentField, scope }: Settings): Sort[] {
   const ascending = (...fields: string[]): Sort => Object.fromEntries(fields.map((field) => [field, 1]));
   return [ascending(...scope, SORT_KEY), ascending(...scope, parentField, SORT_KEY), ascending(PATH, SORT_KEY)];
 }

@@ -14,7 +14,7 @@ export interface Interval {
 }
 
 /** What is known of one parent's stored children, beyond those whose rows are loaded. */
-export class KnownChildren {
+class KnownChildren {
   /** Every position that is taken within these is in `positions`. */
   readonly read: Interval[] = [];
   readonly positions = new Set<bigint>();

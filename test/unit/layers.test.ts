@@ -8,6 +8,7 @@ const TOP_DOWN = [
   'plugin',
   'types',
   'api',
+  'reads',
   'seam',
   'model',
   'changes',
