@@ -39,7 +39,7 @@ export default defineConfig(({ mode }) => {
   const projects = {
     package: [project('package', 'test/package/*.test.ts')],
     browser: [project('browser', 'test/browser/*.test.ts')],
-    stress: allPairs,
+    stress: [...allPairs, commandLine],
     oldest: allPairs,
     servers: twoPairs,
     sharded: [onServer(nine, 'sharded cluster'), reallySharded],

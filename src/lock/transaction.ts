@@ -169,6 +169,7 @@ async function attempt<T>(
 export async function inOwnTransaction<T>(request: LockRequest, work: (lock: Lock) => Promise<T>) {
   const { store, deadline } = request;
   const once = () => inMarkedSession(store, (session) => attempt(request, session, work));
+  const startedAt = performance.now();
   let aborts = 0;
   let firstFaultAt: number | undefined;
   for (;;) {
@@ -180,7 +181,8 @@ export async function inOwnTransaction<T>(request: LockRequest, work: (lock: Loc
     } else if (result.setback === 'aborted') {
       if (++aborts === MOST_ABORTS) return undefined;
     } else if (result.setback === 'taken') {
-      await endDeadTransactions(store);
+      // Listing the server's sessions is dear, and most waits are short.
+      if (performance.now() - startedAt > HEARTBEAT_MS / 2) await endDeadTransactions(store);
       await deadline.pauseOrGiveUp();
     } else {
       firstFaultAt ??= performance.now();

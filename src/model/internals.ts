@@ -334,11 +334,13 @@ export function bookkeepingPaths(schema: Schema): string[] {
   return [inside(schema).$timestamps?.updatedAt, schema.get('versionKey')].filter((path) => typeof path === 'string');
 }
 
-/** A validated new document as `insertMany` would send it. */
+/** A validated new document as `insertMany` would send it. The document is of no use afterwards. */
 export function toNewRow(document: AnyDocument): Row {
   const versionKey = schemaOf(document).get('versionKey');
   if (typeof versionKey === 'string') inside(document).$__setValue(versionKey, 0);
   inside(document).initializeTimestamps?.();
+  // The empty object would rule out Mongoose's quick way, and under `minimize: false` pass for a place.
+  inside(document)._doc.treeInfo = undefined;
   return inside(document).$__hasOnlyPrimitiveValues?.() ? inside(document).$__toObjectShallow() : toRow(document);
 }
 

@@ -104,6 +104,7 @@ async function describeStore(model: AnyModel, client: mongo.MongoClient): Promis
   const kind = ['capped', 'timeseries'].find((option) => info?.options?.[option]);
   if (kind) throw invalidOption(`treePlugin does not work on "${name}", a ${kind} collection. Use an ordinary one.`);
   const topology = server.msg === 'isdbgrid' ? 'sharded cluster' : server.setName ? 'replica set' : 'standalone';
+  const commandOptions = { ...db.bsonOptions, ...PLAIN_TYPES, readPreference: model.base.mongo.ReadPreference.primary };
   return {
     driver: model.base.mongo,
     client,
@@ -112,7 +113,7 @@ async function describeStore(model: AnyModel, client: mongo.MongoClient): Promis
     records: model.db.collection(recordsNameOf(model)) as unknown as Store['records'],
     command(command, session) {
       logCommand(model, command);
-      return db.command(command, { ...db.bsonOptions, ...PLAIN_TYPES, session, readPreference: 'primary' }) as never;
+      return db.command(command, { session, ...commandOptions }) as never;
     },
     layout: layoutFor(model, collation ?? info?.options?.collation),
     collation: collation ? { collation } : {},

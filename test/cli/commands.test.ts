@@ -77,7 +77,7 @@ describe('import', () => {
 
   test('stores and edits columns that are named like the members of a document', async () => {
     const cli = commandLineOn(db);
-    const headings = ['collection', 'errors', 'save', 'db', 'type', 'isNew', 'toString', 'Set', '2020'];
+    const headings = ['collection', 'id', 'errors', 'save', 'db', 'type', 'isNew', 'toString', 'Set', '2020'];
     for (const value of ['a', 'b']) {
       const file = fileOf(`nr,parent,name,${headings}\n1,,A,${headings.map(() => value)}`);
       expect(await cli(`import ${file} --id nr`)).toMatchObject({ status: 0 });

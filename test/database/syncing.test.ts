@@ -168,6 +168,11 @@ test('a hidden node is not edited, and hooks that cap results or demand the scop
   );
 });
 
+test('a schema with minimize: false takes new nodes', async () => {
+  const Node = await db.model({}, {}, { minimize: false });
+  expect([(await Node.syncTree(parse('a(b)'))).insertedCount, await db.shape(Node)]).toEqual([2, 'a(b)']);
+});
+
 test('a validate hook may write to the tree that is being synced', async () => {
   const schema = db.schema({ lockTimeoutMs: 2000 }, { tag: String });
   schema.pre('validate', async function () {

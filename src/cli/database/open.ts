@@ -76,6 +76,7 @@ export function schemaFor({ parentField, scopeFields, collation }: Trees, paths:
   const schema = new mongoose.Schema({ ...scope, ...paths } as mongoose.SchemaDefinition, {
     strict: false,
     id: false,
+    minimize: false,
     versionKey: false,
     suppressReservedKeysWarning: true,
     ...(collation && { collation }),
