@@ -29,6 +29,8 @@ const EXPIRED = [251, 290, 11601];
 const SHORTEST_LIFETIME_MS = 1000;
 /** How often plain updates may abort a change before it takes the lease, which they cannot. */
 const MOST_ABORTS = 3;
+/** For so long after that, one abort is enough. */
+const HOT_MS = 5000;
 /** Long enough for an election, and apart from `lockTimeoutMs`, which is about other writers. */
 const RETRY_FAULTS_MS = 60_000;
 
@@ -165,6 +167,9 @@ async function attempt<T>(
   }
 }
 
+/** When plain updates last drove a change of this collection to the lease. */
+const drivenOffAt = new WeakMap<Store, number>();
+
 /** Runs `work` in a transaction of the plugin's own, as often as it takes. Returns nothing if it takes the lease. */
 export async function inOwnTransaction<T>(request: LockRequest, work: (lock: Lock) => Promise<T>) {
   const { store, deadline } = request;
@@ -179,7 +184,10 @@ export async function inOwnTransaction<T>(request: LockRequest, work: (lock: Loc
     if (result.setback === 'unfinished') {
       await underLease(request, async () => {});
     } else if (result.setback === 'aborted') {
-      if (++aborts === MOST_ABORTS) return undefined;
+      const isHot = startedAt - (drivenOffAt.get(store) ?? -HOT_MS) < HOT_MS;
+      if (++aborts < MOST_ABORTS && !isHot) continue;
+      drivenOffAt.set(store, performance.now());
+      return undefined;
     } else if (result.setback === 'taken') {
       // Listing the server's sessions is dear, and most waits are short.
       if (performance.now() - startedAt > HEARTBEAT_MS / 2) await endDeadTransactions(store);

@@ -342,8 +342,8 @@ test.runIf(hasTransactions && !isSharded)('the commands of a call do not grow wi
   expect(flat(await db.tree(Node))).toHaveLength(2 * 603);
 });
 
-// What it exercises lies below Mongoose, so it runs on one version.
-test.runIf(process.env.TREE_DATA_DIR && process.env.TREE_MONGOOSE === 'mongoose')(
+// It is slow, so it meets each version and each kind of server once.
+test.runIf(process.env.TREE_DATA_DIR && hasTransactions === (process.env.TREE_MONGOOSE === 'mongoose'))(
   'syncTree takes a real tree to an edited copy, keeps ids and other fields, and then writes nothing',
   async () => {
     const lines = `${gunzipSync(readFileSync(`${process.env.TREE_DATA_DIR}/shopify-categories.jsonl.gz`))}`
