@@ -1,6 +1,6 @@
 import { beforeAll, beforeEach, describe, expect, test } from 'vitest';
 import { flat, spell } from '../support/checker.js';
-import { hasTransactions, isSharded, isStress, times, useDatabase } from '../support/harness.js';
+import { hasTransactions, isSharded, isStress, mongoose, times, useDatabase } from '../support/harness.js';
 import { seeded } from '../support/random.js';
 
 const db = useDatabase();
@@ -139,6 +139,14 @@ function randomStatement({ below, pick }) {
 const STRATEGIES = ['cascade', 'reparent', 'makeRoots', 'restrict'];
 const COUNTS = ['insertedCount', 'matchedCount', 'modifiedCount', 'upsertedCount', 'deletedCount'];
 
+/** The order in which plain Mongoose sends an unordered bulk. Older versions sort its indexes as text. */
+async function unorderedOrder(count) {
+  const Plain = await db.compile(new mongoose.Schema({ _id: Number }));
+  const inserts = times(count, (_id) => ({ insertOne: { document: { _id } } }));
+  const [{ documents }] = await db.commands(() => Plain.bulkWrite(inserts, { ordered: false }));
+  return documents.map(({ _id }) => _id);
+}
+
 test.each(times(isStress ? 24 : 4, (seed) => [seed, STRATEGIES[seed % 4]]))(
   'seed %i, onDelete %s: a bulkWrite means what its statements mean as single calls',
   async (seed, onDelete) => {
@@ -158,10 +166,13 @@ test.each(times(isStress ? 24 : 4, (seed) => [seed, STRATEGIES[seed % 4]]))(
       (await db.tree(Model)) &&
       (await db.docs(Model)).map(({ treeInfo: { stamp, ...info }, ...doc }) => ({ ...doc, info }));
 
+    const unordered = await unorderedOrder(25);
+
     for (let round = 0; round < (isStress ? 12 : 6); round++) {
       const [statements, ordered] = [times(25, () => randomStatement(random)), round % 3 === 2];
       const expected = { failures: [], ...Object.fromEntries(COUNTS.map((name) => [name, 0])) };
-      for (const [index, statement] of structuredClone(statements).entries()) {
+      const asSent = ordered ? statements : unordered.map((index) => statements[index]);
+      for (const [index, statement] of structuredClone(asSent).entries()) {
         if (ordered && expected.failures.length > 0) break;
         const result = await alone(Object.entries(statement)[0]).catch(({ code }) =>
           expected.failures.push([index, code]),

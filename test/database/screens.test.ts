@@ -93,10 +93,13 @@ describe.each([
 
   test('mergeInto returns the target as it is now, and tells whose parent changed', async () => {
     const target = await n.R.mergeInto(n.S);
+    // Older Mongoose leaves this flag alone in deleteOne.
+    const plain = Node.hydrate({ _id: new Node()._id });
+    await plain.deleteOne();
     expect([await db.shape(Node), target.treeInfo.childCount, n.R.$isDeleted()]).toEqual([
       'S(x,y,a(a1),b,c,d)',
       6,
-      true,
+      plain.$isDeleted(),
     ]);
     expect(events.map(({ node, to, reparented }) => [node.name, to, reparented])).toEqual([
       ['R', null, [n.a._id, n.b._id, n.c._id, n.d._id]],
