@@ -5,7 +5,7 @@ import { gunzipSync } from 'node:zlib';
 import { beforeAll, beforeEach, describe, expect, test } from 'vitest';
 import { nestPaths } from '../../src/index.js';
 import { flat, parse, spell } from '../support/checker.js';
-import { errorOf, hasTransactions, isSharded, times, useDatabase } from '../support/harness.js';
+import { errorOf, hasTransactions, isSharded, mongoose, times, useDatabase } from '../support/harness.js';
 
 const db = useDatabase();
 const START = 'R(a(a1),b,c,d),S(x,y)';
@@ -94,7 +94,7 @@ describe.each([
   test('mergeInto returns the target as it is now, and tells whose parent changed', async () => {
     const target = await n.R.mergeInto(n.S);
     // Older Mongoose leaves this flag alone in deleteOne.
-    const plain = Node.hydrate({ _id: new Node()._id });
+    const plain = await (await db.compile(new mongoose.Schema())).create({});
     await plain.deleteOne();
     expect([await db.shape(Node), target.treeInfo.childCount, n.R.$isDeleted()]).toEqual([
       'S(x,y,a(a1),b,c,d)',
