@@ -68,7 +68,10 @@ function actionsOn(Node, tree, { below, pick, shuffle }, onDelete, scope) {
     },
     async importTree() {
       const [top, child, parent] = [fresh(), fresh(), anyParent()];
-      await Node.importTree({ ...fields(top), children: [fields(child)] }, { parent: parent.name, scope });
+      await Node.importTree(
+        { ...fields(top), children: [fields(child)] },
+        { parent: parent.name, scope, saveEach: count % 2 === 0 },
+      );
       tree.append(top, parent);
       tree.append(child, top);
     },
@@ -230,6 +233,11 @@ function actionsOn(Node, tree, { below, pick, shuffle }, onDelete, scope) {
       expect((await call()).deletedCount).toBe(nodes.length);
       tree.remove(nodes, onDelete);
     },
+    async removeAsAsked() {
+      const [node, strategy] = [pick(tree.all), pick(['reparent', 'makeRoots'])];
+      await doc(node).deleteOne({ onDelete: strategy });
+      tree.remove([node], strategy);
+    },
     async deleteDescendants() {
       const node = pick(tree.all.filter((each) => flat([each]).length < 6));
       await doc(node).deleteDescendants();
@@ -276,5 +284,9 @@ export async function writeAtRandom(db, Node, { seed, steps, onDelete = 'cascade
       });
     }
   }
+  const above = (node) =>
+    tree.parentOf(node) === tree.top ? [] : [...above(tree.parentOf(node)), tree.parentOf(node).name];
+  const populated = await Node.find().sort('nvDivDv').populate('ancestors').lean();
+  expect(populated.map(({ ancestors }) => ancestors.map(({ name }) => name))).toEqual(tree.all.map(above));
   expect(await Node.verifyTree()).toEqual({ ok: true, checked: tree.all.length, problems: [] });
 }
