@@ -30,6 +30,8 @@ import {
 export interface ReadExtras {
   /** Applies after any sort that the caller chains on. */
   readonly sort?: Sort;
+  /** Stands in for `sort` unless the query `isSortedOrPaged`. The reader must then order the nodes itself. */
+  readonly cheaperSort?: Sort;
   /** A condition that Mongoose would not cast, or that `sanitizeFilter` would refuse. */
   readonly uncast?: () => Filter;
   /** Runs ahead of a `find` or a `findOne`, cursors included. */
@@ -46,6 +48,12 @@ export type Within = (queried: AnyModel) => Filter | undefined;
 /** Among the Mongoose options, which a clone of the query inherits. */
 export function extrasOf(query: AnyQuery): { tree?: ReadExtras } {
   return query.mongooseOptions() as Fields;
+}
+
+/** Whether the application has a say in which nodes come first, by a chained call or in middleware. */
+export function isSortedOrPaged(query: AnyQuery): boolean {
+  const { sort, skip, limit } = query.getOptions();
+  return Boolean(sort || skip || limit);
 }
 
 export function addQueryHooks(schema: Schema, settings: Settings): void {
@@ -84,7 +92,8 @@ export function interceptQueries(model: AnyModel): void {
     options(query, options) {
       delete options[POPULATES_CHILDREN];
       delete options[POPULATES_WITHIN];
-      const treeSort = extrasOf(query).tree?.sort;
+      const extras = extrasOf(query).tree;
+      const treeSort = extras?.cheaperSort && !isSortedOrPaged(query) ? extras.cheaperSort : extras?.sort;
       const isSorted = treeSort && /^find/.test(operationOf(query));
       const given = isSorted ? query.getOptions().sort : options.sort;
       if (isPlainObject(given) || isSorted) {

@@ -28,6 +28,12 @@ export function afterFinding(sort: Sort): Sort {
   return { ...sort, _id: sort._id ?? 1 };
 }
 
+/**
+ * Keeps the server from going through the whole tree as `afterFinding` does, but sorts by a path that no node has, and
+ * so at almost no cost. It lies inside `_id`, so that a projection still comes ahead of the sort.
+ */
+export const ANY_ORDER: Sort = { '_id.none': 1 };
+
 /** Marks the plugin's own operators, which `sanitizeFilter` would otherwise take for an injection. */
 export function trust(model: AnyModel, filter: Fields): Fields {
   const entries = Object.entries(filter).map(([path, condition]) => {

@@ -1,4 +1,5 @@
 /** `getTree`: fetches the nodes, and nests them in memory. */
+import { isDeepStrictEqual } from 'node:util';
 import { notBuilt } from '../errors.js';
 import { parentSortKey } from '../keys/sort-key.js';
 import { type CallOptions, readOptions } from '../model/arguments.js';
@@ -11,11 +12,13 @@ import {
   setVirtualValue,
   valueAt,
 } from '../model/internals.js';
+import { isSortedOrPaged } from '../model/queries.js';
 import { fieldOf, treeNamedBy } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
+import { compareStrings, getOrAdd } from '../store/lists.js';
 import { SORT_KEY } from '../store/place.js';
 import { type Fields, isPlainObject, isWithin, sameValue, valueKey } from '../store/values.js';
-import { afterFinding, ID_ORDER, type Read, rowsOf } from './build-query.js';
+import { ANY_ORDER, afterFinding, ID_ORDER, KEY_ORDER, type Read, rowsOf } from './build-query.js';
 import { pageLevels } from './levels.js';
 import { search } from './search.js';
 import { type Source, subtree, wholeTree } from './source.js';
@@ -58,13 +61,25 @@ function outputChildren(document: AnyDocument, childrenField: string): void {
   }
 }
 
+function sortKeyOf(node: Fields): string {
+  const sortKey = fieldOf(node, SORT_KEY);
+  if (typeof sortKey !== 'string') throw notBuilt([fieldOf(node, '_id')]);
+  return sortKey;
+}
+
+function inKeyOrder(nodes: readonly Fields[]): Fields[] {
+  return nodes
+    .map((node) => ({ node, sortKey: sortKeyOf(node) }))
+    .sort((a, b) => compareStrings(a.sortKey, b.sortKey))
+    .map(({ node }) => node);
+}
+
 /** Gives every node its children, in the order fetched, and returns the roots. */
 function nest(nodes: readonly Fields[], childrenField: string): Fields[] {
   const families = new Map<string, Fields[]>();
-  const familyOf = (sortKey: string) => families.get(sortKey) ?? (families.set(sortKey, []).get(sortKey) as Fields[]);
+  const familyOf = (sortKey: string) => getOrAdd(families, sortKey, () => []);
   for (const node of nodes) {
-    const sortKey = fieldOf(node, SORT_KEY);
-    if (typeof sortKey !== 'string') throw notBuilt([fieldOf(node, '_id')]);
+    const sortKey = sortKeyOf(node);
     familyOf(parentSortKey(sortKey)).push(node);
     if (isDocument(node)) {
       setVirtualValue(node, childrenField, familyOf(sortKey));
@@ -85,12 +100,14 @@ async function fetchNodes(source: Source, options: CallOptions): Promise<Fields[
     if (select) selectWithSortKey(query, select);
     if (populate) query.populate(populate);
     if (lean) query.lean(lean);
-    return (await query) as Fields[];
+    const nodes = (await query) as Fields[];
+    return read.cheaperSort && !isSortedOrPaged(query) ? inKeyOrder(nodes) : nodes;
   };
-  if (!levels)
-    return match
-      ? search(source, match, (filter) => fetch({ filter, sort: afterFinding(sort) }))
-      : fetch({ ...source.all, sort });
+  // No index has a node and its descendants in order, and the server sorts them far more slowly than it finds them.
+  const cheaperSort = isDeepStrictEqual(sort, KEY_ORDER) ? ANY_ORDER : undefined;
+  if (!levels && match)
+    return search(source, match, (filter) => fetch({ filter, sort: afterFinding(sort), cheaperSort }));
+  if (!levels) return fetch({ ...source.all, sort, cheaperSort: source.all.belowSelf && cheaperSort });
 
   const found =
     match && (await search(source, match, (filter) => rowsOf(source.query({ filter, sort: ID_ORDER }), ['_id'])));

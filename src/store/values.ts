@@ -31,9 +31,10 @@ export function parentOrNull(id: unknown): unknown {
 }
 
 export function getPath(fields: Fields, path: string): unknown {
-  return path.includes('.')
-    ? path.split('.').reduce<unknown>((value, part) => (value as Fields | undefined)?.[part], fields)
-    : fields[path];
+  const dot = path.indexOf('.');
+  if (dot < 0) return fields[path];
+  const inner = fields[path.slice(0, dot)];
+  return inner == null ? undefined : getPath(inner as Fields, path.slice(dot + 1));
 }
 
 /** A copy of `fields` with values set at dotted paths. The original is left as it is. */

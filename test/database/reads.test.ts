@@ -155,6 +155,23 @@ test('an empty collection', async () => {
 });
 
 describe('getTree', () => {
+  test.each([
+    [{}, 'R(b(y,z,x),c,a)'],
+    [{ sort: 'name' }, 'R(a,b(x,y,z),c)'],
+    [{ limit: 3 }, 'R(b(y))'],
+  ])('from a node is in key order, unless middleware sorts: %j', async (options, expected) => {
+    const schema = db.schema().pre('find', function () {
+      if (this.mongooseOptions().lean) this.setOptions(options);
+    });
+    const Shuffled = await db.compile(schema);
+    const { R, a, x } = await db.plant(Shuffled, 'R(a,b(x,y,z),c)');
+    for (const node of [a, x]) await node.moveTo({ index: -1 });
+    // An index of the application's finds the nodes in another order.
+    await Shuffled.collection.createIndex({ name: -1 });
+    for (const more of [{}, { match: { name: { $gte: '' } } }, { filter: { name: { $gte: '' } } }])
+      expect(spell([await R.getTree({ ...more, lean: true })])).toBe(expected);
+  });
+
   const selections = ['name', ['name'], { name: 1, _id: 0 }, '-treeInfo -parentId', '+secret', 'name treeInfo'];
   test.each([
     {},
