@@ -31,6 +31,7 @@ import { nestedMethods, nestedStatics } from './reads/nested.js';
 import { readMethods, readStatics } from './reads/relatives.js';
 import { addInsertManyHook, noteConstruction } from './seam/insert-many.js';
 import { installSeam } from './seam/seam.js';
+import { getOrAdd } from './store/lists.js';
 import { PATH } from './store/place.js';
 import type { TreeDocument } from './types/model.js';
 import type { TreeOptions } from './types/options.js';
@@ -142,8 +143,7 @@ export function treePlugin<T extends object, Names extends FieldNames = Empty>(
   statics.init = function (this: AnyModel) {
     install(this);
     const indexed = (ownInit ?? this.base.Model.init).call(this);
-    if (!ready.has(indexed)) ready.set(indexed, afterIndexes(this, indexed));
-    return ready.get(indexed) as Promise<unknown>;
+    return getOrAdd(ready, indexed, () => afterIndexes(this, indexed));
   };
 }
 

@@ -1,4 +1,5 @@
 /** The calls that make all that is under a node look like nested input. */
+
 import { AsyncResource } from 'node:async_hooks';
 import { wouldRefuse } from '../changes/change.js';
 import { submitOne } from '../changes/submit.js';
@@ -6,8 +7,7 @@ import { invalidOption } from '../errors.js';
 import { type CallOptions, readOptions } from '../model/arguments.js';
 import { withContext } from '../model/context.js';
 import type { AnyModel } from '../model/internals.js';
-import { baseModelOf } from '../model/open.js';
-import { idOf, parentIdFrom } from '../model/references.js';
+import { idOf, isPathOfAnyType, parentIdFrom } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
 import type { ArrangeOperation, Entry } from '../plan/operations.js';
 import type { Row } from '../store/place.js';
@@ -87,8 +87,7 @@ function keyFieldOf(model: AnyModel, { key, pathField }: CallOptions): string {
   if (key !== undefined && pathField !== undefined)
     throw invalidOption('syncTree() matches by key or by pathField, not by both.');
   const field = pathField ?? key ?? '_id';
-  const models = [model, ...Object.values(baseModelOf(model).discriminators ?? {})];
-  if (models.some(({ schema }) => schema.pathType(field) === 'real')) return field;
+  if (isPathOfAnyType(model, field)) return field;
   throw invalidOption(`${model.modelName} has no path "${field}" to match nodes by.`);
 }
 

@@ -6,6 +6,7 @@ import {
   type AnyDocument,
   type AnyModel,
   defaultOf,
+  markNew,
   modelOf,
   saveDocument,
   schemaOf,
@@ -15,9 +16,9 @@ import {
 import { baseModelOf } from '../model/open.js';
 import { idOf, sessionOption, treeOfDocument } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
+import { asStored } from '../store/driver.js';
 import type { Row } from '../store/place.js';
 import { type Fields, getPath, isPlainObject, omit, pick, sameValue, valueKey, withPaths } from '../store/values.js';
-import { asStored } from './editing.js';
 import { moveNow } from './placing.js';
 import { storedRow } from './stored.js';
 import { readDestination } from './targets.js';
@@ -29,9 +30,9 @@ async function copyOf(
   stored: Fields,
   transform: ((fields: Fields) => unknown) | undefined,
 ): Promise<AnyDocument> {
-  const original = asStored(model, stored);
-  const document: AnyDocument = model.hydrate(asStored(model, stored));
-  const fields = asStored(model, stored);
+  const original = asStored(model.base.mongo, stored);
+  const document: AnyDocument = model.hydrate(asStored(model.base.mongo, stored));
+  const fields = asStored(model.base.mongo, stored);
   const returned = await transform?.(fields);
   if (returned != null && !isPlainObject(returned))
     throw invalidOption('transform must return an object of fields, or nothing.');
@@ -41,7 +42,7 @@ async function copyOf(
     ...returned,
   };
 
-  document.isNew = true;
+  markNew(document);
   for (const [name, value] of Object.entries(omit(wanted, '_id')))
     if (!isDeepStrictEqual(value, original[name])) document.$set(name, value);
   if (wanted._id != null && !sameValue(wanted._id, original._id)) document.$set('_id', wanted._id);
@@ -113,7 +114,7 @@ export const copyMethods = {
         describe,
         namesOnlyFirst: true,
       });
-      const top: AnyDocument = model.hydrate(asStored(model, copy.rows[0] as Row));
+      const top: AnyDocument = model.hydrate(asStored(model.base.mongo, copy.rows[0] as Row));
       if (session) top.$session(session);
       return top;
     });

@@ -1,18 +1,13 @@
 /** Gives a stored node the fields of an input node, and keeps all that the input leaves out. */
+
 import { isDeepStrictEqual } from 'node:util';
 import type { Schema } from 'mongoose';
 import { type AnyDocument, type AnyModel, bookkeepingPaths, modelOf, toRow } from '../model/internals.js';
 import { baseModelOf } from '../model/open.js';
 import type { Entry } from '../plan/operations.js';
-import { EXACT_TYPES, type Operators } from '../store/driver.js';
+import { asStored, EXACT_TYPES, type Operators } from '../store/driver.js';
 import type { Row } from '../store/place.js';
 import { type Fields, getPath, isPlainObject, isWithin } from '../store/values.js';
-
-/** A deep copy, as the server would give it back. */
-export function asStored(model: AnyModel, fields: Fields, types?: typeof EXACT_TYPES): Fields {
-  const { BSON } = model.base.mongo;
-  return BSON.deserialize(BSON.serialize(fields), types);
-}
 
 /** Whether a path holds subdocuments: one, an array or a map of them. */
 const holdsSubdocuments = (schema: Schema, path: string) =>
@@ -45,7 +40,7 @@ function* assignments(schema: Schema, stored: Row, fields: Fields, prefix = ''):
 }
 
 export function editedDocument(model: AnyModel, stored: Row, fields: Fields): AnyDocument {
-  const document: AnyDocument = baseModelOf(model).hydrate(asStored(model, stored));
+  const document: AnyDocument = baseModelOf(model).hydrate(asStored(model.base.mongo, stored));
   const { schema } = modelOf(document);
   for (const [path, value] of assignments(schema, stored, fields))
     if (!bookkeepingPaths(schema).includes(path)) document.$set(path, value);
@@ -65,7 +60,10 @@ function agrees(value: unknown, stored: unknown, given: unknown): boolean {
 /** The update that a validated document comes to, or nothing if it is as stored. */
 export function editOf(document: AnyDocument, stored: Row, fields: Fields): Entry['edit'] {
   const model = modelOf(document);
-  const [row, exact] = [asStored(model, toRow(document)), asStored(model, toRow(document), EXACT_TYPES)];
+  const [row, exact] = [
+    asStored(model.base.mongo, toRow(document)),
+    asStored(model.base.mongo, toRow(document), EXACT_TYPES),
+  ];
   const modified = document.directModifiedPaths();
   const update: Operators = {};
   for (const path of modified.filter((each) => !modified.some((other) => other !== each && isWithin(each, other)))) {

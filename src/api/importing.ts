@@ -1,8 +1,7 @@
 import { submitOne } from '../changes/submit.js';
 import { readOptions } from '../model/arguments.js';
 import { withContext } from '../model/context.js';
-import type { AnyModel } from '../model/internals.js';
-import { saveDocument } from '../model/internals.js';
+import { type AnyModel, saveDocument } from '../model/internals.js';
 import { openStore } from '../model/open.js';
 import { parentIdFrom, sessionFor, sessionOption } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';

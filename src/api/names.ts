@@ -1,4 +1,5 @@
 /** Nodes by their names, and names and numbers of nodes. */
+
 import { invalidOption, notBuilt } from '../errors.js';
 import { positionsOf, sortKeyAt } from '../keys/sort-key.js';
 import { type CallOptions, readOptions } from '../model/arguments.js';
@@ -16,7 +17,7 @@ import {
   valueAt,
 } from '../model/internals.js';
 import { baseModelOf, layoutOf } from '../model/open.js';
-import { castField, idOf, sessionOption, treeNamedBy, treeOfDocument } from '../model/references.js';
+import { castField, idOf, isPathOfAnyType, sessionOption, treeNamedBy, treeOfDocument } from '../model/references.js';
 import { AlreadyThere } from '../plan/operations.js';
 import { buildQuery, KEY_ORDER } from '../reads/build-query.js';
 import { isUnbuilt, loadedAncestors, loadedSortKey } from '../reads/loaded.js';
@@ -27,8 +28,7 @@ import { type Fields, withPaths } from '../store/values.js';
 import { storedRow } from './stored.js';
 
 function fieldNamed(model: AnyModel, field = 'name'): string {
-  const schemas = [model, ...Object.values(baseModelOf(model).discriminators ?? {})].map(({ schema }) => schema);
-  if (schemas.some((schema) => schema.pathType(field) === 'real')) return field;
+  if (isPathOfAnyType(model, field)) return field;
   throw invalidOption(
     `${model.modelName} has no path "${field}". Pass the field that holds a node's name as { field }.`,
   );

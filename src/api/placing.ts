@@ -1,4 +1,5 @@
 /** The calls that place one node. Its move is a save, so that its middleware runs. */
+
 import { wouldRefuse } from '../changes/change.js';
 import { invalidOption, notFound, TreeError, type TreeErrorCode } from '../errors.js';
 import { parseKey } from '../keys/keys.js';
@@ -11,6 +12,7 @@ import {
   bookkeepingPaths,
   getVirtualValue,
   isDocument,
+  isNew,
   modelOf,
   saveDocument,
   schemaOf,
@@ -39,14 +41,14 @@ function request(node: AnyDocument, target: Target): void {
 async function showDestination(node: AnyDocument, { anchor, target, options }: Destination): Promise<void> {
   const model = modelOf(node);
   const { parentField } = settingsOf(model);
-  const needsRow = anchor && (anchor.role === 'target' || (node.isNew && inheritedFields(node).length > 0));
+  const needsRow = anchor && (anchor.role === 'target' || (isNew(node) && inheritedFields(node).length > 0));
   const row = needsRow
     ? await storedRow(model, anchor.given, sessionOption(options, node), anchor.role, node)
     : undefined;
   const parentId = 'parentId' in target ? target.parentId : row && (row[parentField] ?? null);
   const shown = storedValue(node, parentField);
   if (parentId !== undefined && (shown === undefined || !sameValue(parentId, shown))) node.$set(parentField, parentId);
-  if (row && node.isNew) inheritScope(node, row);
+  if (row && isNew(node)) inheritScope(node, row);
 }
 
 /** Returns what takes back all that a move does to a document, the update time that its save sets included. */
@@ -102,7 +104,7 @@ const REFUSALS: TreeErrorCode[] = [
 async function operationFor(node: AnyDocument, { target, anchor, options }: Destination): Promise<Operation> {
   const model = modelOf(node);
   const [layout, row] = [layoutOf(model), toRow(node)];
-  if (node.isNew) {
+  if (isNew(node)) {
     const there = anchor && (await storedRow(model, anchor.given, sessionOption(options, node), anchor.role));
     const scope = there ? inheritedFields(node).map((field) => [field, getPath(there, field)]) : [];
     return { kind: 'insert', rows: [withPaths(row, Object.fromEntries(scope))], options: {}, target };

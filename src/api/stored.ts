@@ -1,9 +1,10 @@
 /** Looks up the nodes that a call names. */
+
 import { lookUp } from '../changes/look-up.js';
 import { notFound, TreeError } from '../errors.js';
 import type { CallOptions } from '../model/arguments.js';
 import { showPlace } from '../model/document-state.js';
-import { type AnyDocument, type AnyModel, isDocument, modelOf } from '../model/internals.js';
+import { type AnyDocument, type AnyModel, isDocument, isNew, modelOf } from '../model/internals.js';
 import { baseModelOf, layoutOf, openStore } from '../model/open.js';
 import { idOf, parentIdFrom, sessionFor, treeNamedBy, treeOfDocument } from '../model/references.js';
 import { hiddenAmong } from '../model/visible.js';
@@ -12,7 +13,7 @@ import { valueKey } from '../store/values.js';
 
 type Role = 'node' | 'parent' | 'target';
 
-const loadedTreeOf = (node: unknown) => (isDocument(node) && !node.isNew ? treeOfDocument(node) : undefined);
+const loadedTreeOf = (node: unknown) => (isDocument(node) && !isNew(node) ? treeOfDocument(node) : undefined);
 
 /**
  * The fields that place a node, as they are stored now. `near` is its likely tree, or a document in that. A node in a

@@ -1,6 +1,5 @@
 import { invalidOption } from '../errors.js';
-import type { CallOptions } from '../model/arguments.js';
-import { type CallOption, parseSort, readOptions } from '../model/arguments.js';
+import { type CallOption, type CallOptions, parseSort, readOptions } from '../model/arguments.js';
 import type { AnyModel } from '../model/internals.js';
 import { idOf, parentIdFrom } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';

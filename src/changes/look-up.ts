@@ -1,9 +1,11 @@
 /** Reads without the lock, to learn which trees to lock. Look-ups that start together share their queries. */
+
 import { equalityOf, treeInFilter } from '../plan/filters.js';
 import type { Operation } from '../plan/operations.js';
 import { canShare } from '../plan/plan.js';
 import { Slice } from '../plan/slice.js';
 import type { Session } from '../store/driver.js';
+import { getOrAdd } from '../store/lists.js';
 import type { Tree } from '../store/place.js';
 import { Reader } from '../store/reader.js';
 import type { Store } from '../store/store.js';
@@ -37,16 +39,14 @@ const gathering = new WeakMap<Store, { all: Wanted[]; slice: Promise<Slice> }>()
 export function lookUp(store: Store, session: Session | undefined, wanted: Wanted): Promise<Slice> {
   const isAlone = session || wanted.operations.some((each) => 'filter' in each && !canShare(store.layout, each));
   if (isAlone) return read(store, session, [wanted]);
-  let next = gathering.get(store);
-  if (!next) {
+  const next = getOrAdd(gathering, store, () => {
     const all: Wanted[] = [];
     const slice = new Promise(setImmediate).then(() => {
       gathering.delete(store);
       return read(store, undefined, all);
     });
-    next = { all, slice };
-    gathering.set(store, next);
-  }
+    return { all, slice };
+  });
   next.all.push(wanted);
   return next.slice;
 }

@@ -1,4 +1,5 @@
 /** Operations that wait for the same trees, from one call or from many, become one batch. */
+
 import { isBusy } from '../errors.js';
 import { enclosingCallbacks } from '../lock/callbacks.js';
 import type { Deadline } from '../lock/deadline.js';
@@ -7,6 +8,7 @@ import { inTurn, type WithLock } from '../lock/lock.js';
 import type { Lock } from '../lock/types.js';
 import type { Operation } from '../plan/operations.js';
 import { recover } from '../repair/recover.js';
+import { getOrAdd } from '../store/lists.js';
 import type { Tree } from '../store/place.js';
 import { isRefusal, isWriteError } from '../store/server-errors.js';
 import type { Store } from '../store/store.js';
@@ -166,8 +168,7 @@ const openBatches = new WeakMap<Store, Map<string, Batch>>();
 
 /** Ends early, with operations unsettled, if the next one turns out to be about other trees. */
 export function enqueue(job: Job, trees: readonly Tree[]): Promise<void> {
-  const open = openBatches.get(job.context.store) ?? new Map<string, Batch>();
-  openBatches.set(job.context.store, open);
+  const open = getOrAdd(openBatches, job.context.store, () => new Map());
   const [key, terms] = [trees.map((tree) => tree.key).join(), termsOf(job)];
   const last = open.get(key);
   if (last?.takes(job, terms)) return last.join(job);

@@ -15,7 +15,7 @@ export interface Streams {
 const CHUNK_LENGTH = 2 ** 16;
 
 /** Any text may quote a URI: an error of the driver's, or of a mistyped option. */
-export function withoutPasswords(text: string): string {
+function withoutPasswords(text: string): string {
   return text.replace(/(mongo[\w+]*:\/*[^:/\s]*:).*@/gi, '$1****@').replace(/(password=)[^&\s]*/gi, '$1****');
 }
 

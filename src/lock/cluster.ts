@@ -1,7 +1,7 @@
 /** On a sharded cluster, holding a tree's record says nothing of what another shard shows of its nodes. */
-import type { Session } from '../store/driver.js';
-import { anyOf } from '../store/driver.js';
-import { chunks } from '../store/lists.js';
+
+import { anyOf, type Session } from '../store/driver.js';
+import { chunks, getOrAdd } from '../store/lists.js';
 import { SORT_KEY, STAMP, type Tree } from '../store/place.js';
 import { RANGES_PER_QUERY, Reader } from '../store/reader.js';
 import type { Store } from '../store/store.js';
@@ -65,9 +65,8 @@ export function readConcernFor({ topology }: Store, trees: readonly Tree[]): 'lo
 
 export function markFresh(store: Store, session: Session, trees: readonly Tree[]): void {
   if (store.topology !== 'sharded cluster') return;
-  const fresh = freshIn.get(transactionOf(session)) ?? new Set();
+  const fresh = getOrAdd(freshIn, transactionOf(session), () => new Set());
   for (const tree of trees) fresh.add(nameOf(store, tree));
-  freshIn.set(transactionOf(session), fresh);
 }
 
 /**

@@ -4,8 +4,10 @@
  * The plugin's own transactions run in sessions whose ids begin with a fixed prefix, and a live one sends a command
  * at least every second. So one with that prefix that has done nothing for several seconds has lost its process.
  */
+
 import type { mongo } from 'mongoose';
 import { PLAIN_TYPES, type Session } from '../store/driver.js';
+import { getOrAdd, groupBy } from '../store/lists.js';
 import { serverCode } from '../store/server-errors.js';
 import type { Store } from '../store/store.js';
 
@@ -58,11 +60,7 @@ interface Watch {
 const watches = new WeakMap<mongo.MongoClient, Watch>();
 
 async function look(store: Store, watch: Watch): Promise<void> {
-  const sessions = new Map<string, Activity[]>();
-  for (const each of await markedTransactions(store)) {
-    const key = each.lsid.id.toString('hex');
-    sessions.set(key, [...(sessions.get(key) ?? []), each]);
-  }
+  const sessions = groupBy(await markedTransactions(store), ({ lsid }) => lsid.id.toString('hex'));
   const [now, earlier, dead] = [performance.now(), watch.seen, [] as object[]];
   watch.seen = new Map();
   for (const [key, parts] of sessions) {
@@ -79,8 +77,7 @@ async function look(store: Store, watch: Watch): Promise<void> {
 /** For a writer that has found its tree taken. It looks at most once a second, however many are waiting. */
 export async function endDeadTransactions(store: Store): Promise<void> {
   if (store.topology === 'standalone') return;
-  const watch = watches.get(store.client) ?? { lookedAt: performance.now(), seen: new Map() };
-  watches.set(store.client, watch);
+  const watch = getOrAdd(watches, store.client, () => ({ lookedAt: performance.now(), seen: new Map() }));
   if (performance.now() - watch.lookedAt < HEARTBEAT_MS * 0.9) return;
   watch.lookedAt = performance.now();
   const leaveItToTheServer = () => {};

@@ -1,39 +1,26 @@
 /** The lock without a transaction: a renewed lease, and a note that lets a successor finish the job. */
+
 import { randomUUID } from 'node:crypto';
 import { TreeError } from '../errors.js';
 import type { Filter, Session, Update, WriteOptions } from '../store/driver.js';
 import { compareStrings } from '../store/lists.js';
 import type { Tree } from '../store/place.js';
 import { isRefusal, MAX_TIME_EXPIRED, serverCode } from '../store/server-errors.js';
-import type { Store } from '../store/store.js';
+import { ClaimedTrees } from './claimed.js';
 import { withFreshReads } from './cluster.js';
 import { endDeadTransactions, HEARTBEAT_MS } from './dead-writers.js';
 import { Deadline } from './deadline.js';
 import { createNote, deletePages, readIntent } from './note.js';
-import {
-  claim,
-  durably,
-  highestStamp,
-  LEASE_END,
-  LEASE_MS,
-  type Note,
-  readRecords,
-  type TreeRecord,
-  withKeys,
-} from './record.js';
+import { claim, durably, LEASE_END, LEASE_MS, type Note, readRecords, type TreeRecord, withKeys } from './record.js';
 import { Conflict, type Intent, type Lock, type LockRequest } from './types.js';
 
 const REMEMBERED_UNDOS = 50;
 const CLAIM_MS_PER_TREE = 5;
 
-class Lease implements Lock {
+class Lease extends ClaimedTrees implements Lock {
   readonly kind = 'lease';
-  readonly store: Store;
-  readonly trees: readonly Tree[];
   readonly writeOptions: WriteOptions;
-  previousStamp: number | undefined;
   private readonly owner = randomUUID();
-  private reservedStamp: number | undefined;
   private renewedAt = 0;
   private renewal: NodeJS.Timeout | undefined;
   /** The note of a change that needs nothing more. It goes with the next note or the release, to save a command. */
@@ -44,7 +31,7 @@ class Lease implements Lock {
     private readonly keys: readonly string[],
     readonly session: Session | undefined,
   ) {
-    ({ store: this.store, trees: this.trees } = request);
+    super(request);
     this.writeOptions = { session, ...durably(this.store, request.writeConcern) };
   }
 
@@ -89,7 +76,7 @@ class Lease implements Lock {
       if (!records) continue;
       const blocked = records.findIndex((record) => record.owner !== this.owner);
       if (blocked < 0 && records.length === this.keys.length) {
-        [this.reservedStamp, this.previousStamp] = [highestStamp(records), records[0]?.previousStamp];
+        this.reserveStamp(records);
         this.renewedAt = sentAt;
         // A renewal that fails shows in the next check.
         this.renewal ??= setInterval(() => this.renew().catch(() => {}), HEARTBEAT_MS).unref();
@@ -143,20 +130,10 @@ class Lease implements Lock {
     if (performance.now() - this.renewedAt > LEASE_MS / 2 && !(await this.renew())) throw new Conflict();
   }
 
-  async nextStamp(): Promise<number> {
-    const reserved = this.reservedStamp;
-    this.reservedStamp = undefined;
-    if (reserved !== undefined) return reserved;
+  protected async claimAgain(): Promise<TreeRecord[]> {
     // A claim alone would also succeed after others have had the trees in between.
     if (!(await this.renew())) throw new Conflict();
-    return highestStamp(
-      await claim(this.store, this.keys, this.owner, { ...durably(this.store), maxTimeMS: LEASE_MS }),
-    );
-  }
-
-  forgetStamp(): void {
-    this.reservedStamp = undefined;
-    this.previousStamp = undefined;
+    return claim(this.store, this.keys, this.owner, { ...durably(this.store), maxTimeMS: LEASE_MS });
   }
 
   keepAlive<T>(code: () => Promise<T>): Promise<T> {

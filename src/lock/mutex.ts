@@ -1,3 +1,4 @@
+import { getOrAdd } from '../store/lists.js';
 import type { Deadline } from './deadline.js';
 
 /** First come, first served, per key. A key takes memory only while someone has it. */
@@ -48,7 +49,5 @@ const mutexes = new WeakMap<object, Mutex>();
 
 /** The mutex of a client, a session or a running callback. */
 export function mutexOf(owner: object): Mutex {
-  const mutex = mutexes.get(owner) ?? new Mutex();
-  mutexes.set(owner, mutex);
-  return mutex;
+  return getOrAdd(mutexes, owner, () => new Mutex());
 }

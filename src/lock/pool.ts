@@ -2,7 +2,9 @@
  * Keeps one pooled connection free for transactions. A plain update of a row that a transaction has written waits on
  * the server with its connection. If such updates had them all, the transaction could neither commit nor be ended.
  */
+
 import type { mongo } from 'mongoose';
+import { getOrAdd } from '../store/lists.js';
 import type { Deadline } from './deadline.js';
 import { waitAmong } from './mutex.js';
 
@@ -31,9 +33,7 @@ const slotsByClient = new WeakMap<mongo.MongoClient, Slots>();
 
 function slotsOf(client: mongo.MongoClient): Slots {
   const size = client.options.maxPoolSize || Number.POSITIVE_INFINITY;
-  const slots = slotsByClient.get(client) ?? new Slots(Math.max(1, size - 1));
-  slotsByClient.set(client, slots);
-  return slots;
+  return getOrAdd(slotsByClient, client, () => new Slots(Math.max(1, size - 1)));
 }
 
 /** Runs a command that may come to wait for a transaction. */

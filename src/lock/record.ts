@@ -89,10 +89,6 @@ export async function claimIfIdle(store: Store, key: string, owner: string, sess
   return value && [{ ...value, owner, previousStamp: value.stamp, stamp: value.stamp + STAMPS_PER_CHANGE }];
 }
 
-export function highestStamp(records: readonly TreeRecord[]): number {
-  return records.reduce((highest, record) => Math.max(highest, record.stamp), 0);
-}
-
 /** The caller's write concern or the connection's, but never `w: 0`, as the plugin needs the answer. */
 export function acknowledged(store: Store, wanted?: mongo.WriteConcernSettings): WriteOptions {
   const writeConcern = wanted ?? store.client.writeConcern;

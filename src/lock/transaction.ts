@@ -1,23 +1,15 @@
 /** The lock on a replica set: a transaction whose first write is the tree's record. */
+
 import { randomUUID } from 'node:crypto';
 import { PLAIN_TYPES, type Session, type WriteOptions } from '../store/driver.js';
-import type { Tree } from '../store/place.js';
 import { hasLabel, serverCode, WRITE_CONFLICT } from '../store/server-errors.js';
 import type { Store } from '../store/store.js';
+import { ClaimedTrees } from './claimed.js';
 import { markFresh, readConcernFor, snapshotCheck } from './cluster.js';
 import { endDeadTransactions, HEARTBEAT_MS, inMarkedSession } from './dead-writers.js';
 import { underLease } from './lease.js';
 import { aloneInPoolOfOne } from './pool.js';
-import {
-  acknowledged,
-  claim,
-  claimIfIdle,
-  highestStamp,
-  passOnCausality,
-  readRecords,
-  type TreeRecord,
-  withKeys,
-} from './record.js';
+import { acknowledged, claim, claimIfIdle, passOnCausality, readRecords, type TreeRecord, withKeys } from './record.js';
 import { Conflict, type Intent, type Lock, type LockRequest } from './types.js';
 
 const TRANSIENT = 'TransientTransactionError';
@@ -37,16 +29,12 @@ const RETRY_FAULTS_MS = 60_000;
 /** What came of asking for the records. A dead lease holder's unfinished change must be settled outside. */
 type Claim = 'ours' | 'taken' | 'unfinished';
 
-class Transaction implements Lock {
-  readonly store: Store;
-  readonly trees: readonly Tree[];
+class Transaction extends ClaimedTrees implements Lock {
   readonly writeOptions: WriteOptions;
-  previousStamp: number | undefined;
   hasWritten = false;
   isDiscarded = false;
   records: readonly TreeRecord[] = [];
   private readonly keys: string[];
-  private reservedStamp: number | undefined;
 
   constructor(
     readonly kind: 'own transaction' | 'joined transaction',
@@ -54,7 +42,7 @@ class Transaction implements Lock {
     readonly session: Session,
     readonly afterCommit: Lock['afterCommit'],
   ) {
-    ({ store: this.store, trees: this.trees } = request);
+    super(request);
     this.keys = this.trees.map((tree) => tree.key);
     this.writeOptions = { ...PLAIN_TYPES, session, readPreference: 'primary' };
   }
@@ -66,20 +54,13 @@ class Transaction implements Lock {
     const records = idle || (await claim(store, keys, owner, this.writeOptions));
     if (records.some((record) => record.owner !== owner)) return 'taken';
     this.records = records;
-    [this.reservedStamp, this.previousStamp] = [highestStamp(records), records[0]?.previousStamp];
+    this.reserveStamp(records);
     return records.some((record) => record.note) ? 'unfinished' : 'ours';
   }
 
-  async nextStamp(): Promise<number> {
-    if (this.reservedStamp === undefined) await this.acquire();
-    const stamp = this.reservedStamp as number;
-    this.reservedStamp = undefined;
-    return stamp;
-  }
-
-  forgetStamp(): void {
-    this.reservedStamp = undefined;
-    this.previousStamp = undefined;
+  protected async claimAgain(): Promise<readonly TreeRecord[]> {
+    await this.acquire();
+    return this.records;
   }
 
   async check(): Promise<void> {

@@ -1,6 +1,8 @@
 /** The side channel between a document and its write: what it asks for on the way down, its place on the way back. */
+
 import type { Target } from '../plan/operations.js';
 import type { Filter, Session } from '../store/driver.js';
+import { getOrAdd } from '../store/lists.js';
 import { PATH, type Row } from '../store/place.js';
 import { type Fields, getPath, sameValue } from '../store/values.js';
 import {
@@ -45,9 +47,7 @@ export interface DocumentState {
 const states = new WeakMap<AnyDocument, DocumentState>();
 
 export function stateOf(document: AnyDocument): DocumentState {
-  const state = states.get(document) ?? {};
-  states.set(document, state);
-  return state;
+  return getOrAdd(states, document, () => ({}));
 }
 
 export function peekState(document: AnyDocument): DocumentState | undefined {

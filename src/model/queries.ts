@@ -56,6 +56,15 @@ export function isSortedOrPaged(query: AnyQuery): boolean {
   return Boolean(sort || skip || limit);
 }
 
+/** Marks the plugin's own operators, which `sanitizeFilter` would otherwise take for an injection. */
+export function trust(model: AnyModel, filter: Fields): Fields {
+  const entries = Object.entries(filter).map(([path, condition]) => {
+    if (path === '$or' || path === '$and') return [path, (condition as Fields[]).map((part) => trust(model, part))];
+    return [path, isPlainObject(condition) ? model.base.trusted({ ...condition }) : condition];
+  });
+  return Object.fromEntries(entries);
+}
+
 export function addQueryHooks(schema: Schema, settings: Settings): void {
   const prepare = function (this: AnyQuery) {
     return extrasOf(this).tree?.prepare?.(this);

@@ -1,4 +1,5 @@
 /** Reads the nodes, scopes and sessions that callers name. */
+import type { Schema } from 'mongoose';
 import { invalidOption } from '../errors.js';
 import type { Session } from '../store/driver.js';
 import type { Tree } from '../store/place.js';
@@ -16,7 +17,7 @@ import {
   modelOf,
   storedValue,
 } from './internals.js';
-import { layoutOf } from './open.js';
+import { baseModelOf, layoutOf } from './open.js';
 import { settingsOf } from './settings.js';
 
 /** Whether a value is a node, hydrated or lean, and not just its id. */
@@ -29,12 +30,21 @@ export function fieldOf(node: AnyDocument | Fields, path: string): unknown {
   return isDocument(node) ? storedValue(node, path) : getPath(node, path);
 }
 
+export function withDiscriminators(model: AnyModel): Schema[] {
+  return [model, ...Object.values(model.discriminators ?? {})].map(({ schema }) => schema);
+}
+
+/** Whether some type of node in the model's collection stores this path. */
+export function isPathOfAnyType(model: AnyModel, path: string): boolean {
+  return [model.schema, ...withDiscriminators(baseModelOf(model))].some((schema) => schema.pathType(path) === 'real');
+}
+
 export function castField(model: AnyModel, path: string, value: unknown, what: string): unknown {
   const type =
     model.schema.path(path) ??
-    Object.values(model.discriminators ?? {})
-      .find((child) => child.schema.path(path))
-      ?.schema.path(path);
+    withDiscriminators(model)
+      .find((schema) => schema.path(path))
+      ?.path(path);
   if (!isPlainValue(value)) throw invalidOption(`${what} must be a plain value, such as a string.`);
   try {
     return type ? castValue(type, value) : value;

@@ -8,8 +8,6 @@ import { addLinks, refFor } from './links.js';
 import { fieldOf } from './references.js';
 import type { Settings } from './settings.js';
 
-export { siblingOrder } from './translate.js';
-
 const isStored = (schema: Schema, path: string) => ['real', 'nested'].includes(schema.pathType(path));
 
 /** Asked again when a model is compiled, as options and paths may be added after the plugin. */

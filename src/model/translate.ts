@@ -1,7 +1,9 @@
 /** Rewrites the names that stand for others: `parent` for the parent field, and `nvDivDv` for the exact order. */
+
 import { invalidOption } from '../errors.js';
 import type { Filter, Update } from '../store/driver.js';
 import { SORT_KEY } from '../store/place.js';
+import { pathsChangedBy } from '../store/stages.js';
 import { type Fields, isPlainObject, isWithin, omit, overlaps, parentOrNull, type Sort } from '../store/values.js';
 import { fieldOf, isNode } from './references.js';
 import type { Settings } from './settings.js';
@@ -123,20 +125,6 @@ export function translateSort({ scope, parentField }: Settings, sort: Sort): Sor
 export function siblingOrder(settings: Settings): Sort {
   const order = translateSort(settings, settings.order ?? {});
   return { ...order, [SORT_KEY]: order[SORT_KEY] ?? 1 };
-}
-
-const KEEPS_DOCUMENTS = ['$match', '$sort', '$limit', '$skip', '$sample', '$search', '$vectorSearch', '$geoNear'];
-
-/** The paths that a stage changes, or undefined if it builds new documents. */
-function pathsChangedBy(stage: Fields): unknown[] | undefined {
-  const [name = '', given] = Object.entries(stage)[0] ?? [];
-  const body: Fields = Object(given);
-  if (KEEPS_DOCUMENTS.includes(name)) return [];
-  if (name === '$lookup' || name === '$graphLookup') return [body.as];
-  if (name === '$unwind') return [`${body.path ?? given}`.slice(1), body.includeArrayIndex ?? []].flat();
-  if (name === '$unset') return [given].flat();
-  const isExclusion = name === '$project' && Object.values(body).every((flag) => flag === 0 || flag === false);
-  return isExclusion || name === '$set' || name === '$addFields' ? Object.keys(body) : undefined;
 }
 
 /** Whether documents still have their own keys and scope after a stage. */

@@ -1,21 +1,21 @@
 /** Which stored nodes the application can see. Its query middleware may hide another tenant's, or deleted ones. */
+
 import { notFound, TreeError } from '../errors.js';
 import { chunks } from '../store/lists.js';
 import type { Row } from '../store/place.js';
 import { IDS_PER_QUERY, Reader } from '../store/reader.js';
-import { type Fields, isPlainObject, valueKey } from '../store/values.js';
+import { valueKey } from '../store/values.js';
 import type { CallOptions } from './arguments.js';
 import type { AnyModel } from './internals.js';
 import { baseModelOf, layoutOf, openStore } from './open.js';
+import { trust } from './queries.js';
 
 /** The keys of the ids that the model's own `find` returns of these rows. */
 async function visibleKeys(model: AnyModel, rows: readonly Row[], { session }: CallOptions): Promise<Set<string>> {
   const layout = layoutOf(model);
-  const trusted = (condition: unknown) => (isPlainObject(condition) ? model.base.trusted({ ...condition }) : condition);
-  const conditions = Object.entries(layout.inAnyOf(layout.treesOf(rows)));
-  const scope = Object.fromEntries(conditions.map(([field, condition]) => [field, trusted(condition)]));
+  const scope = layout.inAnyOf(layout.treesOf(rows));
   // The scope stands where a hook looks for it, and again where a hook cannot replace it.
-  const filter: Fields = { ...scope, $and: [{ ...scope, _id: trusted({ $in: rows.map((row) => row._id) }) }] };
+  const filter = trust(model, { ...scope, $and: [{ ...scope, _id: { $in: rows.map((row) => row._id) } }] });
   const options = { limit: rows.length, batchSize: rows.length + 1, ...(session !== undefined && { session }) };
   const found = await model.find(filter, { _id: 1 }, options).read('primary').lean();
   return new Set(found.map(({ _id }) => valueKey(_id)));

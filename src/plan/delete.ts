@@ -64,8 +64,8 @@ function keepChildren(draft: Draft, nodes: DraftNode[], operation: DeleteOperati
     if (!deleted.has(node)) return [node];
     return node.childCount === 0 ? [] : namedChildren(draft, node).flatMap(heirsOf);
   };
-  const bereaving = nodes.filter((node) => !deleted.has(node.parent as DraftNode) && heirsOf(node).length > 0);
-  const heirs = bereaving.flatMap(heirsOf);
+  const withHeirs = nodes.filter((node) => !deleted.has(node.parent as DraftNode) && heirsOf(node).length > 0);
+  const heirs = withHeirs.flatMap(heirsOf);
   const oldParents = new Map(heirs.map((heir) => [heir, heir.parent as DraftNode]));
   if (onDelete === 'restrict' && heirs[0]) {
     const id = heirs[0].parent?.id;
@@ -79,7 +79,7 @@ function keepChildren(draft: Draft, nodes: DraftNode[], operation: DeleteOperati
       draft.assertWithinLimits(place(draft, subjectOf(node), target));
     }
   } else {
-    const parents = [...new Set(bereaving.map((node) => node.parent as DraftNode))];
+    const parents = [...new Set(withHeirs.map((node) => node.parent as DraftNode))];
     const families = parents.map((parent) => [parent, namedChildren(draft, parent).flatMap(heirsOf)] as const);
     for (const [parent, children] of families) draft.setChildren(parent, children);
   }

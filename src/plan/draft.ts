@@ -1,8 +1,10 @@
 /** The slice as a tree in memory, which operations change one after another. */
+
 import { notBuilt, notFound } from '../errors.js';
 import { lastPosition } from '../keys/sort-key.js';
 import type { Operators } from '../store/driver.js';
 import type { Layout } from '../store/layout.js';
+import { firstPassing, getOrAdd } from '../store/lists.js';
 import { assertWithinLimits, childOf, idAt, type Place, parentOf, type Row, type Tree, topOf } from '../store/place.js';
 import { valueKey } from '../store/values.js';
 import { assignPositions } from './positions.js';
@@ -133,9 +135,7 @@ export class Draft {
   }
 
   top(tree: Tree): DraftNode {
-    const top = this.tops.get(tree.key) ?? new DraftNode(null, undefined, topOf(tree));
-    this.tops.set(tree.key, top);
-    return top;
+    return getOrAdd(this.tops, tree.key, () => new DraftNode(null, undefined, topOf(tree)));
   }
 
   find(id: unknown): DraftNode | undefined {
@@ -200,13 +200,7 @@ export class Draft {
 
   /** The index of the first child at or after a position. */
   indexAt(children: readonly Child[], position: bigint): number {
-    let [low, high] = [0, children.length];
-    while (low < high) {
-      const middle = (low + high) >> 1;
-      if ((children[middle] as Child).position < position) low = middle + 1;
-      else high = middle;
-    }
-    return low;
+    return firstPassing(children, (child) => child.position >= position);
   }
 
   create(row: Row): DraftNode {

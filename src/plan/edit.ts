@@ -1,8 +1,10 @@
 /** Reads what an update or a replacement does to the fields that place a node. */
+
 import { unsupportedWrite } from '../errors.js';
 import type { Filter, Operators, Pipeline, Update } from '../store/driver.js';
 import type { Layout } from '../store/layout.js';
 import type { Row, Tree } from '../store/place.js';
+import { pathsChangedBy } from '../store/stages.js';
 import {
   type Fields,
   getPath,
@@ -82,13 +84,10 @@ export function readUpdate(layout: Layout, given: Update): Edit {
   };
 }
 
-/** The paths that a stage writes. A stage that builds a new document may drop anything. */
+/** A stage that builds a new document may drop anything. */
 function pathsOfStage(name: string, body: unknown): string[] {
-  if (name === '$unset') return [body].flat() as string[];
-  const isExclusion =
-    name === '$project' && Object.values(body as Fields).every((flag) => flag === 0 || flag === false);
-  if (name !== '$set' && name !== '$addFields' && !isExclusion) refuse(`A pipeline update with ${name}`);
-  return Object.keys(body as Fields);
+  const paths = ['$set', '$addFields', '$unset', '$project'].includes(name) && pathsChangedBy({ [name]: body });
+  return (paths || refuse(`A pipeline update with ${name}`)) as string[];
 }
 
 function readPipeline(layout: Layout, given: Pipeline): Edit {

@@ -1,3 +1,5 @@
+import { firstPassing } from '../store/lists.js';
+
 /**
  * Rising positions for a list of children, keeping as many of their current ones as possible. A newcomer has none.
  *
@@ -14,13 +16,8 @@ export function assignPositions(current: readonly (bigint | undefined)[]): bigin
   for (const [index, position] of current.entries()) {
     const gaps = (position ?? 0n) - BigInt(index + 1);
     if (gaps < 0n) continue;
-    let [low, high] = [0, bestOfLength.length];
-    while (low < high) {
-      const middle = (low + high) >> 1;
-      if ((bestOfLength[middle] as Run).gaps <= gaps) low = middle + 1;
-      else high = middle;
-    }
-    bestOfLength[low] = { index, gaps, before: bestOfLength[low - 1] };
+    const length = firstPassing(bestOfLength, (run) => run.gaps > gaps);
+    bestOfLength[length] = { index, gaps, before: bestOfLength[length - 1] };
   }
 
   const staying = new Set<number>();

@@ -2,7 +2,9 @@
  * The part of the stored trees that a plan knows. Asking for more gives no answer yet, and notes a want; the plan goes
  * on with a guess, so that one pass finds the wants of all its operations, and is made again once they are loaded.
  */
+
 import type { Filter, Pipeline, ReadOptions } from '../store/driver.js';
+import { getOrAdd } from '../store/lists.js';
 import { type Place, placeKey, type Row, type Tree } from '../store/place.js';
 import { valueKey } from '../store/values.js';
 import type { Operation } from './operations.js';
@@ -65,9 +67,7 @@ export class Slice {
   }
 
   familyOf(parent: Place): KnownChildren {
-    const known = this.families.get(placeKey(parent)) ?? new KnownChildren();
-    this.families.set(placeKey(parent), known);
-    return known;
+    return getOrAdd(this.families, placeKey(parent), () => new KnownChildren());
   }
 
   row(id: unknown): Row | undefined {

@@ -1,9 +1,10 @@
 /** Builds the Mongoose queries that the reads send. They go through the model, so its hooks and helpers apply. */
+
 import { notBuilt } from '../errors.js';
 import type { CallOptions } from '../model/arguments.js';
 import type { AnyModel, AnyQuery } from '../model/internals.js';
 import { baseModelOf, layoutOf } from '../model/open.js';
-import { extrasOf, type ReadExtras } from '../model/queries.js';
+import { extrasOf, type ReadExtras, trust } from '../model/queries.js';
 import { fieldOf, isNode } from '../model/references.js';
 import { type Row, SORT_KEY, type Tree } from '../store/place.js';
 import { type Fields, isPlainObject, type Sort, valueKey } from '../store/values.js';
@@ -33,15 +34,6 @@ export function afterFinding(sort: Sort): Sort {
  * so at almost no cost. It lies inside `_id`, so that a projection still comes ahead of the sort.
  */
 export const ANY_ORDER: Sort = { '_id.none': 1 };
-
-/** Marks the plugin's own operators, which `sanitizeFilter` would otherwise take for an injection. */
-export function trust(model: AnyModel, filter: Fields): Fields {
-  const entries = Object.entries(filter).map(([path, condition]) => {
-    if (path === '$or' || path === '$and') return [path, (condition as Fields[]).map((part) => trust(model, part))];
-    return [path, isPlainObject(condition) ? model.base.trusted({ ...condition }) : condition];
-  });
-  return Object.fromEntries(entries);
-}
 
 export function buildQuery(
   model: AnyModel,

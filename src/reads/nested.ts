@@ -1,4 +1,5 @@
 /** `getTree`: fetches the nodes, and nests them in memory. */
+
 import { isDeepStrictEqual } from 'node:util';
 import { notBuilt } from '../errors.js';
 import { parentSortKey } from '../keys/sort-key.js';
@@ -8,6 +9,7 @@ import {
   type AnyModel,
   type AnyQuery,
   isDocument,
+  isNew,
   modelOf,
   setVirtualValue,
   valueAt,
@@ -131,7 +133,7 @@ export const nestedMethods = {
   async getTree(this: AnyDocument, given?: unknown) {
     const options = readOptions('getTree', given, ...OPTIONS);
     const { childrenField } = settingsOf(modelOf(this));
-    if (this.isNew) {
+    if (isNew(this)) {
       if (options.lean) return { ...this.toObject(), [childrenField]: [] };
       setVirtualValue(this, childrenField, []);
       outputChildren(this, childrenField);

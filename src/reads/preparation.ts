@@ -2,7 +2,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { type AnyModel, type AnyQuery, filterOf } from '../model/internals.js';
 import { layoutOf, openStore } from '../model/open.js';
-import { extrasOf, type ReadExtras } from '../model/queries.js';
+import { extrasOf, type ReadExtras, trust } from '../model/queries.js';
 import { sessionFor } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
 import { translateSort } from '../model/translate.js';
@@ -10,7 +10,7 @@ import type { Filter } from '../store/driver.js';
 import { DEPTH, type Row, SORT_KEY, type Tree } from '../store/place.js';
 import { RANGES_PER_QUERY, Reader } from '../store/reader.js';
 import { type Fields, isPlainObject, omit, type Sort } from '../store/values.js';
-import { KEY_ORDER, type Read, trust, visibleRows } from './build-query.js';
+import { KEY_ORDER, type Read, visibleRows } from './build-query.js';
 
 /** The options that a look-up takes over from the query that it serves: its session, and whatever middleware reads. */
 export function sharedOptions(query: AnyQuery): Fields {

@@ -1,11 +1,12 @@
 /** The reads that return a query. */
+
 import { notFound } from '../errors.js';
 import { type CallOptions, readOptions } from '../model/arguments.js';
-import { type AnyDocument, type AnyModel, type AnyQuery, isDocument, modelOf } from '../model/internals.js';
+import { type AnyDocument, type AnyModel, type AnyQuery, isDocument, isNew, modelOf } from '../model/internals.js';
 import { baseModelOf, layoutOf, openStore } from '../model/open.js';
 import { idOf, idsOf, sessionFor, sessionOption, treeNamedBy } from '../model/references.js';
-import { siblingOrder } from '../model/schema.js';
 import { settingsOf } from '../model/settings.js';
+import { siblingOrder } from '../model/translate.js';
 import { uniqueBy } from '../store/lists.js';
 import { CHILD_COUNT, DEPTH, SORT_KEY, type Tree } from '../store/place.js';
 import { Reader } from '../store/reader.js';
@@ -14,7 +15,7 @@ import { buildQuery, KEY_ORDER, NOTHING, type Read, visibleRows } from './build-
 import { loadedAncestors, loadedParentId, loadedSortKey } from './loaded.js';
 import { replaceCondition, sharedOptions } from './preparation.js';
 import { getSubtreeTotals } from './totals.js';
-import { childrenOf, commonTree, descendantsOf, queryFrom, queryOf, unknownScope } from './tree-query.js';
+import { childrenOf, commonTree, descendantsOf, queryFrom, queryOf, unknownScope, withinDepth } from './tree-query.js';
 
 function about(node: AnyDocument) {
   const model = modelOf(node);
@@ -46,7 +47,7 @@ function descendantOrder(model: AnyModel): Sort {
 
 function subtreeRead(node: AnyDocument, options: CallOptions): Read {
   const { model, id } = about(node);
-  return node.isNew ? { filter: NOTHING } : descendantsOf(model, [id], options);
+  return isNew(node) ? { filter: NOTHING } : descendantsOf(model, [id], options);
 }
 
 /** The nodes after or before a node's place as loaded. The node itself may have moved there since. */
@@ -58,7 +59,7 @@ function neighbour(node: AnyDocument, call: string, options: unknown, direction:
   const { model, parentId } = about(node);
   return queryFrom(node, readOptions(call, options, 'session'), (tree) => {
     // An unsaved node will be the last child.
-    const side = node.isNew ? direction === 1 && NOTHING : beyond(node, direction);
+    const side = isNew(node) ? direction === 1 && NOTHING : beyond(node, direction);
     return {
       one: true,
       filter: { ...childrenOf(model, tree, parentId()), ...side },
@@ -105,7 +106,7 @@ export const readMethods = {
     const options = readOptions('getChildren', given, 'includeSelf', 'session');
     const { model, settings, id } = about(this);
     return queryFrom(this, options, (tree) => {
-      const children = this.isNew ? NOTHING : childrenOf(model, tree, id);
+      const children = isNew(this) ? NOTHING : childrenOf(model, tree, id);
       if (!options.includeSelf) return { filter: children, sort: siblingOrder(settings) };
       return { filter: { $or: [{ _id: id }, children] }, belowSelf: () => children, sort: descendantOrder(model) };
     });
@@ -180,7 +181,7 @@ export const readStatics = {
     const tree = commonTree(this, 'getCommonAncestor', nodes, options.scope);
     const rows = await visibleRows(this, tree, sessionOption(options), ids);
     // The caller has already seen a document that is hidden by now, or has left its tree.
-    const loaded = options.scope ? [] : [nodes].flat().filter((node) => isDocument(node) && !node.isNew);
+    const loaded = options.scope ? [] : [nodes].flat().filter((node) => isDocument(node) && !isNew(node));
     const strayed = idsOf(this, loaded).filter((id) => !rows.has(valueKey(id)));
     const reader = new Reader(await openStore(this), sessionFor(this, options));
     for (const [key, row] of await reader.byIds(strayed)) rows.set(key, row);
@@ -197,8 +198,3 @@ export const readStatics = {
     return buildQuery(baseModelOf(this), first.tree, sessionOption(options), { one: true, filter: { _id: shared } });
   },
 };
-
-/** Lets nodes without a depth through, so that a tree that is not built shows as such. */
-export function withinDepth(maxDepth: number | undefined): Fields {
-  return maxDepth === undefined ? {} : { [DEPTH]: { $not: { $gte: maxDepth } } };
-}

@@ -7,8 +7,7 @@ import { idOf, sessionOption, treeOfDocument } from '../model/references.js';
 import type { Tree } from '../store/place.js';
 import { buildQuery, type Read } from './build-query.js';
 import { isUnbuilt } from './loaded.js';
-import { withinDepth } from './relatives.js';
-import { childrenOf, descendantsOf } from './tree-query.js';
+import { childrenOf, descendantsOf, withinDepth } from './tree-query.js';
 
 export interface Source {
   readonly model: AnyModel;

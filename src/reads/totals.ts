@@ -1,10 +1,10 @@
 /** `getSubtreeTotals`: counts and sums over subtrees. */
-import type { Schema } from 'mongoose';
+
 import { invalidOption, notFound } from '../errors.js';
 import { type CallOptions, readOptions } from '../model/arguments.js';
 import { type AnyModel, type AnyQuery, filterOf } from '../model/internals.js';
 import { layoutOf } from '../model/open.js';
-import { castField, idsOf, sessionOption } from '../model/references.js';
+import { castField, idsOf, sessionOption, withDiscriminators } from '../model/references.js';
 import { type Filter, PLAIN_TYPES } from '../store/driver.js';
 import { uniqueBy } from '../store/lists.js';
 import { PATH } from '../store/place.js';
@@ -25,7 +25,7 @@ const LINEAGE = { $concatArrays: [`$${PATH}`, ['$_id']] };
 
 function assertField(model: AnyModel, option: string, field: string | undefined): void {
   if (field === undefined) return;
-  const schemas: Schema[] = [model, ...Object.values(model.discriminators ?? {})].map(({ schema }) => schema);
+  const schemas = withDiscriminators(model);
   if (/^[^$]/.test(field) && schemas.some((schema) => schema.path(field) || schema.get('strict') === false)) return;
   throw invalidOption(
     `The option "${option}" of getSubtreeTotals() names "${field}", not a path of ${model.modelName}.`,

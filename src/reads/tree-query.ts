@@ -1,12 +1,13 @@
 /** The reads that start from a node or a model, and the filters that they share. */
+
 import { notBuilt, TreeError } from '../errors.js';
 import { type CallOptions, parseSort } from '../model/arguments.js';
-import { type AnyDocument, type AnyModel, type AnyQuery, isDocument, modelOf } from '../model/internals.js';
+import { type AnyDocument, type AnyModel, type AnyQuery, isDocument, isNew, modelOf } from '../model/internals.js';
 import { baseModelOf, layoutOf } from '../model/open.js';
 import { fieldOf, sessionOption, treeNamedBy, treeOfDocument } from '../model/references.js';
-import { siblingOrder } from '../model/schema.js';
 import { settingsOf } from '../model/settings.js';
-import { PATH, SORT_KEY, type Tree } from '../store/place.js';
+import { siblingOrder } from '../model/translate.js';
+import { DEPTH, PATH, SORT_KEY, type Tree } from '../store/place.js';
 import type { Fields, Sort } from '../store/values.js';
 import { buildQuery, NOTHING, type Read } from './build-query.js';
 import { isUnbuilt } from './loaded.js';
@@ -33,7 +34,8 @@ export function queryFrom(node: AnyDocument, options: CallOptions, plan: (tree: 
   try {
     if (isUnbuilt(node)) throw notBuilt([fieldOf(node, '_id')]);
     // An unsaved node may not have been given its scope yet.
-    const awaitsScope = node.isNew && tree?.values.includes(null) && fieldOf(node, layoutOf(model).parentField) != null;
+    const awaitsScope =
+      isNew(node) && tree?.values.includes(null) && fieldOf(node, layoutOf(model).parentField) != null;
     const known = awaitsScope ? undefined : tree;
     const read = plan(known);
     const prepare = preparation(model, known, [fieldOf(node, '_id')], read, node.isSelected(SORT_KEY));
@@ -85,4 +87,9 @@ export function childrenOf(model: AnyModel, tree: Tree | undefined, parentId: un
   const layout = layoutOf(model);
   if (!tree && parentId === null) throw unknownScope(model, "A root's siblings");
   return { [layout.parentField]: layout.exactly(parentId), ...(!tree && { [PATH]: parentId }) };
+}
+
+/** Lets nodes without a depth through, so that a tree that is not built shows as such. */
+export function withinDepth(maxDepth: number | undefined): Fields {
+  return maxDepth === undefined ? {} : { [DEPTH]: { $not: { $gte: maxDepth } } };
 }

@@ -1,7 +1,6 @@
 /** Says what is wrong with a few nodes, from their parent ids up. */
 import { uniqueBy } from '../store/lists.js';
-import type { Row } from '../store/place.js';
-import { childOf, type Place, SORT_KEY, type Tree, topOf, treeInfoAt } from '../store/place.js';
+import { childOf, type Place, type Row, SORT_KEY, type Tree, topOf, treeInfoAt } from '../store/place.js';
 import type { Reader } from '../store/reader.js';
 import { valueKey } from '../store/values.js';
 import { differences, hasTreeInfo, type ProblemKind, survivingPositions } from './problems.js';

@@ -1,7 +1,6 @@
 /** The shape of one tree by its parent ids. A node is a number here, so that a million of them fit a small heap. */
 
-import type { Row } from '../store/place.js';
-import { SORT_KEY, type Tree } from '../store/place.js';
+import { type Row, SORT_KEY, type Tree } from '../store/place.js';
 import type { Reader } from '../store/reader.js';
 import { type Sort, sameValue, valueKey } from '../store/values.js';
 import { MAX_PROBLEMS, type ProblemKind, problem, survivingPositions, type TreeProblem } from './problems.js';

@@ -3,8 +3,7 @@ import { TreeError } from '../errors.js';
 import type { Lock } from '../lock/types.js';
 import type { Rebuild } from '../plan/steps.js';
 import { chunks } from '../store/lists.js';
-import type { Row } from '../store/place.js';
-import { childOf, type Place, type Tree, tooDeep, topOf, treeInfoAt } from '../store/place.js';
+import { childOf, type Place, type Row, type Tree, tooDeep, topOf, treeInfoAt } from '../store/place.js';
 import type { Reader } from '../store/reader.js';
 import { isRefusal } from '../store/server-errors.js';
 import { sameValue } from '../store/values.js';
@@ -28,7 +27,7 @@ export interface RebuildResult<Id = unknown> extends RebuildProgress {
   problems: TreeProblem<Id>[];
 }
 
-/** Where every node of a links belongs. */
+/** Where every node belongs, going by the parent links. */
 export class Numbering {
   private readonly positions: Int32Array;
   private readonly childCounts: Int32Array;

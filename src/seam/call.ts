@@ -4,7 +4,7 @@ import { sparingOneConnection } from '../lock/pool.js';
 import { contextFor } from '../model/context.js';
 import type { AnyDocument, AnyModel } from '../model/internals.js';
 import type { WriteOptions } from '../store/driver.js';
-import { withoutLockOptions } from '../write/own-writes.js';
+import { withoutLockOptions } from '../store/driver.js';
 
 /** A write that has passed through Mongoose, cast and with its hooks run, on its way to the driver. */
 export interface Call {

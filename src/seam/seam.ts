@@ -20,6 +20,7 @@ import {
 } from '../model/internals.js';
 import { settingsOf } from '../model/settings.js';
 import type { Filter, Update, WriteOptions } from '../store/driver.js';
+import { getOrAdd } from '../store/lists.js';
 import type { Row } from '../store/place.js';
 import { type Fields, isPlainObject } from '../store/values.js';
 import { bulkWrite, wrapBulkCalls } from './bulk-write.js';
@@ -78,13 +79,12 @@ function guard(collection: object): object {
       }
     };
   }
-  guardedCollections.set(collection, guarded);
   return guarded;
 }
 
 function collectionFor(origin: Origin): object {
   const { collection } = origin.model;
-  const bound = Object.create(guardedCollections.get(collection) ?? guard(collection));
+  const bound = Object.create(getOrAdd(guardedCollections, collection, () => guard(collection)));
   bound[ORIGIN] = origin;
   return bound;
 }

@@ -2,7 +2,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { mongo } from 'mongoose';
 import type { Row } from './place.js';
-import type { Fields, Sort } from './values.js';
+import { type Fields, omit, type Sort } from './values.js';
 
 export type Session = mongo.ClientSession;
 
@@ -89,6 +89,17 @@ export const PLAIN_TYPES = {
 /** Numbers keep their BSON types, so that what is written back is what was there. */
 export const EXACT_TYPES = { ...PLAIN_TYPES, promoteValues: false, promoteLongs: false };
 
+/** Options that the lock decides, whatever the caller or the schema asked for. */
+const LOCK_OPTIONS = ['session', 'writeConcern', 'w', 'j', 'wtimeout', 'readPreference', 'readConcern', 'signal'];
+
+export function withoutLockOptions(options: WriteOptions): WriteOptions {
+  return omit(options, ...LOCK_OPTIONS);
+}
+
+export function hasOnlyLockOptions(options: WriteOptions): boolean {
+  return Object.keys(options).every((name) => LOCK_OPTIONS.includes(name));
+}
+
 export function noCounts(): WriteCounts {
   return { insertedCount: 0, matchedCount: 0, modifiedCount: 0, upsertedCount: 0, deletedCount: 0 };
 }
@@ -116,4 +127,9 @@ export function narrowed(filter: Filter, condition: Filter): Filter {
 /** It leaves `_id` alone, which may be the shard key that an upsert needs. */
 export function matchingNothing(filter: Filter): Filter {
   return narrowed(filter, { 'treeInfo.none': { $exists: true } });
+}
+
+/** A deep copy, as the server would give it back. */
+export function asStored({ BSON }: typeof mongo, fields: Fields, types?: typeof EXACT_TYPES): Fields {
+  return BSON.deserialize(BSON.serialize(fields), types);
 }

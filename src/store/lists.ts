@@ -36,6 +36,17 @@ export function runsOf<T>(items: Iterable<T>, continues: (run: readonly T[], ite
   return runs;
 }
 
+/** By bisection, the index of the first item that passes a test which all later ones pass too; else the length. */
+export function firstPassing<T>(items: readonly T[], passes: (item: T) => boolean): number {
+  let [low, high] = [0, items.length];
+  while (low < high) {
+    const middle = (low + high) >> 1;
+    if (passes(items[middle] as T)) high = middle;
+    else low = middle + 1;
+  }
+  return low;
+}
+
 export function compareStrings(a: string, b: string): number {
   return a < b ? -1 : Number(a > b);
 }

@@ -2,22 +2,23 @@
  * The commonest change, an append, in the fewest commands. The first row goes as an upsert, which lets it share a
  * command with the parents' counts.
  */
+
 import type { Intent, Lock } from '../lock/types.js';
 import type { Draft } from '../plan/draft.js';
 import type { Operation } from '../plan/operations.js';
 import { type Step, stepsOf } from '../plan/steps.js';
+import { hasOnlyLockOptions } from '../store/driver.js';
 import type { Row, Tree } from '../store/place.js';
 import { type DriverError, isWriteError } from '../store/server-errors.js';
 import type { Fields } from '../store/values.js';
 import { counting } from './complete.js';
-import { withoutLockOptions } from './own-writes.js';
 import { olderThan, phasesOf, unchangedSince } from './stamps.js';
 
 export function isPlainAppend(operation: Operation): boolean {
   if (operation.kind !== 'insert' || operation.rows.length > 1 || operation.describe || operation.unless) return false;
   const { target, options } = operation;
   const goesLast = !target || (target.kind === 'index' && target.index === -1);
-  return goesLast && Object.keys(withoutLockOptions(options)).length === 0;
+  return goesLast && hasOnlyLockOptions(options);
 }
 
 /** An upsert needs the shard key, a bare command has no write concern, and a caller's transaction no second try. */

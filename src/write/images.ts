@@ -1,7 +1,8 @@
 /** Keeps nodes as they were before the callers' own writes, and puts them back. Only a lease needs this. */
+
 import type { Edit } from '../plan/edit.js';
 import type { Image } from '../plan/steps.js';
-import { EXACT_TYPES, type Operators, type Statement } from '../store/driver.js';
+import { asStored, EXACT_TYPES, type Operators, type Statement } from '../store/driver.js';
 import { chunks } from '../store/lists.js';
 import type { Row } from '../store/place.js';
 import { type Reader, WHOLE_ROWS } from '../store/reader.js';
@@ -21,7 +22,7 @@ export interface Rewrite {
 function fingerprint({ driver }: Store, value: unknown): string {
   if (value === undefined) return '';
   // As it will be stored, which for a Map or a subdocument is not what it is now.
-  return driver.BSON.EJSON.stringify(driver.BSON.deserialize(driver.BSON.serialize({ value })).value);
+  return driver.BSON.EJSON.stringify(asStored(driver, { value }).value);
 }
 
 export async function takeImages(reader: Reader, rewrites: readonly Rewrite[]): Promise<Image[]> {

@@ -1,4 +1,5 @@
 /** Sends the callers' own writes in their order, in as few commands as keep each caller's result apart. */
+
 import { locate } from '../errors.js';
 import { Conflict, type Lock } from '../lock/types.js';
 import type { Effect, Operation, OwnWrite } from '../plan/operations.js';
@@ -11,7 +12,9 @@ import {
   type Update,
   type WriteCounts,
   type WriteOptions,
+  withoutLockOptions,
 } from '../store/driver.js';
+import { getOrAdd } from '../store/lists.js';
 import type { Row } from '../store/place.js';
 import { driverError } from '../store/server-errors.js';
 import { omit, pick } from '../store/values.js';
@@ -19,17 +22,11 @@ import { STATEMENTS_PER_COMMAND } from './sender.js';
 import type { Statements } from './statements.js';
 
 const INSERTS_PER_COMMAND = 10_000;
-/** Options that the lock decides, whatever the caller or the schema asked for. */
-const LOCK_OPTIONS = ['session', 'writeConcern', 'w', 'j', 'wtimeout', 'readPreference', 'readConcern', 'signal'];
 /** Options that hold for all statements of a command. */
 const COMMAND_OPTIONS = [
   ...['let', 'bypassDocumentValidation', 'comment', 'maxTimeMS', 'timeoutMS'],
   ...['checkKeys', 'ignoreUndefined', 'serializeFunctions'],
 ];
-
-export function withoutLockOptions(options: WriteOptions): WriteOptions {
-  return omit(options, ...LOCK_OPTIONS);
-}
 
 export interface Own {
   readonly effect: Effect;
@@ -120,11 +117,8 @@ export class OwnWrites {
     private readonly statements: Statements,
   ) {}
 
-  readonly resultOf = (effect: Effect) => {
-    const result = this.results.get(effect) ?? { counts: { ...noCounts(), deletedCount: effect.deletedCount } };
-    this.results.set(effect, result);
-    return result;
-  };
+  readonly resultOf = (effect: Effect) =>
+    getOrAdd(this.results, effect, () => ({ counts: addCounts(noCounts(), { deletedCount: effect.deletedCount }) }));
 
   /** Notes what statements count for that have been sent. */
   count(sent: readonly Own[]): WriteCounts {

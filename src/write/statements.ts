@@ -1,4 +1,5 @@
 /** Turns the callers' own writes into statements, each with the place that its node has after the whole batch. */
+
 import { childKeys, type Keys } from '../keys/keys.js';
 import type { Draft, DraftNode } from '../plan/draft.js';
 import { assignedTo, withFields } from '../plan/edit.js';
@@ -17,6 +18,7 @@ import {
   type Statement,
   type Update,
 } from '../store/driver.js';
+import { getOrAdd } from '../store/lists.js';
 import { keysOf, type Row, STAMP, treeInfoAt } from '../store/place.js';
 import { type Fields, overlaps, pick, withPaths } from '../store/values.js';
 import { phasesOf } from './stamps.js';
@@ -33,8 +35,7 @@ export class Statements {
   private keysOf(node: DraftNode): Keys {
     const { parent, position } = node;
     if (!parent) return keysOf(this.draft.placeOf(node));
-    const above = this.keysOfParents.get(parent) ?? this.keysOf(parent);
-    this.keysOfParents.set(parent, above);
+    const above = getOrAdd(this.keysOfParents, parent, () => this.keysOf(parent));
     return childKeys(above, position);
   }
 

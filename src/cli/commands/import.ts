@@ -10,7 +10,7 @@ import {
   schemaFor,
   type Trees,
 } from '../database/open.js';
-import { type FieldTypes, fromText, type PlainType, surveyFields, toText, typeOf } from '../database/types.js';
+import { type FieldTypes, fromText, type PlainType, storedFieldTypes, toText, typeOf } from '../database/types.js';
 import { watch } from '../database/watch.js';
 import { BadCall, BadInput, inFile } from '../failure.js';
 import { DEFAULT_KEY } from '../read/columns.js';
@@ -105,8 +105,8 @@ export async function importFile(connection: Connection, options: ImportOptions,
   const ids = await findIds(trees.nodes, needsTextIds ? 'text' : 'ObjectId');
   const file = toNodes(parsed, options.key ?? ((await isExportOf(trees, parsed, ids.type)) ? '_id' : DEFAULT_KEY));
   const matchedBy = 'key' in file.match ? file.match.key : file.match.pathField;
-  const own = await surveyFields(trees.nodes, [{ $match: trees.filter }]);
-  const stored = own.size > 0 ? own : await surveyFields(trees.nodes, [{ $limit: SAMPLE }]);
+  const own = await storedFieldTypes(trees.nodes, [{ $match: trees.filter }]);
+  const stored = own.size > 0 ? own : await storedFieldTypes(trees.nodes, [{ $limit: SAMPLE }]);
   const types = new Map(stored).set('_id', ids.type);
   for (const [field, value] of Object.entries(trees.scope)) types.set(field, typeOf(value));
   castLikeStored(options.file, file, types);

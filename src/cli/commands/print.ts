@@ -1,7 +1,7 @@
 import type { Connection } from 'mongoose';
 import { requireFields, SORT_KEY } from '../database/layout.js';
 import { type CollectionOptions, countNodes, openTrees, type Trees } from '../database/open.js';
-import { surveyFields } from '../database/types.js';
+import { storedFieldTypes } from '../database/types.js';
 import { BadInput } from '../failure.js';
 import { asMermaid, asText } from '../print/drawings.js';
 import { asCsv, asJson, type ExportFields } from '../print/exports.js';
@@ -30,7 +30,7 @@ async function hasUniqueKeys({ nodes, filter }: Trees): Promise<boolean> {
 }
 
 async function exportFields(trees: Trees, format: 'json' | 'csv', terminal: Terminal): Promise<ExportFields> {
-  const stored = await surveyFields(trees.nodes, [{ $match: trees.filter }]);
+  const stored = await storedFieldTypes(trees.nodes, [{ $match: trees.filter }]);
   const id = stored.get(DEFAULT_KEY) === 'text' && (await hasUniqueKeys(trees)) ? DEFAULT_KEY : '_id';
   const implied = [id, 'name', '__v', trees.parentField, ...trees.scopeFields];
   const fields = [...stored.keys()].filter((field) => !implied.includes(field));

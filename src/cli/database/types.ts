@@ -70,7 +70,7 @@ export function typeOf(value: unknown): PlainType | undefined {
 export type FieldTypes = ReadonlyMap<string, PlainType | undefined>;
 
 /** The type of each top-level field in the rows that these stages select. Arrays, objects and mixtures have none. */
-export async function surveyFields(nodes: mongo.Collection, stages: Fields[]): Promise<FieldTypes> {
+export async function storedFieldTypes(nodes: mongo.Collection, stages: Fields[]): Promise<FieldTypes> {
   const type = { $type: '$fields.v' };
   const isUuid = { $cond: [{ $eq: [type, 'binData'] }, { $eq: [{ $binarySize: '$fields.v' }, 16] }, false] };
   const pipeline = [
