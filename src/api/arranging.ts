@@ -1,7 +1,7 @@
 /** The calls that make all that is under a node look like nested input. */
 
 import { AsyncResource } from 'node:async_hooks';
-import { wouldRefuse } from '../changes/change.js';
+import { dryRun } from '../changes/dry-run.js';
 import { submitOne } from '../changes/submit.js';
 import { invalidOption } from '../errors.js';
 import { type CallOptions, readOptions } from '../model/arguments.js';
@@ -9,6 +9,7 @@ import { withContext } from '../model/context.js';
 import type { AnyModel } from '../model/internals.js';
 import { idOf, isPathOfAnyType, parentIdFrom } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
+import { withoutAnchor } from '../plan/arrange.js';
 import type { ArrangeOperation, Entry } from '../plan/operations.js';
 import type { Row } from '../store/place.js';
 import { sameValue } from '../store/values.js';
@@ -71,16 +72,11 @@ function operationFor(reshaping: Reshaping, entriesFor: (rows: readonly Row[]) =
 
 /** All that is under the parent, at one moment. A dry run takes no lock, as that is a write. */
 async function readDescendants({ context, parentId, tree }: Reshaping, isDryRun = false) {
-  let rows: readonly Row[] = [];
-  const arrange = async (stored: readonly Row[]) => {
-    rows = stored;
-    return undefined;
-  };
-  const operation: ArrangeOperation = { kind: 'arrange', parentId, likelyTree: tree, needsWholeRows: true, arrange };
-  const refusal = isDryRun && (await wouldRefuse(context, operation));
-  if (refusal) throw refusal;
-  const stamp = isDryRun ? 0 : (await submitOne(context, operation)).stamp;
-  return { stamp, rows };
+  const operation = { kind: 'read', parentId, likelyTree: tree } as const;
+  const { stamp, rows } = isDryRun
+    ? { ...(await dryRun(context, operation)), stamp: 0 }
+    : await submitOne(context, operation);
+  return { stamp, rows: withoutAnchor(rows, operation) };
 }
 
 function keyFieldOf(model: AnyModel, { key, pathField }: CallOptions): string {
@@ -133,8 +129,7 @@ async function sync(reshaping: Reshaping, options: CallOptions) {
     return planned.entries;
   });
   if (options.dryRun) {
-    const refusal = await wouldRefuse(context, operation);
-    if (refusal) throw refusal;
+    await dryRun(context, operation);
     return planned.counts;
   }
   const kept = new Set(planned.counts.deletedCount > 0 ? planned.entries.map(({ row }) => row) : known.rows);

@@ -16,7 +16,7 @@ import {
 import { baseModelOf } from '../model/open.js';
 import { idOf, sessionOption, treeOfDocument } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
-import { asStored } from '../store/driver.js';
+import { asStored, EXACT_TYPES } from '../store/driver.js';
 import type { Row } from '../store/place.js';
 import { type Fields, getPath, isPlainObject, omit, pick, sameValue, valueKey, withPaths } from '../store/values.js';
 import { moveNow } from './placing.js';
@@ -75,6 +75,7 @@ export const copyMethods = {
         kind: 'read',
         parentId: id,
         likelyTree: treeOfDocument(this),
+        types: EXACT_TYPES,
       });
       const there = anchor && (await storedRow(model, anchor.given, { session }, anchor.role, this));
       const inherited = there ? scope.filter((field) => field !== model.schema.get('discriminatorKey')) : [];

@@ -1,6 +1,6 @@
 /** The calls that place one node. Its move is a save, so that its middleware runs. */
 
-import { wouldRefuse } from '../changes/change.js';
+import { dryRun } from '../changes/dry-run.js';
 import { invalidOption, notFound, TreeError, type TreeErrorCode } from '../errors.js';
 import { parseKey } from '../keys/keys.js';
 import { readOptions } from '../model/arguments.js';
@@ -138,8 +138,7 @@ export const placingMethods = {
     const destination = readDestination(model, 'canMoveTo', given, more);
     try {
       const operation = await operationFor(this, destination);
-      const refusal = await withContext(model, destination.options, this, (context) => wouldRefuse(context, operation));
-      if (refusal) throw refusal;
+      await withContext(model, destination.options, this, (context) => dryRun(context, operation));
       return true;
     } catch (error) {
       if (error instanceof TreeError && REFUSALS.includes(error.code)) return false;

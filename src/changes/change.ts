@@ -6,7 +6,7 @@ import type { Plan } from '../plan/plan.js';
 import { type Step, stepsFor } from '../plan/steps.js';
 import { Reader } from '../store/reader.js';
 import { write } from '../write/write.js';
-import type { Context, Outcome, Rules } from './context.js';
+import type { Outcome, Rules } from './context.js';
 import { type Extent, measure, passedLimit } from './limits.js';
 import { loadAndPlan } from './load.js';
 import { outcomesOf } from './outcomes.js';
@@ -92,15 +92,4 @@ async function consult(lock: Lock, rules: Rules, asked: Rules, effect: Effect) {
   const hasQuestions = removed !== undefined || (asksFirst(asked) && effect.needsOwnBatch);
   const hasWritten = hasQuestions && (await runCallback(lock, ask));
   return { refusal, hasWritten, removed };
-}
-
-/** Plans an operation without the lock and asks `canNest`, but writes nothing. Returns the refusal, if there is one. */
-export async function wouldRefuse({ store, session, rules: { canNest } }: Context, operation: Operation) {
-  const plan = (await loadAndPlan({ store, session, rules: { canNest } }, [operation])) as Plan;
-  const effect = plan.effects[0] as Effect;
-  if (effect.refusal) return effect.refusal;
-  const [reader, steps] = [new Reader(store, session), stepsFor(plan)];
-  const { mightPassLimits, fitsTransaction } = await measure(reader, plan, steps);
-  const limit = mightPassLimits || !fitsTransaction ? await passedLimit(reader, steps) : undefined;
-  return limit ?? askRules({ canNest }, effect, session);
 }

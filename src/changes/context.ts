@@ -35,7 +35,7 @@ export interface Done extends OwnResult {
   readonly moves: readonly Move[];
   readonly movedCount?: number;
   /** By `valueKey` of the id, what was written to nodes whose edit the operation only implied. */
-  readonly implied: ReadonlyMap<string, Operators>;
+  readonly implied?: ReadonlyMap<string, Operators>;
   /** The stamp of its change. */
   readonly stamp: number;
   /** All that a cascade removed, if there are hooks for it. */

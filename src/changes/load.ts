@@ -1,11 +1,12 @@
 /** Loads the slice that a batch needs, and plans the batch on it. */
+
 import type { Lock } from '../lock/types.js';
 import type { PlanSettings } from '../plan/draft.js';
+import { idsNamedBy, projectionFor, sharingPrefix, treesIn } from '../plan/needs.js';
 import type { Operation } from '../plan/operations.js';
-import { canShare, type Plan, plan, treesOf } from '../plan/plan.js';
+import { type Plan, plan } from '../plan/plan.js';
 import { type Query, Slice } from '../plan/slice.js';
 import type { Session } from '../store/driver.js';
-import type { Layout } from '../store/layout.js';
 import { uniqueBy } from '../store/lists.js';
 import type { Tree } from '../store/place.js';
 import { IDS_PER_QUERY, Reader } from '../store/reader.js';
@@ -13,21 +14,9 @@ import type { Store } from '../store/store.js';
 import { valueKey } from '../store/values.js';
 import type { Rules } from './context.js';
 import { loadSiblings } from './load-siblings.js';
-import { idsNamedBy, loadRows, matchAlone, matchTogether, projectionFor } from './matches.js';
+import { loadRows, matchAlone, matchTogether } from './matches.js';
 import { assumeBuilt, recallEnds } from './recent-appends.js';
 import { asksFirst } from './rules.js';
-
-/** The first operation, with those after it that can be loaded along with it. */
-export function sharingPrefix(layout: Layout, operations: readonly Operation[]): readonly Operation[] {
-  const end = operations.findIndex((operation) => !canShare(layout, operation));
-  return end < 0 ? operations : operations.slice(0, Math.max(1, end));
-}
-
-/** The trees that an operation turns out to be about. */
-export function treesIn(layout: Layout, slice: Slice, operation: Operation): readonly Tree[] {
-  const anchor = 'parentId' in operation ? slice.rows.get(valueKey(operation.parentId)) : undefined;
-  return treesOf(layout, operation, anchor ? [anchor] : (slice.matches.get(operation) ?? []));
-}
 
 async function loadStrays(reader: Reader, slice: Slice, trees: readonly Tree[]): Promise<void> {
   for (let left = trees.filter(({ key }) => !slice.strays.has(key)); left.length > 0; ) {

@@ -1,15 +1,15 @@
 /** Reads without the lock, to learn which trees to lock. Look-ups that start together share their queries. */
 
 import { equalityOf, treeInFilter } from '../plan/filters.js';
+import { canShare, projectionFor } from '../plan/needs.js';
 import type { Operation } from '../plan/operations.js';
-import { canShare } from '../plan/plan.js';
 import { Slice } from '../plan/slice.js';
 import type { Session } from '../store/driver.js';
 import { getOrAdd } from '../store/lists.js';
 import type { Tree } from '../store/place.js';
 import { Reader } from '../store/reader.js';
 import type { Store } from '../store/store.js';
-import { loadRows, matchAlone, matchTogether, projectionFor } from './matches.js';
+import { loadRows, matchAlone, matchTogether } from './matches.js';
 
 interface Wanted {
   readonly operations: readonly Operation[];

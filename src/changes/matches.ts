@@ -1,11 +1,8 @@
 /** Finds the rows that operations name, by id or by filter. */
 
-import { parentAfter } from '../plan/edit.js';
 import { type Equality, equalityOf, keyIn } from '../plan/filters.js';
-import { relationsOf } from '../plan/insert.js';
-import { type MatchOperation, matchesMany, type Operation } from '../plan/operations.js';
+import { matchesMany, type Operation } from '../plan/operations.js';
 import type { Slice } from '../plan/slice.js';
-import type { Layout } from '../store/layout.js';
 import { groupBy, uniqueBy } from '../store/lists.js';
 import type { Row } from '../store/place.js';
 import type { Reader } from '../store/reader.js';
@@ -13,32 +10,6 @@ import { valueKey } from '../store/values.js';
 
 /** A query for many filters reads this many rows for each at most. More mean that the key is far from unique. */
 const ROWS_PER_FILTER = 10;
-
-/** The ids that an operation names as its node, its parent or its target. */
-export function idsNamedBy(layout: Layout, operation: Operation): unknown[] {
-  const target = 'target' in operation ? operation.target : undefined;
-  const ids: unknown[] = [target && ('id' in target ? target.id : 'parentId' in target ? target.parentId : null)];
-  if ('parentId' in operation) ids.push(operation.parentId);
-  if (operation.kind === 'move') for (const id of operation.ids) ids.push(id);
-  if (equalityOf(layout, operation)) ids.push((operation as MatchOperation).filter._id);
-  if (operation.kind === 'update')
-    ids.push(parentAfter(layout, operation.edit, {}), layout.parentIdOf(operation.newRow ?? {}));
-  if (operation.kind === 'insert')
-    for (const top of relationsOf(layout, operation).tops) ids.push(layout.parentIdOf(operation.rows[top] as Row));
-  return ids.filter((id) => id != null);
-}
-
-/** The fields that a plan needs of a row, beyond those that place it. */
-export function projectionFor(layout: Layout, operations: readonly Operation[]): Record<string, 1> {
-  const paths = new Set(layout.fields);
-  for (const operation of operations) {
-    for (const path of equalityOf(layout, operation)?.paths ?? []) paths.add(path);
-    if (operation.kind !== 'update') continue;
-    for (const path of operation.isOnlyAMove ? operation.edit.paths : []) paths.add(path);
-    for (const path of operation.target?.kind === 'sorted' ? Object.keys(operation.target.sort) : []) paths.add(path);
-  }
-  return Object.fromEntries([...paths].map((path) => [path.split('.')[0], 1]));
-}
 
 export async function loadRows(reader: Reader, slice: Slice, ids: readonly unknown[]): Promise<void> {
   const missing = uniqueBy(ids, valueKey).filter((id) => !slice.rows.has(valueKey(id)));

@@ -7,46 +7,47 @@ import { getPath, pick, valueKey, withPaths } from '../store/values.js';
 import type { Written } from '../write/write.js';
 import type { Outcome } from './context.js';
 
-function impliedEdits({ writes }: Effect): Map<string, Operators> {
-  const edits = new Map<string, Operators>();
-  for (const write of writes)
-    if (write.kind === 'move' && write.as?.kind === 'update')
-      edits.set(valueKey(write.row._id), write.as.edit.update as Operators);
+function impliedEdits({ writes }: Effect): Map<string, Operators> | undefined {
+  let edits: Map<string, Operators> | undefined;
+  for (const write of writes) {
+    if (write.kind !== 'move' || write.as?.kind !== 'update') continue;
+    edits ??= new Map();
+    edits.set(valueKey(write.row._id), write.as.edit.update as Operators);
+  }
   return edits;
+}
+
+/** A move whose row has its new place, update time and version, so that `afterMove` can save the node. */
+function afterwards(move: Move, update: Operators, { $set = {}, $inc = {} }: Operators, { rowNow }: Written): Move {
+  const stored = move.node?.stored && move.node.row;
+  const raised = Object.keys(stored ? pick(update.$inc ?? {}, Object.keys($inc)) : {});
+  const versions = Object.fromEntries(raised.map((path) => [path, Number(getPath(stored as Row, path) ?? 0) + 1]));
+  const touched = { ...pick(update.$set ?? {}, Object.keys($set)), ...versions };
+  return { ...move, row: withPaths(rowNow(move.row, move.node), touched) };
 }
 
 export function outcomesOf({ draft, effects }: Plan, written: Written, removed?: readonly Row[]): Outcome[] {
   const { rowNow, resultOf, stamp } = written;
-  const { $set = {}, $inc = {} } = draft.settings.touch ?? {};
+  const { touch = {} } = draft.settings;
 
   return effects.map((effect) => {
     if (effect.refusal) return { refusal: effect.refusal };
     const { writes, operation } = effect;
     const implied = impliedEdits(effect);
-    /** With its new place, update time and version, so that `afterMove` can save the node. */
-    const afterwards = (move: Move): Move => {
-      const own = operation.kind === 'update' ? (operation.edit.update as Operators) : undefined;
-      const update = implied.get(valueKey(move.row._id)) ?? own ?? {};
-      const stored = move.node?.stored && move.node.row;
-      const raised = Object.keys(stored ? pick(update.$inc ?? {}, Object.keys($inc)) : {});
-      const versions = Object.fromEntries(raised.map((path) => [path, Number(getPath(stored as Row, path) ?? 0) + 1]));
-      return {
-        ...move,
-        row: withPaths(rowNow(move.row, move.node), { ...pick(update.$set ?? {}, Object.keys($set)), ...versions }),
-      };
-    };
-
+    const own = operation.kind === 'update' ? (operation.edit.update as Operators) : {};
     const isPlaced = operation.kind === 'insert' || operation.kind === 'update' || operation.kind === 'move';
     const named =
       writes.length > 0 && operation.kind !== 'move'
         ? writes.filter((each) => 'row' in each)
         : effect.rows.map((row) => ({ row, node: draft.find(row._id) }));
     const parent = isPlaced ? named[0]?.node?.parent : undefined;
+    const { counts, reply } = resultOf(effect);
     return {
-      ...resultOf(effect),
+      counts,
+      reply,
       rows: isPlaced ? named.map(({ row, node }) => rowNow(row, node)) : effect.rows,
       parent: parent?.row && rowNow(parent.row, parent),
-      moves: effect.moves.map(afterwards),
+      moves: effect.moves.map((move) => afterwards(move, implied?.get(valueKey(move.row._id)) ?? own, touch, written)),
       movedCount: effect.movedCount,
       implied,
       removed,

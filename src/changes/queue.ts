@@ -6,6 +6,7 @@ import type { Deadline } from '../lock/deadline.js';
 import { isUnsettled } from '../lock/lease.js';
 import { inTurn, type WithLock } from '../lock/lock.js';
 import type { Lock } from '../lock/types.js';
+import { sharingPrefix } from '../plan/needs.js';
 import type { Operation } from '../plan/operations.js';
 import { recover } from '../repair/recover.js';
 import { getOrAdd } from '../store/lists.js';
@@ -14,7 +15,6 @@ import { isRefusal, isWriteError } from '../store/server-errors.js';
 import type { Store } from '../store/store.js';
 import { type Attempt, change, type Verdict } from './change.js';
 import type { Context, Outcome } from './context.js';
-import { sharingPrefix } from './load.js';
 import { asksFirst } from './rules.js';
 
 export const LARGEST_BATCH = 1000;
@@ -68,7 +68,7 @@ class Batch {
 
   join(job: Job): Promise<void> {
     this.size += job.operations.length;
-    return new Promise((resolve, reject) => this.members.push({ ...job, settled: 0, resolve, reject }));
+    return new Promise((resolve, reject) => this.members.push({ settled: 0, resolve, reject, ...job }));
   }
 
   private dismiss(leaving: readonly Member[], farewell: (member: Member) => void): void {

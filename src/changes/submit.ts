@@ -1,38 +1,19 @@
 /** The way in for every structural write: finds out which trees operations are about, and queues them there. */
+
 import { Deadline } from '../lock/deadline.js';
-import { treeInFilter } from '../plan/filters.js';
+import { likelyTrees, sharingPrefix, treesIn } from '../plan/needs.js';
 import type { Operation } from '../plan/operations.js';
-import { treesOf } from '../plan/plan.js';
 import type { WriteOptions } from '../store/driver.js';
-import type { Layout } from '../store/layout.js';
 import { uniqueBy } from '../store/lists.js';
-import type { Tree } from '../store/place.js';
 import { Reader } from '../store/reader.js';
-import { withPaths } from '../store/values.js';
 import type { Context, Done, Outcome } from './context.js';
-import { sharingPrefix, treesIn } from './load.js';
 import { lookUp } from './look-up.js';
 import { enqueue, LARGEST_BATCH } from './queue.js';
 import { announce, runsDeleteHooks, subtreeRows } from './rules.js';
 
-/** The trees that an operation itself points to. The read under the lock confirms them. */
-function likelyTrees(layout: Layout, operation: Operation, trustsDocuments: boolean): readonly Tree[] | undefined {
-  const isAtTop = 'parentId' in operation && operation.parentId === null;
-  if (
-    !layout.isScoped ||
-    isAtTop ||
-    operation.kind === 'insert' ||
-    operation.kind === 'clear' ||
-    operation.kind === 'move'
-  )
-    return treesOf(layout, operation, []);
-  const loaded = trustsDocuments && !operation.likelyTree?.values.includes(null) && operation.likelyTree;
-  const tree = treeInFilter(layout, operation) ?? loaded;
-  return tree ? treesOf(layout, operation, [withPaths({}, layout.scopeOf(tree))]) : undefined;
-}
-
 async function findTrees({ store, session }: Context, operations: readonly Operation[], trustsDocuments: boolean) {
   const { layout } = store;
+  if (!layout.isScoped) return layout.treesOf([]);
   const likely = operations.map((operation) => likelyTrees(layout, operation, trustsDocuments));
   const unknown = operations.filter((_, index) => !likely[index]);
   const ids = unknown.flatMap((operation) => ('parentId' in operation ? [operation.parentId] : []));

@@ -23,6 +23,7 @@ function rulesFor(
   runsHooks: boolean,
 ): Rules {
   const { canNest, beforeMove, afterMove, deleteHooks } = settingsOf(model);
+  if (!canNest && !beforeMove && !afterMove && !deleteHooks) return {};
   const isCaller = (row: Row) => caller !== undefined && sameValue(storedValue(caller, '_id'), row._id);
   const hydrate = (row: Row, session: Session | undefined) => {
     const document: AnyDocument = baseModelOf(model).hydrate({ ...row });

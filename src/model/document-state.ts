@@ -88,8 +88,9 @@ export function showPlace(document: AnyDocument, row: Row, isSaved = false): voi
   ) {
     setVirtualValue(document, 'parent', undefined);
   }
-  const hasMoved = `${row.treeInfo?.path}` !== `${storedValue(document, PATH)}`;
-  if (hasMoved && isLink(schemaOf(document), ANCESTORS)) setVirtualValue(document, ANCESTORS, undefined);
+  const showsAncestors = getVirtualValue(document, ANCESTORS) !== undefined && isLink(schemaOf(document), ANCESTORS);
+  if (showsAncestors && `${row.treeInfo?.path}` !== `${storedValue(document, PATH)}`)
+    setVirtualValue(document, ANCESTORS, undefined);
   if (row.treeInfo)
     setAsLoaded(document, 'treeInfo', { ...row.treeInfo, path: castAsLoaded(document, PATH, [...row.treeInfo.path]) });
 }

@@ -1,6 +1,7 @@
 /** Operations on all that is under one node, or under the top. */
+
 import { locate } from '../errors.js';
-import { EXACT_TYPES } from '../store/driver.js';
+import type { ReadOptions } from '../store/driver.js';
 import { groupBy } from '../store/lists.js';
 import { assertWithinLimits, type Place, type Row, SORT_KEY, subtreeOf, type Tree, tooDeep } from '../store/place.js';
 import { sameValue, valueKey } from '../store/values.js';
@@ -71,24 +72,28 @@ export function planSort(draft: Draft, operation: SortOperation, effect: Effect)
   regroup(draft, [{ parent: top, children: rows.map((row) => draft.node(row._id, 'node')) }], effect);
 }
 
+/** The anchor, unless it is the top, and all that is under it, in tree order. */
+function subtreeAt({ layout, slice }: Draft, anchor: Place, isWhole: boolean, options?: ReadOptions): Row[] {
+  const $match = anchor.ids.length === 0 ? layout.inTree(anchor.tree) : layout.inSpan(subtreeOf(anchor));
+  const pipeline = [{ $match }, { $sort: { [SORT_KEY]: 1 } }, ...(isWhole ? [] : [{ $project: layout.projection }])];
+  return slice.ask('subtree', { pipeline, options });
+}
+
+export function withoutAnchor(subtree: readonly Row[], { parentId }: Anchor): readonly Row[] {
+  return sameValue(subtree[0]?._id, parentId) ? subtree.slice(1) : subtree;
+}
+
 export function planRead(draft: Draft, operation: ReadOperation, effect: Effect): void {
-  const { stored } = anchorOf(draft, operation);
-  const pipeline = [{ $match: draft.layout.inSpan(subtreeOf(stored)) }, { $sort: { [SORT_KEY]: 1 } }];
-  effect.rows = draft.slice.ask('subtree', { pipeline, options: EXACT_TYPES });
+  effect.rows = subtreeAt(draft, anchorOf(draft, operation).stored, true, operation.types);
 }
 
 /** Asks the caller what should be under the anchor. There is no answer while any of it has yet to be loaded. */
-function askForArrangement({ layout, slice, settings }: Draft, operation: ArrangeOperation, anchor: Place) {
-  const filter = anchor.ids.length === 0 ? layout.inTree(anchor.tree) : layout.inSpan(subtreeOf(anchor));
+function askForArrangement(draft: Draft, operation: ArrangeOperation, anchor: Place) {
+  const { slice, settings } = draft;
+  const { known } = operation;
   const isWhole = operation.needsWholeRows || settings.reportsMoves || settings.reportsNestings;
-  const pipeline = [
-    { $match: filter },
-    { $sort: { [SORT_KEY]: 1 } },
-    ...(isWhole ? [] : [{ $project: layout.projection }]),
-  ];
-  const { known, parentId } = operation;
-  const subtree = known && known.stamp === settings.previousStamp ? known.rows : slice.ask('subtree', { pipeline });
-  const rows = sameValue(subtree[0]?._id, parentId) ? subtree.slice(1) : subtree;
+  const isKnown = known && known.stamp === settings.previousStamp;
+  const rows = isKnown ? known.rows : withoutAnchor(subtreeAt(draft, anchor, isWhole), operation);
   const compute = () => operation.arrange(rows);
   const [arrangement] = slice.wants.size > 0 ? [] : slice.ask<Arrangement | undefined>('arrangement', { compute });
   return arrangement && { ...arrangement, rows };

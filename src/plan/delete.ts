@@ -1,4 +1,5 @@
 /** Deletes the nodes that a filter matched, and deals with their children as `onDelete` says. */
+
 import { notFound, TreeError } from '../errors.js';
 import { anyOf } from '../store/driver.js';
 import { chunks, groupBy } from '../store/lists.js';
@@ -10,7 +11,7 @@ import { touchReparented } from './implied.js';
 import { type ClearOperation, type DeleteOperation, type Effect, matchesMany } from './operations.js';
 import { namedChildren, spotsOf } from './siblings.js';
 import { stepsForIds } from './steps.js';
-import { findParent, lastUnder, place } from './targets.js';
+import { findParent, lastUnder, place, reportNesting } from './targets.js';
 
 export function planDelete(draft: Draft, operation: DeleteOperation, effect: Effect): void {
   const { layout, settings } = draft;
@@ -84,8 +85,7 @@ function keepChildren(draft: Draft, nodes: DraftNode[], operation: DeleteOperati
     for (const [parent, children] of families) draft.setChildren(parent, children);
   }
   for (const node of nodes) draft.remove(node);
-  for (const heir of draft.settings.reportsNestings ? heirs : [])
-    effect.nestings.push({ parent: draft.parentRow(heir.parent as DraftNode), child: heir.row as Row });
+  for (const heir of heirs) reportNesting(draft, effect, heir);
   return oldParents;
 }
 

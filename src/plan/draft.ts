@@ -121,7 +121,9 @@ export class Draft {
     const { tree, ids, sortKey } = place;
     const node = new DraftNode(idAt(place), this.slice.rows.get(key) ?? undefined, { tree, ids, sortKey });
     const [parent, position] = [this.stored(parentOf(place)), lastPosition(sortKey)];
-    Object.assign(node, { parent, position, origin: { parent, position, rank: 0 } });
+    node.parent = parent;
+    node.position = position;
+    node.origin = { parent, position, rank: 0 };
     parent.children ??= [];
     parent.children.push(node);
     this.nodes.set(key, node);

@@ -5,7 +5,7 @@ import { valueKey } from '../store/values.js';
 import { type Draft, DraftNode } from './draft.js';
 import { AlreadyThere, type Effect, type InsertOperation } from './operations.js';
 import { spotsOf } from './siblings.js';
-import { lastUnder, place } from './targets.js';
+import { lastUnder, place, reportNesting } from './targets.js';
 import { planBareRows } from './unbuilt.js';
 
 interface Relations {
@@ -16,11 +16,12 @@ interface Relations {
   readonly indexOf: Map<string, number>;
 }
 
+const ALONE: Relations = { tops: [0], children: [], indexOf: new Map() };
 const knownRelations = new WeakMap<readonly Row[], Relations>();
 
 /** Worked out once, as a large import is planned several times. */
 export function relationsOf(layout: Layout, { rows, target }: InsertOperation): Relations {
-  const known = knownRelations.get(rows);
+  const known = rows.length === 1 ? ALONE : knownRelations.get(rows);
   if (known) return known;
   const relations: Relations = { tops: [], children: [], indexOf: new Map() };
   const { tops, children, indexOf } = relations;
@@ -30,7 +31,7 @@ export function relationsOf(layout: Layout, { rows, target }: InsertOperation): 
     if (parent === undefined) tops.push(index);
     else if (!children[parent]?.push(index)) children[parent] = [index];
   }
-  if (rows.length > 1) knownRelations.set(rows, relations);
+  knownRelations.set(rows, relations);
   return relations;
 }
 
@@ -53,12 +54,8 @@ export function planInsert(draft: Draft, operation: InsertOperation, effect: Eff
       const row = rows[at] as Row;
       nodes[at] = place(draft, { row, tree: layout.treeOf(row) }, target ?? lastUnder(undefined));
     }
-    const spots = settings.reportsMoves
-      ? spotsOf(
-          draft,
-          placed.map((index) => nodes[index] as DraftNode),
-        )
-      : undefined;
+    const placedNodes = placed.map((index) => nodes[index] as DraftNode);
+    const spots = settings.reportsMoves ? spotsOf(draft, placedNodes) : undefined;
     if (slice.wants.size > 0 && rows.length > 1) return;
 
     for (at of placed) {
@@ -76,7 +73,7 @@ export function planInsert(draft: Draft, operation: InsertOperation, effect: Eff
       }
       if (!settings.reportsNestings && !settings.reportsMoves) continue;
       const child = { ...row, [layout.parentField]: parent.id };
-      if (settings.reportsNestings) effect.nestings.push({ parent: draft.parentRow(parent), child });
+      reportNesting(draft, effect, node, child);
       const to = spots?.get(node) ?? { parentId: parent.id, index: Number(node.position) - 1 };
       if (spots && (at === 0 || !operation.namesOnlyFirst)) effect.moves.push({ row: child, node, from: null, to });
     }
@@ -91,11 +88,7 @@ export function planInsert(draft: Draft, operation: InsertOperation, effect: Eff
   } catch (error) {
     throw describe ? locate(error, describe(at)) : error;
   }
-  const bare = rows.filter((_, index) => !nodes[index]);
-  planBareRows(
-    draft,
-    bare.map((row) => ({ row })),
-    effect,
-  );
+  const bare = rows.filter((_, index) => !nodes[index]).map((row) => ({ row }));
+  planBareRows(draft, bare, effect);
   for (const [index, row] of rows.entries()) effect.writes.push({ kind: 'insert', row, node: nodes[index] });
 }

@@ -1,14 +1,14 @@
 /** Moves several nodes as one block. */
+
 import { scopeMismatch } from '../errors.js';
 import type { Row } from '../store/place.js';
 import type { Draft, DraftNode } from './draft.js';
 import { touchReparented } from './implied.js';
 import type { Effect, MoveOperation, Spot } from './operations.js';
 import { spotsOf } from './siblings.js';
-import { place } from './targets.js';
+import { place, reportNesting } from './targets.js';
 
 export function planMove(draft: Draft, { ids, target, likelyTree: tree }: MoveOperation, effect: Effect): void {
-  const { reportsMoves, reportsNestings } = draft.settings;
   draft.requireBuilt(tree);
   const listed = new Set(ids.map((id) => draft.node(id, 'node')));
   for (const node of listed) if (node.stored?.tree.key !== tree.key) throw scopeMismatch(node.id, ids[0]);
@@ -17,15 +17,14 @@ export function planMove(draft: Draft, { ids, target, likelyTree: tree }: MoveOp
   effect.rows = [...listed].map((node) => node.row as Row);
   effect.movedCount = block.length;
 
-  const before = reportsMoves ? spotsOf(draft, block) : undefined;
+  const before = draft.settings.reportsMoves ? spotsOf(draft, block) : undefined;
   place(draft, { node: first, followers, row: first.row as Row, tree }, target);
   const after = before && spotsOf(draft, block);
 
   for (const node of block) {
     draft.assertWithinLimits(node);
     const [row, { isReparented }] = [node.row as Row, node];
-    if (isReparented && reportsNestings)
-      effect.nestings.push({ parent: draft.parentRow(node.parent as DraftNode), child: row });
+    if (isReparented) reportNesting(draft, effect, node);
     const [from, to] = [before?.get(node) as Spot, after?.get(node) as Spot];
     if (after && (isReparented || from.index !== to.index)) effect.moves.push({ row, node, from, to });
   }

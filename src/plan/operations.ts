@@ -1,5 +1,5 @@
 /** What callers ask for, and what the plan makes of it. Both are plain data. */
-import type { Filter, Operators, WriteOptions } from '../store/driver.js';
+import type { EXACT_TYPES, Filter, Operators, WriteOptions } from '../store/driver.js';
 import type { Row, Tree } from '../store/place.js';
 import type { Sort } from '../store/values.js';
 import type { DraftNode } from './draft.js';
@@ -119,6 +119,8 @@ export interface ArrangeOperation extends Anchor {
 /** Reads a subtree as it is at one moment. */
 export interface ReadOperation extends Anchor {
   readonly kind: 'read';
+  /** How numbers are read, if not as plain ones. */
+  readonly types?: typeof EXACT_TYPES;
 }
 
 export type MatchOperation = UpdateOperation | DeleteOperation;

@@ -1,15 +1,13 @@
 /** Applies operations in order to a slice. It makes no query and writes nothing. */
+
 import { TreeError } from '../errors.js';
-import type { Layout } from '../store/layout.js';
-import { uniqueBy } from '../store/lists.js';
-import type { Row, Tree } from '../store/place.js';
 import { planArrange, planRead, planSort } from './arrange.js';
 import { planClear, planDelete } from './delete.js';
 import { Draft, type PlanSettings } from './draft.js';
-import { treeAfter } from './edit.js';
-import { equalityOf, Outdated } from './filters.js';
+import { Outdated } from './filters.js';
 import { planInsert } from './insert.js';
 import { planMove } from './move.js';
+import { canShare } from './needs.js';
 import { AlreadyThere, type Effect, type Operation } from './operations.js';
 import type { Slice } from './slice.js';
 import { planUpdate } from './update.js';
@@ -31,26 +29,6 @@ export interface Plan {
   readonly draft: Draft;
   /** For the first operations, as many as can be one change. */
   readonly effects: readonly Effect[];
-}
-
-/** Whether an operation can be loaded along with others: it is about one node, and needs no query of its own. */
-export function canShare(layout: Layout, operation: Operation): boolean {
-  const target = 'target' in operation ? operation.target?.kind : undefined;
-  if (target === 'key' || target === 'sorted' || (operation.kind === 'delete' && operation.hasHooks)) return false;
-  if (operation.kind !== 'insert') return equalityOf(layout, operation) !== undefined;
-  return operation.rows.length === 1 && !operation.unless && !operation.describe;
-}
-
-/** The trees that an operation writes, given the rows that it matches or is anchored at. */
-export function treesOf(layout: Layout, operation: Operation, rows: readonly Row[]): readonly Tree[] {
-  if (operation.kind === 'insert') return layout.treesOf(operation.rows);
-  if (operation.kind === 'clear') return operation.trees;
-  if (operation.kind === 'move' || ('parentId' in operation && operation.parentId === null))
-    return [operation.likelyTree as Tree];
-  if (operation.kind !== 'update') return layout.treesOf(rows);
-  if (rows.length === 0 && operation.newRow) return layout.treesOf([operation.newRow]);
-  const destinations = rows.map((row) => treeAfter(layout, operation.edit, row));
-  return uniqueBy([...layout.treesOf(rows), ...destinations], (tree) => tree.key);
 }
 
 function effectOf(draft: Draft, operation: Operation, refusal: Error | undefined): Effect {

@@ -1,11 +1,12 @@
 /** Puts a node where its caller asked. */
+
 import { cycle, invalidOption, scopeMismatch, TreeError } from '../errors.js';
 import { keysAt } from '../keys/keys.js';
 import { sortKeyAt } from '../keys/sort-key.js';
 import { type Place, type Row, SORT_KEY, type Tree } from '../store/place.js';
 import { getPath, type Sort, sameValue } from '../store/values.js';
 import type { Draft, DraftNode } from './draft.js';
-import type { Target } from './operations.js';
+import type { Effect, Target } from './operations.js';
 import { Siblings } from './siblings.js';
 
 /** The node to be placed: what it will hold, which tree it will be in, and where it is now unless it is new. */
@@ -60,6 +61,12 @@ export function place(draft: Draft, subject: Subject, target: Target): DraftNode
       return put(parent, (siblings) => siblings.swap(target.kind === 'up' ? -1 : 1));
     }
   }
+}
+
+/** Notes for `canNest`, if there is one, that a node has come under the parent that it has now. */
+export function reportNesting(draft: Draft, effect: Effect, node: DraftNode, child = node.row as Row): void {
+  if (draft.settings.reportsNestings)
+    effect.nestings.push({ parent: draft.parentRow(node.parent as DraftNode), child });
 }
 
 export function findParent(draft: Draft, subject: Subject, parentId: unknown): DraftNode {

@@ -1,13 +1,14 @@
 /** Updates and replacements that may move the nodes they match. */
+
 import { notFound, scopeMismatch } from '../errors.js';
 import { inTreeOrder, type Row } from '../store/place.js';
 import { sameValue } from '../store/values.js';
-import type { Draft, DraftNode } from './draft.js';
+import type { Draft } from './draft.js';
 import { parentAfter, preview, treeAfter } from './edit.js';
 import { planInsert } from './insert.js';
 import { type Effect, matchesMany, type UpdateOperation } from './operations.js';
 import { spotsOf } from './siblings.js';
-import { lastUnder, place } from './targets.js';
+import { lastUnder, place, reportNesting } from './targets.js';
 import { planBareRows } from './unbuilt.js';
 
 export function planUpdate(draft: Draft, operation: UpdateOperation, effect: Effect): void {
@@ -40,12 +41,8 @@ export function planUpdate(draft: Draft, operation: UpdateOperation, effect: Eff
     return sameValue(parentId, layout.parentIdOf(stored)) ? [] : { row, stored };
   });
   planBareRows(draft, reparented, effect);
-  const moved = moveNodes(
-    draft,
-    operation,
-    rows.filter((row) => !bare.has(row)),
-    effect,
-  );
+  const placed = rows.filter((row) => !bare.has(row));
+  const moved = moveNodes(draft, operation, placed, effect);
 
   const parentIdOf = (row: Row) => (target ? layout.parentIdOf(row) : parentAfter(layout, edit, row));
   if (moved.size === 0 && operation.isOnlyAMove && bare.size === 0) return;
@@ -79,8 +76,7 @@ function moveNodes(draft: Draft, { edit, target }: UpdateOperation, rows: readon
     const { node, row, to } = subject;
     const { parent, position } = node;
     if (to) place(draft, subject, to);
-    if (node.parent !== parent && settings.reportsNestings)
-      effect.nestings.push({ parent: draft.parentRow(node.parent as DraftNode), child: row });
+    if (node.parent !== parent) reportNesting(draft, effect, node, row);
     return node.parent !== parent || node.position !== position || subject.changesTree;
   });
 

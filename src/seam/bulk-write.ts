@@ -16,8 +16,8 @@ import {
 import { settingsOf } from '../model/settings.js';
 import { translateFilter, translateUpdate } from '../model/translate.js';
 import type { Edit } from '../plan/edit.js';
+import { canShare } from '../plan/needs.js';
 import type { Operation } from '../plan/operations.js';
-import { canShare } from '../plan/plan.js';
 import type { Statement, StatementBody, Update, WriteCounts, WriteOptions } from '../store/driver.js';
 import { runsOf } from '../store/lists.js';
 import type { Row } from '../store/place.js';
@@ -107,17 +107,23 @@ export function wrapBulkCalls(model: AnyModel): void {
 /** Throws for a statement that cannot be kept right, which happens before anything is written. */
 function readEntry(model: AnyModel, { followUps, saving }: Bulk, statement: Statement, index: number): Entry {
   const [name, body] = Object.entries(statement)[0] as [string, StatementBody];
-  const entry = (document?: AnyDocument) => ({ index, name, body, call: { model, followUps, document, isSave: true } });
+  const entry = (document?: AnyDocument, more?: Partial<Entry>): Entry => ({
+    index,
+    name,
+    body,
+    call: { model, followUps, document, isSave: true },
+    ...more,
+  });
   if (name === 'insertOne') {
     const document = isDocument(body.document) ? body.document : undefined;
-    return { ...entry(document), row: ownRow(model, document ? toRow(document) : (body.document as Row), document) };
+    return entry(document, { row: ownRow(model, document ? toRow(document) : (body.document as Row), document) });
   }
   if (name === 'deleteOne' || name === 'deleteMany') return entry();
   if (!['updateOne', 'updateMany', 'replaceOne'].includes(name))
     throw unsupportedWrite(`bulkWrite() has no operation "${name}".`);
   const edit = readEdit(model, name as UpdateMethod, (body.update ?? body.replacement) as Update);
   if (body.upsert) assertUpsertable(body.filter, edit);
-  return { ...entry(saving?.get(valueKey(body.filter._id))), edit, isPlain: !edit.isStructural && !body.upsert };
+  return entry(saving?.get(valueKey(body.filter._id)), { edit, isPlain: !edit.isStructural && !body.upsert });
 }
 
 const asSent = ({ name, body, edit }: Entry): Statement => ({ [name]: { ...body, update: edit?.update } });

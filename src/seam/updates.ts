@@ -89,8 +89,8 @@ export function updateOperation(
   const hasNewId = newRow && newRow._id === undefined;
   if (hasNewId) newRow._id = new store.driver.ObjectId();
   return {
-    ...given,
     kind: 'update',
+    ...given,
     edit: saved ? { ...edit, expected: valuesInMemory(saved, edit) } : edit,
     newRow,
     hasNewId,

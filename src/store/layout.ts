@@ -8,24 +8,22 @@ const ONLY_TREE: Tree = { key: '[]', values: [] };
 
 /** Which fields hold a tree, and the filters that select its parts. */
 export class Layout {
+  /** The fields that place a node. */
+  readonly fields: readonly string[];
+  readonly projection: Readonly<Record<string, 1>>;
+
   constructor(
     readonly parentField: string,
     readonly scopeFields: readonly string[],
     /** Under a collation, strings that differ can compare as equal. */
     readonly isCollated: boolean,
-  ) {}
+  ) {
+    this.fields = [parentField, ...scopeFields, 'treeInfo'];
+    this.projection = Object.fromEntries(this.fields.map((field) => [field, 1]));
+  }
 
   get isScoped(): boolean {
     return this.scopeFields.length > 0;
-  }
-
-  /** The fields that place a node. */
-  get fields(): string[] {
-    return [this.parentField, ...this.scopeFields, 'treeInfo'];
-  }
-
-  get projection(): Record<string, 1> {
-    return Object.fromEntries(this.fields.map((field) => [field, 1]));
   }
 
   treeWith(scopeValues: readonly unknown[]): Tree {
@@ -42,7 +40,7 @@ export class Layout {
   }
 
   treesOf(rows: readonly Row[]): Tree[] {
-    if (!this.isScoped) return [this.treeWith([])];
+    if (!this.isScoped) return [ONLY_TREE];
     return uniqueBy(
       rows.map((row) => this.treeOf(row)),
       (tree) => tree.key,
