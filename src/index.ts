@@ -1,9 +1,10 @@
-export { nestPaths } from './api/paths.js';
 export { TreeError } from './errors.js';
+export { formatTree } from './helpers/format.js';
+export { nestPaths } from './helpers/nest-paths.js';
+export { walkTree } from './helpers/walk.js';
 export { ancestorKeyChain, ancestorTreeKeys, positionFromNvDv } from './keys/stored.js';
 export { treePlugin, treePlugin as default } from './plugin.js';
 export { withTree } from './plugin.with-tree.js';
-export { formatTree, walkTree } from './reads/walk.js';
 // An inferred model is made of these, so a program that exports one under `declaration` must be able to name them.
 export type { TreeInfo } from './store/place.js';
 export type { TreeExtras, TreeMethods } from './types/methods.js';

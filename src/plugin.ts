@@ -1,12 +1,13 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Schema } from 'mongoose';
-import { arrangeStatics } from './api/arranging.js';
+import { byPathMethods, byPathStatics } from './api/by-path.js';
 import { checkStatics } from './api/checking.js';
 import { copyMethods } from './api/copying.js';
 import { importStatics } from './api/importing.js';
-import { nameMethods, nameStatics } from './api/names.js';
+import { lineageMethods } from './api/lineage.js';
 import { placingMethods } from './api/placing.js';
 import { regroupingMethods, regroupingStatics } from './api/regrouping.js';
+import { reshapingStatics } from './api/reshaping/calls.js';
 import { invalidOption } from './errors.js';
 import { ancestorTreeKeys, positionFromNvDv } from './keys/stored.js';
 import { followAssignedParent, interceptAssignments } from './model/assignment.js';
@@ -19,7 +20,7 @@ import {
   rebindInsertMany,
   tolerateSchemaPath,
   unskippable,
-} from './model/internals.js';
+} from './model/internals/index.js';
 import { installLinks } from './model/links.js';
 import { createRecords } from './model/open.js';
 import { interceptPopulate } from './model/populate.js';
@@ -41,7 +42,8 @@ const METHODS = {
   ...loadedMethods,
   ...readMethods,
   ...nestedMethods,
-  ...nameMethods,
+  ...byPathMethods,
+  ...lineageMethods,
   ...placingMethods,
   ...regroupingMethods,
   ...copyMethods,
@@ -49,9 +51,9 @@ const METHODS = {
 const STATICS = {
   ...readStatics,
   ...nestedStatics,
-  ...nameStatics,
+  ...byPathStatics,
   ...regroupingStatics,
-  ...arrangeStatics,
+  ...reshapingStatics,
   ...importStatics,
   ...checkStatics,
   positionFromNvDv,

@@ -1,7 +1,7 @@
 import { withFreshReads } from '../lock/cluster.js';
 import { readOptions } from '../model/arguments.js';
 import { withContext } from '../model/context.js';
-import type { AnyModel } from '../model/internals.js';
+import type { AnyModel } from '../model/internals/index.js';
 import { openStore } from '../model/open.js';
 import { scopeValues, sessionFor } from '../model/references.js';
 import { rebuildTrees } from '../repair/trees.js';

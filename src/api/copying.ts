@@ -12,17 +12,17 @@ import {
   schemaOf,
   setAsLoaded,
   toRow,
-} from '../model/internals.js';
+} from '../model/internals/index.js';
 import { baseModelOf } from '../model/open.js';
 import { idOf, sessionOption, treeOfDocument } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
 import { asStored, EXACT_TYPES } from '../store/driver.js';
 import type { Row } from '../store/place.js';
 import { type Fields, getPath, isPlainObject, omit, pick, sameValue, valueKey, withPaths } from '../store/values.js';
+import { type Maker, saveEach, validatedRows } from './input/validated.js';
 import { moveNow } from './placing.js';
 import { storedRow } from './stored.js';
 import { readDestination } from './targets.js';
-import { type Maker, saveEach, validatedRows } from './validated.js';
 
 /** Loaded and not constructed, so that setters, such as one that hashes, do not run on stored values again. */
 async function copyOf(

@@ -1,15 +1,15 @@
 import { submitOne } from '../changes/submit.js';
 import { readOptions } from '../model/arguments.js';
 import { withContext } from '../model/context.js';
-import { type AnyModel, saveDocument } from '../model/internals.js';
+import { type AnyModel, saveDocument } from '../model/internals/index.js';
 import { openStore } from '../model/open.js';
 import { parentIdFrom, sessionFor, sessionOption } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
 import { Reader } from '../store/reader.js';
-import { flatten } from './flatten.js';
-import { assertInTree, newNodeMaker } from './input-nodes.js';
+import { flatten } from './input/flatten.js';
+import { assertInTree, newNodeMaker } from './input/new-nodes.js';
+import { saveEach, validatedRows } from './input/validated.js';
 import { treeAround } from './stored.js';
-import { saveEach, validatedRows } from './validated.js';
 
 export const importStatics = {
   async importTree(this: AnyModel, nodes: unknown, given?: unknown) {

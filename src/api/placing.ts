@@ -20,7 +20,7 @@ import {
   setVirtualValue,
   storedValue,
   toRow,
-} from '../model/internals.js';
+} from '../model/internals/index.js';
 import { baseModelOf, layoutOf } from '../model/open.js';
 import { idOf, sessionOption } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';

@@ -4,7 +4,7 @@ import { invalidOption } from '../errors.js';
 import { readOptions } from '../model/arguments.js';
 import { withContext } from '../model/context.js';
 import { showPlace, stateOf } from '../model/document-state.js';
-import { type AnyDocument, type AnyModel, isDocument, modelOf } from '../model/internals.js';
+import { type AnyDocument, type AnyModel, isDocument, modelOf } from '../model/internals/index.js';
 import { baseModelOf } from '../model/open.js';
 import { idOf, idsOf, sessionOption, treeNamedBy, treeOfDocument } from '../model/references.js';
 import { showTouch } from '../model/touch.js';

@@ -4,7 +4,7 @@ import { lookUp } from '../changes/look-up.js';
 import { notFound, TreeError } from '../errors.js';
 import type { CallOptions } from '../model/arguments.js';
 import { showPlace } from '../model/document-state.js';
-import { type AnyDocument, type AnyModel, isDocument, isNew, modelOf } from '../model/internals.js';
+import { type AnyDocument, type AnyModel, isDocument, isNew, modelOf } from '../model/internals/index.js';
 import { baseModelOf, layoutOf, openStore } from '../model/open.js';
 import { idOf, parentIdFrom, sessionFor, treeNamedBy, treeOfDocument } from '../model/references.js';
 import { hiddenAmong } from '../model/visible.js';

@@ -1,6 +1,6 @@
 import { invalidOption } from '../errors.js';
 import { type CallOption, type CallOptions, parseSort, readOptions } from '../model/arguments.js';
-import type { AnyModel } from '../model/internals.js';
+import type { AnyModel } from '../model/internals/index.js';
 import { idOf, parentIdFrom } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
 import { translateSort } from '../model/translate.js';

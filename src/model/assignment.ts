@@ -18,7 +18,7 @@ import {
   storedValue,
   strictnessOf,
   wrap,
-} from './internals.js';
+} from './internals/index.js';
 import { isBareLink } from './links.js';
 import { fieldOf, isNode } from './references.js';
 import { settingsOf } from './settings.js';

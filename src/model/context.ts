@@ -7,7 +7,7 @@ import type { Session, WriteOptions } from '../store/driver.js';
 import type { Row } from '../store/place.js';
 import { isPlainObject, sameValue, valueKey } from '../store/values.js';
 import type { CallOptions } from './arguments.js';
-import { type AnyDocument, type AnyModel, runDeleteHooks, storedValue } from './internals.js';
+import { type AnyDocument, type AnyModel, runDeleteHooks, storedValue } from './internals/index.js';
 import { baseModelOf, openStore } from './open.js';
 import { sessionFor } from './references.js';
 import { settingsOf } from './settings.js';

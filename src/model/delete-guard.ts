@@ -2,7 +2,7 @@
 import { invalidOption } from '../errors.js';
 import type { Filter } from '../store/driver.js';
 import { isPlainObject, overlaps } from '../store/values.js';
-import type { AnyModel } from './internals.js';
+import type { AnyModel } from './internals/index.js';
 import { settingsOf } from './settings.js';
 
 function conditionsOf(filter: unknown): [path: string, condition: unknown][] {

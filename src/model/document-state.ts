@@ -14,7 +14,7 @@ import {
   setAsLoaded,
   setVirtualValue,
   storedValue,
-} from './internals.js';
+} from './internals/index.js';
 import { ANCESTORS, isLink } from './links.js';
 import { fieldOf, isNode } from './references.js';
 import { settingsOf } from './settings.js';

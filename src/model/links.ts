@@ -24,7 +24,7 @@ import {
   type Virtual,
   valueAt,
   virtualsOf,
-} from './internals.js';
+} from './internals/index.js';
 import { baseModelOf } from './open.js';
 import { POPULATES_CHILDREN } from './queries.js';
 import { SETTINGS, type Settings } from './settings.js';

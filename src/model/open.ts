@@ -5,7 +5,7 @@ import { PLAIN_TYPES } from '../store/driver.js';
 import { Layout } from '../store/layout.js';
 import type { Store } from '../store/store.js';
 import { overlaps } from '../store/values.js';
-import { type AnyModel, isBuffering, logCommand } from './internals.js';
+import { type AnyModel, isBuffering, logCommand } from './internals/index.js';
 import { settingsOf } from './settings.js';
 import { touchOf } from './touch.js';
 

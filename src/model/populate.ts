@@ -2,7 +2,7 @@
 import { uniqueBy } from '../store/lists.js';
 import { type Fields, getPath, isPlainObject, valueKey } from '../store/values.js';
 import { isPlainValue } from './arguments.js';
-import { type AnyModel, isDocument, wrap } from './internals.js';
+import { type AnyModel, isDocument, wrap } from './internals/index.js';
 import { ANCESTORS, inTurnOf, isLink } from './links.js';
 import { baseModelOf } from './open.js';
 import { POPULATES_WITHIN, type Within } from './queries.js';

@@ -15,7 +15,7 @@ import {
   unskippable,
   virtualsOf,
   wrap,
-} from './internals.js';
+} from './internals/index.js';
 import { type Settings, settingsOf } from './settings.js';
 import {
   translateDocument,

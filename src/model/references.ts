@@ -16,7 +16,7 @@ import {
   isNew,
   modelOf,
   storedValue,
-} from './internals.js';
+} from './internals/index.js';
 import { baseModelOf, layoutOf } from './open.js';
 import { settingsOf } from './settings.js';
 

@@ -3,7 +3,7 @@ import type { Schema } from 'mongoose';
 import { invalidOption } from '../errors.js';
 import { PATH, SORT_KEY } from '../store/place.js';
 import type { Sort } from '../store/values.js';
-import { type AnyDocument, baseSchemaOf, wrap } from './internals.js';
+import { type AnyDocument, baseSchemaOf, wrap } from './internals/index.js';
 import { addLinks, refFor } from './links.js';
 import { fieldOf } from './references.js';
 import type { Settings } from './settings.js';

@@ -11,7 +11,7 @@ import {
   isWholeNumber,
   parseSort,
 } from './arguments.js';
-import type { AnyDocument, AnyModel } from './internals.js';
+import type { AnyDocument, AnyModel } from './internals/index.js';
 
 /** The plugin's options, checked and with their defaults. */
 export interface Settings {

@@ -1,5 +1,12 @@
 import type { Operators } from '../store/driver.js';
-import { type AnyDocument, type AnyModel, bookkeepingPaths, castValue, setAsLoaded, storedValue } from './internals.js';
+import {
+  type AnyDocument,
+  type AnyModel,
+  bookkeepingPaths,
+  castValue,
+  setAsLoaded,
+  storedValue,
+} from './internals/index.js';
 
 /** What a save of an edited node would add to its update: a new `updatedAt`, and a new version where that is checked. */
 export function touchOf({ schema }: AnyModel): Operators | undefined {

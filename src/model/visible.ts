@@ -6,7 +6,7 @@ import type { Row } from '../store/place.js';
 import { IDS_PER_QUERY, Reader } from '../store/reader.js';
 import { valueKey } from '../store/values.js';
 import type { CallOptions } from './arguments.js';
-import type { AnyModel } from './internals.js';
+import type { AnyModel } from './internals/index.js';
 import { baseModelOf, layoutOf, openStore } from './open.js';
 import { trust } from './queries.js';
 

@@ -2,7 +2,7 @@
 
 import { notBuilt } from '../errors.js';
 import type { CallOptions } from '../model/arguments.js';
-import type { AnyModel, AnyQuery } from '../model/internals.js';
+import type { AnyModel, AnyQuery } from '../model/internals/index.js';
 import { baseModelOf, layoutOf } from '../model/open.js';
 import { extrasOf, type ReadExtras, trust } from '../model/queries.js';
 import { fieldOf, isNode } from '../model/references.js';

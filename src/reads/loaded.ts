@@ -4,7 +4,7 @@ import { invalidOption, notBuilt, TreeError } from '../errors.js';
 import { keysAt, nextSiblingKeys, parseKey } from '../keys/keys.js';
 import { storeKeys } from '../keys/stored.js';
 import { readOptions } from '../model/arguments.js';
-import { type AnyDocument, getVirtualValue, isDocument, isNew, modelOf, valueAt } from '../model/internals.js';
+import { type AnyDocument, getVirtualValue, isDocument, isNew, modelOf, valueAt } from '../model/internals/index.js';
 import { fieldOf, isNode } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
 import { CHILD_COUNT, PATH, SORT_KEY } from '../store/place.js';

@@ -13,7 +13,7 @@ import {
   modelOf,
   setVirtualValue,
   valueAt,
-} from '../model/internals.js';
+} from '../model/internals/index.js';
 import { isSortedOrPaged } from '../model/queries.js';
 import { fieldOf, treeNamedBy } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';

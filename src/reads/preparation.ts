@@ -1,6 +1,6 @@
 /** What a read looks up and amends just before it is sent, when its chained limit and sort are known. */
 import { isDeepStrictEqual } from 'node:util';
-import { type AnyModel, type AnyQuery, filterOf } from '../model/internals.js';
+import { type AnyModel, type AnyQuery, filterOf } from '../model/internals/index.js';
 import { layoutOf, openStore } from '../model/open.js';
 import { extrasOf, type ReadExtras, trust } from '../model/queries.js';
 import { sessionFor } from '../model/references.js';

@@ -2,7 +2,14 @@
 
 import { notFound } from '../errors.js';
 import { type CallOptions, readOptions } from '../model/arguments.js';
-import { type AnyDocument, type AnyModel, type AnyQuery, isDocument, isNew, modelOf } from '../model/internals.js';
+import {
+  type AnyDocument,
+  type AnyModel,
+  type AnyQuery,
+  isDocument,
+  isNew,
+  modelOf,
+} from '../model/internals/index.js';
 import { baseModelOf, layoutOf, openStore } from '../model/open.js';
 import { idOf, idsOf, sessionFor, sessionOption, treeNamedBy } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';

@@ -1,7 +1,7 @@
 /** What one call of `getTree` reads from: a whole tree, or a node's subtree. */
 import { notBuilt } from '../errors.js';
 import type { CallOptions } from '../model/arguments.js';
-import { type AnyDocument, type AnyModel, type AnyQuery, modelOf } from '../model/internals.js';
+import { type AnyDocument, type AnyModel, type AnyQuery, modelOf } from '../model/internals/index.js';
 import { baseModelOf } from '../model/open.js';
 import { idOf, sessionOption, treeOfDocument } from '../model/references.js';
 import type { Tree } from '../store/place.js';

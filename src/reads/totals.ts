@@ -2,7 +2,7 @@
 
 import { invalidOption, notFound } from '../errors.js';
 import { type CallOptions, readOptions } from '../model/arguments.js';
-import { type AnyModel, type AnyQuery, filterOf } from '../model/internals.js';
+import { type AnyModel, type AnyQuery, filterOf } from '../model/internals/index.js';
 import { layoutOf } from '../model/open.js';
 import { castField, idsOf, sessionOption, withDiscriminators } from '../model/references.js';
 import { type Filter, PLAIN_TYPES } from '../store/driver.js';

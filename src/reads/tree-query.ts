@@ -2,7 +2,14 @@
 
 import { notBuilt, TreeError } from '../errors.js';
 import { type CallOptions, parseSort } from '../model/arguments.js';
-import { type AnyDocument, type AnyModel, type AnyQuery, isDocument, isNew, modelOf } from '../model/internals.js';
+import {
+  type AnyDocument,
+  type AnyModel,
+  type AnyQuery,
+  isDocument,
+  isNew,
+  modelOf,
+} from '../model/internals/index.js';
 import { baseModelOf, layoutOf } from '../model/open.js';
 import { fieldOf, sessionOption, treeNamedBy, treeOfDocument } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';

@@ -12,7 +12,7 @@ import {
   storedValue,
   toRow,
   wrap,
-} from '../model/internals.js';
+} from '../model/internals/index.js';
 import { settingsOf } from '../model/settings.js';
 import { translateFilter, translateUpdate } from '../model/translate.js';
 import type { Edit } from '../plan/edit.js';

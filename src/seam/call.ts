@@ -2,7 +2,7 @@ import type { Context } from '../changes/context.js';
 import { sessionForWrite } from '../lock/callbacks.js';
 import { sparingOneConnection } from '../lock/pool.js';
 import { contextFor } from '../model/context.js';
-import type { AnyDocument, AnyModel } from '../model/internals.js';
+import type { AnyDocument, AnyModel } from '../model/internals/index.js';
 import type { WriteOptions } from '../store/driver.js';
 import { withoutLockOptions } from '../store/driver.js';
 

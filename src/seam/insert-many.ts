@@ -5,7 +5,15 @@ import { submit, submitOne } from '../changes/submit.js';
 import { locate, TreeError, unsupportedWrite } from '../errors.js';
 import { withFollowUps } from '../model/context.js';
 import { forgetRequest, peekState, showPlace } from '../model/document-state.js';
-import { type AnyDocument, type AnyModel, isDocument, isNew, markNew, postFirst, wrap } from '../model/internals.js';
+import {
+  type AnyDocument,
+  type AnyModel,
+  isDocument,
+  isNew,
+  markNew,
+  postFirst,
+  wrap,
+} from '../model/internals/index.js';
 import { fieldOf, isNode, parentIdFrom } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
 import { refuseInnerWrite } from '../plan/edit.js';

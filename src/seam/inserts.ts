@@ -2,7 +2,7 @@ import type { Done } from '../changes/context.js';
 import { submitOne } from '../changes/submit.js';
 import { invalidOption } from '../errors.js';
 import { forgetRequest, peekState, showPlace, targetOf } from '../model/document-state.js';
-import type { AnyDocument, AnyModel } from '../model/internals.js';
+import type { AnyDocument, AnyModel } from '../model/internals/index.js';
 import { settingsOf } from '../model/settings.js';
 import { type Edit, newRowOf, refuseInnerWrite } from '../plan/edit.js';
 import type { InsertOperation } from '../plan/operations.js';

@@ -2,7 +2,7 @@
  * Saves that start together reach the collection out of order, because some validators take a few more ticks than
  * others. An insert that has overtaken another waits until the end of the event loop's turn, and goes on in order.
  */
-import type { AnyDocument } from '../model/internals.js';
+import type { AnyDocument } from '../model/internals/index.js';
 
 /** New documents in the order in which their saves began, each with what lets it go on once it is waiting. */
 const underWay = new Map<AnyDocument, (() => void) | undefined>();

@@ -17,7 +17,7 @@ import {
   type Origin,
   routeWrites,
   wrap,
-} from '../model/internals.js';
+} from '../model/internals/index.js';
 import { settingsOf } from '../model/settings.js';
 import type { Filter, Update, WriteOptions } from '../store/driver.js';
 import { getOrAdd } from '../store/lists.js';

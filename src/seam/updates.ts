@@ -13,7 +13,7 @@ import {
   setAsLoaded,
   storedValue,
   toRow,
-} from '../model/internals.js';
+} from '../model/internals/index.js';
 import { layoutOf } from '../model/open.js';
 import { treeOfDocument } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';

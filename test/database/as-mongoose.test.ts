@@ -1,7 +1,7 @@
 /** A tree model behaves as a plain one does. Where it can, a test runs the same code on both. */
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { TreeError, treePlugin } from '../../src/index.js';
-import { driverWriteError } from '../../src/model/internals.js';
+import { driverWriteError } from '../../src/model/internals/index.js';
 import { WriteError } from '../../src/seam/bulk-result.js';
 import { codeOf, errorOf, mongoose, names, useDatabase } from '../support/harness.js';
 

@@ -7,6 +7,7 @@ const TOP_DOWN = [
   'index',
   'plugin',
   'types',
+  'helpers',
   'api',
   'reads',
   'seam',

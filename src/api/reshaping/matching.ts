@@ -1,18 +1,18 @@
 /** Pairs the nodes of nested input with stored ones, and decides what becomes of those that are left over. */
 
-import type { Context } from '../changes/context.js';
-import { invalidOption, locate, notFound, TreeError } from '../errors.js';
-import type { CallOptions } from '../model/arguments.js';
-import type { AnyModel } from '../model/internals.js';
-import { castField, fieldOf } from '../model/references.js';
-import { hiddenAmong } from '../model/visible.js';
-import type { Entry } from '../plan/operations.js';
-import { chunks, groupBy } from '../store/lists.js';
-import type { Row, Tree } from '../store/place.js';
-import { IDS_PER_QUERY, Reader } from '../store/reader.js';
-import { getPath, valueKey } from '../store/values.js';
-import type { Flat } from './flatten.js';
-import { located } from './validated.js';
+import type { Context } from '../../changes/context.js';
+import { invalidOption, locate, notFound, TreeError } from '../../errors.js';
+import type { CallOptions } from '../../model/arguments.js';
+import type { AnyModel } from '../../model/internals/index.js';
+import { castField, fieldOf } from '../../model/references.js';
+import { hiddenAmong } from '../../model/visible.js';
+import type { Entry } from '../../plan/operations.js';
+import { chunks, groupBy } from '../../store/lists.js';
+import type { Row, Tree } from '../../store/place.js';
+import { IDS_PER_QUERY, Reader } from '../../store/reader.js';
+import { getPath, valueKey } from '../../store/values.js';
+import type { Flat } from '../input/flatten.js';
+import { located } from '../input/validated.js';
 
 /** A call that takes all there is under a parent, or under the top of a tree. */
 export interface Reshaping extends Flat {

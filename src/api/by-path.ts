@@ -1,7 +1,5 @@
-/** Nodes by their names, and names and numbers of nodes. */
-
+/** Finds or creates the node that a list of names leads to. */
 import { invalidOption, notBuilt } from '../errors.js';
-import { positionsOf, sortKeyAt } from '../keys/sort-key.js';
 import { type CallOptions, readOptions } from '../model/arguments.js';
 import { followAssignedParent } from '../model/assignment.js';
 import { stateOf } from '../model/document-state.js';
@@ -9,25 +7,21 @@ import {
   type AnyDocument,
   type AnyModel,
   discriminatorValueOf,
-  isNew,
   modelOf,
   saveDocument,
-  storedValue,
   validateDocument,
-  valueAt,
-} from '../model/internals.js';
+} from '../model/internals/index.js';
 import { baseModelOf, layoutOf } from '../model/open.js';
 import { castField, idOf, isPathOfAnyType, sessionOption, treeNamedBy, treeOfDocument } from '../model/references.js';
 import { AlreadyThere } from '../plan/operations.js';
 import { buildQuery, KEY_ORDER } from '../reads/build-query.js';
-import { isUnbuilt, loadedAncestors, loadedSortKey } from '../reads/loaded.js';
-import { readMethods } from '../reads/relatives.js';
+import { isUnbuilt } from '../reads/loaded.js';
 import { childrenOf, queryOf } from '../reads/tree-query.js';
-import { DEPTH, SORT_KEY, type Tree } from '../store/place.js';
+import type { Tree } from '../store/place.js';
 import { type Fields, withPaths } from '../store/values.js';
 import { storedRow } from './stored.js';
 
-function fieldNamed(model: AnyModel, field = 'name'): string {
+export function nameFieldOf(model: AnyModel, field = 'name'): string {
   if (isPathOfAnyType(model, field)) return field;
   throw invalidOption(
     `${model.modelName} has no path "${field}". Pass the field that holds a node's name as { field }.`,
@@ -51,7 +45,7 @@ class Walk {
   ) {
     if (!Array.isArray(names)) throw invalidOption("A path is an array of names, such as ['Books', 'Poetry'].");
     if (start && isUnbuilt(start)) throw notBuilt([start._id]);
-    this.field = fieldNamed(model, options.field);
+    this.field = nameFieldOf(model, options.field);
     this.names = Array.from(names, (name) => castField(model, this.field, name, 'A name'));
     this.session = sessionOption(options, start);
   }
@@ -154,7 +148,7 @@ class Walk {
   }
 }
 
-export const nameStatics = {
+export const byPathStatics = {
   async findByPath(this: AnyModel, names: unknown, given?: unknown) {
     const options = readOptions('findByPath', given, 'field', 'scope', 'session');
     return new Walk(this, undefined, treeNamedBy(this, 'findByPath', options.scope), names, options).find();
@@ -172,7 +166,7 @@ export const nameStatics = {
   },
 };
 
-export const nameMethods = {
+export const byPathMethods = {
   async findByPath(this: AnyDocument, names: unknown, given?: unknown) {
     const options = readOptions('findByPath', given, 'field', 'session');
     return new Walk(baseModelOf(modelOf(this)), this, treeOfDocument(this), names, options).find();
@@ -183,39 +177,5 @@ export const nameMethods = {
     const base = baseModelOf(modelOf(this));
     const namesType = options.defaults?.[base.schema.get('discriminatorKey') as string] !== undefined;
     return new Walk(base, this, treeOfDocument(this), names, options).findOrCreate(namesType ? base : modelOf(this));
-  },
-
-  async getPathNames(this: AnyDocument, given?: unknown) {
-    const { field: name, ...session } = readOptions('getPathNames', given, 'field', 'session');
-    const field = fieldNamed(modelOf(this), name);
-    const isLoaded = isNew(this) || this.isSelected(field);
-    const nodes = (await readMethods.getAncestors
-      .call(this, { ...session, includeSelf: !isLoaded })
-      .select(field)) as AnyDocument[];
-    return [...nodes, ...(isLoaded ? [this] : [])].map((node) => valueAt(node, field));
-  },
-
-  async getOutlineNumber(this: AnyDocument, given?: unknown) {
-    const options = readOptions('getOutlineNumber', given, 'separator', 'format', 'session');
-    const { separator = '.', format = String } = options;
-    const model = baseModelOf(modelOf(this));
-    const layout = layoutOf(model);
-    const positions = positionsOf(loadedSortKey(this));
-    const lineage = [...loadedAncestors(this, layout.parentField).ids, storedValue(this, '_id')];
-    const tree = treeOfDocument(this) ?? layout.treeOf(await storedRow(model, this, options));
-    const earlier = lineage.map((id, level) => ({
-      ...layout.inTree(tree),
-      [layout.parentField]: layout.exactly(lineage[level - 1] ?? null),
-      [SORT_KEY]: { $lt: sortKeyAt(positions.slice(0, level + 1)) },
-      _id: { $ne: id },
-    }));
-    const pipeline = [{ $match: { $or: earlier } }, { $group: { _id: `$${DEPTH}`, count: { $sum: 1 } } }];
-    const counts: { _id: number; count: number }[] = await model.aggregate(
-      pipeline as never[],
-      sessionOption(options, this) as Fields,
-    );
-    return lineage
-      .map((_, depth) => format(1 + (counts.find(({ _id }) => _id === depth)?.count ?? 0), depth))
-      .join(separator);
   },
 };

@@ -1,7 +1,7 @@
-/** Helpers for nested output, such as that of `getTree`. They make no query. */
+/** Goes through nested output, such as that of `getTree`. */
 import { invalidOption, TreeError } from '../errors.js';
-import { type Check, checkOptions, isOneOf, isString } from '../model/arguments.js';
-import { isDocument, modelOf } from '../model/internals.js';
+import { checkOptions, isString } from '../model/arguments.js';
+import { isDocument, modelOf } from '../model/internals/index.js';
 import { SETTINGS, settingsOf } from '../model/settings.js';
 import type { Fields } from '../store/values.js';
 
@@ -21,15 +21,6 @@ export interface WalkOptions {
   childrenField?: string;
 }
 
-export interface FormatOptions<Node> extends WalkOptions {
-  /** A field, or a function that gives a node's text. The default is `name`, or failing that `_id`. */
-  label?: string | ((node: Node) => unknown);
-  /** The default is `'text'`. */
-  format?: 'text' | 'mermaid';
-}
-
-const isLabel: Check = ['a field name or a function', (value) => ['string', 'function'].includes(typeof value)];
-
 function childrenOf(node: Fields, childrenField: string | undefined): Fields[] {
   const isOurs = isDocument(node) && SETTINGS in modelOf(node);
   const field = childrenField ?? (isOurs ? settingsOf(modelOf(node)).childrenField : 'children');
@@ -37,7 +28,7 @@ function childrenOf(node: Fields, childrenField: string | undefined): Fields[] {
 }
 
 /** `isLast` tells, for each level down to the node, whether it is the last among its siblings. */
-function* visit(
+export function* visit(
   nested: unknown,
   childrenField: string | undefined,
 ): Generator<TreeVisit<Fields> & { isLast: boolean[] }> {
@@ -74,38 +65,4 @@ export function walkTree<Node extends object>(
   return (function* () {
     for (const { isLast: _, ...stop } of visit(nested, childrenField)) yield stop as TreeVisit<Node>;
   })();
-}
-
-/** Mermaid reads `#123;` as a character, so whatever could be syntax, HTML or Markdown is spelt that way. */
-function mermaidText(text: string): string {
-  return text.replace(/[^\p{L}\p{N} .,]/gu, (character) => `#${character.codePointAt(0)};`) || ' ';
-}
-
-/** Draws a nested tree, or an array of them, as indented text or a Mermaid flowchart. Throws `TREE_INVALID_OPTION`. No query. */
-export function formatTree<Node extends object>(
-  nested: Node | readonly Node[] | null,
-  options?: FormatOptions<Node>,
-): string {
-  const checks = { label: isLabel, format: isOneOf('text', 'mermaid'), childrenField: isString };
-  const {
-    label,
-    format = 'text',
-    childrenField,
-  } = checkOptions<FormatOptions<Fields>>('formatTree()', options, checks);
-  const labelOf = (node: Fields) =>
-    `${(typeof label === 'function' ? label(node) : label ? node[label] : (node.name ?? node._id)) ?? ''}`;
-  const lines = format === 'mermaid' ? ['flowchart TD'] : [];
-  const numbers: number[] = [];
-  let count = 0;
-  for (const { node, depth, isLast } of visit(nested, childrenField)) {
-    if (format === 'mermaid') {
-      numbers[depth] = ++count;
-      lines.push(`  ${depth > 0 ? `n${numbers[depth - 1]} --> ` : ''}n${count}["${mermaidText(labelOf(node))}"]`);
-    } else {
-      const rails = isLast.slice(1, -1).map((last) => (last ? '    ' : '│   '));
-      const branch = depth === 0 ? '' : isLast[depth] ? '└── ' : '├── ';
-      lines.push(rails.join('') + branch + labelOf(node).replace(/\p{Cc}+/gu, ' '));
-    }
-  }
-  return lines.join('\n');
 }

@@ -1,11 +1,11 @@
 /** Turns nodes of nested input into documents. */
-import { TreeError } from '../errors.js';
-import { type AnyDocument, type AnyModel, isDocument, toNewRow, toRow } from '../model/internals.js';
-import { layoutOf } from '../model/open.js';
-import { fieldOf } from '../model/references.js';
-import { settingsOf } from '../model/settings.js';
-import type { Tree } from '../store/place.js';
-import { type Fields, getPath, withPaths } from '../store/values.js';
+import { TreeError } from '../../errors.js';
+import { type AnyDocument, type AnyModel, isDocument, toNewRow, toRow } from '../../model/internals/index.js';
+import { layoutOf } from '../../model/open.js';
+import { fieldOf } from '../../model/references.js';
+import { settingsOf } from '../../model/settings.js';
+import type { Tree } from '../../store/place.js';
+import { type Fields, getPath, withPaths } from '../../store/values.js';
 import type { Flat } from './flatten.js';
 import type { Maker } from './validated.js';
 

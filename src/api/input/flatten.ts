@@ -1,7 +1,7 @@
-import { invalidOption, locate, TreeError } from '../errors.js';
-import { isDocument, valueAt } from '../model/internals.js';
-import type { Settings } from '../model/settings.js';
-import type { Fields } from '../store/values.js';
+import { invalidOption, locate, TreeError } from '../../errors.js';
+import { isDocument, valueAt } from '../../model/internals/index.js';
+import type { Settings } from '../../model/settings.js';
+import type { Fields } from '../../store/values.js';
 
 export interface Flat {
   /** Every parent before its children, and siblings in their order. */

@@ -1,19 +1,21 @@
 /** The calls that make all that is under a node look like nested input. */
 
 import { AsyncResource } from 'node:async_hooks';
-import { dryRun } from '../changes/dry-run.js';
-import { submitOne } from '../changes/submit.js';
-import { invalidOption } from '../errors.js';
-import { type CallOptions, readOptions } from '../model/arguments.js';
-import { withContext } from '../model/context.js';
-import type { AnyModel } from '../model/internals.js';
-import { idOf, isPathOfAnyType, parentIdFrom } from '../model/references.js';
-import { settingsOf } from '../model/settings.js';
-import { withoutAnchor } from '../plan/arrange.js';
-import type { ArrangeOperation, Entry } from '../plan/operations.js';
-import type { Row } from '../store/place.js';
-import { sameValue } from '../store/values.js';
-import { flatten } from './flatten.js';
+import { dryRun } from '../../changes/dry-run.js';
+import { submitOne } from '../../changes/submit.js';
+import { invalidOption } from '../../errors.js';
+import { type CallOptions, readOptions } from '../../model/arguments.js';
+import { withContext } from '../../model/context.js';
+import type { AnyModel } from '../../model/internals/index.js';
+import { idOf, isPathOfAnyType, parentIdFrom } from '../../model/references.js';
+import { settingsOf } from '../../model/settings.js';
+import { withoutAnchor } from '../../plan/arrange.js';
+import type { ArrangeOperation, Entry } from '../../plan/operations.js';
+import type { Row } from '../../store/place.js';
+import { sameValue } from '../../store/values.js';
+import { flatten } from '../input/flatten.js';
+import { located } from '../input/validated.js';
+import { treeAround } from '../stored.js';
 import {
   addUnlisted,
   type Key,
@@ -25,9 +27,7 @@ import {
   refuseUnknown,
   valuesOf,
 } from './matching.js';
-import { treeAround } from './stored.js';
-import { SyncedFields } from './syncing.js';
-import { located } from './validated.js';
+import { SyncedFields } from './synced-fields.js';
 
 async function reshape<T>(
   model: AnyModel,
@@ -153,7 +153,7 @@ async function arrange(reshaping: Reshaping): Promise<void> {
   await submitOne(context, operation);
 }
 
-export const arrangeStatics = {
+export const reshapingStatics = {
   async arrangeTree(this: AnyModel, nodes: unknown, given?: unknown) {
     return reshape(
       this,

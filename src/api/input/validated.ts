@@ -1,7 +1,7 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { invalidOption, locate } from '../errors.js';
-import { type AnyDocument, setAsLoaded, storedValue, validateDocument } from '../model/internals.js';
-import type { Row } from '../store/place.js';
+import { invalidOption, locate } from '../../errors.js';
+import { type AnyDocument, setAsLoaded, storedValue, validateDocument } from '../../model/internals/index.js';
+import type { Row } from '../../store/place.js';
 
 /** Enough to overlap validators that query, and few enough for their documents to be collected young. */
 const AT_ONCE = 250;

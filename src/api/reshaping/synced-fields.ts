@@ -1,13 +1,13 @@
 /** The fields of the nodes that `syncTree` inserts or edits. Each is validated once, however often the change is tried. */
 import { isDeepStrictEqual } from 'node:util';
-import { type AnyDocument, bookkeepingPaths } from '../model/internals.js';
-import type { Entry } from '../plan/operations.js';
-import type { Row } from '../store/place.js';
-import { type Fields, getPath, valueKey } from '../store/values.js';
-import { editedDocument, editOf } from './editing.js';
-import { assertInTree, newNodeMaker, ownFieldsReader } from './input-nodes.js';
+import { type AnyDocument, bookkeepingPaths } from '../../model/internals/index.js';
+import type { Entry } from '../../plan/operations.js';
+import type { Row } from '../../store/place.js';
+import { type Fields, getPath, valueKey } from '../../store/values.js';
+import { assertInTree, newNodeMaker, ownFieldsReader } from '../input/new-nodes.js';
+import { type Maker, validatedRows } from '../input/validated.js';
+import { editedDocument, editOf } from './field-edits.js';
 import type { Reshaping } from './matching.js';
-import { type Maker, validatedRows } from './validated.js';
 
 /** What was made of an input node, and for which stored node and fields. */
 interface Made {

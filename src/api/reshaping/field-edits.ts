@@ -2,12 +2,12 @@
 
 import { isDeepStrictEqual } from 'node:util';
 import type { Schema } from 'mongoose';
-import { type AnyDocument, type AnyModel, bookkeepingPaths, modelOf, toRow } from '../model/internals.js';
-import { baseModelOf } from '../model/open.js';
-import type { Entry } from '../plan/operations.js';
-import { asStored, EXACT_TYPES, type Operators } from '../store/driver.js';
-import type { Row } from '../store/place.js';
-import { type Fields, getPath, isPlainObject, isWithin } from '../store/values.js';
+import { type AnyDocument, type AnyModel, bookkeepingPaths, modelOf, toRow } from '../../model/internals/index.js';
+import { baseModelOf } from '../../model/open.js';
+import type { Entry } from '../../plan/operations.js';
+import { asStored, EXACT_TYPES, type Operators } from '../../store/driver.js';
+import type { Row } from '../../store/place.js';
+import { type Fields, getPath, isPlainObject, isWithin } from '../../store/values.js';
 
 /** Whether a path holds subdocuments: one, an array or a map of them. */
 const holdsSubdocuments = (schema: Schema, path: string) =>

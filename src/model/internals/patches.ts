@@ -1,0 +1,159 @@
+/** Where the plugin gets between Mongoose's own steps. */
+import type { SchemaType } from 'mongoose';
+import type { Update } from '../../store/driver.js';
+import type { Fields } from '../../store/values.js';
+import { isDocument, modelOf } from './documents.js';
+import { type AnyDocument, type AnyModel, type AnyQuery, inside } from './types.js';
+
+function collectionSymbol(model: AnyModel): symbol | undefined {
+  for (let prototype = model.prototype; prototype; prototype = Object.getPrototypeOf(prototype)) {
+    const found = Object.getOwnPropertySymbols(prototype).find(
+      (key) => key.description === 'mongoose#Model#collection',
+    );
+    if (found) return found;
+  }
+  return undefined;
+}
+
+function queryPrototype(model: AnyModel): AnyQuery {
+  return inside(model).Query.prototype;
+}
+
+export function assertSupported(model: AnyModel): void {
+  const query = inside(model).Query?.prototype;
+  const pieces = {
+    'Model.$__collection': inside(model).$__collection,
+    'the collection symbol': collectionSymbol(model),
+    'Query#_castUpdate': query?._castUpdate,
+    'Query#_optionsForExec': query?._optionsForExec,
+    'Query#mongooseCollection': query && new (inside(model).Query)({}, {}, model, model.collection).mongooseCollection,
+    'Document#$__setValue': model.prototype.$__setValue,
+    'Document#$populated': model.prototype.$populated,
+    'Model._middleware': inside(model)._middleware,
+    BulkWriteResult: inside(model.base).driver?.get().BulkWriteResult,
+  };
+  const missing = Object.entries(pieces).filter(([, piece]) => !piece);
+  if (missing.length === 0) return;
+  const names = missing.map(([name]) => name).join(', ');
+  throw new Error(
+    `mongoose-rational-tree does not support Mongoose ${model.base.version}, which lacks ${names}. Upgrade the plugin.`,
+  );
+}
+
+/** Who is about to write. */
+export interface Origin {
+  readonly model: AnyModel;
+  readonly saving?: AnyDocument;
+  readonly query?: AnyQuery;
+}
+
+/** Every write of a model reads its collection from one of three references. `Model.collection` is not among them. */
+export function routeWrites(model: AnyModel, collectionFor: (origin: Origin) => object): void {
+  const route = <This>(target: object, key: PropertyKey, originOf: (self: This) => Origin) => {
+    Object.defineProperty(target, key, {
+      configurable: true,
+      get(this: This) {
+        return collectionFor(originOf(this));
+      },
+      // Mongoose sets `Model.collection` along with each of these, and the getter follows that.
+      set() {},
+    });
+  };
+  route(model, '$__collection', (self: AnyModel) => ({ model: self }));
+  route(model.prototype, collectionSymbol(model) as symbol, (saving: AnyDocument) => ({
+    model: modelOf(saving),
+    saving,
+  }));
+  route(queryPrototype(model), 'mongooseCollection', (query: AnyQuery) => ({ model: query.model ?? model, query }));
+}
+
+/**
+ * Replaces a method with one that is handed the original, bound and ready to call. A path of the same name is left
+ * alone. An inherited method is looked up at each call, as tracers and caches patch Mongoose's prototypes.
+ */
+export function wrap<This, Args extends unknown[], Result>(
+  target: object,
+  name: string,
+  wrapper: (self: This, original: (...args: Args) => Result, ...args: Args) => Result,
+): void {
+  const own = Object.getOwnPropertyDescriptor(target, name);
+  if (own?.get) return;
+  const holder = own ? { [name]: own.value } : Object.getPrototypeOf(target);
+  inside(target)[name] = function (this: This, ...args: Args) {
+    return wrapper(this, holder[name].bind(this), ...args);
+  };
+}
+
+/** A query's start, and the three moments, after all middleware, at which its filter, update and options become final. */
+export function shapeQueries(
+  model: AnyModel,
+  shape: {
+    start(query: AnyQuery): void;
+    filter(query: AnyQuery, cast: () => void): void;
+    update(query: AnyQuery, update: Update): Update;
+    options(query: AnyQuery, options: Fields): Fields;
+  },
+): void {
+  const prototype = queryPrototype(model);
+  wrap(prototype, 'exec', (query: AnyQuery, exec, ...args: unknown[]) => {
+    try {
+      shape.start(query);
+    } catch (error) {
+      return Promise.reject(error);
+    }
+    return exec(...args);
+  });
+  wrap(prototype, 'cast', (query: AnyQuery, cast, ...args: unknown[]) => {
+    // With a second argument it casts that, and not the query's own filter.
+    if (args[1]) return cast(...args);
+    shape.filter(query, () => cast(...args));
+    return query.getFilter();
+  });
+  wrap(prototype, '_castUpdate', (query: AnyQuery, cast: (update: Update) => Update, update: Update) =>
+    cast(shape.update(query, update)),
+  );
+  wrap(prototype, '_optionsForExec', (query: AnyQuery, build, ...args: unknown[]) =>
+    shape.options(query, build(...args) as Fields),
+  );
+}
+
+/** Tells `notice` just before populate assigns to a virtual, which otherwise looks like the application doing so. */
+export function beforePopulating(model: AnyModel, virtual: string, notice: (document: AnyDocument) => void): void {
+  const original = model.prototype.$populated;
+  model.prototype.$populated = function (this: AnyDocument, path: string, value: unknown, options?: Fields) {
+    if (path === virtual && Array.isArray(options?.docs)) notice(this);
+    return original.call(this, path, value, options);
+  };
+}
+
+/**
+ * Once `insertMany` has a hook, Mongoose 8 binds it to the compiled model. A model derived from that one for another
+ * collection would then insert into the wrong one.
+ */
+export function rebindInsertMany(derived: AnyModel): void {
+  const unbound = inside(derived.base.Model).$__insertMany;
+  const options = { useErrorHandlers: true, numCallbackParams: 1 };
+  if (unbound)
+    inside(derived).$__insertMany = inside(derived).hooks.createWrapper('insertMany', unbound, derived, options);
+}
+
+/**
+ * Mongoose reads `schema` from the prototype for a nested path, and from the document for an empty array. Both fail
+ * where a path has that name, and `treeInfo` would bring both to a schema that had neither.
+ */
+export function tolerateSchemaPath(model: AnyModel, arrayPath: string): void {
+  const { get, ...rest } = Object.getOwnPropertyDescriptor(model.prototype, 'schema') ?? {};
+  if (!get) return;
+  Object.defineProperty(model.prototype, 'schema', {
+    ...rest,
+    get(this: unknown) {
+      return isDocument(this) ? get.call(this) : model.schema;
+    },
+  });
+  wrap(
+    model.schema.path(arrayPath),
+    'cast',
+    (_: SchemaType, cast, value: unknown, owner: unknown, ...more: unknown[]) =>
+      cast(value, Array.isArray(value) && value.length === 0 ? undefined : owner, ...more),
+  );
+}
