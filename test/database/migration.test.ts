@@ -2,7 +2,7 @@
 import { readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { expect, test } from 'vitest';
-import { treePlugin } from '../../src/index.js';
+import { withTree } from '../../src/index.js';
 import { mongoose, useDatabase } from '../support/harness.js';
 
 const db = useDatabase();
@@ -14,11 +14,11 @@ async function migrate(heading, collection, idType) {
   const run = new AsyncFunction(
     'mongoose',
     'schema',
-    'treePlugin',
+    'withTree',
     `${section.match(/```js\n(.*?)```/s)[1]}; return Category;`,
   );
   const model = (_, schema) => db.connection.model(collection, schema, collection);
-  const Category = await run({ model }, new mongoose.Schema({ _id: idType, name: String }), treePlugin);
+  const Category = await run({ model }, new mongoose.Schema({ _id: idType, name: String }), withTree);
   await Category.init();
   const fields = new Set((await db.docs(Category)).flatMap(Object.keys));
   return [await db.shape(Category), [...fields].sort().join()];

@@ -2,7 +2,9 @@
 import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { gunzipSync } from 'node:zlib';
-import { describe, expect, test, vi } from 'vitest';
+import { MongoClient } from 'mongodb';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { checkTree, spell } from '../support/checker.js';
 import { blocksIn, freshUri, run, useProjects } from './projects.js';
 
 vi.setConfig({ testTimeout: 600_000 });
@@ -25,6 +27,26 @@ describe.each([
     const env = { MONGODB_URI: freshUri(), npm_config_yes: 'false' };
     const printed = await run(await installed(), ['bash', '-e', '-c', script], env);
     expect(printed.trimEnd().split('\n')).toEqual(script.match(/(?<=# → ).*/g));
+  });
+
+  test('the commands in docs/migration.md look first, and then build the tree', async () => {
+    const env = { MONGODB_URI: freshUri(), npm_config_yes: 'false' };
+    const client = await MongoClient.connect(env.MONGODB_URI);
+    onTestFinished(() => client.close());
+    const categories = client.db().collection('categories');
+    await categories.insertMany([
+      { _id: 1, name: 'R', position: 1 },
+      { _id: 2, name: 'Q', position: 0 },
+      { _id: 3, name: 'b', position: 5, parentId: 1 },
+      { _id: 4, name: 'a', position: 2, parentId: 1 },
+    ]);
+    const before = await categories.find().toArray();
+    const [dryRun, rebuild, ...others] = blocksIn('docs/migration.md', 'sh').join('').trim().split('\n');
+
+    await run(await installed(), ['bash', '-c', dryRun], env);
+    expect(await categories.find().toArray()).toEqual(before);
+    await run(await installed(), ['bash', '-c', rebuild], env);
+    expect([spell(checkTree(await categories.find().toArray())), others]).toEqual(['Q,R(a,b)', []]);
   });
 
   test.runIf(existsSync(REAL_TREE))('each command works on a real tree', async () => {

@@ -1,9 +1,9 @@
 /** The package as users get it: installed into empty projects outside the checkout. */
-import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { isBuiltin } from 'node:module';
 import { join } from 'node:path';
 import { beforeAll, expect, test, vi } from 'vitest';
-import { blocksIn, freshUri, run, useProjects } from './projects.js';
+import { blocksIn, freshUri, MANUAL, run, useProjects } from './projects.js';
 
 vi.setConfig({ testTimeout: 600_000 });
 
@@ -15,9 +15,25 @@ const codeIn = (page) => blocksIn(page, 'ts').join('\n');
 const consumer = (name) => readFileSync(join('test/package/consumers', name), 'utf8');
 
 /** Each page of the manual that has code, as one program. */
-const PAGES = ['README.md', ...readdirSync('docs').map((name) => `docs/${name}`)]
-  .filter((page) => page.endsWith('.md') && codeIn(page) !== '')
-  .map((page) => [page.replace(/^docs\/|\.md$/g, '').concat('.page.ts'), codeIn(page)]);
+const PAGES = MANUAL.filter((page) => codeIn(page) !== '').map((page) => [
+  page.replace(/^docs\/|\.md$/g, '').concat('.page.ts'),
+  codeIn(page),
+]);
+
+const FROM_A_SCHEMA = `import mongoose from 'mongoose';
+  import { withTree } from 'mongoose-rational-tree';
+  const schema = new mongoose.Schema({ name: String });`;
+const IN_MONGOSH = `import type { mongo } from 'mongoose';
+  declare const db: {
+    adminCommand: mongo.Admin['command'];
+    getSiblingDB(name: string): { getCollection: mongo.Db['collection'] };
+  };`;
+
+/** These are only compiled here. The migration and sharding tests run them, on the data that they are for. */
+const SNIPPETS = [
+  ...blocksIn('docs/migration.md', 'js').map((code) => FROM_A_SCHEMA + code),
+  IN_MONGOSH + blocksIn('docs/scaling.md', 'js').join('\n'),
+].map((code, index) => [`snippet${index}.ts`, code]);
 
 function packagesIn(code) {
   const imported = [...code.matchAll(/(?:\bfrom |^import |\brequire\()'((?:@[\w.-]+\/)?\w[\w.:-]*)/gm)];
@@ -55,6 +71,25 @@ beforeAll(async () => {
   tarball = await pack();
 });
 
+test('no block of the manual is left without a test', () => {
+  const notInTypeScript = MANUAL.flatMap((page) =>
+    [...readFileSync(page, 'utf8').matchAll(/```(\w*)\n.*?```/gs)]
+      .filter(([, language]) => !['ts', 'text', 'mermaid'].includes(language))
+      .map(([, language]) => `${page} ${language}`),
+  );
+  expect([...new Set(notInTypeScript)]).toEqual([
+    'README.md sh', // below, and checkout.test.ts
+    'docs/cli.md sh', // cli.test.ts
+    'docs/migration.md sh', // cli.test.ts
+    'docs/migration.md js', // database/migration.test.ts
+    'docs/performance.md sh', // checkout.test.ts
+    'docs/scaling.md js', // sharded/manual.test.ts
+  ]);
+  expect(blocksIn('README.md', 'sh')).toHaveLength(2);
+  // A page that prints nothing would only be compiled.
+  expect(PAGES.filter(([, code]) => !code.includes('// → '))).toEqual([]);
+});
+
 test('it holds only what users need, and publint and are-the-types-wrong accept it', async () => {
   const files = (await run('.', ['tar', '-tzf', tarball])).trim().replaceAll('package/', '').split('\n');
   expect(files.sort().join(' ')).toBe(
@@ -68,7 +103,7 @@ test('it holds only what users need, and publint and are-the-types-wrong accept 
 
 test.each(['8', '9'])('from npm pack, on Mongoose %s, the manual and the type tests work', async (major) => {
   const project = await tryOut([tarball, `mongoose@${major}`], {
-    ...Object.fromEntries(PAGES.filter(needsOnlyMongoose)),
+    ...Object.fromEntries([...PAGES.filter(needsOnlyMongoose), ...SNIPPETS]),
     'types.ts': consumer('types.ts'),
     'common.cts': consumer('common.cts'),
   });
@@ -85,7 +120,9 @@ for (const [name, code] of PAGES.filter((page) => !needsOnlyMongoose(page))) {
 }
 
 test.each(['8', '9'])('from a git URL, on Mongoose %s, the README works', async (major) => {
-  await tryOut([await gitUrl(), `mongoose@${major}`], { 'readme.ts': codeIn('README.md') });
+  const [, line] = blocksIn('README.md', 'sh')[0].match(/^npm install (.*)/m);
+  const packages = line.replace('mongoose ', `mongoose@${major} `).replace(/git\+file:\S+/, await gitUrl());
+  await tryOut(packages.split(' '), { 'readme.ts': codeIn('README.md') });
 });
 
 test('a NestJS model and a Typegoose model compile and run', async () => {

@@ -1,7 +1,17 @@
 /** Empty projects outside the checkout, and the two ways in which the package gets into them. */
 import { execFile } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
-import { cpSync, existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import {
+  cpSync,
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
@@ -15,6 +25,10 @@ export async function run(cwd, [command, ...args], env = {}) {
   });
   return stdout;
 }
+
+export const MANUAL = ['README.md', ...readdirSync('docs').map((name) => `docs/${name}`)].filter((page) =>
+  page.endsWith('.md'),
+);
 
 export function blocksIn(page, language) {
   const blocks = readFileSync(page, 'utf8').matchAll(new RegExp(`\`\`\`${language}\n(.*?)\`\`\``, 'gs'));
@@ -35,6 +49,8 @@ export function useProjects() {
   }
 
   return {
+    copyOfCheckout,
+
     /** Builds in a copy, as test files run side by side and a build begins by emptying dist/. */
     async pack() {
       const copy = await copyOfCheckout();
