@@ -1,4 +1,5 @@
 /** What each caller is told of a change that has been written. */
+import type { Draft } from '../plan/draft.js';
 import type { Effect, Move } from '../plan/operations.js';
 import type { Plan } from '../plan/plan.js';
 import type { Operators } from '../store/driver.js';
@@ -26,26 +27,29 @@ function afterwards(move: Move, update: Operators, { $set = {}, $inc = {} }: Ope
   return { ...move, row: withPaths(rowNow(move.row, move.node), touched) };
 }
 
+/** The rows that an operation names, with their nodes, if it is one that gives them a place. */
+function placedBy(draft: Draft, { operation: { kind }, writes, rows }: Effect) {
+  if (kind !== 'insert' && kind !== 'update' && kind !== 'move') return undefined;
+  if (writes.length > 0 && kind !== 'move') return writes.filter((each) => 'row' in each);
+  return rows.map((row) => ({ row, node: draft.find(row._id) }));
+}
+
 export function outcomesOf({ draft, effects }: Plan, written: Written, removed?: readonly Row[]): Outcome[] {
   const { rowNow, resultOf, stamp } = written;
   const { touch = {} } = draft.settings;
 
   return effects.map((effect) => {
     if (effect.refusal) return { refusal: effect.refusal };
-    const { writes, operation } = effect;
+    const { operation } = effect;
     const implied = impliedEdits(effect);
     const own = operation.kind === 'update' ? (operation.edit.update as Operators) : {};
-    const isPlaced = operation.kind === 'insert' || operation.kind === 'update' || operation.kind === 'move';
-    const named =
-      writes.length > 0 && operation.kind !== 'move'
-        ? writes.filter((each) => 'row' in each)
-        : effect.rows.map((row) => ({ row, node: draft.find(row._id) }));
-    const parent = isPlaced ? named[0]?.node?.parent : undefined;
+    const placed = placedBy(draft, effect);
+    const parent = placed?.[0]?.node?.parent;
     const { counts, reply } = resultOf(effect);
     return {
       counts,
       reply,
-      rows: isPlaced ? named.map(({ row, node }) => rowNow(row, node)) : effect.rows,
+      rows: placed?.map(({ row, node }) => rowNow(row, node)) ?? effect.rows,
       parent: parent?.row && rowNow(parent.row, parent),
       moves: effect.moves.map((move) => afterwards(move, implied?.get(valueKey(move.row._id)) ?? own, touch, written)),
       movedCount: effect.movedCount,
