@@ -11,6 +11,7 @@ import {
   MANY,
   MORE,
   MOVE,
+  NEWER,
   nextWrites,
   options,
   plant,
@@ -26,7 +27,7 @@ import { expireLocks, startWriter, WRITER_FIELDS } from '../support/processes.js
 const db = useDatabase({ server: {} });
 
 describe('a writer is killed at each step', () => {
-  test.each([MOVE, SHIFT, DELETE, ...(isStress ? MORE : [SYNC])])('of %s', async (_, task, after) => {
+  test.each([MOVE, SHIFT, DELETE, ...(isStress ? [...MORE, ...NEWER] : [SYNC])])('of %s', async (_, task, after) => {
     const Node = await db.model(options, WRITER_FIELDS);
     const { outcomes, error, sent } = await killAtEachStep(db, Node, task);
     expect([error, [...new Set(outcomes)]]).toEqual([undefined, [START, after]]);

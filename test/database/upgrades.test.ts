@@ -1,7 +1,7 @@
 /** The code of earlier releases runs in processes of its own, beside today's. */
 import { describe, expect, inject, test } from 'vitest';
 import { hasTransactions, isStress, names, times, useDatabase } from '../support/harness.js';
-import { calls, DELETE, killAtEachStep, MANY, MORE, MOVE, options, START } from '../support/kills.js';
+import { calls, DELETE, killAtEachStep, MANY, MORE, MOVE, NEWER, options, START } from '../support/kills.js';
 import { expectNothingLost, race, startWriter, WRITER_FIELDS } from '../support/processes.js';
 import { RELEASES } from '../support/releases.js';
 
@@ -9,6 +9,7 @@ const db = useDatabase({ server: {} });
 // A killed transaction leaves nothing behind, so on a replica set only a rebuild can be half done.
 const REBUILD = MORE.at(-1);
 const CHANGES = isStress ? [MOVE, DELETE, ...MORE] : hasTransactions ? [REBUILD] : [MOVE, MANY];
+const LEFT_BY_THIS = isStress ? [...CHANGES, ...NEWER] : CHANGES.slice(0, 1);
 
 describe.each(Object.values(RELEASES))('release %s', (release) => {
   const withRelease = test.runIf(inject('releases').includes(release));
@@ -33,7 +34,7 @@ describe.each(Object.values(RELEASES))('release %s', (release) => {
     expect([error, [...new Set(outcomes)]]).toEqual([undefined, [START, after]]);
   });
 
-  withRelease.each(isStress ? CHANGES : CHANGES.slice(0, 1))('ends %s that this one left', async (_, task, after) => {
+  withRelease.each(LEFT_BY_THIS)('ends %s that this one left', async (_, task, after) => {
     const Node = await db.model(options, WRITER_FIELDS);
     const next = { release, options, ...calls('updateOne', { _id: 'R' }, { parent: null }) };
     const { outcomes } = await killAtEachStep(db, Node, task, async () => {

@@ -51,6 +51,17 @@ export const SYNC = [
   ),
   'R(C,n(x(y))),S|T(z2)',
 ];
+/** Calls that the release of format 1 does not have. It can end these changes, but not begin them. */
+export const NEWER = [
+  ['a move of a block', calls('moveMany', ['c', 'a'], { parent: 'S' }), 'R(b(w)),S(c,a(x(y),z))|T(z2)'],
+  ['a merge', { job: 'mergeInto', id: 'a', target: 'b' }, 'R(b(w,x(y),z),c),S|T(z2)'],
+  SYNC,
+  [
+    'a delete with its own onDelete',
+    calls('deleteOne', { _id: 'a' }, { onDelete: 'makeRoots' }),
+    'R(b(w),c),S,x(y),z|T(z2)',
+  ],
+];
 export const MORE = [
   CARRY,
   MANY,
@@ -64,9 +75,6 @@ export const MORE = [
     { ...calls('deleteMany', { _id: ['a', 'x'] }), options: { ...options, onDelete: 'reparent' } },
     'R(y,z,b(w),c),S|T(z2)',
   ],
-  ['a move of a block', calls('moveMany', ['c', 'a'], { parent: 'S' }), 'R(b(w)),S(c,a(x(y),z))|T(z2)'],
-  ['a merge', { job: 'mergeInto', id: 'a', target: 'b' }, 'R(b(w,x(y),z),c),S|T(z2)'],
-  SYNC,
   ['a sort', calls('sortRoots', '-name', { scope: { shop: 'A' } }), 'S,R(a(x(y),z),b(w),c)|T(z2)'],
   ['a rebuild', calls('rebuildTree', { scope: { shop: 'A' }, order: '-name' }), 'S,R(c,b(w),a(z,x(y)))|T(z2)'],
 ];
