@@ -57,6 +57,14 @@ export function notBuilt(ids: readonly unknown[] = []): TreeError {
   return new TreeError('TREE_NOT_BUILT', 'This tree has nodes without treeInfo. Run Model.rebuildTree() once.', ids);
 }
 
+export function damaged(ids: readonly unknown[]): TreeError {
+  return new TreeError(
+    'TREE_NOT_BUILT',
+    'The stored places of some nodes contradict each other. Run Model.verifyTree() to see which, and Model.rebuildTree() to mend them.',
+    ids,
+  );
+}
+
 export function cycle(id: unknown, parentId: unknown): TreeError {
   return new TreeError(
     'TREE_CYCLE',

@@ -1,9 +1,10 @@
 /** Loads the slice that a batch needs, and plans the batch on it. */
 
+import { damaged } from '../errors.js';
 import type { Lock } from '../lock/types.js';
 import type { PlanSettings } from '../plan/draft.js';
 import { idsNamedBy, projectionFor, sharingPrefix, treesIn } from '../plan/needs.js';
-import type { Operation } from '../plan/operations.js';
+import type { Effect, Operation } from '../plan/operations.js';
 import { type Plan, plan } from '../plan/plan.js';
 import { type Query, Slice } from '../plan/slice.js';
 import type { Session } from '../store/driver.js';
@@ -62,6 +63,17 @@ async function loadWants(reader: Reader, slice: Slice, lock: Lock | undefined): 
     slice.answers.set(name, await answer(reader, slice, query, lock));
 }
 
+/** Plans and loads by turns. A plan that wants again what it was just given has met damage, and its wants are left. */
+async function planFully(reader: Reader, slice: Slice, lock: Lock | undefined, planOnce: () => Plan): Promise<Plan> {
+  for (let loaded = ''; ; ) {
+    const planned = planOnce();
+    const wanted = [...slice.wants.keys()].join();
+    if (wanted === '' || wanted === loaded) return planned;
+    await loadWants(reader, slice, lock);
+    loaded = wanted;
+  }
+}
+
 export interface LoadRequest {
   readonly store: Store;
   readonly session: Session | undefined;
@@ -116,9 +128,13 @@ export async function loadAndPlan(request: LoadRequest, given: readonly Operatio
   if (stranger === 0) return undefined;
   if (stranger > 0) operations = operations.slice(0, stranger);
 
-  let planned = plan(slice, operations, settings, request.stopsAt);
-  for (; slice.wants.size > 0; planned = plan(slice, operations, settings, request.stopsAt))
-    await loadWants(reader, slice, lock);
+  const planned = await planFully(reader, slice, lock, () => plan(slice, operations, settings, request.stopsAt));
+  if (slice.wants.size > 0) {
+    // The damage may concern only a later operation, and without the lock it may be a change that was under way.
+    if (!isCareful || operations.length > 1) return loadAndPlan({ ...request, isCareful: true }, given.slice(0, 1));
+    const effect = planned.effects[0] as Effect;
+    return { ...planned, effects: [{ ...effect, refusal: damaged(effect.rows.map((row) => row._id)) }] };
+  }
   // No write confirms what a refusal rests on.
   const isDoubtful = slice.isAssumed && planned.effects.some((effect) => effect.refusal);
   return isDoubtful ? loadAndPlan({ ...request, isCareful: true }, given) : planned;
