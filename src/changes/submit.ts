@@ -1,6 +1,7 @@
 /** The way in for every structural write: finds out which trees operations are about, and queues them there. */
 
 import { Deadline } from '../lock/deadline.js';
+import { takesWholeTrees } from '../plan/filters.js';
 import { likelyTrees, sharingPrefix, treesIn } from '../plan/needs.js';
 import type { Operation } from '../plan/operations.js';
 import type { WriteOptions } from '../store/driver.js';
@@ -27,7 +28,6 @@ async function findTrees({ store, session }: Context, operations: readonly Opera
 /** What has to happen ahead of the lock for a delete. Returns the operation to queue. */
 async function prepared({ store, session, rules }: Context, operation: Operation): Promise<Operation> {
   if (operation.kind !== 'delete') return operation;
-  const { layout } = store;
   const reader = new Reader(store, session);
   if (runsDeleteHooks(rules, operation)) {
     // Hooks run once, so they run ahead of the lock, where a retry cannot take back what they write.
@@ -35,12 +35,7 @@ async function prepared({ store, session, rules }: Context, operation: Operation
     await rules.beforeRemove?.(await subtreeRows(reader, matches.get(operation) ?? []));
     return { ...operation, hasHooks: true };
   }
-  const paths = Object.keys(operation.filter);
-  // Under a collation the filter may match more trees than it spells out.
-  const isExact = paths.length === 0 || !(operation.options.collation || layout.isCollated);
-  const takesWholeTrees =
-    operation.method === 'deleteMany' && isExact && paths.every((path) => layout.scopeFields.includes(path));
-  if (!takesWholeTrees || rules.beforeMove || rules.afterMove) return operation;
+  if (!takesWholeTrees(store.layout, operation) || rules.beforeMove || rules.afterMove) return operation;
   const trees = await reader.trees(operation.filter);
   return { kind: 'clear', trees: trees.map(({ key, values }) => ({ key, values })) };
 }

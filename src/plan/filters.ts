@@ -57,6 +57,20 @@ export function treeInFilter(layout: Layout, operation: Operation): Tree | undef
   return layout.treeWith(layout.scopeFields.map((field) => (operation as MatchOperation).filter[field]));
 }
 
+/** Unlike `$exists` and `$type`, these cannot tell the nodes of a tree apart, of which some may lack a null scope. */
+const BY_VALUE = ['$eq', '$ne', '$in', '$nin', '$gt', '$gte', '$lt', '$lte', '$regex', '$options'];
+
+/** Whether a filter matches all the nodes of every tree in which it matches one. */
+export function takesWholeTrees(layout: Layout, operation: MatchOperation): boolean {
+  const isByValue = (condition: unknown) =>
+    !isPlainObject(condition) || Object.keys(condition).every((key) => !key.startsWith('$') || BY_VALUE.includes(key));
+  // Under a collation the filter may match more trees than it spells out.
+  const isExact = !operation.options.collation && !layout.isCollated;
+  const picksTrees = ([path, condition]: [string, unknown]) =>
+    isExact && layout.scopeFields.includes(path) && isByValue(condition);
+  return matchesMany(operation) && Object.entries(operation.filter).every(picksTrees);
+}
+
 /** Matches are loaded ahead of the whole batch. This tells which of them earlier operations have outdated. */
 export class Outdated {
   private readonly written = new Set<Row>();

@@ -228,6 +228,21 @@ describe('discriminators', () => {
   });
 });
 
+test.each([
+  [{ $exists: false }, 'null,set'],
+  [{ $exists: true }, 'missing'],
+  [{ $type: 'null' }, 'missing,set'],
+  [{ $not: { $type: 'null' } }, 'null'],
+  [{ $ne: 'A' }, 'set'],
+  [null, 'set'],
+])('a missing scope and a null one are one tree, of which deleteMany by %j leaves %s', async (shop, left) => {
+  const Node = await db.model({ scope: 'shop' }, { shop: String });
+  await Node.insertMany([{ name: 'missing' }, { name: 'null', shop: null }, { name: 'set', shop: 'A' }]);
+  const { deletedCount } = await Node.deleteMany({ shop });
+  const roots = [...(await db.tree(Node, { shop: null })), ...(await db.tree(Node, A))];
+  expect([spell(roots), deletedCount + roots.length]).toEqual([left, 3]);
+});
+
 test('reads that start from an id alone find out that its tree is not built', async () => {
   const Node = await db.model({ scope: 'shop' }, { _id: String, shop: String });
   await db.collection(Node).insertMany([
