@@ -42,5 +42,11 @@ export interface Done extends OwnResult {
   readonly removed?: readonly Row[];
 }
 
-/** A refusal is the plugin's, or the server's of this one operation. Nothing of the operation was written. */
-export type Outcome = Done | { readonly refusal: unknown };
+/** An operation of which nothing was written. The refusal is the plugin's, the server's or the application's. */
+export interface Refused {
+  readonly refusal: unknown;
+  /** A callback or a hook of the application's threw it. */
+  readonly isVeto?: boolean;
+}
+
+export type Outcome = Done | Refused;

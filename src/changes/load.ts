@@ -1,10 +1,9 @@
 /** Loads the slice that a batch needs, and plans the batch on it. */
 
-import { damaged } from '../errors.js';
 import type { Lock } from '../lock/types.js';
 import type { PlanSettings } from '../plan/draft.js';
-import { idsNamedBy, projectionFor, sharingPrefix, treesIn } from '../plan/needs.js';
-import type { Effect, Operation } from '../plan/operations.js';
+import { idsNamedBy, projectionFor, treesIn } from '../plan/needs.js';
+import type { Operation } from '../plan/operations.js';
 import { type Plan, plan } from '../plan/plan.js';
 import { type Query, Slice } from '../plan/slice.js';
 import type { Session } from '../store/driver.js';
@@ -52,7 +51,6 @@ async function answer(reader: Reader, slice: Slice, query: Query, lock: Lock | u
 
 async function loadWants(reader: Reader, slice: Slice, lock: Lock | undefined): Promise<void> {
   const wants = [...slice.wants.values()];
-  slice.wants.clear();
   const ids = wants.flatMap((want) => (want.kind === 'row' ? [want.id] : []));
   const trees = wants.flatMap((want) => (want.kind === 'stray' ? want.tree : []));
   const siblings = wants.filter((want) => want.kind === 'siblings');
@@ -63,14 +61,15 @@ async function loadWants(reader: Reader, slice: Slice, lock: Lock | undefined): 
     slice.answers.set(name, await answer(reader, slice, query, lock));
 }
 
-/** Plans and loads by turns. A plan that wants again what it was just given has met damage, and its wants are left. */
+/** Plans and loads by turns. Whatever is wanted again after it was loaded is not to be had. */
 async function planFully(reader: Reader, slice: Slice, lock: Lock | undefined, planOnce: () => Plan): Promise<Plan> {
-  for (let loaded = ''; ; ) {
+  for (let loaded = ''; ; slice.wants.clear()) {
     const planned = planOnce();
-    const wanted = [...slice.wants.keys()].join();
-    if (wanted === '' || wanted === loaded) return planned;
-    await loadWants(reader, slice, lock);
-    loaded = wanted;
+    if (slice.wants.size === 0) return planned;
+    const wanted = [...slice.wants.keys()];
+    if (wanted.join() === loaded) for (const key of wanted) slice.unmet.add(key);
+    else await loadWants(reader, slice, lock);
+    loaded = wanted.join();
   }
 }
 
@@ -85,7 +84,7 @@ export interface LoadRequest {
   readonly stopsAt?: ReadonlySet<Operation>;
 }
 
-/** Plans as many of the operations as can be one change. Returns nothing if the first is about trees not locked. */
+/** Plans as many of a sharing prefix as can be one change. Returns nothing if the first is about trees not locked. */
 export async function loadAndPlan(request: LoadRequest, given: readonly Operation[]): Promise<Plan | undefined> {
   const { store, session, rules, lock, isCareful } = request;
   const { layout, maxDepth } = store;
@@ -99,7 +98,7 @@ export async function loadAndPlan(request: LoadRequest, given: readonly Operatio
     reportsMoves: Boolean(rules.beforeMove || rules.afterMove),
     asksFirst: asksFirst(rules),
   };
-  let operations = sharingPrefix(layout, given);
+  let operations = given;
   const trees = lock?.trees ?? [];
   // Callbacks are handed whole documents.
   const projection = settings.reportsNestings || settings.reportsMoves ? undefined : projectionFor(layout, operations);
@@ -129,13 +128,8 @@ export async function loadAndPlan(request: LoadRequest, given: readonly Operatio
   if (stranger > 0) operations = operations.slice(0, stranger);
 
   const planned = await planFully(reader, slice, lock, () => plan(slice, operations, settings, request.stopsAt));
-  if (slice.wants.size > 0) {
-    // The damage may concern only a later operation, and without the lock it may be a change that was under way.
-    if (!isCareful || operations.length > 1) return loadAndPlan({ ...request, isCareful: true }, given.slice(0, 1));
-    const effect = planned.effects[0] as Effect;
-    return { ...planned, effects: [{ ...effect, refusal: damaged(effect.rows.map((row) => row._id)) }] };
-  }
-  // No write confirms what a refusal rests on.
-  const isDoubtful = slice.isAssumed && planned.effects.some((effect) => effect.refusal);
+  // No write confirms what a refusal rests on, and without the lock a change under way looks like damage.
+  const isDoubtful =
+    !isCareful && (slice.isAssumed || slice.unmet.size > 0) && planned.effects.some(({ refusal }) => refusal);
   return isDoubtful ? loadAndPlan({ ...request, isCareful: true }, given) : planned;
 }

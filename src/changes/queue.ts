@@ -5,7 +5,6 @@ import { enclosingCallbacks } from '../lock/callbacks.js';
 import type { Deadline } from '../lock/deadline.js';
 import { isUnsettled } from '../lock/lease.js';
 import { inTurn, type WithLock } from '../lock/lock.js';
-import type { Lock } from '../lock/types.js';
 import { sharingPrefix } from '../plan/needs.js';
 import type { Operation } from '../plan/operations.js';
 import { recover } from '../repair/recover.js';
@@ -19,27 +18,32 @@ import { asksFirst } from './rules.js';
 
 export const LARGEST_BATCH = 1000;
 
-/** One call's operations. */
+/** One call's operations. They can all be loaded together, unless there is only one. */
 export interface Job {
   readonly context: Context;
   readonly operations: readonly Operation[];
   readonly deadline: Deadline;
   readonly stopsAtRefusal: boolean;
   /** Is told each outcome in turn. */
-  settle(outcome: Outcome): void;
+  onOutcome(outcome: Outcome): void;
 }
 
-interface Member extends Job {
-  settled: number;
+interface Caller {
+  readonly job: Job;
   resolve(): void;
   reject(error: unknown): void;
+}
+
+interface Waiting {
+  readonly operation: Operation;
+  readonly caller: Caller;
+  readonly isCallersLast: boolean;
 }
 
 /** How the next change is to be tried. */
 interface Approach {
   /** The most operations that it takes. */
   limit: number;
-  /** Without what this process remembers of its last appends. */
   isCareful?: boolean;
   needsLease?: boolean;
 }
@@ -48,12 +52,13 @@ interface Approach {
 function termsOf({ context: { store, session, rules, writeConcern }, deadline }: Job): string | undefined {
   const hasCallbacks = asksFirst(rules) || enclosingCallbacks(store.client).length > 0;
   if (session || hasCallbacks || deadline.isCallers || deadline.signal) return undefined;
-  return JSON.stringify(writeConcern ?? null);
+  return writeConcern ? JSON.stringify(writeConcern) : '';
 }
 
 class Batch {
-  private members: Member[] = [];
-  private size = 0;
+  private waiting: Waiting[] = [];
+  /** How many of them, from the first on, the latest change took on. */
+  private taken = 0;
 
   constructor(
     private readonly trees: readonly Tree[],
@@ -62,32 +67,37 @@ class Batch {
     private readonly close: () => void,
   ) {}
 
-  takes(job: Job, terms: string | undefined): boolean {
-    return terms !== undefined && terms === this.terms && this.size + job.operations.length <= LARGEST_BATCH;
+  takes({ operations }: Job, terms: string | undefined): boolean {
+    return terms !== undefined && terms === this.terms && this.waiting.length + operations.length <= LARGEST_BATCH;
   }
 
   join(job: Job): Promise<void> {
-    this.size += job.operations.length;
-    return new Promise((resolve, reject) => this.members.push({ settled: 0, resolve, reject, ...job }));
+    return new Promise((resolve, reject) => {
+      const caller = { job, resolve, reject };
+      for (const operation of job.operations)
+        this.waiting.push({ operation, caller, isCallersLast: operation === job.operations.at(-1) });
+    });
   }
 
-  private dismiss(leaving: readonly Member[], farewell: (member: Member) => void): void {
-    const gone = new Set(leaving);
-    this.members = this.members.filter((member) => !gone.has(member));
-    for (const member of gone) farewell(member);
+  /** Lets the callers of these operations go, with all else that they have waiting. */
+  private dismiss(some: readonly Waiting[], farewell: (caller: Caller) => void): void {
+    const leaving = new Set(some.map(({ caller }) => caller));
+    this.waiting = this.waiting.filter(({ caller }) => !leaving.has(caller));
+    for (const caller of leaving) farewell(caller);
   }
 
   async run(): Promise<void> {
-    for (let [first] = this.members; first; [first] = this.members) {
-      const { context, deadline } = first;
+    for (let [first] = this.waiting; first; [first] = this.waiting) {
+      const { context, deadline } = first.caller.job;
+      const { store, session, writeConcern } = context;
+      const request = { store, session, writeConcern, trees: this.trees, deadline, recovery: recover };
       try {
-        await inTurn({ ...context, trees: this.trees, deadline, recovery: recover }, (withLock) =>
-          this.drain(withLock, deadline),
-        );
+        await inTurn(request, (withLock) => this.drain(withLock, deadline));
       } catch (error) {
         // Those who came later wait on, for as long as they may.
-        const failed = this.members.filter((each) => each.deadline === deadline || each.deadline.remainingMs === 0);
-        this.dismiss(failed, ({ reject }) => reject(error));
+        const isOver = ({ caller: { job } }: Waiting) => job.deadline === deadline || job.deadline.remainingMs === 0;
+        const errorFor = (job: Job) => (job.deadline === deadline ? error : job.deadline.error());
+        this.dismiss(this.waiting.filter(isOver), ({ job, reject }) => reject(errorFor(job)));
       }
     }
     this.close();
@@ -96,68 +106,55 @@ class Batch {
   /** Makes one change after another. The server refuses a change whole, so it is halved until the cause is alone. */
   private async drain(withLock: WithLock, deadline: Deadline): Promise<void> {
     let next: Approach = { limit: LARGEST_BATCH };
-    while (this.members.length > 0) {
-      const { verdict, owners } = await this.attempt(withLock, next);
+    while (this.waiting.length > 0) {
+      this.taken = 0;
+      const verdict = await withLock((lock) => change(lock, this.offer(next)), next.needsLease).catch((error) =>
+        this.verdictOn(error),
+      );
       if ('outcomes' in verdict) {
-        this.settle(verdict, owners);
+        this.deliver(verdict.outcomes);
         deadline.restart();
         next = { limit: Math.max(2, 2 * verdict.outcomes.length) };
-      } else if (verdict.retry === 'on other trees') this.dismiss(owners.slice(0, 1), ({ resolve }) => resolve());
-      else if (verdict.retry === 'with fewer') next.limit = Math.ceil(owners.length / 2);
+      } else if (verdict.retry === 'on other trees') this.dismiss(this.waiting.slice(0, 1), ({ resolve }) => resolve());
+      else if (verdict.retry === 'with fewer') next.limit = Math.ceil(this.taken / 2);
       else if (verdict.retry === 'carefully') next.isCareful = true;
       else next = { ...next, limit: 1, needsLease: true };
     }
   }
 
-  /** Tries one change of the operations that are waiting. `owners` has the caller of each that it took on. */
-  private async attempt(withLock: WithLock, { limit, isCareful = false, needsLease }: Approach) {
-    let waiting: { owner: Member; operation: Operation }[] = [];
-    let attempt: Attempt | undefined;
-    const owners = () => waiting.slice(0, attempt?.size).map(({ owner }) => owner);
-    const underLock = async (lock: Lock) => {
-      // Whoever has come while the lock was awaited is in time.
-      this.close();
-      const { members } = this;
-      waiting = members.flatMap((owner) =>
-        owner.operations.slice(owner.settled).map((operation) => ({ owner, operation })),
-      );
-      const candidates = waiting.slice(0, limit).map(({ operation }) => operation);
-      const operations = sharingPrefix(lock.store.layout, candidates);
-      const stopsAt = new Set(members.flatMap((each) => (each.stopsAtRefusal ? each.operations.slice(0, -1) : [])));
-      attempt = {
-        operations,
-        rules: (members[0] as Member).context.rules,
-        isCareful,
-        stopsAt,
-        size: operations.length,
-      };
-      const verdict = await change(lock, attempt);
-      if (!('made' in verdict)) lock.discard();
-      return verdict;
+  /** Called with the lock in hand. Whoever has come while it was awaited is in time. */
+  private offer({ limit, isCareful = false }: Approach): Attempt {
+    this.close();
+    const candidates = this.waiting.slice(0, limit);
+    const { store, rules, followUps } = (candidates[0] as Waiting).caller.job.context;
+    const operationsOf = (some: readonly Waiting[]) => some.map(({ operation }) => operation);
+    const operations = sharingPrefix(store.layout, operationsOf(candidates));
+    const stopping = candidates.filter(({ caller, isCallersLast }) => caller.job.stopsAtRefusal && !isCallersLast);
+    const take = (count: number) => {
+      this.taken = count;
     };
-    const verdict = await withLock(underLock, needsLease).catch((error) => this.verdictOn(error, owners()));
-    return { verdict, owners: owners() };
+    take(operations.length);
+    return { operations, rules, followUps, isCareful, stopsAt: new Set(operationsOf(stopping)), take };
   }
 
-  private verdictOn(error: unknown, owners: readonly Member[]): Verdict {
+  private verdictOn(error: unknown): Verdict {
+    const { taken, waiting } = this;
     const isKnown = !isUnsettled(error);
     if (isBusy(error) && isKnown) throw error;
     // A server's error ends the caller's transaction, so nothing can follow it there.
-    if (isRefusal(error) && isKnown && !owners[0]?.context.session?.inTransaction()) {
-      if (owners.length > 1) return { retry: 'with fewer' };
-      if (owners.length === 1 && isWriteError(error)) return { outcomes: [{ refusal: error }] };
+    if (isRefusal(error) && isKnown && !waiting[0]?.caller.job.context.session?.inTransaction()) {
+      if (taken > 1) return { retry: 'with fewer' };
+      if (taken === 1 && isWriteError(error)) return { outcomes: [{ refusal: error }] };
     }
-    this.dismiss(owners.length > 0 ? owners : this.members, ({ reject }) => reject(error));
+    this.dismiss(taken > 0 ? waiting.slice(0, taken) : waiting, ({ reject }) => reject(error));
     return { outcomes: [] };
   }
 
-  private settle({ outcomes, made }: Extract<Verdict, { outcomes: unknown }>, owners: Member[]): void {
-    made?.remember();
-    owners[0]?.context.followUps.push(...(made?.afterCommit ?? []));
-    const finished = outcomes.flatMap((outcome, index) => {
-      const owner = owners[index] as Member;
-      owner.settle(outcome);
-      return ++owner.settled === owner.operations.length || ('refusal' in outcome && owner.stopsAtRefusal) ? owner : [];
+  private deliver(outcomes: readonly Outcome[]): void {
+    const finished = this.waiting.splice(0, outcomes.length).filter(({ caller: { job }, isCallersLast }, index) => {
+      const outcome = outcomes[index] as Outcome;
+      job.onOutcome(outcome);
+      return isCallersLast || ('refusal' in outcome && job.stopsAtRefusal);
     });
     this.dismiss(finished, ({ resolve }) => resolve());
   }
@@ -166,7 +163,7 @@ class Batch {
 /** By trees, the last batch in line, while others may still join it. */
 const openBatches = new WeakMap<Store, Map<string, Batch>>();
 
-/** Ends early, with operations unsettled, if the next one turns out to be about other trees. */
+/** Ends early, with operations left, if the next one turns out to be about other trees. */
 export function enqueue(job: Job, trees: readonly Tree[]): Promise<void> {
   const open = getOrAdd(openBatches, job.context.store, () => new Map());
   const [key, terms] = [trees.map((tree) => tree.key).join(), termsOf(job)];

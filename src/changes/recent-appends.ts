@@ -21,7 +21,7 @@ interface Appends {
 
 const latest = new WeakMap<Store, Appends>();
 
-function knownEnds({ store, trees, previousStamp }: Lock): Appends['ends'] | undefined {
+function knownEnds({ store, trees }: Lock, previousStamp: number | undefined): Appends['ends'] | undefined {
   const appends = latest.get(store);
   const holds = trees.length === 1 && appends?.tree.key === trees[0]?.key && appends?.stamp === previousStamp;
   return holds ? appends?.ends : undefined;
@@ -34,12 +34,12 @@ export function assumeBuilt(lock: Lock, slice: Slice, operations: readonly Opera
   if (!tree || !isSafe || !lock.store.builtTrees.has(tree.key)) return;
   slice.isAssumed = true;
   slice.strays.set(tree.key, null);
-  const ends = knownEnds(lock);
+  const ends = knownEnds(lock, lock.previousStamp);
   slice.add(ids.flatMap<Row>((id) => ends?.get(valueKey(id))?.row ?? []));
 }
 
 export function recallEnds(lock: Lock, slice: Slice, ids: readonly unknown[]): void {
-  const ends = knownEnds(lock);
+  const ends = knownEnds(lock, lock.previousStamp);
   for (const key of ends ? ids.map(valueKey) : []) {
     const { row, last } = ends?.get(key) ?? {};
     // The tree's record knows nothing of raw writes.
@@ -50,23 +50,24 @@ export function recallEnds(lock: Lock, slice: Slice, ids: readonly unknown[]): v
   }
 }
 
-/** Call it ahead of the write, and what it returns once the write is committed. */
-export function rememberAppends(lock: Lock, { effects }: Plan): (written: Written) => void {
+export function rememberAppends(lock: Lock, { draft, effects }: Plan, { stamp, rowNow }: Written): void {
   const { store, trees } = lock;
-  const known = knownEnds(lock);
   const [tree] = trees;
   const areAppends = effects.every(({ operation }) => isPlainAppend(operation));
-  if (!tree || trees.length > 1 || lock.kind === 'joined transaction' || !areAppends) return () => {};
-  return ({ stamp, rowNow }) => {
-    const ends = known && known.size < MOST_PARENTS ? known : new Map();
-    const nodes = effects.flatMap(({ writes: [write] }) => (write && 'node' in write && write.node) || []);
-    for (const node of new Set([...nodes.map(({ parent }) => parent as DraftNode), ...nodes])) {
-      // The top has no row that could tell of a raw write.
-      if (!node.row) continue;
-      const { treeInfo } = rowNow(node.row, node);
-      const row = withPaths<Row>({ _id: node.id, treeInfo }, store.layout.scopeOf(tree));
-      ends.set(valueKey(node.id), { row, last: node.children?.at(-1)?.position });
-    }
-    latest.set(store, { tree, stamp, ends });
-  };
+  if (!tree || trees.length > 1 || lock.kind === 'joined transaction' || !areAppends) return;
+  const known = knownEnds(lock, draft.settings.previousStamp);
+  const ends = known && known.size < MOST_PARENTS ? known : new Map();
+  const scope = withPaths({}, store.layout.scopeOf(tree));
+  const nodes = new Set<DraftNode | undefined>();
+  for (const {
+    writes: [write],
+  } of effects)
+    if (write && 'node' in write) nodes.add(write.node?.parent).add(write.node);
+  for (const node of nodes) {
+    // The top has no row that could tell of a raw write.
+    if (!node?.row) continue;
+    const row = { _id: node.id, treeInfo: rowNow(node.row, node).treeInfo, ...scope };
+    ends.set(valueKey(node.id), { row, last: node.children?.at(-1)?.position });
+  }
+  latest.set(store, { tree, stamp, ends });
 }

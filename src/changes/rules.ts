@@ -1,11 +1,14 @@
 /** Asks the application about a change, and tells it afterwards. */
 import { locate, TreeError } from '../errors.js';
+import { runCallback } from '../lock/callbacks.js';
+import { Conflict, type Lock } from '../lock/types.js';
 import type { Effect, Operation } from '../plan/operations.js';
 import type { Session } from '../store/driver.js';
 import { inTreeOrder, type Node, type Row, subtreeOf } from '../store/place.js';
-import { type Reader, WHOLE_ROWS } from '../store/reader.js';
+import { Reader, WHOLE_ROWS } from '../store/reader.js';
+import { isFromDriver } from '../store/server-errors.js';
 import { sameValue } from '../store/values.js';
-import type { Context, Done, Rules } from './context.js';
+import type { Context, Done, Refused, Rules } from './context.js';
 
 export function asksFirst(rules: Rules): boolean {
   return Boolean(rules.canNest || rules.beforeMove);
@@ -35,6 +38,38 @@ export async function askRules(rules: Rules, effect: Effect, session?: Session):
   }
   for (const move of effect.moves) await rules.beforeMove?.(move, session);
   return undefined;
+}
+
+/** For what the application's code throws. An error that may have cost the change its lock is the lock's to handle. */
+export function asVeto(error: unknown): Refused {
+  if (isFromDriver(error) || error instanceof Conflict) throw error;
+  return { refusal: error, isVeto: true };
+}
+
+/**
+ * Runs the application's callbacks. An operation that they have a say in has the batch to itself. If they write, it is
+ * planned again and may then nest other nodes, so `canNest` is asked once more.
+ */
+export async function consult(
+  lock: Lock,
+  rules: Rules,
+  effect: Effect,
+  restarts: number,
+): Promise<Refused | { hasWritten: boolean; removed?: readonly Row[] }> {
+  const { session, store } = lock;
+  const hasHooks = runsDeleteHooks(rules, effect.operation);
+  const dropped = rules.beforeRemove && effect.dropped;
+  const removed = hasHooks ? await subtreeRows(new Reader(store, session), effect.rows) : dropped;
+  const asked = restarts === 0 ? rules : restarts === 1 ? { ...rules, beforeMove: undefined } : {};
+  if (!removed && !(asksFirst(asked) && effect.needsOwnBatch)) return { hasWritten: false };
+
+  const ask = async () => {
+    const refusal = await askRules(asked, effect, session);
+    if (removed && !refusal) await asked.beforeRemove?.(removed);
+    return refusal && { refusal };
+  };
+  const { result, hasWritten } = await runCallback(lock, () => ask().catch(asVeto));
+  return result ?? { hasWritten, removed };
 }
 
 /** Whole rows of the nodes and all their descendants, deepest first. */

@@ -3,18 +3,17 @@
 import { Deadline } from '../lock/deadline.js';
 import { takesWholeTrees } from '../plan/filters.js';
 import { likelyTrees, sharingPrefix, treesIn } from '../plan/needs.js';
-import type { Operation } from '../plan/operations.js';
+import type { DeleteOperation, Operation } from '../plan/operations.js';
 import type { WriteOptions } from '../store/driver.js';
 import { uniqueBy } from '../store/lists.js';
 import { Reader } from '../store/reader.js';
-import type { Context, Done, Outcome } from './context.js';
+import type { Context, Done, Outcome, Refused } from './context.js';
 import { lookUp } from './look-up.js';
 import { enqueue, LARGEST_BATCH } from './queue.js';
-import { announce, runsDeleteHooks, subtreeRows } from './rules.js';
+import { announce, asVeto, runsDeleteHooks, subtreeRows } from './rules.js';
 
 async function findTrees({ store, session }: Context, operations: readonly Operation[], trustsDocuments: boolean) {
   const { layout } = store;
-  if (!layout.isScoped) return layout.treesOf([]);
   const likely = operations.map((operation) => likelyTrees(layout, operation, trustsDocuments));
   const unknown = operations.filter((_, index) => !likely[index]);
   const ids = unknown.flatMap((operation) => ('parentId' in operation ? [operation.parentId] : []));
@@ -25,15 +24,14 @@ async function findTrees({ store, session }: Context, operations: readonly Opera
   return uniqueBy(trees, (tree) => tree.key);
 }
 
-/** What has to happen ahead of the lock for a delete. Returns the operation to queue. */
-async function prepared({ store, session, rules }: Context, operation: Operation): Promise<Operation> {
-  if (operation.kind !== 'delete') return operation;
+/** What has to happen ahead of the lock for a delete. Returns the operation to queue, or a hook's veto. */
+async function prepared({ store, session, rules }: Context, operation: DeleteOperation): Promise<Operation | Refused> {
   const reader = new Reader(store, session);
   if (runsDeleteHooks(rules, operation)) {
     // Hooks run once, so they run ahead of the lock, where a retry cannot take back what they write.
     const { matches } = await lookUp(store, session, { operations: [operation], ids: [] });
-    await rules.beforeRemove?.(await subtreeRows(reader, matches.get(operation) ?? []));
-    return { ...operation, hasHooks: true };
+    const rows = await subtreeRows(reader, matches.get(operation) ?? []);
+    return (await rules.beforeRemove?.(rows).catch(asVeto)) ?? { ...operation, hasHooks: true };
   }
   if (!takesWholeTrees(store.layout, operation) || rules.beforeMove || rules.afterMove) return operation;
   const trees = await reader.trees(operation.filter);
@@ -41,38 +39,41 @@ async function prepared({ store, session, rules }: Context, operation: Operation
 }
 
 /**
- * Carries operations out in order, as if one by one, and tells `settle` each outcome. With `ordered`, a refusal is the
+ * Carries operations out in order, as if one by one, and tells `report` each outcome. With `ordered`, a refusal is the
  * last. An error that is not about some operation is thrown.
  */
 export async function submit(
   context: Context,
   operations: readonly Operation[],
   options: WriteOptions,
-  settle: (outcome: Outcome, index: number) => void,
+  report: (outcome: Outcome, index: number) => void,
 ): Promise<void> {
   const { store, rules } = context;
   const deadline = new Deadline(store, options);
-  let [settled, misses, isStopped] = [0, 0, false];
+  const stopsAtRefusal = options.ordered !== false;
+  let [reported, misses, isStopped] = [0, 0, false];
   const onOutcome = (outcome: Outcome) => {
     if (!('refusal' in outcome)) announce(context, outcome);
-    settle(outcome, settled++);
-    isStopped = 'refusal' in outcome && options.ordered !== false;
+    report(outcome, reported++);
+    isStopped = 'refusal' in outcome && stopsAtRefusal;
   };
 
-  while (settled < operations.length && !isStopped) {
+  while (reported < operations.length && !isStopped) {
     deadline.signal?.throwIfAborted();
-    const before = settled;
-    const window = operations.slice(settled, settled + LARGEST_BATCH);
+    const before = reported;
+    const window = operations.slice(reported, reported + LARGEST_BATCH);
     const hooked = window.findIndex((operation) => runsDeleteHooks(rules, operation));
-    const [first, ...others] = sharingPrefix(store.layout, hooked < 0 ? window : window.slice(0, Math.max(1, hooked)));
-    const next = [await prepared(context, first as Operation), ...others];
-    const trees = await findTrees(context, next, misses === 0);
+    const [given, ...others] = sharingPrefix(store.layout, hooked < 0 ? window : window.slice(0, Math.max(1, hooked)));
+    const first = given?.kind === 'delete' ? await prepared(context, given) : (given as Operation);
+    if ('refusal' in first) {
+      onOutcome(first);
+      continue;
+    }
+    const next = [first, ...others];
+    const trees = store.layout.isScoped ? await findTrees(context, next, misses === 0) : store.layout.treesOf([]);
     if (misses === 0) deadline.restart();
-    await enqueue(
-      { context, operations: next, stopsAtRefusal: options.ordered !== false, deadline, settle: onOutcome },
-      trees,
-    );
-    misses = settled > before ? 0 : misses + 1;
+    await enqueue({ context, operations: next, stopsAtRefusal, deadline, onOutcome }, trees);
+    misses = reported > before ? 0 : misses + 1;
     if (misses > 1) await deadline.pauseOrGiveUp();
   }
 }

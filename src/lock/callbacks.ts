@@ -34,10 +34,11 @@ export function sessionForWrite(client: mongo.MongoClient, given: Session | unde
 }
 
 /** Runs the application's code under the lock, and says whether it wrote through a tree model. */
-export async function runCallback(lock: Lock, code: () => Promise<void>): Promise<boolean> {
+export async function runCallback<T>(lock: Lock, code: () => Promise<T>): Promise<{ result: T; hasWritten: boolean }> {
   const callback: Callback = { lock, outer: current.getStore(), isRunning: true, hasWritten: false };
+  let result: T;
   try {
-    await lock.keepAlive(() => current.run(callback, code));
+    result = await lock.keepAlive(() => current.run(callback, code));
   } finally {
     // A change that the callback started and did not await must end before ours goes on.
     await mutexOf(callback).run([''], new Deadline(lock.store), async () => {
@@ -45,7 +46,7 @@ export async function runCallback(lock: Lock, code: () => Promise<void>): Promis
     });
   }
   if (callback.hasWritten) lock.forgetStamp();
-  return callback.hasWritten;
+  return { result, hasWritten: callback.hasWritten };
 }
 
 /** Runs `work` now, unless the change that it follows is part of a transaction that the plugin has yet to commit. */

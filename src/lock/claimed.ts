@@ -13,7 +13,7 @@ export abstract class ClaimedTrees {
   previousStamp: number | undefined;
   private reservedStamp: number | undefined;
 
-  constructor(request: LockRequest) {
+  constructor(protected readonly request: LockRequest) {
     this.store = request.store;
     this.trees = request.trees;
   }

@@ -27,7 +27,7 @@ class Lease extends ClaimedTrees implements Lock {
   private settledNote: Note | undefined;
 
   constructor(
-    private readonly request: LockRequest,
+    request: LockRequest,
     private readonly keys: readonly string[],
     readonly session: Session | undefined,
   ) {
@@ -140,8 +140,6 @@ class Lease extends ClaimedTrees implements Lock {
     return code();
   }
 
-  discard(): void {}
-
   async protect(intent: Intent | undefined, write: () => Promise<void>, finish?: () => Promise<void>): Promise<void> {
     this.previousStamp = undefined;
     if (!intent) return write();
@@ -197,6 +195,8 @@ class Lease extends ClaimedTrees implements Lock {
     await this.check();
     [this.settledNote] = notes;
   }
+
+  async commit(): Promise<void> {}
 
   async release(): Promise<void> {
     clearInterval(this.renewal);

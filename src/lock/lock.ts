@@ -4,7 +4,7 @@ import { mutexOf } from './mutex.js';
 import { inOwnTransaction, joinTransaction } from './transaction.js';
 import type { Lock, LockRequest } from './types.js';
 
-/** Runs `work` as the only writer of the trees, in all processes. `work` may run more than once. */
+/** Runs `work` as the only writer of the trees, in all processes. `work` may run more than once, and commits. */
 export type WithLock = <T>(work: (lock: Lock) => Promise<T>, needsLease?: boolean) => Promise<T>;
 
 /**

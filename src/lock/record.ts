@@ -1,7 +1,7 @@
 /** A tree's record in the companion collection: its lock, its clock and its format version. */
 import type { mongo } from 'mongoose';
 import { unsupportedWrite } from '../errors.js';
-import { type Filter, PLAIN_TYPES, type Session, type WriteOptions } from '../store/driver.js';
+import { type Filter, oneOf, PLAIN_TYPES, type Session, type WriteOptions } from '../store/driver.js';
 import { FULL_BATCH, freshRead } from '../store/reader.js';
 import type { Store } from '../store/store.js';
 
@@ -41,7 +41,7 @@ export interface TreeRecord {
 }
 
 export function withKeys(keys: readonly string[]): Filter {
-  return { _id: keys.length === 1 ? keys[0] : { $in: keys } };
+  return { _id: oneOf(keys) };
 }
 
 export async function readRecords(store: Store, filter: Filter, session?: Session): Promise<TreeRecord[]> {

@@ -7,6 +7,7 @@ import type { Store } from '../store/store.js';
 import { ClaimedTrees } from './claimed.js';
 import { markFresh, readConcernFor, snapshotCheck } from './cluster.js';
 import { endDeadTransactions, HEARTBEAT_MS, inMarkedSession } from './dead-writers.js';
+import type { Deadline } from './deadline.js';
 import { underLease } from './lease.js';
 import { aloneInPoolOfOne } from './pool.js';
 import { acknowledged, claim, claimIfIdle, passOnCausality, readRecords, type TreeRecord, withKeys } from './record.js';
@@ -32,7 +33,6 @@ type Claim = 'ours' | 'taken' | 'unfinished';
 class Transaction extends ClaimedTrees implements Lock {
   readonly writeOptions: WriteOptions;
   hasWritten = false;
-  isDiscarded = false;
   records: readonly TreeRecord[] = [];
   private readonly keys: string[];
 
@@ -82,10 +82,6 @@ class Transaction extends ClaimedTrees implements Lock {
     }
   }
 
-  discard(): void {
-    this.isDiscarded = true;
-  }
-
   async protect(_: Intent | undefined, write: () => Promise<void>, finish?: () => Promise<void>): Promise<void> {
     this.hasWritten = true;
     await write();
@@ -95,9 +91,15 @@ class Transaction extends ClaimedTrees implements Lock {
   protectEach(_: unknown, write: () => Promise<void>): Promise<void> {
     return this.protect(undefined, write);
   }
+
+  async commit(due: (() => Promise<void>)[]): Promise<void> {
+    if (this.kind !== 'own transaction') return;
+    await commitForSure(this.session, this.request.deadline);
+    for (const work of this.afterCommit ?? []) due.push(work);
+  }
 }
 
-async function commit({ deadline }: LockRequest, session: Session): Promise<void> {
+async function commitForSure(session: Session, deadline: Deadline): Promise<void> {
   for (const giveUpAt = performance.now() + RETRY_FAULTS_MS; ; await deadline.pause()) {
     try {
       return await session.commitTransaction();
@@ -108,14 +110,13 @@ async function commit({ deadline }: LockRequest, session: Session): Promise<void
   }
 }
 
-type Attempt<T> =
-  { value: T } | { setback: Exclude<Claim, 'ours'> | 'aborted' | 'too much' | 'fault'; error?: unknown };
+type Ending<T> = { value: T } | { setback: Exclude<Claim, 'ours'> | 'aborted' | 'too much' | 'fault'; error?: unknown };
 
-async function attempt<T>(
+async function transact<T>(
   request: LockRequest,
   session: Session,
   work: (lock: Lock) => Promise<T>,
-): Promise<Attempt<T>> {
+): Promise<Ending<T>> {
   const { store } = request;
   const transaction = new Transaction('own transaction', request, session, []);
   const startedAt = performance.now();
@@ -132,8 +133,6 @@ async function attempt<T>(
     if (claimed !== 'ours') return { setback: claimed };
     markFresh(store, session, request.trees);
     const value = await work(transaction);
-    if (transaction.isDiscarded) transaction.afterCommit?.splice(0);
-    else await commit(request, session);
     passOnCausality(session, request.session);
     return { value };
   } catch (error) {
@@ -154,7 +153,7 @@ const drivenOffAt = new WeakMap<Store, number>();
 /** Runs `work` in a transaction of the plugin's own, as often as it takes. Returns nothing if it takes the lease. */
 export async function inOwnTransaction<T>(request: LockRequest, work: (lock: Lock) => Promise<T>) {
   const { store, deadline } = request;
-  const once = () => inMarkedSession(store, (session) => attempt(request, session, work));
+  const once = () => inMarkedSession(store, (session) => transact(request, session, work));
   const startedAt = performance.now();
   let aborts = 0;
   let firstFaultAt: number | undefined;

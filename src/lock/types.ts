@@ -54,12 +54,15 @@ export interface Lock {
   check(): Promise<void>;
   /** Runs the application's code, however long it takes, without being taken for dead. */
   keepAlive<T>(code: () => Promise<T>): Promise<T>;
-  /** Has a transaction of the plugin's own aborted instead of committed. */
-  discard(): void;
   /** Runs `write` and then `finish`, all or nothing. A single statement needs no intent. */
   protect(intent: Intent | undefined, write: () => Promise<void>, finish?: () => Promise<void>): Promise<void>;
   /** Runs `write`. Should it be cut off, each tree's next writer takes up that tree's intent. */
   protectEach(intentOf: (tree: Tree) => Intent, write: () => Promise<void>): Promise<void>;
+  /**
+   * Commits a transaction of the plugin's own, which is aborted otherwise, and adds what has waited for that to `due`.
+   * Under any other lock there is nothing left to do.
+   */
+  commit(due: (() => Promise<void>)[]): Promise<void>;
 }
 
 /** Another writer got in the way. Nothing of the attempt remains, so it can start again. */

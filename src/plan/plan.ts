@@ -70,8 +70,8 @@ export function plan(
   stopsAt?: ReadonlySet<Operation>,
 ): Plan {
   const refusals = new Map<Operation, Error>();
-  // A draft has no undo. An operation that turns out not to belong in it is left out of the next attempt.
-  const attempt = (candidates: readonly Operation[]): Plan => {
+  // A draft has no undo. An operation that turns out not to belong in it is left out of the next pass.
+  const pass = (candidates: readonly Operation[]): Plan => {
     const draft = new Draft(slice, settings);
     const outdated = new Outdated(draft, candidates);
     const effects: Effect[] = [];
@@ -82,16 +82,16 @@ export function plan(
       const effect = effectOf(draft, operation, refusals.get(operation));
       if (effect.refusal && draft.version !== version && candidates.length > 1) {
         refusals.set(operation, effect.refusal);
-        return attempt(candidates);
+        return pass(candidates);
       }
       side ??= sideOf(effect);
       const fits = effects.length === 0 || (!effect.needsOwnBatch && (sideOf(effect) ?? side) === side);
-      if (!fits) return attempt(candidates.slice(0, effects.length));
+      if (!fits) return pass(candidates.slice(0, effects.length));
       effects.push(effect);
       if (effect.needsOwnBatch || (effect.refusal && stopsAt?.has(operation))) break;
       outdated.add(effect);
     }
     return { draft, effects };
   };
-  return attempt(operations);
+  return pass(operations);
 }

@@ -3,9 +3,10 @@
  * on with a guess, so that one pass finds the wants of all its operations, and is made again once they are loaded.
  */
 
+import { damaged } from '../errors.js';
 import type { Filter, Pipeline, ReadOptions } from '../store/driver.js';
 import { getOrAdd } from '../store/lists.js';
-import { type Place, placeKey, type Row, type Tree } from '../store/place.js';
+import { idAt, type Place, placeKey, type Row, type Tree } from '../store/place.js';
 import { valueKey } from '../store/values.js';
 import type { Operation } from './operations.js';
 
@@ -56,6 +57,8 @@ export class Slice {
   readonly answers = new Map<string, unknown[]>();
   readonly families = new Map<string, KnownChildren>();
   readonly wants = new Map<string, Want>();
+  /** The wants that loading has not satisfied, as the stored places contradict each other. */
+  readonly unmet = new Set<string>();
   /** Some of this is remembered and not read, so the write must confirm it. */
   isAssumed = false;
 
@@ -72,23 +75,27 @@ export class Slice {
 
   row(id: unknown): Row | undefined {
     const key = valueKey(id);
-    if (!this.rows.has(key)) this.wants.set(`row ${key}`, { kind: 'row', id });
+    if (!this.rows.has(key)) this.want(`row ${key}`, { kind: 'row', id });
     return this.rows.get(key) ?? undefined;
   }
 
   strayIn(tree: Tree): Row | undefined {
-    if (!this.strays.has(tree.key)) this.wants.set(`stray ${tree.key}`, { kind: 'stray', tree });
+    if (!this.strays.has(tree.key)) this.want(`stray ${tree.key}`, { kind: 'stray', tree });
     return this.strays.get(tree.key) ?? undefined;
   }
 
   /** Any other query, under a name that stands for it. The rows that a filter finds join the slice. */
   ask<Result = Row>(name: string, query: Query): Result[] {
-    if (!this.answers.has(name)) this.wants.set(`query ${name}`, { kind: 'query', name, query });
+    if (!this.answers.has(name)) this.want(`query ${name}`, { kind: 'query', name, query });
     return (this.answers.get(name) ?? []) as Result[];
   }
 
   wantSiblings(want: Omit<SiblingsWant, 'kind'>): void {
-    const key = `${want.need} ${placeKey(want.parent)} ${intervalKey(want)}`;
-    if (!this.wants.has(key)) this.wants.set(key, { kind: 'siblings', ...want });
+    this.want(`${want.need} ${placeKey(want.parent)} ${intervalKey(want)}`, { kind: 'siblings', ...want });
+  }
+
+  private want(key: string, want: Want): void {
+    if (this.unmet.has(key)) throw damaged(want.kind === 'siblings' ? [idAt(want.parent)] : []);
+    if (!this.wants.has(key)) this.wants.set(key, want);
   }
 }

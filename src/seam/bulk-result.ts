@@ -1,15 +1,15 @@
 /** The driver's own result and error types, for a bulk write that the plugin sent in parts. */
 import type { mongo } from 'mongoose';
+import type { Refused } from '../changes/context.js';
 import { type AnyModel, driverWriteError, newBulkWriteResult } from '../model/internals/index.js';
 import { addCounts, noCounts, type WriteCounts } from '../store/driver.js';
 import { driverError, serverCode } from '../store/server-errors.js';
 import { type Fields, pick } from '../store/values.js';
 
-export interface Failure {
+export interface Failure extends Refused {
   readonly index: number;
   /** The row or the statement, as the driver reports it. */
   readonly op: Fields;
-  readonly error: unknown;
 }
 
 /** Stands in for the driver's class, where that cannot be reached. */
@@ -39,6 +39,12 @@ export class WriteError {
   toJSON() {
     return pick(this.err, ['code', 'index', 'errmsg', 'op']);
   }
+}
+
+/** Has an error that is not the driver's tell, as the driver's does, what was written before it. */
+export function withReport(error: unknown, { result, writeErrors }: mongo.MongoBulkWriteError): unknown {
+  for (const [name, value] of Object.entries({ result, writeErrors })) Reflect.set(Object(error), name, value);
+  return error;
 }
 
 export class Tally {
@@ -76,8 +82,8 @@ export class Tally {
     const Class = (driverWriteError(this.model) ?? WriteError) as typeof WriteError;
     const writeErrors = this.failures
       .toSorted((a, b) => a.index - b.index)
-      .map(({ index, op, error }) => {
-        const { code, message, errmsg = message, errInfo } = driverError(error);
+      .map(({ index, op, refusal }) => {
+        const { code, message, errmsg = message, errInfo } = driverError(refusal);
         return new Class({ index, code, errmsg, errInfo, op });
       });
     const first = writeErrors.find(serverCode) ?? writeErrors[0];

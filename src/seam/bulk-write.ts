@@ -1,7 +1,7 @@
 /** A bulk write is a series of writes, as it is on the server: those before a failure stay. */
-import type { Context } from '../changes/context.js';
+import type { Context, Refused } from '../changes/context.js';
 import { submit } from '../changes/submit.js';
-import { locate, TreeError, unsupportedWrite, withCallers } from '../errors.js';
+import { isBusy, locate, TreeError, unsupportedWrite, withCallers } from '../errors.js';
 import { withFollowUps } from '../model/context.js';
 import { guardDelete } from '../model/delete-guard.js';
 import {
@@ -23,7 +23,7 @@ import { runsOf } from '../store/lists.js';
 import type { Row } from '../store/place.js';
 import { driverError, isWriteError } from '../store/server-errors.js';
 import { isPlainObject, omit, valueKey } from '../store/values.js';
-import { Tally } from './bulk-result.js';
+import { Tally, withReport } from './bulk-result.js';
 import { type Call, contextOf, sendPlain } from './call.js';
 import { type DeleteMethod, deleteOperation } from './deletes.js';
 import { assertUpsertable, insertOperation, ownRow, showSaved } from './inserts.js';
@@ -37,7 +37,8 @@ interface Bulk {
   readonly followUps: Call['followUps'];
   /** The documents of a `bulkSave`, by id. */
   readonly saving?: Map<string, AnyDocument>;
-  refusal?: TreeError;
+  /** The first failure, unless that is the server's. */
+  failure?: Refused;
 }
 
 type BulkOptions = WriteOptions & { [BULK]?: Bulk };
@@ -69,11 +70,9 @@ export function wrapBulkCalls(model: AnyModel): void {
   const run = (self: AnyModel, saving: Bulk['saving'], send: (bulk: Bulk) => Promise<unknown>) =>
     withFollowUps(self, async (followUps) => {
       const bulk: Bulk = { followUps, saving };
-      // Mongoose marks what was saved only on the driver's kind of error, so the plugin's own replaces it afterwards.
+      // Mongoose marks what was saved only on the driver's kind of error, so any other replaces it afterwards.
       return send(bulk).catch((error) => {
-        throw bulk.refusal
-          ? Object.assign(withCallers(bulk.refusal), { result: error.result, writeErrors: error.writeErrors })
-          : error;
+        throw bulk.failure ? withCallers(withReport(bulk.failure.refusal, error)) : error;
       });
     });
 
@@ -129,6 +128,9 @@ function readEntry(model: AnyModel, { followUps, saving }: Bulk, statement: Stat
 const asSent = ({ name, body, edit }: Entry): Statement => ({ [name]: { ...body, update: edit?.update } });
 
 class BulkRun extends Tally {
+  /** How many of the entries have been carried out or refused. */
+  reached = 0;
+
   constructor(
     private readonly call: Call,
     private readonly context: Context,
@@ -137,8 +139,8 @@ class BulkRun extends Tally {
     super(call.model);
   }
 
-  fail({ index, row, body, edit }: Entry, error: unknown): void {
-    this.failures.push({ index, op: row ?? { q: body.filter, u: edit?.update }, error });
+  fail({ index, row, body, edit }: Entry, refused: Refused): void {
+    this.failures.push({ index, op: row ?? { q: body.filter, u: edit?.update }, ...refused });
   }
 
   private operationOf({ name, body, call, edit, row }: Entry): Operation {
@@ -171,6 +173,7 @@ class BulkRun extends Tally {
   }
 
   private async sendPlain(entries: readonly Entry[]): Promise<void> {
+    this.reached += entries.length;
     try {
       this.add(await sendPlain<WriteCounts>(this.call, 'bulkWrite', [entries.map(asSent)], this.options));
     } catch (error) {
@@ -178,7 +181,7 @@ class BulkRun extends Tally {
       // A server's error ends the caller's transaction, so nothing can follow it there.
       if (!isWriteError(error) || writeErrors.length === 0 || this.context.session?.inTransaction()) throw error;
       this.add(result);
-      for (const refused of writeErrors) this.fail(entries[refused.index] as Entry, refused);
+      for (const refusal of writeErrors) this.fail(entries[refusal.index] as Entry, { refusal });
     }
   }
 
@@ -186,9 +189,10 @@ class BulkRun extends Tally {
     const { context } = this;
     const operations = entries.map(({ index }) => all[index] as Operation);
     return submit(context, operations, this.options, (outcome, at) => {
+      this.reached++;
       const [entry, operation] = [entries[at] as Entry, operations[at] as Operation];
       const counts = operation.kind === 'update' ? showUpdated(entry.call, context, operation, outcome) : undefined;
-      if ('refusal' in outcome) return this.fail(entry, outcome.refusal);
+      if ('refusal' in outcome) return this.fail(entry, outcome);
       if (operation.kind === 'insert' && entry.call.document) showSaved(entry.call.document, outcome, context.session);
       this.add(counts ?? outcome.counts, entry.index, outcome.rows[0]?._id);
     });
@@ -202,15 +206,19 @@ export async function bulkWrite(seamCall: Call, given: Statement[], options: Bul
   const entries = given.map((statement, index) => readEntry(model, bulk, statement, index));
   if (entries.every(({ isPlain }) => isPlain)) return sendPlain(call, 'bulkWrite', [entries.map(asSent)], options);
 
+  const isOrdered = options.ordered !== false;
   const run = new BulkRun(call, await contextOf(call, options), options);
-  await run.run(entries);
+  await run.run(entries).catch((refusal) => {
+    if (!isBusy(refusal)) throw refusal;
+    const left = entries.slice(run.reached);
+    for (const entry of isOrdered ? left.slice(0, 1) : left) run.fail(entry, { refusal });
+  });
   const [first] = run.failures;
   if (!first) return run.result();
-  if (first.error instanceof TreeError) {
-    bulk.refusal = locate(first.error, `operations[${first.index}]`);
+  if (first.isVeto || first.refusal instanceof TreeError) {
+    bulk.failure = { refusal: first.isVeto ? first.refusal : locate(first.refusal, `operations[${first.index}]`) };
     // Mongoose 8 takes every document without an error of its own for saved.
-    const untried = bulk.saving && options.ordered !== false ? entries.slice(first.index + 1) : [];
-    for (const entry of untried) run.fail(entry, first.error);
+    for (const entry of bulk.saving && isOrdered ? entries.slice(first.index + 1) : []) run.fail(entry, bulk.failure);
   }
   throw run.error();
 }

@@ -2,7 +2,7 @@
 import type { Schema } from 'mongoose';
 import type { Context } from '../changes/context.js';
 import { submit, submitOne } from '../changes/submit.js';
-import { locate, TreeError, unsupportedWrite } from '../errors.js';
+import { isBusy, locate, TreeError, unsupportedWrite } from '../errors.js';
 import { withFollowUps } from '../model/context.js';
 import { forgetRequest, peekState, showPlace } from '../model/document-state.js';
 import {
@@ -22,7 +22,7 @@ import { groupBy } from '../store/lists.js';
 import type { Row } from '../store/place.js';
 import { driverError } from '../store/server-errors.js';
 import { isPlainObject, valueKey } from '../store/values.js';
-import { type Failure, Tally } from './bulk-result.js';
+import { type Failure, Tally, withReport } from './bulk-result.js';
 import { type Call, contextOf } from './call.js';
 import { ownRow } from './inserts.js';
 
@@ -40,7 +40,7 @@ class InsertMany {
   readonly skipped: Failure[] = [];
   /** The document that Mongoose made of each row, to tell which row a validation error is about. */
   readonly documents: Map<unknown, AnyDocument | undefined>;
-  private readonly settled = new WeakSet<object>();
+  private readonly shown = new WeakSet<object>();
 
   constructor(
     readonly input: readonly unknown[],
@@ -58,14 +58,14 @@ class InsertMany {
   }
 
   /** Shows inserted nodes their places, and takes failed ones out of the list. An application's static may list anything. */
-  settle(nodes: Inserted): void {
+  showResults(nodes: Inserted): void {
     let kept = 0;
     for (const node of nodes) {
       const isTried = this.hasTried(node);
       const row = isTried ? this.inserted.get(valueKey(fieldOf(node, '_id'))) : undefined;
       if (row || !isTried) nodes[kept++] = node;
-      if (!isTried || this.settled.has(node)) continue;
-      this.settled.add(node);
+      if (!isTried || this.shown.has(node)) continue;
+      this.shown.add(node);
       if (!isDocument(node)) {
         Object.assign(node, row);
       } else if (row) {
@@ -88,7 +88,7 @@ export function noteConstruction(document: AnyDocument, source: unknown): void {
 export function addInsertManyHook(schema: Schema): void {
   postFirst(schema, 'insertMany', (result) => {
     if (!Array.isArray(result)) return;
-    for (const batch of running) if (batch.owns(result)) batch.settle(result);
+    for (const batch of running) if (batch.owns(result)) batch.showResults(result);
   });
 }
 
@@ -111,8 +111,8 @@ export function wrapInsertMany(model: AnyModel): void {
           const marked =
             options == null || isPlainObject(options) ? { ...(options as Options), [CALL]: batch } : options;
           const result = await original(rows, marked, ...rest);
-          if (Array.isArray(result)) batch.settle(result);
-          const errors = batch.skipped.map(({ error }) => error);
+          if (Array.isArray(result)) batch.showResults(result);
+          const errors = batch.skipped.map(({ refusal }) => refusal);
           if (errors[0] && options?.throwOnValidationError) throw errors[0];
           if (!Array.isArray(result)) result?.mongoose?.validationErrors.push(...errors);
           return result;
@@ -124,7 +124,7 @@ export function wrapInsertMany(model: AnyModel): void {
           throw index < 0 ? error : locate(error, `rows[${index}]`);
         } finally {
           running.delete(batch);
-          batch.settle(given);
+          batch.showResults(given);
         }
       }),
   );
@@ -155,7 +155,7 @@ async function insertEach(context: Context, rows: readonly Row[], options: Optio
     const operations = current.map(([, row]) => ({ kind: 'insert' as const, rows: [row], options }));
     await submit(context, operations, options, (outcome, at) => {
       const [index, row] = current[at] as [number, Row];
-      if ('refusal' in outcome) return void tally.failures.push({ index, op: row, error: outcome.refusal });
+      if ('refusal' in outcome) return void tally.failures.push({ index, op: row, ...outcome });
       batch.inserted.set(valueKey(row._id), outcome.rows[0] as Row);
       tally.add(outcome.counts, index, row._id);
     });
@@ -165,7 +165,7 @@ async function insertEach(context: Context, rows: readonly Row[], options: Optio
   for (const [index, row] of [...waiting.values()].flat()) {
     const parentId = context.store.layout.parentIdOf(row);
     const message = `Node ${row._id} was skipped, because its parent ${parentId} was not inserted.`;
-    tally.failures.push({ index, op: row, error: new TreeError('TREE_NODE_NOT_FOUND', message, [parentId]) });
+    tally.failures.push({ index, op: row, refusal: new TreeError('TREE_NODE_NOT_FOUND', message, [parentId]) });
   }
 }
 
@@ -183,12 +183,12 @@ function withNothingInserted(model: AnyModel, error: unknown, rows: readonly Row
 }
 
 /** Mongoose adds the rows that it takes for inserted to the error, and hands that straight to error middleware. */
-function settlingInsertedDocs(error: unknown, batch: InsertMany): unknown {
+function showingInsertedDocs(error: unknown, batch: InsertMany): unknown {
   if (!(error instanceof Error)) return error;
   return Object.defineProperty(error, 'insertedDocs', {
     configurable: true,
     set(value: Inserted) {
-      batch.settle(value);
+      batch.showResults(value);
       Object.defineProperty(error, 'insertedDocs', { value, enumerable: true, writable: true });
     },
   });
@@ -199,7 +199,7 @@ export async function insertMany({ model, followUps }: Call, given: Row[], optio
   try {
     return await insertRows(model, given, options, batch);
   } catch (error) {
-    throw settlingInsertedDocs(error, batch);
+    throw showingInsertedDocs(error, batch);
   } finally {
     if (!options[CALL]) {
       // A static has called Mongoose's own with other options, so only the post hook, which is next, sees the documents.
@@ -227,10 +227,16 @@ async function insertRows(model: AnyModel, given: Row[], options: Options, batch
   const tally = new Tally(model);
   for (const row of rows) batch.tried.add(valueKey(row._id));
   if (options.ordered === false) {
-    await insertEach(context, rows, options, batch, tally);
+    await insertEach(context, rows, options, batch, tally).catch((refusal) => {
+      if (!isBusy(refusal)) throw refusal;
+      const reached = new Set([...tally.insertedIds, ...tally.failures].map(({ index }) => index));
+      for (const [index, op] of rows.entries()) if (!reached.has(index)) tally.failures.push({ index, op, refusal });
+      throw withReport(refusal, tally.error());
+    });
     for (const failure of tally.failures) batch.skipped.push(failure);
-    // A row that the plugin turns down is like one that fails validation. Only the server's refusals make the call fail.
-    if (tally.failures.some(({ error }) => !(error instanceof TreeError))) throw tally.error();
+    // A row that the plugin turns down is like one that fails validation. Any other refusal makes the call fail.
+    const failure = tally.failures.find(({ refusal }) => !(refusal instanceof TreeError));
+    if (failure) throw failure.isVeto ? withReport(failure.refusal, tally.error()) : tally.error();
   } else if (rows.length > 0) {
     const done = await submitOne(context, {
       kind: 'insert',

@@ -2,7 +2,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { mongo } from 'mongoose';
 import type { Row } from './place.js';
-import { type Fields, omit, type Sort } from './values.js';
+import { type Fields, isPlainObject, omit, type Sort } from './values.js';
 
 export type Session = mongo.ClientSession;
 
@@ -115,6 +115,12 @@ export function addCounts(total: WriteCounts, more: Partial<WriteCounts>): Write
 
 export function anyOf(filters: readonly Filter[]): Filter {
   return filters.length === 1 ? (filters[0] as Filter) : { $or: filters };
+}
+
+/** For one value it is plain equality, which on `_id` spares the server its query planner. */
+export function oneOf(values: readonly unknown[]): unknown {
+  const [first] = values;
+  return values.length === 1 && !isPlainObject(first) ? first : { $in: values };
 }
 
 /** The filter stays, because a positional update needs it, and so does a write that depends on a version. */

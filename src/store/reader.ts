@@ -1,5 +1,5 @@
 import { notBuilt } from '../errors.js';
-import { anyOf, type Filter, type Pipeline, PLAIN_TYPES, type ReadOptions, type Session } from './driver.js';
+import { anyOf, type Filter, oneOf, type Pipeline, PLAIN_TYPES, type ReadOptions, type Session } from './driver.js';
 import { chunks, compareStrings } from './lists.js';
 import type { Node, Row, Span, Tree } from './place.js';
 import type { Store } from './store.js';
@@ -56,7 +56,7 @@ export class Reader {
       const missing = found.size > 0 ? ids.filter((id) => !found.has(valueKey(id))) : ids;
       for (const some of chunks(missing, IDS_PER_QUERY)) {
         // The _id index has the collection's collation, not the schema's.
-        const rows = await this.rows({ ...where, _id: { $in: some } }, { collation: undefined, ...options });
+        const rows = await this.rows({ ...where, _id: oneOf(some) }, { collation: undefined, ...options });
         for (const row of rows) found.set(valueKey(row._id), row);
       }
     }

@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { codeOf, errorOf, keyOf, useDatabase } from '../support/harness.js';
+import { codeOf, errorOf, keyOf, names, times, useDatabase } from '../support/harness.js';
 
 const db = useDatabase();
 
@@ -149,6 +149,70 @@ test('canNest, beforeMove and afterMove apply on every path that places a node',
       ['after', 'a', to],
     ]);
   }
+});
+
+describe('a bulk that is stopped', () => {
+  const rows = () => [{ name: 'a' }, { name: 'b' }, { name: 'c' }];
+  const vetoing = (error) => ({
+    beforeMove({ node }) {
+      if (node.name === 'b') throw error;
+    },
+  });
+
+  test.each([
+    [true, new Error('no'), 'a'],
+    [false, new Error('no'), 'a,c'],
+    [true, new RangeError('no'), 'a'],
+  ])('by a veto, ordered: %s, throws that %o, and tells what it has stored', async (ordered, veto, stored) => {
+    const Node = await db.model(vetoing(veto));
+    const documents = rows().map((row) => new Node(row));
+    expect(await errorOf(() => Node.bulkSave(documents, { ordered }))).toBe(veto);
+    expect([await db.shape(Node), names(documents.filter(({ isNew }) => !isNew))]).toEqual([stored, stored]);
+
+    await db.clear(Node);
+    const inserts = rows().map((document) => ({ insertOne: { document } }));
+    expect(await errorOf(() => Node.bulkWrite(inserts, { ordered }))).toBe(veto);
+    const told = [veto.message, veto.result.insertedCount, veto.writeErrors.map(({ index }) => index)];
+    expect([await db.shape(Node), ...told]).toEqual([stored, 'no', stored.split(',').length, [1]]);
+  });
+
+  test('by a veto in an unordered insertMany lacks only that row and its descendants', async () => {
+    const veto = new RangeError('no');
+    const Node = await db.model(vetoing(veto));
+    const [a, b, c] = rows().map((row) => new Node(row));
+    const documents = [a, b, new Node({ name: 'x', parent: b }), c, new Node({ name: 'y', parent: c })];
+    expect(await errorOf(() => Node.insertMany(documents, { ordered: false }))).toBe(veto);
+    expect([await db.shape(Node), names(documents.filter(({ isNew }) => isNew))]).toEqual(['a,c(y)', 'b,x']);
+  });
+
+  test('by a delete hook goes on if it is unordered', async () => {
+    const schema = db.schema({ deleteHooks: true });
+    schema.pre('deleteOne', { document: true, query: false }, function () {
+      if (this.name === 'x') throw new Error('no');
+    });
+    const Node = await db.compile(schema);
+    await db.plant(Node, 'a,b(x),c');
+    const deletes = rows().map((filter) => ({ deleteOne: { filter } }));
+    const { message, result } = await errorOf(() => Node.bulkWrite(deletes, { ordered: false }));
+    expect([message, result.deletedCount, await db.shape(Node)]).toEqual(['no', 2, 'b(x)']);
+  });
+
+  test.each([
+    ['bulkSave', true],
+    ['bulkSave', false],
+    ['insertMany', false],
+  ])('by a busy tree in %s, ordered: %s, tells what it has stored', async (method, ordered) => {
+    const Node = await db.model({ scope: 'shop', lockTimeoutMs: 300 }, { shop: String });
+    await db.plant(Node, 'R', { shop: 'B' });
+    await db.records(Node).updateMany({}, { $set: { owner: 'another', until: new Date(Date.now() + 60_000) } });
+    // The first thousand are one change, which does not need the other tree.
+    const documents = times(1002, (index) => new Node({ name: index, shop: index < 1000 ? 'A' : 'B' }));
+
+    const { code, result } = await errorOf(() => Node[method](documents, { ordered }));
+    const unsaved = names(documents.filter(({ isNew }) => isNew));
+    expect([code, result.insertedCount, unsaved]).toEqual(['TREE_BUSY', 1000, '1000,1001']);
+    expect([(await db.tree(Node, { shop: 'A' })).length, await db.shape(Node, { shop: 'B' })]).toEqual([1000, 'R']);
+  });
 });
 
 test('events name only the nodes that the caller did, and canNest also guards those who inherit a place', async () => {
