@@ -12,7 +12,8 @@ export interface Rules {
   afterMove?(move: Move): Promise<void>;
   /** Gets the nodes that a cascade removes, deepest first. `beforeRemove` may be told of a node more than once. */
   beforeRemove?(rows: readonly Row[]): Promise<void>;
-  afterRemove?(rows: readonly Row[]): Promise<void>;
+  /** Is told at once that they are gone, and returns what is to follow. */
+  afterRemove?(rows: readonly Row[]): () => Promise<void>;
 }
 
 /** One call's view of a collection. */

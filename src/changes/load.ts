@@ -124,7 +124,8 @@ export async function loadAndPlan(request: LoadRequest, given: readonly Operatio
   const stranger = operations.findIndex(
     (each) => lock && treesIn(layout, slice, each).some(({ key }) => !locked.has(key)),
   );
-  if (stranger === 0) return undefined;
+  // Alone, its filter matches one row, as it did when the trees were looked up.
+  if (stranger === 0) return operations.length > 1 ? loadAndPlan(request, given.slice(0, 1)) : undefined;
   if (stranger > 0) operations = operations.slice(0, stranger);
 
   const planned = await planFully(reader, slice, lock, () => plan(slice, operations, settings, request.stopsAt));

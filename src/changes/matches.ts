@@ -6,6 +6,7 @@ import type { Slice } from '../plan/slice.js';
 import { groupBy, uniqueBy } from '../store/lists.js';
 import type { Row } from '../store/place.js';
 import type { Reader } from '../store/reader.js';
+import { throwAsWriteError } from '../store/server-errors.js';
 import { valueKey } from '../store/values.js';
 
 /** A query for many filters reads this many rows for each at most. More mean that the key is far from unique. */
@@ -29,8 +30,12 @@ function setMatches(slice: Slice, operation: Operation, rows: readonly Row[]): v
 export async function matchAlone(reader: Reader, slice: Slice, operation: Operation): Promise<void> {
   if (!('filter' in operation)) return;
   const { collation, hint, sort, let: variables } = operation.options;
-  const options = { collation, hint, let: variables, ...(!matchesMany(operation) && { sort, limit: 1 }) };
-  setMatches(slice, operation, await reader.rows(operation.filter, options));
+  // These cannot affect a plain equality, so they need not put a look-up at risk that other callers share.
+  const callers = equalityOf(reader.store.layout, operation)
+    ? { collation: undefined }
+    : { collation, hint, let: variables };
+  const options = { ...callers, ...(!matchesMany(operation) && { sort, limit: 1 }) };
+  setMatches(slice, operation, await reader.rows(operation.filter, options).catch(throwAsWriteError));
 }
 
 /**
@@ -53,7 +58,7 @@ export async function matchTogether(reader: Reader, slice: Slice, operations: re
     const limit = ROWS_PER_FILTER * alike.length;
     const rows = hasId
       ? valuesOf('_id').flatMap<Row>((id) => slice.rows.get(valueKey(id)) ?? [])
-      : await reader.rows(anyValue, { limit, collation: alike[0]?.options.collation });
+      : await reader.rows(anyValue, { limit, collation: undefined });
     const byKey = groupBy(rows, (row) => keyIn(row, paths) ?? '');
     if (rows.length === limit || byKey.has('')) return false;
     for (const operation of alike)

@@ -87,6 +87,6 @@ export async function subtreeRows(reader: Reader, rows: readonly Row[]): Promise
 }
 
 export function announce({ rules: { afterRemove, afterMove }, followUps }: Context, { removed, moves }: Done): void {
-  if (afterRemove && removed) followUps.push(() => afterRemove(removed));
+  if (afterRemove && removed) followUps.push(afterRemove(removed));
   if (afterMove) for (const move of moves) followUps.push(() => afterMove(move));
 }

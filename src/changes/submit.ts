@@ -1,5 +1,6 @@
 /** The way in for every structural write: finds out which trees operations are about, and queues them there. */
 
+import { isTakenBack } from '../lock/callbacks.js';
 import { Deadline } from '../lock/deadline.js';
 import { takesWholeTrees } from '../plan/filters.js';
 import { likelyTrees, sharingPrefix, treesIn } from '../plan/needs.js';
@@ -7,6 +8,7 @@ import type { DeleteOperation, Operation } from '../plan/operations.js';
 import type { WriteOptions } from '../store/driver.js';
 import { uniqueBy } from '../store/lists.js';
 import { Reader } from '../store/reader.js';
+import { isWriteError, throwAsWriteError } from '../store/server-errors.js';
 import type { Context, Done, Outcome, Refused } from './context.js';
 import { lookUp } from './look-up.js';
 import { enqueue, LARGEST_BATCH } from './queue.js';
@@ -25,7 +27,10 @@ async function findTrees({ store, session }: Context, operations: readonly Opera
 }
 
 /** What has to happen ahead of the lock for a delete. Returns the operation to queue, or a hook's veto. */
-async function prepared({ store, session, rules }: Context, operation: DeleteOperation): Promise<Operation | Refused> {
+async function prepareDelete(
+  { store, session, rules }: Context,
+  operation: DeleteOperation,
+): Promise<Operation | Refused> {
   const reader = new Reader(store, session);
   if (runsDeleteHooks(rules, operation)) {
     // Hooks run once, so they run ahead of the lock, where a retry cannot take back what they write.
@@ -34,8 +39,29 @@ async function prepared({ store, session, rules }: Context, operation: DeleteOpe
     return (await rules.beforeRemove?.(rows).catch(asVeto)) ?? { ...operation, hasHooks: true };
   }
   if (!takesWholeTrees(store.layout, operation) || rules.beforeMove || rules.afterMove) return operation;
-  const trees = await reader.trees(operation.filter);
+  const trees = await reader.trees(operation.filter).catch(throwAsWriteError);
   return { kind: 'clear', trees: trees.map(({ key, values }) => ({ key, values })) };
+}
+
+/** As many of the first operations as can be queued together, with their trees; or else the first one's refusal. */
+async function prepare(context: Context, left: readonly Operation[], trustsDocuments: boolean) {
+  const { store, session, rules } = context;
+  const hooked = left.findIndex((operation) => runsDeleteHooks(rules, operation));
+  const [given, ...others] = sharingPrefix(store.layout, hooked < 0 ? left : left.slice(0, Math.max(1, hooked)));
+  try {
+    const first = given?.kind === 'delete' ? await prepareDelete(context, given) : (given as Operation);
+    if ('refusal' in first) return first;
+    const operations = [first, ...others];
+    const { layout } = store;
+    return {
+      operations,
+      trees: layout.isScoped ? await findTrees(context, operations, trustsDocuments) : layout.treesOf([]),
+    };
+  } catch (refusal) {
+    // A server's error ends the caller's transaction, so nothing can follow it there.
+    if (others.length > 0 || !isWriteError(refusal) || session?.inTransaction()) throw refusal;
+    return { refusal };
+  }
 }
 
 /**
@@ -43,13 +69,14 @@ async function prepared({ store, session, rules }: Context, operation: DeleteOpe
  * last. An error that is not about some operation is thrown.
  */
 export async function submit(
-  context: Context,
+  given: Context,
   operations: readonly Operation[],
   options: WriteOptions,
   report: (outcome: Outcome, index: number) => void,
 ): Promise<void> {
-  const { store, rules } = context;
-  const deadline = new Deadline(store, options);
+  const { client } = given.store;
+  let context = given;
+  const deadline = new Deadline(context.store, options);
   const stopsAtRefusal = options.ordered !== false;
   let [reported, misses, isStopped] = [0, 0, false];
   const onOutcome = (outcome: Outcome) => {
@@ -60,19 +87,13 @@ export async function submit(
 
   while (reported < operations.length && !isStopped) {
     deadline.signal?.throwIfAborted();
+    if (isTakenBack(client, context.session)) context = { ...context, session: undefined };
     const before = reported;
-    const window = operations.slice(reported, reported + LARGEST_BATCH);
-    const hooked = window.findIndex((operation) => runsDeleteHooks(rules, operation));
-    const [given, ...others] = sharingPrefix(store.layout, hooked < 0 ? window : window.slice(0, Math.max(1, hooked)));
-    const first = given?.kind === 'delete' ? await prepared(context, given) : (given as Operation);
-    if ('refusal' in first) {
-      onOutcome(first);
-      continue;
-    }
-    const next = [first, ...others];
-    const trees = store.layout.isScoped ? await findTrees(context, next, misses === 0) : store.layout.treesOf([]);
+    const next = await prepare(context, operations.slice(reported, reported + LARGEST_BATCH), misses === 0);
+    if (isTakenBack(client, context.session)) continue;
     if (misses === 0) deadline.restart();
-    await enqueue({ context, operations: next, stopsAtRefusal, deadline, onOutcome }, trees);
+    if ('refusal' in next) onOutcome(next);
+    else await enqueue({ context, operations: next.operations, stopsAtRefusal, deadline, onOutcome }, next.trees);
     misses = reported > before ? 0 : misses + 1;
     if (misses > 1) await deadline.pauseOrGiveUp();
   }

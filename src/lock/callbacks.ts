@@ -25,8 +25,17 @@ export function enclosingCallbacks(client: mongo.MongoClient): Callback[] {
   return callbacks;
 }
 
+const takenBack = new WeakSet<Session>();
+
+/** Whether it is the plugin's own session, from a callback that has ended. A call that outlives that goes on without it. */
+export function isTakenBack(client: mongo.MongoClient, session: Session | undefined): boolean {
+  if (!session || !takenBack.has(session)) return false;
+  return !enclosingCallbacks(client).some(({ lock }) => lock.session === session);
+}
+
 /** Notes that a write starts here, and returns the session that it must use. */
-export function sessionForWrite(client: mongo.MongoClient, given: Session | undefined): Session | undefined {
+export function sessionForWrite(client: mongo.MongoClient, passed: Session | undefined): Session | undefined {
+  const given = isTakenBack(client, passed) ? undefined : passed;
   const callbacks = enclosingCallbacks(client);
   for (const callback of callbacks) callback.hasWritten = true;
   const lock = callbacks[0]?.lock;
@@ -36,14 +45,16 @@ export function sessionForWrite(client: mongo.MongoClient, given: Session | unde
 /** Runs the application's code under the lock, and says whether it wrote through a tree model. */
 export async function runCallback<T>(lock: Lock, code: () => Promise<T>): Promise<{ result: T; hasWritten: boolean }> {
   const callback: Callback = { lock, outer: current.getStore(), isRunning: true, hasWritten: false };
+  const lent = lock.kind === 'own transaction' ? lock.session : undefined;
+  if (lent) takenBack.delete(lent);
   let result: T;
   try {
     result = await lock.keepAlive(() => current.run(callback, code));
   } finally {
+    callback.isRunning = false;
+    if (lent) takenBack.add(lent);
     // A change that the callback started and did not await must end before ours goes on.
-    await mutexOf(callback).run([''], new Deadline(lock.store), async () => {
-      callback.isRunning = false;
-    });
+    await mutexOf(callback).run([''], new Deadline(lock.store), async () => {});
   }
   if (callback.hasWritten) lock.forgetStamp();
   return { result, hasWritten: callback.hasWritten };

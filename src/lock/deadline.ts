@@ -31,6 +31,10 @@ export class Deadline {
     return this.signal?.aborted ? 0 : Math.max(0, this.end - performance.now());
   }
 
+  get hasCallerGivenUp(): boolean {
+    return this.signal?.aborted || (this.isCallers && this.remainingMs === 0);
+  }
+
   /** After progress, `lockTimeoutMs` counts afresh. A call's own limit is for the whole call. */
   restart(): void {
     this.pauses = 0;

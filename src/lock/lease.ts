@@ -20,7 +20,9 @@ const CLAIM_MS_PER_TREE = 5;
 class Lease extends ClaimedTrees implements Lock {
   readonly kind = 'lease';
   readonly writeOptions: WriteOptions;
-  private readonly owner = randomUUID();
+  private readonly owner: string;
+  /** The records that it claims and releases: all but those that it has on loan. */
+  private readonly claimed: readonly string[];
   private renewedAt = 0;
   private renewal: NodeJS.Timeout | undefined;
   /** The note of a change that needs nothing more. It goes with the next note or the release, to save a command. */
@@ -30,8 +32,12 @@ class Lease extends ClaimedTrees implements Lock {
     request: LockRequest,
     private readonly keys: readonly string[],
     readonly session: Session | undefined,
+    /** For a callback's write, the lease of the callback's change, which has some of the trees already. */
+    private readonly lender?: Lease,
   ) {
     super(request);
+    this.owner = lender?.owner ?? randomUUID();
+    this.claimed = lender ? keys.filter((key) => !lender.keys.includes(key)) : keys;
     this.writeOptions = { session, ...durably(this.store, request.writeConcern) };
   }
 
@@ -47,7 +53,7 @@ class Lease extends ClaimedTrees implements Lock {
         await this.settleInherited(unfinished, carriers);
       } else {
         await this.release();
-        await underLease(this.request, async () => {}, carriers);
+        await underLease(this.request, async () => {}, { keys: carriers });
       }
     }
   }
@@ -57,7 +63,7 @@ class Lease extends ClaimedTrees implements Lock {
     const slice = HEARTBEAT_MS + CLAIM_MS_PER_TREE * this.keys.length;
     const maxTimeMS = deadline.isCallers ? Math.min(slice, Math.ceil(deadline.remainingMs) + 1) : slice;
     try {
-      return await claim(this.store, this.keys, this.owner, {
+      return await claim(this.store, this.claimed, this.owner, {
         session: this.session,
         ...durably(this.store),
         maxTimeMS,
@@ -75,8 +81,8 @@ class Lease extends ClaimedTrees implements Lock {
       const records = (await this.claimOnce(deadline))?.sort((a, b) => compareStrings(a._id, b._id));
       if (!records) continue;
       const blocked = records.findIndex((record) => record.owner !== this.owner);
-      if (blocked < 0 && records.length === this.keys.length) {
-        this.reserveStamp(records);
+      if (blocked < 0 && records.length === this.claimed.length) {
+        if (!this.lender) this.reserveStamp(records);
         this.renewedAt = sentAt;
         // A renewal that fails shows in the next check.
         this.renewal ??= setInterval(() => this.renew().catch(() => {}), HEARTBEAT_MS).unref();
@@ -168,7 +174,12 @@ class Lease extends ClaimedTrees implements Lock {
 
   private async settleOwn(note: Note, intent: Intent, isKnown: boolean, isCancelled: boolean): Promise<boolean> {
     const { recovery } = this.request;
-    if (await this.renew()) {
+    const isOurs = await this.renew();
+    if (!isOurs && this.lender) throw new Conflict();
+    const records = isOurs ? [] : await this.acquire(new Deadline(this.store));
+    // New records mean that the old ones were dropped, and that no successor has seen the note.
+    const areNew = !isOurs && records.every((record) => record.previousStamp === undefined);
+    if (isOurs || (areNew && (await this.renew({ note: { $literal: note } })))) {
       if (isCancelled) await this.cancel();
       const isComplete = await recovery(this, intent, {
         mayBeWriting: !isKnown,
@@ -178,7 +189,6 @@ class Lease extends ClaimedTrees implements Lock {
       this.settledNote = note;
       return isComplete;
     }
-    const records = await this.acquire(new Deadline(this.store));
     if (!records.some((record) => record.undone?.includes(note.id))) return true;
     // This takes back whatever arrived after the successor had undone the change.
     return recovery(this, intent, { mayBeWriting: true, isCancelled: true, cancel: async () => {} });
@@ -201,8 +211,12 @@ class Lease extends ClaimedTrees implements Lock {
   async release(): Promise<void> {
     clearInterval(this.renewal);
     this.renewal = undefined;
+    if (this.lender) this.lender.settledNote ??= this.settledNote;
     try {
-      const isOurs = await this.updateOwn({ $set: { until: null }, ...(this.settledNote && { $unset: { note: 1 } }) });
+      const isOurs = await this.updateOwn(
+        { $set: { until: null }, ...(this.settledNote && { $unset: { note: 1 } }) },
+        this.claimed,
+      );
       if (isOurs) await deletePages(this.store, this.settledNote);
     } catch {
       // The outcome stands: the lease runs out by itself, and settling a settled note changes nothing.
@@ -228,17 +242,17 @@ export function isUnsettled(error: unknown): boolean {
 export async function underLease<T>(
   request: LockRequest,
   work: (lock: Lock) => Promise<T>,
-  keys = request.trees.map((tree) => tree.key),
+  { keys = request.trees.map((tree) => tree.key), lender }: { keys?: readonly string[]; lender?: Lock } = {},
 ): Promise<T> {
   const { store, deadline } = request;
   return withFreshReads(store, request.session, async (session) => {
     for (; ; await deadline.pauseOrGiveUp()) {
-      const lease = new Lease(request, keys, session);
+      const lease = new Lease(request, keys, session, lender as Lease | undefined);
       try {
         await lease.acquire(deadline);
         return await work(lease);
       } catch (error) {
-        if (!(error instanceof Conflict)) throw error;
+        if (!(error instanceof Conflict) || lender) throw error;
       } finally {
         await lease.release();
       }

@@ -22,15 +22,23 @@ export function inTurn<T>(request: LockRequest, turn: (withLock: WithLock) => Pr
     return mutexOf(callback ?? session).run([''], deadline, () => turn(join));
   }
 
-  const covers = ({ kind, store: { namespace }, trees: locked }: Lock) =>
-    kind === 'lease' && namespace === store.namespace && trees.every(({ key }) => locked.some((t) => t.key === key));
-  const outer = callbacks.find(({ lock }) => covers(lock));
-  if (outer) return mutexOf(outer).run([''], deadline, () => turn((work) => work(outer.lock)));
+  const lackedBy = (lock?: Lock) => trees.filter(({ key }) => !lock?.trees.some((tree) => tree.key === key));
+  const inTurnFor = (lock: Lock | undefined, withLock: WithLock) => {
+    const keys = lackedBy(lock).map(({ key }) => `${store.namespace} ${key}`);
+    return mutexOf(store.client).run(keys, deadline, () => turn(withLock));
+  };
 
-  const own: WithLock = async (work, needsLease) => {
+  const leased = callbacks.filter(({ lock }) => lock.kind === 'lease' && lock.store.namespace === store.namespace);
+  const covering = leased.find(({ lock }) => lackedBy(lock).length === 0);
+  const outer = covering ?? leased.find(({ lock }) => lackedBy(lock).length < trees.length);
+  if (outer) {
+    const borrow: WithLock = (work) =>
+      covering ? work(outer.lock) : underLease(request, work, { lender: outer.lock });
+    return mutexOf(outer).run([''], deadline, () => inTurnFor(outer.lock, borrow));
+  }
+
+  return inTurnFor(undefined, async (work, needsLease) => {
     const done = store.usesTransactions && !needsLease ? await inOwnTransaction(request, work) : undefined;
     return done ? done.value : underLease(request, work);
-  };
-  const keys = trees.map(({ key }) => `${store.namespace} ${key}`);
-  return mutexOf(store.client).run(keys, deadline, () => turn(own));
+  });
 }

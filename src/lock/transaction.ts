@@ -16,11 +16,12 @@ import { Conflict, type Intent, type Lock, type LockRequest } from './types.js';
 const TRANSIENT = 'TransientTransactionError';
 const UNKNOWN_COMMIT = 'UnknownTransactionCommitResult';
 const WRITE_CONCERN_TIMEOUT = 64;
+const NO_SUCH_TRANSACTION = 251;
 const TOO_LARGE_FOR_CACHE = 388;
 /** What a transaction gets that has outlived `transactionLifetimeLimitSeconds`, which is at least one. */
-const EXPIRED = [251, 290, 11601];
+const EXPIRED = [NO_SUCH_TRANSACTION, 290, 11601];
 const SHORTEST_LIFETIME_MS = 1000;
-/** How often plain updates may abort a change before it takes the lease, which they cannot. */
+/** How often a change may be aborted, mostly by plain updates, before it takes the lease, which cannot be. */
 const MOST_ABORTS = 3;
 /** For so long after that, one abort is enough. */
 const HOT_MS = 5000;
@@ -140,8 +141,9 @@ async function transact<T>(
     const hasExpired = EXPIRED.includes(code) && performance.now() - startedAt >= SHORTEST_LIFETIME_MS;
     if (hasExpired || code === TOO_LARGE_FOR_CACHE) return { setback: 'too much' };
     if (error instanceof Conflict || code === WRITE_CONFLICT) return { setback: claimed ? 'aborted' : 'taken' };
-    if (hasLabel(error, TRANSIENT)) return { setback: 'fault', error };
-    throw error;
+    if (!hasLabel(error, TRANSIENT)) throw error;
+    // An error that a callback has swallowed would end the next transaction too.
+    return claimed && code === NO_SUCH_TRANSACTION ? { setback: 'aborted' } : { setback: 'fault', error };
   } finally {
     if (session.inTransaction()) await session.abortTransaction();
   }
@@ -175,6 +177,7 @@ export async function inOwnTransaction<T>(request: LockRequest, work: (lock: Loc
     } else {
       firstFaultAt ??= performance.now();
       if (performance.now() - firstFaultAt > RETRY_FAULTS_MS) throw result.error;
+      if (deadline.hasCallerGivenUp) throw deadline.error();
       await deadline.pause();
     }
   }

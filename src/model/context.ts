@@ -57,11 +57,15 @@ function rulesFor(
         await runDeleteHooks(document, 'pre');
       }
     };
-    rules.afterRemove = async (rows) => {
-      for (const document of rows.flatMap((row) => hooked.get(valueKey(row._id)) ?? [])) {
-        document.$isDeleted(true);
-        await runDeleteHooks(document, 'post');
-      }
+    rules.afterRemove = (rows) => {
+      const documents = rows.flatMap((row) => hooked.get(valueKey(row._id)) ?? []);
+      for (const row of rows) hooked.delete(valueKey(row._id));
+      return async () => {
+        for (const document of documents) {
+          document.$isDeleted(true);
+          await runDeleteHooks(document, 'post');
+        }
+      };
     };
   }
   return rules;

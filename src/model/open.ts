@@ -100,8 +100,14 @@ async function describeStore(model: AnyModel, client: mongo.MongoClient): Promis
   const name = model.collection.collectionName;
   const collation = schemaCollation(model);
   const server = await db.command({ hello: 1 }, { ...PLAIN_TYPES, readPreference: 'primary' });
-  const [info] = await db.listCollections({ name }, { ...PLAIN_TYPES, nameOnly: false }).toArray();
-  const kind = ['capped', 'timeseries'].find((option) => info?.options?.[option]);
+  const collectionOptions = async () => {
+    const [info] = await db
+      .listCollections({ name }, { ...PLAIN_TYPES, nameOnly: false, readPreference: 'primary' })
+      .toArray();
+    return info?.options ?? {};
+  };
+  const options = await collectionOptions();
+  const kind = ['capped', 'timeseries'].find((option) => options[option]);
   if (kind) throw invalidOption(`treePlugin does not work on "${name}", a ${kind} collection. Use an ordinary one.`);
   const topology = server.msg === 'isdbgrid' ? 'sharded cluster' : server.setName ? 'replica set' : 'standalone';
   const commandOptions = { ...db.bsonOptions, ...PLAIN_TYPES, readPreference: model.base.mongo.ReadPreference.primary };
@@ -115,11 +121,12 @@ async function describeStore(model: AnyModel, client: mongo.MongoClient): Promis
       logCommand(model, command);
       return db.command(command, { session, ...commandOptions }) as never;
     },
-    layout: layoutFor(model, collation ?? info?.options?.collation),
+    layout: layoutFor(model, collation ?? options.collation),
     collation: collation ? { collation } : {},
     topology,
     usesTransactions: transactions && topology !== 'standalone',
     isShardedByScope: async () => topology === 'sharded cluster' && (await shardKeyOf(model, client)).some(holdsScope),
+    hasValidator: async () => Object.keys((await collectionOptions()).validator ?? {}).length > 0,
     touch: () => touchOf(model),
     maxDepth,
     lockTimeoutMs,

@@ -16,6 +16,8 @@ export interface Equality {
 
 const EXACT_BSON_TYPES = ['ObjectId', 'Binary', 'Long'];
 
+const NOT_COMPARABLE: unknown[] = [];
+
 function isComparable(value: unknown): boolean {
   if (typeof value !== 'object' || value === null || value instanceof Date) return true;
   return !isPlainObject(value) && EXACT_BSON_TYPES.includes(`${(value as Fields)._bsontype}`);
@@ -27,7 +29,11 @@ function keyOfValues(values: readonly unknown[]): string | undefined {
 
 /** The `key` of the filters on these paths that match the row. There is none if only the server can tell. */
 export function keyIn(row: Row, paths: readonly string[]): string | undefined {
-  const step = (value: unknown, part: string) => (Array.isArray(value) ? value : (value as Fields | undefined)?.[part]);
+  const step = (value: unknown, part: string) => {
+    if (isPlainObject(value)) return value[part];
+    // In an array the server looks at each element, and a map or a subdocument is not yet as it will be stored.
+    return typeof value === 'object' && value !== null ? NOT_COMPARABLE : undefined;
+  };
   return keyOfValues(paths.map((path) => path.split('.').reduce(step, row)));
 }
 

@@ -51,7 +51,7 @@ export interface UpdateOperation extends Matching {
   readonly hasNewId?: boolean;
   /** The bulk write that it is part of, which reports only the sums of its counts. */
   readonly bulk?: object;
-  /** The document that is being saved. If it is gone, that is an error and not a count of 0. */
+  /** The document whose save may move it. If it is gone, that is an error and not a count of 0. */
   readonly documentId?: unknown;
   /** The edit serves only the move, and is dropped if the node is already there. */
   readonly isOnlyAMove?: boolean;

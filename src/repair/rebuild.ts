@@ -1,19 +1,18 @@
-/** Recomputes one tree's `treeInfo` from its parent ids. */
+/** Brings the stored `treeInfo` into line with a numbering. */
 import { TreeError } from '../errors.js';
 import type { Lock } from '../lock/types.js';
 import type { Rebuild } from '../plan/steps.js';
+import type { Statement } from '../store/driver.js';
 import { chunks } from '../store/lists.js';
-import { childOf, type Place, type Row, type Tree, tooDeep, topOf, treeInfoAt } from '../store/place.js';
-import type { Reader } from '../store/reader.js';
+import { type Row, STAMP, type Tree } from '../store/place.js';
 import { isRefusal } from '../store/server-errors.js';
-import { sameValue } from '../store/values.js';
 import { Sender } from '../write/sender.js';
-import { unchangedSince } from '../write/stamps.js';
-import { NO_PARENT, ParentLinks } from './parent-links.js';
-import { differences, type TreeProblem } from './problems.js';
+import { insist } from '../write/settle.js';
+import { phasesOf, unchangedSince } from '../write/stamps.js';
+import { Numbering } from './numbering.js';
+import type { TreeProblem } from './problems.js';
 
 const BATCH_SIZE = 1000;
-const REMEMBERED_PLACES = 10_000;
 
 export interface RebuildProgress {
   /** The number of nodes compared so far. */
@@ -27,101 +26,14 @@ export interface RebuildResult<Id = unknown> extends RebuildProgress {
   problems: TreeProblem<Id>[];
 }
 
-/** Where every node belongs, going by the parent links. */
-export class Numbering {
-  private readonly positions: Int32Array;
-  private readonly childCounts: Int32Array;
-  private readonly places = new Map<number, Place>();
+type OnProgress = (progress: RebuildProgress) => Promise<void>;
 
-  private constructor(
-    readonly links: ParentLinks,
-    readonly tree: Tree,
-    /** Those of a small tree, which were read along with others'. */
-    readonly rows: readonly Row[] | undefined,
-  ) {
-    this.positions = new Int32Array(links.size);
-    this.childCounts = new Int32Array(links.size);
-  }
-
-  /** With the stamp of an interrupted run, the nodes that it wrote stay put and the others fill the slots around them. */
-  static async read(
-    reader: Reader,
-    { tree, order }: Rebuild,
-    known: { stamp?: number; rows?: readonly Row[] },
-  ): Promise<Numbering> {
-    const numbering = new Numbering(
-      await ParentLinks.read(reader, tree, Object.fromEntries(order), known),
-      tree,
-      known.rows,
-    );
-    numbering.assertDepth(reader.store.maxDepth);
-    numbering.number();
-    return numbering;
-  }
-
-  private assertDepth(maxDepth: number): void {
-    const { parents } = this.links;
-    const levels = new Int32Array(parents.length);
-    for (const start of parents.keys()) {
-      const unknown: number[] = [];
-      let node = start;
-      for (; node !== NO_PARENT && levels[node] === 0; node = parents[node] as number) unknown.push(node);
-      let level = levels[node] ?? 0;
-      for (const below of unknown.reverse()) {
-        levels[below] = ++level;
-        if (level > maxDepth) throw tooDeep(this.links.idOf(below), maxDepth);
-      }
-    }
-  }
-
-  private number(): void {
-    const { parents, ranks, settled } = this.links;
-    const byParentAndRank = (a: number, b: number) =>
-      (parents[a] as number) - (parents[b] as number) || (ranks[a] as number) - (ranks[b] as number) || a - b;
-    const nodes = Int32Array.from(parents.keys()).sort(byParentAndRank);
-    for (let start = 0, end = 0; start < nodes.length; start = end) {
-      const parent = parents[nodes[start] as number] as number;
-      while (end < nodes.length && parents[nodes[end] as number] === parent) end++;
-      if (parent !== NO_PARENT) this.childCounts[parent] = end - start;
-      const siblings = nodes.subarray(start, end);
-      const taken = new Set(settled.size > 0 ? Array.from(siblings, (node) => settled.get(node)) : []);
-      let next = 0;
-      const nextFree = (): number => {
-        while (taken.has(++next));
-        return next;
-      };
-      for (const node of siblings) this.positions[node] = settled.get(node) ?? nextFree();
-    }
-  }
-
-  private placeOf(node: number): Place {
-    const { links, places } = this;
-    const parent = links.parents[node] as number;
-    let above = parent === NO_PARENT ? topOf(this.tree) : places.get(parent);
-    if (!above) {
-      above = this.placeOf(parent);
-      if (places.size > REMEMBERED_PLACES) places.clear();
-      places.set(parent, above);
-    }
-    return childOf(above, links.idOf(node), BigInt(this.positions[node] as number));
-  }
-
-  /** What to set in a row, or nothing if it is right as it is. */
-  correction(row: Row, node: number, parentField: string, stamp: number): Row | undefined {
-    const treeInfo = treeInfoAt(this.placeOf(node), this.childCounts[node] as number, stamp);
-    const parentId = treeInfo.path.at(-1) ?? null;
-    const hasParent = row[parentField] !== undefined && sameValue(row[parentField], parentId);
-    if (hasParent && differences(row.treeInfo ?? {}, treeInfo).length === 0) return undefined;
-    return { [parentField]: parentId, treeInfo };
-  }
-}
-
-/** Compares every node with its numbering and, given a stamp, writes those that differ. */
-export async function follow(
+/** Compares every node with its numbering, and sends what `statementsFor` makes of each one that differs. */
+export async function compare(
   sender: Sender,
   numberings: readonly Numbering[],
-  stamp: number | undefined,
-  onProgress?: (progress: RebuildProgress) => Promise<void>,
+  statementsFor: (tree: Tree, row: Row, correction: Row) => Statement[],
+  onProgress?: OnProgress,
 ): Promise<RebuildProgress> {
   const { reader } = sender;
   const { layout } = reader.store;
@@ -136,11 +48,10 @@ export async function follow(
         const node = links.numberOf(row._id);
         if (node === undefined || isChecked[node]) continue;
         isChecked[node] = 1;
-        const $set = numbering.correction(row, node, layout.parentField, stamp ?? 0);
-        if ($set) progress.changed++;
-        if ($set && stamp !== undefined) {
-          const filter = { ...layout.byId(tree, row._id), ...unchangedSince(row) };
-          await sender.add([{ updateOne: { filter, update: { $set } } }]);
+        const correction = numbering.correction(row, node, layout.parentField);
+        if (correction) {
+          progress.changed++;
+          await sender.add(statementsFor(tree, row, correction));
         }
         if (++progress.checked % BATCH_SIZE === 0) {
           await sender.send();
@@ -148,16 +59,53 @@ export async function follow(
         }
       }
     };
-    // Orphans go first: theirs are the only writes that one of the application's unique indexes can refuse.
-    for (const some of chunks(links.orphans, BATCH_SIZE))
-      await check((await reader.byIds(some.map((node) => links.idOf(node)))).values());
+    // Orphans go first, so that they keep their places in a run that is resumed. Each counts as changed.
+    for (const some of chunks(links.orphans, BATCH_SIZE)) {
+      const rows = await reader.byIds(some.map((node) => links.idOf(node)));
+      await check([...rows.values()].map((row) => ({ ...row, [layout.parentField]: undefined })));
+    }
     await check(numbering.rows ?? (await reader.cursor(layout.inTree(tree), { batchSize: 10 * BATCH_SIZE })));
   }
   await sender.send();
   if (progress.checked % BATCH_SIZE !== 0) await onProgress?.({ ...progress });
+  return progress;
+}
+
+/**
+ * Under a lease a rebuild cannot be undone, and half of one gives two nodes the same key. So it meets a refusal ahead of
+ * that: a validator's by touching the placed nodes that it will write, and a unique index's by making the orphans roots.
+ */
+export async function rehearse(sender: Sender, numberings: readonly Numbering[], stamp: number): Promise<void> {
+  const { store } = sender.lock;
+  const { layout } = store;
+  const setting = (tree: Tree, id: unknown, $set: Row) => ({
+    updateOne: { filter: layout.byId(tree, id), update: { $set } },
+  });
+  const touch = (tree: Tree, row: Row) =>
+    layout.isPlaced(row) ? [setting(tree, row._id, { [STAMP]: phasesOf(stamp).rehearsed })] : [];
+  if (await store.hasValidator()) await compare(sender, numberings, touch);
+  for (const { tree, links } of numberings)
+    await sender.add(links.orphans.map((node) => setting(tree, links.idOf(node), { [layout.parentField]: null })));
+  await sender.send();
+}
+
+export async function rewrite(
+  sender: Sender,
+  numberings: readonly Numbering[],
+  stamp: number,
+  onProgress?: OnProgress,
+) {
+  const { reader } = sender;
+  const correct = (tree: Tree, row: Row, correction: Row) => {
+    const filter = { ...reader.store.layout.byId(tree, row._id), ...unchangedSince(row, phasesOf(stamp).rehearsed) };
+    return [
+      { updateOne: { filter, update: { $set: { ...correction, treeInfo: { ...correction.treeInfo, stamp } } } } },
+    ];
+  };
+  const progress = await compare(sender, numberings, correct, onProgress);
   reader.remember(
     numberings.map(({ tree }) => tree),
-    stamp !== undefined,
+    true,
   );
   return progress;
 }
@@ -167,8 +115,13 @@ export async function resumeRebuild(lock: Lock, step: Rebuild, stamp: number): P
   const sender = new Sender(lock);
   try {
     const numbering = await Numbering.read(sender.reader, step, { stamp });
-    if (step.orphans === 'fail' && numbering.links.orphans.length > 0) return false;
-    await follow(sender, [numbering], stamp);
+    const { orphans, settled } = numbering.links;
+    if (step.orphans === 'fail' && orphans.length > 0) return false;
+    const finish = async (by: Sender) => void (await rewrite(by, [numbering], stamp));
+    // A tree that is half rebuilt and has no stray would pass for sound, so there a validator is not taken for an answer.
+    if (settled.size > 0 && !(await sender.reader.findUnbuilt([step.tree]))) return await insist(lock, finish);
+    if (settled.size === 0) await rehearse(sender, [numbering], stamp);
+    await finish(sender);
     return true;
   } catch (error) {
     if (error instanceof TreeError || isRefusal(error)) return false;

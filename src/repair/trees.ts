@@ -9,8 +9,9 @@ import type { Tree } from '../store/place.js';
 import { RANGES_PER_QUERY } from '../store/reader.js';
 import type { Sort } from '../store/values.js';
 import { Sender } from '../write/sender.js';
+import { Numbering } from './numbering.js';
 import { readingOrder } from './parent-links.js';
-import { follow, Numbering, type RebuildProgress, type RebuildResult } from './rebuild.js';
+import { compare, type RebuildProgress, type RebuildResult, rehearse, rewrite } from './rebuild.js';
 import { recover } from './recover.js';
 
 const NODES_PER_GROUP = 10_000;
@@ -95,12 +96,13 @@ export async function rebuildTrees(
         callbackErrors.push(error);
       }
     };
-    if (dryRun) return follow(sender, all, undefined, report);
+    if (dryRun) return compare(sender, all, () => [], report);
     let progress = untouched(all);
     if (lock.kind !== 'lease' && progress.checked > NODES_PER_TRANSACTION) throw tooLargeForTransaction();
     const stamp = await lock.nextStamp();
+    if (lock.kind === 'lease') await rehearse(sender, all, stamp);
     const write = async () => {
-      progress = await follow(sender, all, stamp, report);
+      progress = await rewrite(sender, all, stamp, report);
     };
     await lock.protectEach((tree) => ({ stamp, steps: [stepFor(tree)] }), write);
     return progress;

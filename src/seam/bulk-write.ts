@@ -33,6 +33,9 @@ const BULK = Symbol('bulkWrite');
 /** Up to this many plain updates in a row cost less inside the batch around them than in a command of their own. */
 const FEW_PLAIN = 50;
 
+/** The driver takes all but the first of these only from each statement. */
+const NOT_FOR_STATEMENTS = ['ordered', 'upsert', 'hint', 'sort', 'collation', 'arrayFilters'];
+
 interface Bulk {
   readonly followUps: Call['followUps'];
   /** The documents of a `bulkSave`, by id. */
@@ -144,7 +147,10 @@ class BulkRun extends Tally {
   }
 
   private operationOf({ name, body, call, edit, row }: Entry): Operation {
-    const options = { ...omit(this.options, 'ordered'), ...omit(body, 'filter', 'update', 'replacement', 'document') };
+    const options = {
+      ...omit(this.options, ...NOT_FOR_STATEMENTS),
+      ...omit(body, 'filter', 'update', 'replacement', 'document'),
+    };
     if (row) return insertOperation(call, row, options, this.context.session);
     if (!edit) return deleteOperation(call, name as DeleteMethod, body.filter, options);
     return updateOperation(call, this.context, {

@@ -32,5 +32,6 @@ export function sendPlain<Result>(
   const client = model.db.getClient();
   const session = sessionForWrite(client, options.session ?? undefined);
   if (session?.inTransaction()) return send({ ...withoutLockOptions(options), session });
-  return client ? sparingOneConnection(client, () => send(options)) : send(options);
+  const final = options.session && !session ? { ...options, session } : options;
+  return client ? sparingOneConnection(client, () => send(final)) : send(final);
 }

@@ -96,7 +96,7 @@ export function updateOperation(
     hasNewId,
     likelyTree: call.document && treeOfDocument(call.document),
     target: placed && targetOf(placed, session),
-    documentId: saved && storedValue(saved, '_id'),
+    documentId: saved && edit.isStructural ? storedValue(saved, '_id') : undefined,
     isOnlyAMove: placed && writesOnlyParent(call, edit),
   };
 }

@@ -70,3 +70,8 @@ export function isWriteError(error: unknown): boolean {
     isRefusal(error) && (Boolean(writeErrors?.length) || index !== undefined || isBadDocument || isUnsendable(error))
   );
 }
+
+/** For the read of a statement's filter. If the server refuses that, it would have refused the statement. */
+export function throwAsWriteError(error: unknown): never {
+  throw isRefusal(error) ? Object.assign(Object(error), { index: 0 }) : error;
+}

@@ -25,6 +25,8 @@ export interface Store {
   touch(): Operators | undefined;
   /** Whether the shard key holds a scope field, as far as this user may know. */
   isShardedByScope(): Promise<boolean>;
+  /** Asked afresh each time, as one can be set at any moment. */
+  hasValidator(): Promise<boolean>;
   readonly maxDepth: number;
   readonly lockTimeoutMs: number;
   /** The keys of trees that were built when this process last looked. */

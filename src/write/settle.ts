@@ -1,10 +1,12 @@
 /** Brings an interrupted change to one of its two ends. Everything here can itself be interrupted and run again. */
 import type { Intent, Interruption, Lock } from '../lock/types.js';
-import { type Step, stepsOf } from '../plan/steps.js';
+import { type Inserted, type Step, stepsOf } from '../plan/steps.js';
+import type { Statement } from '../store/driver.js';
 import { chunks } from '../store/lists.js';
 import { STAMP } from '../store/place.js';
 import { IDS_PER_QUERY } from '../store/reader.js';
 import { FAILED_VALIDATION, isRefusal, isWriteError, serverCode } from '../store/server-errors.js';
+import type { Store } from '../store/store.js';
 import { valueKey } from '../store/values.js';
 import { complete, counting, deletion } from './complete.js';
 import { restore } from './images.js';
@@ -13,7 +15,7 @@ import { Sender } from './sender.js';
 import { olderThan, phasesOf } from './stamps.js';
 
 /** Runs `work`, and once more past the validator if that refuses it. Says whether the server took it. */
-async function insist(lock: Lock, work: (sender: Sender) => Promise<void>): Promise<boolean> {
+export async function insist(lock: Lock, work: (sender: Sender) => Promise<void>): Promise<boolean> {
   for (const bypassesValidation of [false, true]) {
     try {
       await work(new Sender(lock, bypassesValidation));
@@ -79,6 +81,13 @@ export async function settle(lock: Lock, intent: Intent<Step>, interruption: Int
   return false;
 }
 
+function removalOfInserted(store: Store, step: Inserted, placed: number): Statement {
+  const { deleteMany } = deletion(store, step, { [STAMP]: step.span ? placed : null });
+  // Under a collation, the id of a row that was refused as a duplicate would match the row that it duplicates.
+  const isLoose = step.ids && store.layout.isCollated;
+  return { deleteMany: isLoose ? { ...deleteMany, collation: { locale: 'simple' } } : deleteMany };
+}
+
 async function undo(lock: Lock, { stamp, steps }: Intent<Step>, mayBeWriting: boolean): Promise<void> {
   const { store } = lock;
   const { placed, counted, undone } = phasesOf(stamp);
@@ -89,16 +98,19 @@ async function undo(lock: Lock, { stamp, steps }: Intent<Step>, mayBeWriting: bo
       images.map(({ id }) => id),
       stamp,
     );
-  await insist(lock, async (sender) => {
-    await sender.add(
-      stepsOf(steps, 'inserted').map((step) => deletion(store, step, { [STAMP]: step.span ? placed : null })),
-    );
+  const reverseSteps = async (sender: Sender) => {
+    await sender.add(stepsOf(steps, 'inserted').map((step) => removalOfInserted(store, step, placed)));
     // Back to the stamp that the next pass looks for, as a parent may have been rekeyed too.
     await sender.add(counts.map((step) => counting(store, { ...step, by: -step.by }, { [STAMP]: counted }, placed)));
     await relocate(sender, stepsOf(steps, 'relocate').map(reversed), { eligible: { [STAMP]: placed }, stamp: undone });
     await sender.send();
-  });
+  };
   const how = { stamp, mayBeWriting };
+  if (!(await insist(lock, reverseSteps))) {
+    // A unique index may let a node back in only once it has its old values again.
+    await insist(lock, (sender) => restore(sender, images, how));
+    await insist(lock, reverseSteps);
+  }
   if (!(await insist(lock, (sender) => restore(sender, images, how)))) {
     for (const image of images.toReversed()) {
       const isRestored = await insist(lock, (sender) => restore(sender, [image], how));

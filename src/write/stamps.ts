@@ -18,7 +18,8 @@ export function olderThan(stamp: number): Filter {
   return { $or: [{ [STAMP]: { $not: { $gte: stamp } } }, { $expr: { $gt: [`$${STAMP}`, latest] } }] };
 }
 
-/** For a write that was planned from `row`, and must not land once anything else has written the node. */
-export function unchangedSince(row: Row): Filter {
-  return { [STAMP]: row.treeInfo?.stamp ?? null };
+/** For a write that was planned from `row`, and must not land once anything but its rehearsal has written the node. */
+export function unchangedSince(row: Row, rehearsed?: number): Filter {
+  const stamp = row.treeInfo?.stamp ?? null;
+  return { [STAMP]: rehearsed === undefined ? stamp : { $in: [stamp, rehearsed] } };
 }

@@ -19,9 +19,9 @@ import {
   type Update,
 } from '../store/driver.js';
 import { getOrAdd } from '../store/lists.js';
-import { keysOf, type Row, STAMP, treeInfoAt } from '../store/place.js';
+import { keysOf, type Row, treeInfoAt } from '../store/place.js';
 import { type Fields, overlaps, pick, withPaths } from '../store/values.js';
-import { phasesOf } from './stamps.js';
+import { phasesOf, unchangedSince } from './stamps.js';
 
 export class Statements {
   private readonly keysOfParents = new Map<DraftNode, Keys>();
@@ -60,9 +60,7 @@ export class Statements {
   /** The caller's filter, held to one row. Under a lease, it matches nothing once another change has had the row. */
   private heldTo(filter: Filter, row: Row): Filter {
     const { layout, settings } = this.draft;
-    const stamps = settings.isLease && {
-      [STAMP]: { $in: [row.treeInfo?.stamp ?? null, phasesOf(this.stamp).rehearsed] },
-    };
+    const stamps = settings.isLease && unchangedSince(row, phasesOf(this.stamp).rehearsed);
     return narrowed(filter, { ...layout.byId(layout.treeOf(row), row._id), ...stamps });
   }
 

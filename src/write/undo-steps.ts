@@ -18,7 +18,8 @@ const isStructural = ({ write }: Own) => ['insert', 'move', 'delete'].includes(w
 
 /** A lone edit is one statement, and that is all or nothing by itself. */
 export function needsNote(own: readonly Own[], steps: readonly Step[]): boolean {
-  return steps.length > 0 || own.some(isStructural) || own.filter(({ write }) => write.kind === 'edit').length > 1;
+  const hasEdit = own.some(({ write }) => write.kind === 'edit');
+  return steps.length > 0 || own.some(isStructural) || (hasEdit && own.length > 1);
 }
 
 /** The last write that leaves a sure sign of having been made. */

@@ -1,6 +1,6 @@
 import { beforeAll, beforeEach, describe, expect, test } from 'vitest';
 import { flat, spell } from '../support/checker.js';
-import { hasTransactions, isSharded, isStress, mongoose, times, useDatabase } from '../support/harness.js';
+import { errorOf, hasTransactions, isSharded, isStress, mongoose, times, useDatabase } from '../support/harness.js';
 import { seeded } from '../support/random.js';
 
 const db = useDatabase();
@@ -212,6 +212,95 @@ test('callers that share a batch each get their own result, and a refusal costs 
     ),
   ).toEqual([1, 'TREE_CYCLE', 0, 11000, 'c', 0, 2, 6]);
   expect(await db.shape(Node)).toBe('a(x,b),e,d');
+});
+
+describe('a bulk means what its statements mean one by one', () => {
+  const insert = (document) => ({ insertOne: { document } });
+  const update = (filter, update, more) => ({ updateOne: { filter, update, ...more } });
+  const failuresIn = ({ writeErrors }) => writeErrors.map(({ index, code }) => [index, code]);
+
+  test.each([
+    ['a map', { type: Map, of: String }],
+    ['a subdocument', new mongoose.Schema({ erp: { type: String, get: (id) => `#${id}` } })],
+  ])('where a filter looks into %s that an earlier statement has written', async (_, ext) => {
+    const Node = await db.model({}, { ext });
+    const upsert = (name) => update({ 'ext.erp': '7' }, { name, ext: { erp: '7' } }, { upsert: true });
+    await Node.bulkWrite([upsert('a'), upsert('b')]);
+    await Node.bulkWrite([insert({ name: 'c', ext: { erp: '8' } }), update({ 'ext.erp': '8' }, { name: 'd' })]);
+    expect(await db.shape(Node)).toBe('b,d');
+  });
+
+  test('where a filter for one node matches in several trees', async () => {
+    const Node = await db.model({ scope: 'shop', lockTimeoutMs: 2000 }, { shop: String });
+    for (const shop of 'AB') await db.plant(Node, 'sale', { shop });
+    await Node.bulkWrite([update({ name: 'sale' }, { name: 'offers' }), insert({ name: 'new', ...scope })]);
+    expect([await db.shape(Node, scope), await db.shape(Node, { shop: 'B' })]).toEqual(['offers,new', 'sale']);
+  });
+
+  test('where the server refuses a statement that matches nothing', async () => {
+    const Node = await db.model();
+    await db.plant(Node, 'a');
+    const contradictory = update({ name: 'none' }, { $set: { name: 'x' }, $unset: { name: 1 } });
+    const error = await errorOf(() =>
+      Node.bulkWrite([update({ name: 'a' }, { name: 'b' }, { upsert: true }), contradictory]),
+    );
+    expect([failuresIn(error), error.result.modifiedCount, await db.shape(Node)]).toEqual([[[1, 40]], 1, 'b']);
+  });
+
+  test.each([{}, { scope: 'shop' }])('where the server refuses a hint or a filter, with %j', async (options) => {
+    const Node = await db.model(options, { shop: { type: String, default: 'A' } });
+    const statements = [
+      insert({ name: 'a' }),
+      { deleteOne: { filter: { name: 'a' }, hint: 'none' } },
+      { deleteMany: { filter: { shop: { $regex: '(' } } } },
+      insert({ name: 'b' }),
+    ];
+    const error = await errorOf(() => Node.bulkWrite(statements, { ordered: false }));
+    const told = [error.writeErrors.map(({ index }) => index), error.result.insertedCount];
+    expect([...told, await db.shape(Node)]).toEqual([[1, 2], 2, 'a,b']);
+  });
+
+  test("and a caller's invalid collation fails that caller alone", async () => {
+    const Node = await db.model({ scope: 'shop' }, { shop: String, code: Number });
+    const [a] = await Node.insertMany([...'abc'].map((name, code) => ({ name, code, ...scope })));
+    const outcomes = await Promise.allSettled([
+      Node.updateOne({ code: 1 }, { parent: a }, { collation: { locale: 'none' } }),
+      Node.updateOne({ code: 2 }, { parent: a }),
+    ]);
+    expect([...outcomes.map(({ status }) => status), await db.shape(Node)]).toEqual([
+      'rejected',
+      'fulfilled',
+      'a(c),b',
+    ]);
+  });
+
+  test("where the call has options that only a statement's own count for", async () => {
+    const Node = await db.model();
+    const statements = [insert({ name: 'a' }), update({ name: 'A' }, { name: 'x' })];
+    await Node.bulkWrite(statements, { upsert: true, collation: { locale: 'en', strength: 1 } });
+    expect(await db.shape(Node)).toBe('a');
+  });
+
+  test('where a node is deleted, inserted and deleted again, with delete hooks', async () => {
+    const [schema, hooks] = [db.schema({ deleteHooks: true }, { _id: String }), []];
+    for (const when of ['pre', 'post'])
+      schema[when]('deleteOne', { document: true, query: false }, function () {
+        hooks.push(`${when} ${this.name}`);
+      });
+    const Node = await db.compile(schema);
+    const remove = { deleteOne: { filter: { _id: 'x' } } };
+    await Node.bulkWrite([insert({ _id: 'x', name: 'a' }), remove, insert({ _id: 'x', name: 'b' }), remove]);
+    expect([hooks, await db.shape(Node)]).toEqual([['pre a', 'pre b', 'post a', 'post b'], '']);
+  });
+
+  test('where bulkSave has a plain edit of a node that is gone', async () => {
+    const Node = await db.model();
+    const { gone } = await db.plant(Node, 'gone');
+    await db.clear(Node);
+    const documents = [new Node({ name: 'a' }), gone.set({ name: 'edited' }), new Node({ name: 'b' })];
+    const { name } = await errorOf(() => Node.bulkSave(documents));
+    expect([name, await db.shape(Node)]).toEqual(['MongooseBulkSaveIncompleteError', 'a,b']);
+  });
 });
 
 test('an index far into a large family is found by seeks', async () => {

@@ -105,6 +105,31 @@ describe('injected faults', () => {
     expect(await db.shape(Node)).toBe('stalled');
   });
 
+  test('a leased change whose record is dropped under it is finished all the same', async () => {
+    const Node = await db.compile(db.schema({ transactions: false }), {
+      connection: await db.connect({ appName: 'victim' }),
+    });
+    const { a, b } = await db.plant(Node, 'a(x),b(y)');
+    const namespace = `${db.dbName}.${Node.collection.name}`;
+    await inject({ times: 1 }, { failCommands: ['update'], namespace, blockConnection: true, blockTimeMS: 3000 });
+    const moved = a.moveTo({ parent: b });
+    await new Promise((sent) =>
+      Node.db.getClient().on('commandStarted', ({ command }) => command.update === Node.collection.name && sent()),
+    );
+    await db.records(Node).deleteMany({});
+    await moved;
+    expect(await db.shape(Node)).toBe('b(y,a(x))');
+  });
+
+  test.runIf(hasTransactions)("faults are retried for no longer than the call's own limit", async () => {
+    const Node = await db.compile(db.schema(), { connection: await db.connect({ appName: 'victim' }) });
+    const { a, b } = await db.plant(Node, 'a,b');
+    await inject('alwaysOn', { failCommands: ['find'], errorCode: 24, errorLabels: ['TransientTransactionError'] });
+    const move = () => Node.updateOne({ _id: a._id }, { parent: b }, { maxTimeMS: 300 });
+    const { codeName } = await errorOf(move).finally(() => inject('off'));
+    expect([codeName, await db.shape(Node)]).toEqual(['MaxTimeMSExpired', 'a,b']);
+  });
+
   test("a driver's error passes through unchanged", async () => {
     const { Node } = await counting(db, await db.connect({ appName: 'victim' }));
     await inject({ times: 1 }, { failCommands: ['insert'], errorCode: 13 });

@@ -1,7 +1,7 @@
 /** Steps that the server refuses, options that change how the driver reads, and rows that the plugin did not write. */
 import { beforeAll, describe, expect, test } from 'vitest';
 import { parse } from '../support/checker.js';
-import { errorOf, hasTransactions, useDatabase } from '../support/harness.js';
+import { errorOf, hasTransactions, times, useDatabase } from '../support/harness.js';
 
 const db = useDatabase();
 const START = 'R(a(x(y)),b,c),S(z)';
@@ -67,6 +67,27 @@ describe('a validator that an older row does not meet', () => {
     }
   });
 
+  test('leaves a rebuild all or nothing', async () => {
+    for (const old of ['R', 'x', 'S']) {
+      await plantWithOld(old);
+      expect((await errorOf(() => Node.rebuildTree({ order: '-name' }))).code).toBe(121);
+      await Node.create({ name: 'next' });
+      expect(await db.shape(Node), old).toBe(`${START},next`);
+    }
+    const { b } = await plantWithOld('z');
+    await b.deleteOne();
+    expect([(await Node.rebuildTree()).changed, await db.shape(Node)]).toEqual([1, 'R(a(x(y)),c),S(z)']);
+  });
+
+  test('is passed to finish a rebuild that it has come to refuse half way', async () => {
+    const Late = await db.model();
+    await db.plant(Late, `R(${times(1100, (index) => `n${1000 + index}`)}),S`);
+    const onProgress = () => db.native.command({ collMod: Late.collection.name, validator: { name: { $ne: 'S' } } });
+    expect((await errorOf(() => Late.rebuildTree({ order: '-name', onProgress }))).code).toBe(121);
+    await Late.create({ name: 'next' });
+    expect(await db.shape(Late)).toBe(`S,R(${times(1100, (index) => `n${2099 - index}`)}),next`);
+  });
+
   test('may fail with a code of its own', async () => {
     const { S } = await plantWithOld('y');
     await requireNew({ $expr: { $divide: [1, { $cond: ['$isOld', 0, 1] }] } });
@@ -112,6 +133,35 @@ test.each([
     expect(await Node.verifyTree()).toEqual({ ok: true, checked: 9, problems: [] });
   }
   await connection.close();
+});
+
+test('a rebuild that a unique index refuses for an orphan gives no two nodes one key', async () => {
+  const Node = await db.compile(db.schema().index({ parentId: 1, name: 1 }, { unique: true }));
+  await (await db.plant(Node, 'gap,R,lost(a(x),R)')).gap.deleteOne();
+  await db.collection(Node).deleteOne({ name: 'lost' });
+  expect((await errorOf(() => Node.rebuildTree({ orphans: 'makeRoots' }))).code).toBe(11000);
+  await Node.deleteOne({ name: 'a' });
+  expect((await db.docs(Node)).map(({ name, treeInfo }) => `${name} ${treeInfo.nvDivDv}`)).toEqual([
+    'R 2',
+    `R ${11 / 3}`,
+  ]);
+});
+
+test('a subtree comes back whole where its top, as edited, cannot be in its old scope', async () => {
+  const schema = db.schema({ scope: 'shop' }, { shop: String }).index({ shop: 1, name: 1 }, { unique: true });
+  const Node = await db.compile(schema);
+  const { a } = await db.plant(Node, 'R(a(x,taken),new)', { shop: 'A' });
+  await db.plant(Node, 'taken', { shop: 'B' });
+  const { code } = await errorOf(() => Node.updateOne({ _id: a._id }, { shop: 'B', parent: null, name: 'new' }));
+  const shapes = [await db.shape(Node, { shop: 'A' }), await db.shape(Node, { shop: 'B' })];
+  expect([code, ...shapes]).toEqual([11000, 'R(a(x,taken),new)', 'taken']);
+});
+
+test("an insert that is refused for an id that the collection's collation takes for the same removes nothing", async () => {
+  await db.native.createCollection('caseless', { collation: { locale: 'en', strength: 1 } });
+  const Node = await db.compile(db.schema({}, { _id: String }), { collection: 'caseless' });
+  await db.collection(Node).insertOne({ _id: 'A' });
+  await db.refuses(Node, 11000, () => Node.create({ _id: 'a' }));
 });
 
 test('a stray row in a tree that has been built switches no check off', async () => {

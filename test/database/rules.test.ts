@@ -1,5 +1,7 @@
+import { once } from 'node:events';
+import { setImmediate } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
-import { codeOf, errorOf, keyOf, names, times, useDatabase } from '../support/harness.js';
+import { codeOf, errorOf, hasTransactions, keyOf, mongoose, names, times, useDatabase } from '../support/harness.js';
 
 const db = useDatabase();
 
@@ -267,4 +269,65 @@ test('a write from a callback joins the running change', async () => {
     1,
     ['p 1', 'q 1', 'a 1'],
   ]);
+});
+
+test('a write from a callback joins the change also if it spans other trees', async () => {
+  const beforeMove = async ({ from, to }) => from && to && Node.deleteMany({ name: 'expired' });
+  const Node = await db.model({ scope: 'shop', lockTimeoutMs: 2000, beforeMove }, { shop: String });
+  const { a, b } = await db.plant(Node, 'a(x),b(expired(y))', { shop: 'B' });
+  for (const shop of 'AC') await db.plant(Node, 'c(expired)', { shop });
+  await a.moveTo({ parent: b });
+  const shapes = await Promise.all([...'ABC'].map((shop) => db.shape(Node, { shop })));
+  expect(shapes).toEqual(['c', 'b(a(x))', 'c']);
+  expect(await db.records(Node).countDocuments({ $or: [{ note: { $ne: null } }, { until: { $ne: null } }] })).toBe(0);
+});
+
+test.each([
+  ['by itself', () => ({})],
+  ["with the event's session", ({ session }) => ({ session })],
+])('a bulk that a callback starts %s and does not await is not mixed up with the change', async (_, optionsFor) => {
+  let start;
+  const Node = await db.model({ scope: 'shop', beforeMove: (event) => start?.(event) }, { shop: String });
+  const { a, b, p, q } = await db.plant(Node, 'a(x),b,p(y),q(z)', { shop: 'A' });
+  let bulk;
+  start = async (event) => {
+    start = undefined;
+    const move = ({ _id }, parent) => ({ updateMany: { filter: { _id }, update: { parent } } });
+    bulk = Node.bulkWrite([move(p, a), move(q, a), move(p, q)], optionsFor(event));
+    await once(db.connection.getClient(), 'commandSucceeded');
+    await once(db.connection.getClient(), 'commandSucceeded');
+  };
+  await a.moveTo({ parent: b });
+  expect([(await bulk).modifiedCount, await db.shape(Node)]).toEqual([3, 'b(a(x,q(z,p(y))))']);
+});
+
+test('a write that a callback does not await may have a callback that writes', async () => {
+  let unawaited;
+  let resume;
+  const Node = await db.model({
+    lockTimeoutMs: 2000,
+    async beforeMove({ node }) {
+      if (node.name === 'a') {
+        unawaited ??= Node.create({ name: 'b' });
+        if (!resume) await new Promise((resolve) => (resume = resolve));
+      } else if (node.name === 'b') {
+        resume();
+        await setImmediate();
+        await Node.create({ name: 'c' });
+      }
+    },
+  });
+  await Node.create({ name: 'a' });
+  await unawaited;
+  expect(await db.shape(Node)).toBe('c,b,a');
+});
+
+test("a server's error that a callback swallows does not keep the change from being made", async () => {
+  const Log = await db.compile(new mongoose.Schema({ _id: String }));
+  await Log.create({ _id: 'once' });
+  let runs = 0;
+  const beforeMove = ({ session }) => Log.create([{ _id: 'once' }], { session }).catch(() => runs++);
+  const Node = await db.model({ beforeMove });
+  await Node.create({ name: 'a' });
+  expect([await db.shape(Node), runs]).toEqual(['a', hasTransactions ? 4 : 1]);
 });
