@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
 import { submitOne } from '../changes/submit.js';
-import { invalidOption } from '../errors.js';
+import { damaged, invalidOption } from '../errors.js';
 import { withContext } from '../model/context.js';
 import {
   type AnyDocument,
@@ -85,6 +85,8 @@ export const copyMethods = {
         stored: withPaths(omit(row, 'treeInfo', childrenField), newScope),
         parent: index === 0 ? undefined : indexOf.get(valueKey(row[parentField])),
       }));
+      const misplaced = originals.filter((_, index) => index > 0 && (items[index]?.parent ?? index) >= index);
+      if (misplaced.length > 0) throw damaged(misplaced.map((row) => row._id));
       const describe = (index: number) => `copy of ${originals[index]?._id}`;
       const namedParent = 'parentId' in target ? target.parentId : there?.[parentField];
 

@@ -1,6 +1,6 @@
 /** The slice as a tree in memory, which operations change one after another. */
 
-import { notBuilt, notFound } from '../errors.js';
+import { damaged, notBuilt, notFound } from '../errors.js';
 import { lastPosition } from '../keys/sort-key.js';
 import type { Operators } from '../store/driver.js';
 import type { Layout } from '../store/layout.js';
@@ -82,6 +82,11 @@ export class DraftNode implements Listed {
   /** Whether a stored node is now under another parent. */
   get isReparented(): boolean {
     return this.origin !== undefined && this.origin.parent !== this.parent;
+  }
+
+  /** Whether a stored path that leads through it has more levels than the key beside it. */
+  get lacksKey(): boolean {
+    return this.origin !== undefined && (this.origin.position === 0n || this.origin.parent.lacksKey);
   }
 
   get isGone(): boolean {
@@ -178,8 +183,9 @@ export class Draft {
 
   /** Lists the named children, those whose positions have been read, and between them the intervals that have not. */
   private open(parent: DraftNode): void {
-    this.opened.add(parent);
     const children = parent.children ?? [];
+    if (parent.lacksKey || children.some(({ position }) => position === 0n)) throw damaged([parent.id]);
+    this.opened.add(parent);
     parent.children = children;
     if (!parent.stored || (parent.storedChildCount === 0 && children.length === 0)) return;
     const { read, positions } = this.slice.familyOf(parent.stored);
@@ -222,6 +228,8 @@ export class Draft {
   }
 
   attach(node: DraftNode, parent: DraftNode, position: bigint): void {
+    // Callers rule out a cycle by the parent ids, with which the stored paths may disagree.
+    if (node.stored && parent.isWithin(node)) throw damaged([node.id, parent.id]);
     const children = this.childrenOf(parent);
     children.splice(this.indexAt(children, position), 0, node);
     parent.childCountChange++;

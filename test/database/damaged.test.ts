@@ -1,6 +1,7 @@
 /** Writes to a tree that raw writes have damaged. */
 import { describe, expect, test } from 'vitest';
-import { codeOf, useDatabase } from '../support/harness.js';
+import { codeOf, isStress, times, useDatabase } from '../support/harness.js';
+import { seeded } from '../support/random.js';
 
 const db = useDatabase();
 
@@ -45,3 +46,54 @@ test('such a refusal costs the rest of a bulk nothing', async () => {
   await Node.rebuildTree();
   expect(await db.shape(Node)).toBe('R(a,b),S,d');
 });
+
+const SHAPE = 'R(a(x(y),w),b),S(c(z))';
+
+/** Raw writes that leave the parent ids a tree, as a restore or a writer without the lock might. */
+const damages = ({ pick, below }, all) => {
+  const [one, other] = [pick(all), pick(all)];
+  return pick(
+    [
+      { treeInfo: other.treeInfo },
+      { 'treeInfo.path': [...other.treeInfo.path, other._id] },
+      { 'treeInfo.path': [...other.treeInfo.path, other._id], 'treeInfo.sortKey': `${other.treeInfo.sortKey}b9` },
+      { 'treeInfo.sortKey': other.treeInfo.sortKey },
+      { 'treeInfo.childCount': below(3) },
+      { parentId: null },
+    ].map(($set) => ({ updateOne: { filter: { _id: one._id }, update: { $set } } })),
+  );
+};
+
+const WRITES = {
+  moveTo: (_, a, b) => a.moveTo({ parent: b, index: 0 }),
+  moveBefore: (_, a, b) => a.moveTo({ before: b }),
+  moveUp: (_, a) => a.moveUp(),
+  moveMany: (Node, a, b, c) => Node.moveMany([a, b], { parent: c }),
+  addChild: (_, a) => a.addChild({ name: 'new' }, { index: 0 }),
+  mergeInto: (_, a, b) => a.mergeInto(b),
+  sortChildren: (_, a) => a.sortChildren('-name'),
+  copyTo: (_, a, b) => a.copyTo({ parent: b }),
+  syncTree: (Node, a, b) => Node.syncTree([{ _id: a._id, children: [{ _id: b._id }] }], { missing: 'keep' }),
+  reparent: (Node, a, b) => Node.deleteMany({ _id: [a, b] }, { onDelete: 'reparent' }),
+  makeRoots: (_, a) => a.deleteOne({ onDelete: 'makeRoots' }),
+  cascade: (_, a) => a.deleteOne(),
+};
+
+test.each(isStress ? times(30, (seed) => seed) : [0, 1, 13])(
+  'seed %i: a write to a damaged tree is made, or refused by the plugin or the server, and a rebuild mends the tree',
+  async (seed) => {
+    const random = seeded(seed);
+    const Node = await db.model({}, {}, { timestamps: seed % 2 === 0 });
+    for (const [name, write] of [...Object.entries(WRITES), ...Object.entries(WRITES)]) {
+      await db.clear(Node);
+      const nodes = Object.values(await db.plant(Node, SHAPE));
+      const stored = await db.docs(Node);
+      await db.collection(Node).bulkWrite(times(4, () => damages(random, stored)));
+      const error = await write(Node, ...random.shuffle(nodes)).catch((error) => error);
+      if (error instanceof Error)
+        expect(error.name, `${name}: ${error.stack}`).toMatch(/^(TreeError|MongoBulkWriteError)$/);
+      await Node.rebuildTree({ orphans: 'makeRoots' });
+      await db.tree(Node);
+    }
+  },
+);
