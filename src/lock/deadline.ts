@@ -7,6 +7,13 @@ import type { Store } from '../store/store.js';
 const SHORTEST_PAUSE_MS = 8;
 const LONGEST_PAUSE_MS = 100;
 
+const timeouts = new WeakSet<object>();
+
+/** Whether the error is the end of a wait, so that nothing was written of what waited. */
+export function isTimeUp(error: unknown): boolean {
+  return timeouts.has(Object(error));
+}
+
 /** How long one call may still wait for other writers: `lockTimeoutMs`, or less if the call has a limit of its own. */
 export class Deadline {
   readonly signal: AbortSignal | undefined;
@@ -43,9 +50,15 @@ export class Deadline {
 
   /** For a call's own limit, the error is the one that the call would get without the plugin. */
   error(): unknown {
+    if (this.signal?.aborted) return this.signal.reason;
+    const error = this.timeoutError();
+    timeouts.add(error);
+    return error;
+  }
+
+  private timeoutError(): Error {
     const { driver } = this.store;
     const message = `Another writer held this tree for more than ${this.limitMs} ms, and nothing was changed.`;
-    if (this.signal?.aborted) return this.signal.reason;
     if (!this.isCallers) return new TreeError('TREE_BUSY', `${message} Try again, or raise the lockTimeoutMs option.`);
     if (this.limitMs === this.options.timeoutMS) return new driver.MongoOperationTimeoutError(message);
     return new driver.MongoServerError({ message, code: MAX_TIME_EXPIRED, codeName: 'MaxTimeMSExpired' });

@@ -21,7 +21,8 @@ class Lease extends ClaimedTrees implements Lock {
   readonly kind = 'lease';
   readonly writeOptions: WriteOptions;
   private readonly owner: string;
-  /** The records that it claims and releases: all but those that it has on loan. */
+  /** The records of the changes around it, which it uses without claiming or releasing them. */
+  private readonly onLoan: readonly string[];
   private readonly claimed: readonly string[];
   private renewedAt = 0;
   private renewal: NodeJS.Timeout | undefined;
@@ -32,12 +33,13 @@ class Lease extends ClaimedTrees implements Lock {
     request: LockRequest,
     private readonly keys: readonly string[],
     readonly session: Session | undefined,
-    /** For a callback's write, the lease of the callback's change, which has some of the trees already. */
+    /** For a callback's write, the lease of the callback's change, which may have some of the trees already. */
     private readonly lender?: Lease,
   ) {
     super(request);
     this.owner = lender?.owner ?? randomUUID();
-    this.claimed = lender ? keys.filter((key) => !lender.keys.includes(key)) : keys;
+    this.onLoan = lender ? [...lender.onLoan, ...lender.claimed] : [];
+    this.claimed = keys.filter((key) => !this.onLoan.includes(key));
     this.writeOptions = { session, ...durably(this.store, request.writeConcern) };
   }
 
@@ -76,7 +78,7 @@ class Lease extends ClaimedTrees implements Lock {
   }
 
   private async claimAll(deadline: Deadline): Promise<TreeRecord[]> {
-    for (; ; await deadline.pauseOrGiveUp()) {
+    for (const startedAt = performance.now(); ; await deadline.pauseOrGiveUp()) {
       const sentAt = performance.now();
       const records = (await this.claimOnce(deadline))?.sort((a, b) => compareStrings(a._id, b._id));
       if (!records) continue;
@@ -91,6 +93,9 @@ class Lease extends ClaimedTrees implements Lock {
       // Keeping only the trees that come before the blocked one rules out a deadlock.
       const later = records.slice(blocked + 1).map((record) => record._id);
       await this.updateOwn({ $set: { until: null } }, later);
+      // Trees on loan are let go only if their change starts again, so that is left until the wait looks like a deadlock.
+      const keepsLater = this.onLoan.some((key) => key > `${records[blocked]?._id}`);
+      if (keepsLater && sentAt - startedAt > HEARTBEAT_MS) throw new Conflict();
     }
   }
 

@@ -22,23 +22,18 @@ export function inTurn<T>(request: LockRequest, turn: (withLock: WithLock) => Pr
     return mutexOf(callback ?? session).run([''], deadline, () => turn(join));
   }
 
-  const lackedBy = (lock?: Lock) => trees.filter(({ key }) => !lock?.trees.some((tree) => tree.key === key));
-  const inTurnFor = (lock: Lock | undefined, withLock: WithLock) => {
-    const keys = lackedBy(lock).map(({ key }) => `${store.namespace} ${key}`);
-    return mutexOf(store.client).run(keys, deadline, () => turn(withLock));
-  };
-
-  const leased = callbacks.filter(({ lock }) => lock.kind === 'lease' && lock.store.namespace === store.namespace);
-  const covering = leased.find(({ lock }) => lackedBy(lock).length === 0);
-  const outer = covering ?? leased.find(({ lock }) => lackedBy(lock).length < trees.length);
+  const outer = callbacks.find(({ lock }) => lock.kind === 'lease' && lock.store.namespace === store.namespace);
   if (outer) {
+    const isCovered = trees.every(({ key }) => outer.lock.trees.some((tree) => tree.key === key));
     const borrow: WithLock = (work) =>
-      covering ? work(outer.lock) : underLease(request, work, { lender: outer.lock });
-    return mutexOf(outer).run([''], deadline, () => inTurnFor(outer.lock, borrow));
+      isCovered ? work(outer.lock) : underLease(request, work, { lender: outer.lock });
+    return mutexOf(outer).run([''], deadline, () => turn(borrow));
   }
 
-  return inTurnFor(undefined, async (work, needsLease) => {
+  const own: WithLock = async (work, needsLease) => {
     const done = store.usesTransactions && !needsLease ? await inOwnTransaction(request, work) : undefined;
     return done ? done.value : underLease(request, work);
-  });
+  };
+  const keys = trees.map(({ key }) => `${store.namespace} ${key}`);
+  return mutexOf(store.client).run(keys, deadline, () => turn(own));
 }

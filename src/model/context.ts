@@ -53,8 +53,8 @@ function rulesFor(
       for (const row of rows) {
         if (isCaller(row) || hooked.has(valueKey(row._id))) continue;
         const document = hydrate(row, callSession);
-        hooked.set(valueKey(row._id), document);
         await runDeleteHooks(document, 'pre');
+        hooked.set(valueKey(row._id), document);
       }
     };
     rules.afterRemove = (rows) => {

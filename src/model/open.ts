@@ -126,7 +126,11 @@ async function describeStore(model: AnyModel, client: mongo.MongoClient): Promis
     topology,
     usesTransactions: transactions && topology !== 'standalone',
     isShardedByScope: async () => topology === 'sharded cluster' && (await shardKeyOf(model, client)).some(holdsScope),
-    hasValidator: async () => Object.keys((await collectionOptions()).validator ?? {}).length > 0,
+    async validator() {
+      const { validator: filter = {}, validationLevel, validationAction } = await collectionOptions();
+      const refuses = Object.keys(filter).length > 0 && validationLevel !== 'off' && validationAction !== 'warn';
+      return refuses ? { filter, sparesInvalidRows: validationLevel === 'moderate' } : undefined;
+    },
     touch: () => touchOf(model),
     maxDepth,
     lockTimeoutMs,

@@ -5,14 +5,19 @@ import type { Rebuild } from '../plan/steps.js';
 import type { Statement } from '../store/driver.js';
 import { chunks } from '../store/lists.js';
 import { type Row, STAMP, type Tree } from '../store/place.js';
+import type { Reader } from '../store/reader.js';
 import { isRefusal } from '../store/server-errors.js';
+import type { Store } from '../store/store.js';
+import { pick, sameValue } from '../store/values.js';
 import { Sender } from '../write/sender.js';
 import { insist } from '../write/settle.js';
-import { phasesOf, unchangedSince } from '../write/stamps.js';
+import { unchangedSince } from '../write/stamps.js';
 import { Numbering } from './numbering.js';
 import type { TreeProblem } from './problems.js';
 
 const BATCH_SIZE = 1000;
+/** So many fit one command, however long their keys and paths. */
+const CORRECTIONS_PER_QUERY = 100;
 
 export interface RebuildProgress {
   /** The number of nodes compared so far. */
@@ -26,88 +31,123 @@ export interface RebuildResult<Id = unknown> extends RebuildProgress {
   problems: TreeProblem<Id>[];
 }
 
-type OnProgress = (progress: RebuildProgress) => Promise<void>;
+/** A node whose stored place is wrong, and what to set in it, but for the stamp. */
+export interface Correction {
+  readonly tree: Tree;
+  readonly row: Row;
+  readonly fields: Row;
+}
 
-/** Compares every node with its numbering, and sends what `statementsFor` makes of each one that differs. */
+/** Compares every node with its numbering, and hands on those that differ, a batch at a time. */
 export async function compare(
-  sender: Sender,
+  reader: Reader,
   numberings: readonly Numbering[],
-  statementsFor: (tree: Tree, row: Row, correction: Row) => Statement[],
-  onProgress?: OnProgress,
+  onBatch: (corrections: readonly Correction[], progress: RebuildProgress) => Promise<void>,
 ): Promise<RebuildProgress> {
-  const { reader } = sender;
   const { layout } = reader.store;
   const progress = { checked: 0, changed: 0 };
+  const corrections: Correction[] = [];
 
   for (const numbering of numberings) {
     const { links, tree } = numbering;
+    const orphans = new Set(links.orphans);
     // A node can come twice, as the cursor may run along the very index that is being rewritten.
     const isChecked = new Uint8Array(links.size);
-    const check = async (rows: Iterable<Row> | AsyncIterable<Row>) => {
-      for await (const row of rows) {
-        const node = links.numberOf(row._id);
-        if (node === undefined || isChecked[node]) continue;
-        isChecked[node] = 1;
-        const correction = numbering.correction(row, node, layout.parentField);
-        if (correction) {
-          progress.changed++;
-          await sender.add(statementsFor(tree, row, correction));
-        }
-        if (++progress.checked % BATCH_SIZE === 0) {
-          await sender.send();
-          await onProgress?.({ ...progress });
-        }
-      }
-    };
-    // Orphans go first, so that they keep their places in a run that is resumed. Each counts as changed.
-    for (const some of chunks(links.orphans, BATCH_SIZE)) {
-      const rows = await reader.byIds(some.map((node) => links.idOf(node)));
-      await check([...rows.values()].map((row) => ({ ...row, [layout.parentField]: undefined })));
+    for await (const row of numbering.rows ??
+      (await reader.cursor(layout.inTree(tree), { batchSize: 10 * BATCH_SIZE }))) {
+      const node = links.numberOf(row._id);
+      if (node === undefined || isChecked[node]) continue;
+      isChecked[node] = 1;
+      const fields = numbering.correction(row, node, layout.parentField);
+      if (fields) corrections.push({ tree, row, fields });
+      if (fields || orphans.has(node)) progress.changed++;
+      if (++progress.checked % BATCH_SIZE === 0) await onBatch(corrections.splice(0), { ...progress });
     }
-    await check(numbering.rows ?? (await reader.cursor(layout.inTree(tree), { batchSize: 10 * BATCH_SIZE })));
   }
-  await sender.send();
-  if (progress.checked % BATCH_SIZE !== 0) await onProgress?.({ ...progress });
+  if (progress.checked % BATCH_SIZE !== 0) await onBatch(corrections, { ...progress });
   return progress;
 }
 
+const stamped = ({ fields }: Correction, stamp: number) => ({ ...fields, treeInfo: { ...fields.treeInfo, stamp } });
+
+function correcting({ layout }: Store, correction: Correction, stamp: number): Statement {
+  const { tree, row } = correction;
+  const filter = { ...layout.byId(tree, row._id), ...unchangedSince(row) };
+  return { updateOne: { filter, update: { $set: stamped(correction, stamp) } } };
+}
+
 /**
- * Under a lease a rebuild cannot be undone, and half of one gives two nodes the same key. So it meets a refusal ahead of
- * that: a validator's by touching the placed nodes that it will write, and a unique index's by making the orphans roots.
+ * Under a lease a rebuild cannot be undone, and half of one gives two nodes the same key. So this looks for a row that
+ * the collection's validator would refuse, and has the server do so while nothing is written.
  */
-export async function rehearse(sender: Sender, numberings: readonly Numbering[], stamp: number): Promise<void> {
-  const { store } = sender.lock;
-  const { layout } = store;
-  const setting = (tree: Tree, id: unknown, $set: Row) => ({
-    updateOne: { filter: layout.byId(tree, id), update: { $set } },
+export async function meetValidator(sender: Sender, numberings: readonly Numbering[], stamp: number): Promise<void> {
+  const { reader } = sender;
+  const { store } = reader;
+  const validator = await store.validator();
+  if (!validator) return;
+  const check = async (corrections: readonly Correction[]) => {
+    const ids = corrections.map(({ row }) => row._id);
+    const all = corrections.map((correction) => stamped(correction, stamp));
+    const own = { $arrayElemAt: [{ $literal: all }, { $indexOfArray: [{ $literal: ids }, '$_id'] }] };
+    const pipeline = [
+      { $match: { _id: { $in: ids } } },
+      { $match: validator.sparesInvalidRows ? validator.filter : {} },
+      { $replaceWith: { $mergeObjects: ['$$ROOT', own] } },
+      { $match: { $nor: [validator.filter] } },
+      { $limit: 1 },
+    ];
+    const [invalid] = await reader.aggregate<Row>(pipeline, { collation: undefined });
+    const refused = invalid && corrections.find(({ row }) => sameValue(row._id, invalid._id));
+    if (refused) await sender.send([correcting(store, refused, stamp)]);
+  };
+  await compare(reader, numberings, async (corrections) => {
+    for (const some of chunks(corrections, CORRECTIONS_PER_QUERY)) await check(some);
   });
-  const touch = (tree: Tree, row: Row) =>
-    layout.isPlaced(row) ? [setting(tree, row._id, { [STAMP]: phasesOf(stamp).rehearsed })] : [];
-  if (await store.hasValidator()) await compare(sender, numberings, touch);
-  for (const { tree, links } of numberings)
-    await sender.add(links.orphans.map((node) => setting(tree, links.idOf(node), { [layout.parentField]: null })));
-  await sender.send();
+}
+
+/** Theirs are the only writes that a unique index can refuse, so they go first, and are taken back if it does. */
+async function rootOrphans(sender: Sender, numberings: readonly Numbering[], stamp: number): Promise<void> {
+  const { reader, lock } = sender;
+  const { layout } = lock.store;
+  const undoing: Statement[] = [];
+  try {
+    for (const numbering of numberings) {
+      const { links, tree } = numbering;
+      for (const some of chunks(links.orphans, BATCH_SIZE)) {
+        for (const row of (await reader.byIds(some.map((node) => links.idOf(node)))).values()) {
+          const fields = numbering.correction(row, links.numberOf(row._id) as number, layout.parentField);
+          if (!fields) continue;
+          const $set = pick(row, Object.keys(fields));
+          const update = { $set, ...(!('treeInfo' in $set) && { $unset: { treeInfo: 1 } }) };
+          undoing.push({ updateOne: { filter: { ...layout.byId(tree, row._id), [STAMP]: stamp }, update } });
+          await sender.add([correcting(lock.store, { tree, row, fields }, stamp)]);
+        }
+      }
+    }
+    await sender.send();
+  } catch (error) {
+    if (lock.kind === 'lease' && isRefusal(error)) await insist(lock, (again) => again.send(undoing));
+    throw error;
+  }
 }
 
 export async function rewrite(
   sender: Sender,
   numberings: readonly Numbering[],
   stamp: number,
-  onProgress?: OnProgress,
-) {
+  onProgress?: (progress: RebuildProgress) => Promise<void>,
+): Promise<RebuildProgress> {
   const { reader } = sender;
-  const correct = (tree: Tree, row: Row, correction: Row) => {
-    const filter = { ...reader.store.layout.byId(tree, row._id), ...unchangedSince(row, phasesOf(stamp).rehearsed) };
-    return [
-      { updateOne: { filter, update: { $set: { ...correction, treeInfo: { ...correction.treeInfo, stamp } } } } },
-    ];
-  };
-  const progress = await compare(sender, numberings, correct, onProgress);
+  await rootOrphans(sender, numberings, stamp);
+  const result = await compare(reader, numberings, async (corrections, progress) => {
+    await sender.send(corrections.map((correction) => correcting(reader.store, correction, stamp)));
+    await onProgress?.(progress);
+  });
   reader.remember(
     numberings.map(({ tree }) => tree),
     true,
   );
-  return progress;
+  return result;
 }
 
 /** Finishes an interrupted rebuild. One that cannot be finished is given up, so that it does not block the tree. */
@@ -120,7 +160,7 @@ export async function resumeRebuild(lock: Lock, step: Rebuild, stamp: number): P
     const finish = async (by: Sender) => void (await rewrite(by, [numbering], stamp));
     // A tree that is half rebuilt and has no stray would pass for sound, so there a validator is not taken for an answer.
     if (settled.size > 0 && !(await sender.reader.findUnbuilt([step.tree]))) return await insist(lock, finish);
-    if (settled.size === 0) await rehearse(sender, [numbering], stamp);
+    if (settled.size === 0) await meetValidator(sender, [numbering], stamp);
     await finish(sender);
     return true;
   } catch (error) {

@@ -11,7 +11,7 @@ import type { Sort } from '../store/values.js';
 import { Sender } from '../write/sender.js';
 import { Numbering } from './numbering.js';
 import { readingOrder } from './parent-links.js';
-import { compare, type RebuildProgress, type RebuildResult, rehearse, rewrite } from './rebuild.js';
+import { compare, meetValidator, type RebuildProgress, type RebuildResult, rewrite } from './rebuild.js';
 import { recover } from './recover.js';
 
 const NODES_PER_GROUP = 10_000;
@@ -96,11 +96,11 @@ export async function rebuildTrees(
         callbackErrors.push(error);
       }
     };
-    if (dryRun) return compare(sender, all, () => [], report);
+    if (dryRun) return compare(sender.reader, all, (_, progress) => report(progress));
     let progress = untouched(all);
     if (lock.kind !== 'lease' && progress.checked > NODES_PER_TRANSACTION) throw tooLargeForTransaction();
     const stamp = await lock.nextStamp();
-    if (lock.kind === 'lease') await rehearse(sender, all, stamp);
+    if (lock.kind === 'lease') await meetValidator(sender, all, stamp);
     const write = async () => {
       progress = await rewrite(sender, all, stamp, report);
     };

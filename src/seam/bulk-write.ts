@@ -1,7 +1,8 @@
 /** A bulk write is a series of writes, as it is on the server: those before a failure stay. */
 import type { Context, Refused } from '../changes/context.js';
 import { submit } from '../changes/submit.js';
-import { isBusy, locate, TreeError, unsupportedWrite, withCallers } from '../errors.js';
+import { locate, TreeError, unsupportedWrite, withCallers } from '../errors.js';
+import { isTimeUp } from '../lock/deadline.js';
 import { withFollowUps } from '../model/context.js';
 import { guardDelete } from '../model/delete-guard.js';
 import {
@@ -215,14 +216,15 @@ export async function bulkWrite(seamCall: Call, given: Statement[], options: Bul
   const isOrdered = options.ordered !== false;
   const run = new BulkRun(call, await contextOf(call, options), options);
   await run.run(entries).catch((refusal) => {
-    if (!isBusy(refusal)) throw refusal;
+    if (!isTimeUp(refusal)) throw refusal;
     const left = entries.slice(run.reached);
     for (const entry of isOrdered ? left.slice(0, 1) : left) run.fail(entry, { refusal });
   });
   const [first] = run.failures;
   if (!first) return run.result();
-  if (first.isVeto || first.refusal instanceof TreeError) {
-    bulk.failure = { refusal: first.isVeto ? first.refusal : locate(first.refusal, `operations[${first.index}]`) };
+  const isPlugins = !first.isVeto && first.refusal instanceof TreeError;
+  if (isPlugins || first.isVeto || isTimeUp(first.refusal)) {
+    bulk.failure = { refusal: isPlugins ? locate(first.refusal, `operations[${first.index}]`) : first.refusal };
     // Mongoose 8 takes every document without an error of its own for saved.
     for (const entry of bulk.saving && isOrdered ? entries.slice(first.index + 1) : []) run.fail(entry, bulk.failure);
   }

@@ -2,7 +2,8 @@
 import type { Schema } from 'mongoose';
 import type { Context } from '../changes/context.js';
 import { submit, submitOne } from '../changes/submit.js';
-import { isBusy, locate, TreeError, unsupportedWrite } from '../errors.js';
+import { locate, TreeError, unsupportedWrite } from '../errors.js';
+import { isTimeUp } from '../lock/deadline.js';
 import { withFollowUps } from '../model/context.js';
 import { forgetRequest, peekState, showPlace } from '../model/document-state.js';
 import {
@@ -228,14 +229,14 @@ async function insertRows(model: AnyModel, given: Row[], options: Options, batch
   for (const row of rows) batch.tried.add(valueKey(row._id));
   if (options.ordered === false) {
     await insertEach(context, rows, options, batch, tally).catch((refusal) => {
-      if (!isBusy(refusal)) throw refusal;
+      if (!isTimeUp(refusal)) throw refusal;
       const reached = new Set([...tally.insertedIds, ...tally.failures].map(({ index }) => index));
       for (const [index, op] of rows.entries()) if (!reached.has(index)) tally.failures.push({ index, op, refusal });
       throw withReport(refusal, tally.error());
     });
     for (const failure of tally.failures) batch.skipped.push(failure);
     // A row that the plugin turns down is like one that fails validation. Any other refusal makes the call fail.
-    const failure = tally.failures.find(({ refusal }) => !(refusal instanceof TreeError));
+    const failure = tally.failures.find(({ refusal, isVeto }) => isVeto || !(refusal instanceof TreeError));
     if (failure) throw failure.isVeto ? withReport(failure.refusal, tally.error()) : tally.error();
   } else if (rows.length > 0) {
     const done = await submitOne(context, {

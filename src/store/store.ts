@@ -1,5 +1,5 @@
 import type { mongo } from 'mongoose';
-import type { Collection, Operators, Session } from './driver.js';
+import type { Collection, Filter, Operators, Session } from './driver.js';
 import type { Layout } from './layout.js';
 import type { Row } from './place.js';
 import type { Fields } from './values.js';
@@ -25,8 +25,8 @@ export interface Store {
   touch(): Operators | undefined;
   /** Whether the shard key holds a scope field, as far as this user may know. */
   isShardedByScope(): Promise<boolean>;
-  /** Asked afresh each time, as one can be set at any moment. */
-  hasValidator(): Promise<boolean>;
+  /** The collection's, if it refuses writes. It is asked for each time, as one can be set at any moment. */
+  validator(): Promise<{ filter: Filter; sparesInvalidRows: boolean } | undefined>;
   readonly maxDepth: number;
   readonly lockTimeoutMs: number;
   /** The keys of trees that were built when this process last looked. */

@@ -79,6 +79,13 @@ describe('a validator that an older row does not meet', () => {
     expect([(await Node.rebuildTree()).changed, await db.shape(Node)]).toEqual([1, 'R(a(x(y)),c),S(z)']);
   });
 
+  test('leaves all of a rebuild out if the row is a stray', async () => {
+    await (await plantWithOld('z')).b.deleteOne();
+    await db.collection(Node).insertOne({ name: 'stray', isOld: true }, { bypassDocumentValidation: true });
+    const before = await db.docs(Node);
+    expect([(await errorOf(() => Node.rebuildTree())).code, await db.docs(Node)]).toEqual([121, before]);
+  });
+
   test('is passed to finish a rebuild that it has come to refuse half way', async () => {
     const Late = await db.model();
     await db.plant(Late, `R(${times(1100, (index) => `n${1000 + index}`)}),S`);
@@ -135,16 +142,30 @@ test.each([
   await connection.close();
 });
 
-test('a rebuild that a unique index refuses for an orphan gives no two nodes one key', async () => {
+test('a rebuild that a unique index refuses for an orphan leaves nothing, also once the next writer has tried it', async () => {
   const Node = await db.compile(db.schema().index({ parentId: 1, name: 1 }, { unique: true }));
   await (await db.plant(Node, 'gap,R,lost(a(x),R)')).gap.deleteOne();
   await db.collection(Node).deleteOne({ name: 'lost' });
-  expect((await errorOf(() => Node.rebuildTree({ orphans: 'makeRoots' }))).code).toBe(11000);
-  await Node.deleteOne({ name: 'a' });
-  expect((await db.docs(Node)).map(({ name, treeInfo }) => `${name} ${treeInfo.nvDivDv}`)).toEqual([
-    'R 2',
-    `R ${11 / 3}`,
-  ]);
+  const before = await db.docs(Node);
+  await db.refuses(Node, 11000, () => Node.rebuildTree({ orphans: 'makeRoots' }));
+  const next = await Node.create({ name: 'next' });
+  expect([next.nvDivDv, await db.docs(Node, { name: { $ne: 'next' } })]).toEqual([3, before]);
+});
+
+test('a rebuild mends a row that the validator refuses as it is, and one that a moderate validator spares', async () => {
+  const Node = await db.model();
+  await db.plant(Node, 'R(a,b)');
+  for (const [name, validationLevel, required] of [
+    ['a', 'strict', ['childCount']],
+    ['b', 'moderate', ['childCount', 'other']],
+  ]) {
+    await db
+      .collection(Node)
+      .updateOne({ name }, { $unset: { 'treeInfo.childCount': 1 } }, { bypassDocumentValidation: true });
+    const validator = { $jsonSchema: { properties: { treeInfo: { required } } } };
+    await db.native.command({ collMod: Node.collection.name, validator, validationLevel });
+    expect([(await Node.rebuildTree()).changed, await db.shape(Node)]).toEqual([1, 'R(a,b)']);
+  }
 });
 
 test('a subtree comes back whole where its top, as edited, cannot be in its old scope', async () => {

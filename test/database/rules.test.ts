@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import { setImmediate } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
+import { TreeError } from '../../src/index.js';
 import { codeOf, errorOf, hasTransactions, keyOf, mongoose, names, times, useDatabase } from '../support/harness.js';
 
 const db = useDatabase();
@@ -178,14 +179,16 @@ describe('a bulk that is stopped', () => {
     expect([await db.shape(Node), ...told]).toEqual([stored, 'no', stored.split(',').length, [1]]);
   });
 
-  test('by a veto in an unordered insertMany lacks only that row and its descendants', async () => {
-    const veto = new RangeError('no');
-    const Node = await db.model(vetoing(veto));
-    const [a, b, c] = rows().map((row) => new Node(row));
-    const documents = [a, b, new Node({ name: 'x', parent: b }), c, new Node({ name: 'y', parent: c })];
-    expect(await errorOf(() => Node.insertMany(documents, { ordered: false }))).toBe(veto);
-    expect([await db.shape(Node), names(documents.filter(({ isNew }) => isNew))]).toEqual(['a,c(y)', 'b,x']);
-  });
+  test.each([new RangeError('no'), new TreeError('TREE_RULE', 'no')])(
+    'by %o in an unordered insertMany lacks only that row and its descendants',
+    async (veto) => {
+      const Node = await db.model(vetoing(veto));
+      const [a, b, c] = rows().map((row) => new Node(row));
+      const documents = [a, b, new Node({ name: 'x', parent: b }), c, new Node({ name: 'y', parent: c })];
+      expect(await errorOf(() => Node.insertMany(documents, { ordered: false }))).toBe(veto);
+      expect([await db.shape(Node), names(documents.filter(({ isNew }) => isNew))]).toEqual(['a,c(y)', 'b,x']);
+    },
+  );
 
   test('by a delete hook goes on if it is unordered', async () => {
     const schema = db.schema({ deleteHooks: true });
@@ -194,25 +197,26 @@ describe('a bulk that is stopped', () => {
     });
     const Node = await db.compile(schema);
     await db.plant(Node, 'a,b(x),c');
-    const deletes = rows().map((filter) => ({ deleteOne: { filter } }));
+    const deletes = [{ name: 'x' }, ...rows()].map((filter) => ({ deleteOne: { filter } }));
     const { message, result } = await errorOf(() => Node.bulkWrite(deletes, { ordered: false }));
     expect([message, result.deletedCount, await db.shape(Node)]).toEqual(['no', 2, 'b(x)']);
   });
 
   test.each([
-    ['bulkSave', true],
-    ['bulkSave', false],
-    ['insertMany', false],
-  ])('by a busy tree in %s, ordered: %s, tells what it has stored', async (method, ordered) => {
-    const Node = await db.model({ scope: 'shop', lockTimeoutMs: 300 }, { shop: String });
+    ['bulkSave', { ordered: true }, 'TREE_BUSY'],
+    ['bulkSave', { ordered: false }, 'TREE_BUSY'],
+    ['bulkSave', { maxTimeMS: 2000 }, 50],
+    ['insertMany', { ordered: false }, 'TREE_BUSY'],
+  ])('by a busy tree in %s with %j tells what it has stored', async (method, options, expected) => {
+    const Node = await db.model({ scope: 'shop', lockTimeoutMs: options.maxTimeMS ? 30_000 : 300 }, { shop: String });
     await db.plant(Node, 'R', { shop: 'B' });
     await db.records(Node).updateMany({}, { $set: { owner: 'another', until: new Date(Date.now() + 60_000) } });
     // The first thousand are one change, which does not need the other tree.
     const documents = times(1002, (index) => new Node({ name: index, shop: index < 1000 ? 'A' : 'B' }));
 
-    const { code, result } = await errorOf(() => Node[method](documents, { ordered }));
+    const { code, result } = await errorOf(() => Node[method](documents, options));
     const unsaved = names(documents.filter(({ isNew }) => isNew));
-    expect([code, result.insertedCount, unsaved]).toEqual(['TREE_BUSY', 1000, '1000,1001']);
+    expect([code, result.insertedCount, unsaved]).toEqual([expected, 1000, '1000,1001']);
     expect([(await db.tree(Node, { shop: 'A' })).length, await db.shape(Node, { shop: 'B' })]).toEqual([1000, 'R']);
   });
 });
@@ -280,6 +284,37 @@ test('a write from a callback joins the change also if it spans other trees', as
   const shapes = await Promise.all([...'ABC'].map((shop) => db.shape(Node, { shop })));
   expect(shapes).toEqual(['c', 'b(a(x))', 'c']);
   expect(await db.records(Node).countDocuments({ $or: [{ note: { $ne: null } }, { until: { $ne: null } }] })).toBe(0);
+});
+
+test.each([
+  ['the other tree', (shop) => (shop === 'A' ? 'B' : 'A')],
+  ['both trees', () => ['A', 'B']],
+])('changes in two trees whose callbacks write to %s do not wait for each other for ever', async (_, shopsFor) => {
+  let arrived = 0;
+  async function beforeMove({ node, from, to }) {
+    if (!from || !to) return;
+    for (arrived++; arrived < 2; ) await setImmediate();
+    await Node.deleteMany({ shop: shopsFor(node.shop), name: 'expired' });
+  }
+  const Node = await db.model(
+    { scope: 'shop', transactions: false, lockTimeoutMs: 10_000, beforeMove },
+    { shop: String },
+  );
+  const trees = [
+    await db.plant(Node, 'a,b,expired', { shop: 'A' }),
+    await db.plant(Node, 'a,b,expired', { shop: 'B' }),
+  ];
+  await Promise.all(trees.map(({ a, b }) => a.moveTo({ parent: b })));
+  expect([await db.shape(Node, { shop: 'A' }), await db.shape(Node, { shop: 'B' })]).toEqual(['b(a)', 'b(a)']);
+});
+
+test("a callback's write to another tree may have a callback that writes to the first", async () => {
+  const next = { a: { name: 'b', shop: 'B' }, b: { name: 'c', shop: 'A' } };
+  const beforeMove = ({ node }) => next[node.name] && Node.create(next[node.name]);
+  const Node = await db.model({ scope: 'shop', lockTimeoutMs: 2000, beforeMove }, { shop: String });
+  await Node.create({ name: 'a', shop: 'A' });
+  expect([await db.shape(Node, { shop: 'A' }), await db.shape(Node, { shop: 'B' })]).toEqual(['c,a', 'b']);
+  expect(await db.records(Node).countDocuments({ note: { $ne: null } })).toBe(0);
 });
 
 test.each([
