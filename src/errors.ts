@@ -53,6 +53,10 @@ export function notFound(role: 'node' | 'parent' | 'target', id: unknown): TreeE
   ]);
 }
 
+export function parentWithoutId(): TreeError {
+  return new TreeError('TREE_NODE_NOT_FOUND', 'The parent has no _id. Save it first, or load it with its _id.');
+}
+
 export function notBuilt(ids: readonly unknown[] = []): TreeError {
   return new TreeError('TREE_NOT_BUILT', 'This tree has nodes without treeInfo. Run Model.rebuildTree() once.', ids);
 }

@@ -1,6 +1,6 @@
 /** What assigning to `parent`, the parent field and `treeInfo` does to a document. */
 import type { Schema } from 'mongoose';
-import { TreeError, unsupportedWrite } from '../errors.js';
+import { parentWithoutId, unsupportedWrite } from '../errors.js';
 import { PATH } from '../store/place.js';
 import { type Fields, getPath, isPlainObject, parentOrNull, sameValue } from '../store/values.js';
 import { peekState, stateOf } from './document-state.js';
@@ -31,10 +31,7 @@ export function inheritedFields(document: AnyDocument): string[] {
   return settingsOf(modelOf(document)).scope.filter((field) => {
     if (field === schema.get('discriminatorKey')) return false;
     if (defaultIn(schema, field) !== defaultIn(baseSchemaOf(schema) ?? schema, field)) return false;
-    const [value, inherited] = [storedValue(document, field), peekState(document)?.inherited?.[field]];
-    return (
-      value === undefined || document.$isDefault(field) || (inherited !== undefined && sameValue(value, inherited))
-    );
+    return storedValue(document, field) === undefined || isImplied(document, field);
   });
 }
 
@@ -60,15 +57,24 @@ export function withoutOwnParent(document: AnyDocument, fields: Fields): Fields 
 
 const assignedParents = new WeakMap<AnyDocument, AnyDocument>();
 
-/** A parent that was assigned unsaved may have got its id since, from a hook such as a sequence plugin's. */
-export function followAssignedParent(document: AnyDocument): void {
+/**
+ * A parent that was assigned unsaved may have got its id since, from a hook such as a sequence plugin's. Returns the id
+ * if so.
+ */
+export function followAssignedParent(document: AnyDocument): unknown {
   const parent = peekState(document)?.isParentAssigned && assignedParents.get(document);
-  if (!parent) return;
+  if (!parent) return undefined;
   const { parentField } = settingsOf(modelOf(document));
   const id = storedValue(parent, '_id');
-  if (id == null)
-    throw new TreeError('TREE_NODE_NOT_FOUND', 'The parent has no _id. Save it first, or load it with its _id.');
-  if (!sameValue(id, storedValue(document, parentField))) document.$set('parent', parent);
+  if (id == null) throw parentWithoutId();
+  if (sameValue(id, storedValue(document, parentField))) return undefined;
+  return storedValue(document.$set('parent', parent), parentField);
+}
+
+/** Whether a new node's scope value is a default or its parent's, and so not the application's word. */
+export function isImplied(document: AnyDocument, field: string): boolean {
+  const inherited = peekState(document)?.inherited?.[field];
+  return document.$isDefault(field) || (inherited !== undefined && sameValue(storedValue(document, field), inherited));
 }
 
 /** Like any field that is not stored, nested children are dropped unless the schema asks to hear of that. */
@@ -120,6 +126,7 @@ export function interceptAssignments(
     const state = peekState(this);
     if (path === 'treeInfo' || state?.kept?.includes(path)) return this;
     if (path.startsWith('treeInfo.')) stateOf(this).innerWrite = path;
+    if (state?.inherited) delete state.inherited[path];
     if (path === 'parent' && state?.isPopulatingParent) {
       state.isPopulatingParent = false;
     } else if (path === 'parent' || path === parentField) {

@@ -1,23 +1,46 @@
 /** Rewrites the names that stand for others: `parent` for the parent field, and `nvDivDv` for the exact order. */
 
-import { invalidOption } from '../errors.js';
+import { invalidOption, parentWithoutId } from '../errors.js';
 import type { Filter, Update } from '../store/driver.js';
 import { SORT_KEY } from '../store/place.js';
 import { pathsChangedBy } from '../store/stages.js';
-import { type Fields, isPlainObject, isWithin, omit, overlaps, parentOrNull, type Sort } from '../store/values.js';
+import {
+  type Fields,
+  isPlainObject,
+  isWithin,
+  omit,
+  overlaps,
+  parentOrNull,
+  type Sort,
+  valueKey,
+} from '../store/values.js';
 import { fieldOf, isNode } from './references.js';
 import type { Settings } from './settings.js';
 
 const LOGICAL_OPERATORS = ['$and', '$or', '$nor'];
 const COMPARISONS = ['$eq', '$ne', '$in', '$nin', '$not'];
+const UUID = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/i;
 
 function toId(value: unknown): unknown {
   return isNode(value) ? fieldOf(value, '_id') : parentOrNull(value);
 }
 
+/** For a filter or an update, where a parent without an id would stand for the root level. */
+function requiredId(value: unknown): unknown {
+  const id = toId(value);
+  if (id === undefined) throw parentWithoutId();
+  return id;
+}
+
+/** Stands for an id that has not been cast yet. A UUID has three spellings then. */
+function spelling(id: unknown): string {
+  const text = valueKey(id).startsWith('b') ? valueKey(id).slice(1) : `${id}`;
+  return UUID.test(text) ? text.replaceAll('-', '').toLowerCase() : text;
+}
+
 function parentCondition(condition: unknown): unknown {
-  if (Array.isArray(condition)) return condition.map(toId);
-  if (!isPlainObject(condition) || isNode(condition)) return toId(condition);
+  if (Array.isArray(condition)) return condition.map(requiredId);
+  if (!isPlainObject(condition) || isNode(condition)) return requiredId(condition);
   // A spread keeps the symbol that marks an operator as trusted.
   const copy = { ...(condition as Fields) };
   for (const operator of COMPARISONS) if (operator in copy) copy[operator] = parentCondition(copy[operator]);
@@ -42,7 +65,9 @@ const ASSIGNMENTS = ['$set', '$setOnInsert'];
 /** Where fields name both `parent` and the parent field, and one of the two is `known`, keeps the other. */
 export function withoutKnownParent({ parentField }: Settings, fields: Fields, known: unknown): Fields {
   if (!isPlainObject(fields) || fields.parent === undefined || fields[parentField] === undefined) return fields;
-  const [repeated, ...others] = [parentField, 'parent'].filter((name) => `${toId(fields[name])}` === `${known}`);
+  const [repeated, ...others] = [parentField, 'parent'].filter(
+    (name) => spelling(toId(fields[name])) === spelling(known),
+  );
   return repeated && others.length === 0 ? omit(fields, repeated) : fields;
 }
 
@@ -52,7 +77,7 @@ export function withOneParent({ parentField }: Settings, fields: Fields): Fields
     return fields;
   if (fields.parent === undefined) return omit(fields, 'parent');
   const ids = [toId(fields.parent), toId(fields[parentField])];
-  if (fields[parentField] === undefined || `${ids[0]}` === `${ids[1]}`) return omit(fields, parentField);
+  if (fields[parentField] === undefined || spelling(ids[0]) === spelling(ids[1])) return omit(fields, parentField);
   throw invalidOption(`parent and ${parentField} are set to different nodes. Set only one of them.`, ids);
 }
 
@@ -78,7 +103,7 @@ function translateFields(settings: Settings, given: Fields, isAssignment: boolea
   const parent = fields.parent === undefined ? fields[parentField] : fields.parent;
   return {
     ...omit(fields, 'parent'),
-    ...(parent !== undefined && { [parentField]: isAssignment ? toId(parent) : parent }),
+    ...(parent !== undefined && { [parentField]: isAssignment ? requiredId(parent) : parent }),
   };
 }
 

@@ -128,7 +128,10 @@ export function planArrange(draft: Draft, operation: ArrangeOperation, effect: E
   const nodes = families.map(({ parent }) => parent);
   const inserts = nodes.filter((node) => !node.stored);
   for (const node of dropped) writeDeletion(node, effect);
-  const writesReparented = touch !== undefined || inserts.length + edits.size > 0;
+  const reparented = nodes.filter((node) => node.isReparented);
+  const left = new Set(reparented.map((node) => node.origin?.parent));
+  const mayClash = inserts.length + edits.size > 0 || reparented.some((node) => left.has(node.parent));
+  const writesReparented = touch !== undefined || mayClash;
   const rewritten = nodes.filter((node) => edits.has(node) || (writesReparented && node.isReparented));
   for (const node of freeingFirst(rewritten, edits)) writeEdit(draft, node, effect, edits.get(node)?.update);
   const as = { kind: 'insert', rows: [], options: {} } as const;

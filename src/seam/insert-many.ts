@@ -4,6 +4,7 @@ import type { Context } from '../changes/context.js';
 import { submit, submitOne } from '../changes/submit.js';
 import { locate, TreeError, unsupportedWrite } from '../errors.js';
 import { isTimeUp } from '../lock/deadline.js';
+import { followAssignedParent } from '../model/assignment.js';
 import { withFollowUps } from '../model/context.js';
 import { forgetRequest, peekState, showPlace } from '../model/document-state.js';
 import {
@@ -210,20 +211,30 @@ export async function insertMany({ model, followUps }: Call, given: Row[], optio
   }
 }
 
-async function insertRows(model: AnyModel, given: Row[], options: Options, batch: InsertMany): Promise<unknown> {
+/** The plugin's copies of the rows, with what their documents ask for. */
+function ownRows(model: AnyModel, given: Row[], options: Options, batch: InsertMany): Row[] {
+  const lateParentIds = new Map<string, unknown>();
   for (const document of batch.documents.values()) {
-    const { innerWrite, target } = (document && peekState(document)) ?? {};
+    if (!document) continue;
+    const { innerWrite, target } = peekState(document) ?? {};
     if (innerWrite) refuseInnerWrite(innerWrite);
     if (target)
       throw unsupportedWrite(
         'insertMany() appends in the order given, and cannot follow setPosition(). Use save() or bulkSave().',
       );
+    const parentId = followAssignedParent(document);
+    if (parentId !== undefined) lateParentIds.set(valueKey(fieldOf(document, '_id')), parentId);
   }
-  const rows = given.map((row) => {
-    if (!options.lean) return ownRow(model, row);
-    row._id ??= new model.base.mongo.ObjectId();
-    return castLean(model, ownRow(model, row));
+  return given.map((each) => {
+    if (options.lean) each._id ??= new model.base.mongo.ObjectId();
+    const row = options.lean ? castLean(model, ownRow(model, each)) : ownRow(model, each);
+    const parentId = lateParentIds.size > 0 ? lateParentIds.get(valueKey(row._id)) : undefined;
+    return parentId === undefined ? row : { ...row, [settingsOf(model).parentField]: parentId };
   });
+}
+
+async function insertRows(model: AnyModel, given: Row[], options: Options, batch: InsertMany): Promise<unknown> {
+  const rows = ownRows(model, given, options, batch);
   const context = await contextOf({ model, followUps: batch.followUps }, options);
   const tally = new Tally(model);
   for (const row of rows) batch.tried.add(valueKey(row._id));

@@ -1,6 +1,7 @@
 import type { Done } from '../changes/context.js';
 import { submitOne } from '../changes/submit.js';
 import { invalidOption } from '../errors.js';
+import { followAssignedParent } from '../model/assignment.js';
 import { forgetRequest, peekState, showPlace, targetOf } from '../model/document-state.js';
 import type { AnyDocument, AnyModel } from '../model/internals/index.js';
 import { settingsOf } from '../model/settings.js';
@@ -16,8 +17,10 @@ import { turnOf } from './save-order.js';
 export function ownRow(model: AnyModel, given: Row, document?: AnyDocument): Row {
   const innerWrite = document && peekState(document)?.innerWrite;
   if (innerWrite) refuseInnerWrite(innerWrite);
-  const { childrenField } = settingsOf(model);
+  const { childrenField, parentField } = settingsOf(model);
   const row = 'treeInfo' in given || childrenField in given ? omit(given, 'treeInfo', childrenField) : { ...given };
+  const lateParentId = document && followAssignedParent(document);
+  if (lateParentId !== undefined) row[parentField] = lateParentId;
   row._id ??= new model.base.mongo.ObjectId();
   return row;
 }

@@ -3,6 +3,7 @@ import { lookUp } from '../changes/look-up.js';
 import { submitOne } from '../changes/submit.js';
 import { isBusy, TreeError } from '../errors.js';
 import { acknowledged } from '../lock/record.js';
+import { isImplied } from '../model/assignment.js';
 import { forgetRequest, showPlace, stateOf, targetOf } from '../model/document-state.js';
 import {
   type AnyDocument,
@@ -51,7 +52,8 @@ export function readEdit(model: AnyModel, method: UpdateMethod, given: Update | 
   const document = isDocument(given) ? given : replacementDocuments.get(given);
   const replacement = isDocument(given) ? toRow(given) : (given as Row);
   const { parentField, scope } = settingsOf(model);
-  const isOmitted = (field: string) => document?.$isDefault(field) && field !== model.schema.get('discriminatorKey');
+  const isOmitted = (field: string) =>
+    document && isImplied(document, field) && field !== model.schema.get('discriminatorKey');
   const omitted = [parentField, ...scope].filter(isOmitted);
   const row = withPaths(
     ownRow(model, replacement, document),

@@ -67,8 +67,8 @@ export class Layout {
   }
 
   /** A condition that matches this value and no other. It never acts as an operator, whatever the value holds. */
-  exactly(value: unknown): unknown {
-    if (this.isCollated && typeof value === 'string') {
+  exactly(value: unknown, isCollated = this.isCollated): unknown {
+    if (isCollated && typeof value === 'string') {
       // The equality uses the index; the pattern, which no collation touches, tells "a" from "A".
       return { $eq: value, $regex: `^${value.replace(/[^\w\u0080-\uffff]/g, '\\$&')}\\z` };
     }

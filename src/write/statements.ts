@@ -58,10 +58,11 @@ export class Statements {
   };
 
   /** The caller's filter, held to one row. Under a lease, it matches nothing once another change has had the row. */
-  private heldTo(filter: Filter, row: Row): Filter {
+  private heldTo({ filter, options }: MatchOperation, row: Row): Filter {
     const { layout, settings } = this.draft;
     const stamps = settings.isLease && unchangedSince(row, phasesOf(this.stamp).rehearsed);
-    return narrowed(filter, { ...layout.byId(layout.treeOf(row), row._id), ...stamps });
+    const _id = layout.exactly(row._id, layout.isCollated || Boolean(options.collation));
+    return narrowed(filter, { ...layout.inTree(layout.treeOf(row)), _id, ...stamps });
   }
 
   of(operation: Operation, write: OwnWrite): Statement {
@@ -69,14 +70,12 @@ export class Statements {
       const document = this.rowNow(write.row, write.node);
       return operation.kind === 'update' ? this.upsert(operation, document) : { insertOne: { document } };
     }
-    const { filter } = operation as MatchOperation;
-    if (operation.kind !== 'update')
-      return {
-        deleteOne: {
-          filter: 'row' in write ? this.heldTo(filter, write.row) : matchingNothing(filter),
-          ...pick((operation as MatchOperation).options, ['collation']),
-        },
-      };
+    const matching = operation as MatchOperation;
+    const { filter, options } = matching;
+    if (operation.kind !== 'update') {
+      const held = 'row' in write ? this.heldTo(matching, write.row) : matchingNothing(filter);
+      return { deleteOne: { filter: held, ...pick(options, ['collation']) } };
+    }
 
     const { layout } = this.draft;
     const { edit } = operation;
@@ -93,7 +92,7 @@ export class Statements {
     }
     const fields =
       write.kind === 'move' ? pick(this.rowNow(write.row, write.node), [layout.parentField, 'treeInfo']) : parent;
-    return updating(operation, this.heldTo(filter, write.row), withFields(layout, edit, write.row, fields));
+    return updating(operation, this.heldTo(operation, write.row), withFields(layout, edit, write.row, fields));
   }
 
   /** The server builds the new node from the caller's own command. */

@@ -1,4 +1,5 @@
 /** A tree model behaves as a plain one does. Where it can, a test runs the same code on both. */
+import { randomUUID } from 'node:crypto';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { TreeError, treePlugin } from '../../src/index.js';
 import { driverWriteError } from '../../src/model/internals/index.js';
@@ -89,6 +90,45 @@ test("nested children of a new node are refused under strict: 'throw'", async ()
   await Node.replaceOne({ name: 'A' }, nested);
   await Node.bulkWrite([{ replaceOne: { filter: { name: 'A' }, replacement: nested } }]);
   expect(await db.shape(Node)).toBe('leaf,A(B)');
+});
+
+describe('a parent without an _id', () => {
+  test('is refused in a filter or an update, where it would stand for the root level', async () => {
+    const Node = await db.model();
+    await db.plant(Node, 'a(x),b');
+    const parent = await Node.findOne({ name: 'a' }).select('-_id');
+    for (const call of [
+      () => Node.find({ parent }),
+      () => Node.deleteMany({ parent }),
+      () => Node.deleteMany({ parent: { $in: [{ _id: undefined }] } }),
+      () => Node.bulkWrite([{ deleteOne: { filter: { parent } } }]),
+      () => Node.updateOne({ name: 'x' }, { parent: { _id: undefined } }),
+      () => Node.replaceOne({ name: 'x' }, { name: 'x', parent }),
+      () => Node.insertMany([{ name: 'y', parent }]),
+      () => Node.bulkWrite([{ insertOne: { document: { name: 'y', parent } } }]),
+    ])
+      await db.refuses(Node, 'TREE_NODE_NOT_FOUND', call);
+  });
+
+  test('is followed in insertMany once a hook has given it one', async () => {
+    const schema = db.schema({}, { _id: String });
+    schema.pre('validate', function () {
+      this._id ??= this.name;
+    });
+    const Node = await db.compile(schema);
+    const parent = new Node({ name: 'P' });
+    await Node.insertMany([{ name: 'a', parent }, parent, new Node({ name: 'b', parent })]);
+    expect(await db.shape(Node)).toBe('P(a,b)');
+  });
+});
+
+test('with UUIDs for ids, the two names of a parent are compared as ids', async () => {
+  const Node = await db.model({}, { _id: { type: mongoose.Schema.Types.UUID, default: () => randomUUID() } });
+  const { a, b } = await db.plant(Node, 'a,b');
+  await Node.create({ name: 'x', parent: a, parentId: `${a._id}` });
+  const x = await Node.findOne({ name: 'x' });
+  await x.set({ parent: b, parentId: `${a._id}` }).save();
+  expect(await db.shape(Node)).toBe('a,b(x)');
 });
 
 describe('errors', () => {

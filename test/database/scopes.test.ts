@@ -112,6 +112,19 @@ describe('scopes', () => {
     expect(await shapes()).toEqual(['R(a(x),b)', 'S(c(r)),p,q']);
   });
 
+  test("a replacement takes its parent's scope only if it inserts", async () => {
+    const [filter, replacement] = [{ _id: n.a._id }, { name: 'a', parent: n.c }];
+    for (const call of [
+      () => Node.replaceOne(filter, replacement),
+      () => Node.findOneAndReplace(filter, replacement),
+      () => Node.bulkWrite([{ replaceOne: { filter, replacement } }]),
+    ])
+      await db.refuses(Node, 'TREE_SCOPE_MISMATCH', call);
+    await Node.replaceOne({ name: 'new' }, { name: 'new', parent: n.c }, { upsert: true });
+    await Node.replaceOne(filter, { ...replacement, ...B });
+    expect(await shapes()).toEqual(['R(b)', 'S(c(new,a(x)))']);
+  });
+
   test('a delete may span trees, or take whole ones', async () => {
     await Node.deleteMany({ name: { $in: ['a', 'c'] } });
     expect(await shapes()).toEqual(['R(b)', 'S']);

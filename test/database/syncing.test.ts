@@ -145,6 +145,32 @@ test('a name that is unique among siblings is given up before it is taken', asyn
   }
 });
 
+test('so it is where nodes only move', async () => {
+  const Node = await db.compile(db.schema().index({ parentId: 1, name: 1 }, { unique: true }));
+  const { P, Q, R } = await db.plant(Node, 'P(x(one)),Q(x(two)),R');
+  const [first, second] = await Node.getTree({ lean: true });
+  await Node.arrangeTree([entry(P), entry(Q, { children: first.children }), entry(R, { children: second.children })]);
+  expect(await db.shape(Node)).toBe('P,Q(x(one)),R(x(two))');
+});
+
+test.each([
+  ['a Mixed value', Object, { a: 1, b: 2 }, 'value', { a: 1 }],
+  ['a map', { type: Map, of: Number }, { a: 1, b: 2 }, 'value', { a: 1 }],
+  ['a list of Mixed values', [Object], [{ a: 1, b: 2 }], 'value', [{ a: 1 }]],
+  ['a field that is given by its alias', { type: String, alias: 'label' }, 'old', 'label', 'new'],
+])('inside a subdocument, %s is replaced, with or without its _id', async (_, type, before, given, after) => {
+  const Node = await db.model({}, { links: [{ value: type, note: String }] });
+  for (const hasId of [true, false]) {
+    await db.clear(Node);
+    const { links } = await Node.create({ name: 'A', links: [{ value: before, note: 'kept' }] });
+    const input = [{ name: 'A', links: [{ ...(hasId && { _id: links[0].id }), [given]: after }] }];
+    const sync = async () => (await Node.syncTree(input, byPath)).modifiedCount;
+    expect([await sync(), await sync()]).toEqual([1, 0]);
+    const [{ value, note }] = (await db.docs(Node))[0].links;
+    expect([value, note]).toEqual([after, hasId ? 'kept' : undefined]);
+  }
+});
+
 test('a hidden node is not edited, and hooks that cap results or demand the scope hide nothing', async () => {
   const schema = db.schema({ scope: 'shop' }, { shop: String, isTrashed: Boolean }, { read: 'secondaryPreferred' });
   schema.pre('find', function () {

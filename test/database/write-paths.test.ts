@@ -261,6 +261,14 @@ test('an update of several nodes that breaks a unique index takes all of it back
   await db.refuses(Node, 11000, () => new Node({ name: 'b' }).setPosition(3, 2).save());
 });
 
+test("ids that the call's own collation takes for the same are each written once", async () => {
+  const Cased = await db.model({}, { _id: String });
+  const rows = [['a'], ['A'], ['x', 'a'], ['y', 'A'], ['P']].map(([_id, parentId]) => ({ _id, name: _id, parentId }));
+  await Cased.insertMany(rows);
+  await Cased.updateMany({ name: 'a' }, { parent: 'P' }, { collation: { locale: 'en', strength: 2 } });
+  expect(await db.shape(Cased)).toBe('P(a(x),A(y))');
+});
+
 describe('bulkWrite', () => {
   const operations = () => [
     { insertOne: { document: { name: 'c', parent: n.R } } },

@@ -7,18 +7,27 @@ import { baseModelOf } from '../../model/open.js';
 import type { Entry } from '../../plan/operations.js';
 import { asStored, EXACT_TYPES, type Operators } from '../../store/driver.js';
 import type { Row } from '../../store/place.js';
-import { type Fields, getPath, isPlainObject, isWithin } from '../../store/values.js';
+import { type Fields, getPath, isPlainObject, isWithin, omit } from '../../store/values.js';
 
 /** Whether a path holds subdocuments: one, an array or a map of them. */
 const holdsSubdocuments = (schema: Schema, path: string) =>
   Boolean(schema.path(path)?.schema ?? (schema.path(path)?.instance === 'Map' && schema.path(`${path}.$*`)?.schema));
 
-function merged(stored: unknown, given: unknown): unknown {
-  if (!isPlainObject(stored) || !isPlainObject(given)) return given;
-  return {
-    ...stored,
-    ...Object.fromEntries(Object.entries(given).map(([name, value]) => [name, merged(stored[name], value)])),
-  };
+/** Where the fields of the object at a path are declared: a schema, and their prefix in it. */
+function fieldsAt(schema: Schema, path: string): [Schema, string] {
+  const inner = schema.path(path)?.schema;
+  return inner ? [inner, ''] : [schema, `${path}.`];
+}
+
+function merged(schema: Schema, path: string, stored: unknown, given: unknown): unknown {
+  const isReplaced = ['Mixed', 'Map'].includes(schema.path(path)?.instance);
+  if (isReplaced || !isPlainObject(stored) || !isPlainObject(given)) return given;
+  const [inner, prefix] = fieldsAt(schema, path);
+  const fields = Object.entries(given).map(([name, value]) => [
+    name,
+    merged(inner, prefix + name, stored[name], value),
+  ]);
+  return { ...stored, ...Object.fromEntries(fields) };
 }
 
 /** Goes down into nested objects, and fills in an array's subdocuments from the stored ones with their `_id`. */
@@ -32,7 +41,7 @@ function* assignments(schema: Schema, stored: Row, fields: Fields, prefix = ''):
       yield* assignments(schema, stored, value, `${path}.`);
     } else if (holdsSubdocuments(schema, path) && Array.isArray(value) && Array.isArray(old)) {
       const byId = new Map(old.flatMap((each) => (each?._id == null ? [] : [[`${each._id}`, each] as const])));
-      yield [path, value.map((each) => merged(byId.get(`${each?._id}`), each))];
+      yield [path, value.map((each) => merged(schema, path, byId.get(`${each?._id}`), each))];
     } else {
       yield [path, value];
     }
@@ -48,13 +57,25 @@ export function editedDocument(model: AnyModel, stored: Row, fields: Fields): An
 }
 
 /** Compares only what was given: a subdocument has got an `_id`, times and defaults besides, which are no edit. */
-function agrees(value: unknown, stored: unknown, given: unknown): boolean {
-  if (Array.isArray(value) && Array.isArray(stored))
-    return (
-      value.length === stored.length && value.every((each, index) => agrees(each, stored[index], Object(given)[index]))
-    );
+function agrees(schema: Schema, path: string, value: unknown, stored: unknown, given: unknown): boolean {
+  const type = schema.path(path)?.instance;
+  if (type === 'Mixed') return isDeepStrictEqual(value, stored);
+  const isMap = type === 'Map' && isPlainObject(value) && isPlainObject(stored);
+  if (isMap || (Array.isArray(value) && Array.isArray(stored))) {
+    const [entries, old] = [Object.entries(Object(value)), Object(stored)];
+    const element = `${path}.${isMap ? '$*' : 0}`;
+    const givenAt = (key: string) => (given instanceof Map ? given.get(key) : Object(given)[key]);
+    const isAsStored = ([key, each]: [string, unknown]) =>
+      key in old && agrees(schema, element, each, old[key], givenAt(key));
+    return entries.length === Object.keys(old).length && entries.every(isAsStored);
+  }
   if (!isPlainObject(value) || !isPlainObject(stored) || !isPlainObject(given)) return isDeepStrictEqual(value, stored);
-  return Object.keys(given).every((name) => agrees(value[name], stored[name], given[name]));
+  const [inner, prefix] = fieldsAt(schema, path);
+  const names = Object.keys(given);
+  // An alias or another virtual may have set any field.
+  if (names.some((name) => name !== 'id' && inner.pathType(prefix + name) === 'virtual'))
+    names.push(...Object.keys(omit(value, '_id', ...bookkeepingPaths(inner))));
+  return names.every((name) => agrees(inner, prefix + name, value[name], stored[name], given[name]));
 }
 
 /** The update that a validated document comes to, or nothing if it is as stored. */
@@ -70,7 +91,7 @@ export function editOf(document: AnyDocument, stored: Row, fields: Fields): Entr
     const [value, old] = [getPath(row, path), getPath(stored, path)];
     const hasSameKeys = isDeepStrictEqual(Object.keys(Object(value)), Object.keys(Object(old)));
     const isSame = holdsSubdocuments(model.schema, path)
-      ? hasSameKeys && agrees(value, old, fields[path] ?? getPath(fields, path))
+      ? hasSameKeys && agrees(model.schema, path, value, old, fields[path] ?? getPath(fields, path))
       : isDeepStrictEqual(value, old);
     const operator = value === undefined ? '$unset' : '$set';
     if (!isSame) update[operator] = { ...update[operator], [path]: getPath(exact, path) ?? null };
