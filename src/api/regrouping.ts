@@ -84,7 +84,7 @@ export const regroupingStatics = {
       for (const document of new Set(documents)) {
         const key = valueKey(idOf(this, document));
         showPlace(document, byId.get(key) as Row);
-        showTouch(document, implied?.get(key));
+        showTouch(document, byId.get(key) as Row, implied?.get(key));
       }
       return { movedCount };
     });

@@ -92,6 +92,7 @@ export async function loadAndPlan(request: LoadRequest, given: readonly Operatio
     layout,
     maxDepth,
     isLease: lock?.kind === 'lease',
+    hasOneTry: lock?.kind === 'joined transaction',
     previousStamp: lock?.previousStamp,
     touch: store.touch(),
     reportsNestings: rules.canNest !== undefined,
@@ -101,7 +102,8 @@ export async function loadAndPlan(request: LoadRequest, given: readonly Operatio
   let operations = given;
   const trees = lock?.trees ?? [];
   // Callbacks are handed whole documents.
-  const projection = settings.reportsNestings || settings.reportsMoves ? undefined : projectionFor(layout, operations);
+  const isWhole = settings.reportsNestings || settings.reportsMoves;
+  const projection = isWhole ? undefined : projectionFor(layout, operations, Object.keys(settings.touch?.$inc ?? {}));
   const reader = new Reader(store, session, { projection, trees });
   const slice = new Slice();
   const ids = uniqueBy(

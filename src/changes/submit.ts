@@ -14,9 +14,9 @@ import { lookUp } from './look-up.js';
 import { enqueue, LARGEST_BATCH } from './queue.js';
 import { announce, asVeto, runsDeleteHooks, subtreeRows } from './rules.js';
 
-async function findTrees({ store, session }: Context, operations: readonly Operation[], trustsDocuments: boolean) {
+async function findTrees({ store, session }: Context, operations: readonly Operation[], mayGuess: boolean) {
   const { layout } = store;
-  const likely = operations.map((operation) => likelyTrees(layout, operation, trustsDocuments));
+  const likely = operations.map((operation) => likelyTrees(layout, operation, mayGuess));
   const unknown = operations.filter((_, index) => !likely[index]);
   const ids = unknown.flatMap((operation) => ('parentId' in operation ? [operation.parentId] : []));
   const slice = unknown.length > 0 ? await lookUp(store, session, { operations: unknown, ids }) : undefined;
@@ -44,7 +44,7 @@ async function prepareDelete(
 }
 
 /** As many of the first operations as can be queued together, with their trees; or else the first one's refusal. */
-async function prepare(context: Context, left: readonly Operation[], trustsDocuments: boolean) {
+async function prepare(context: Context, left: readonly Operation[], mayGuess: boolean) {
   const { store, session, rules } = context;
   const hooked = left.findIndex((operation) => runsDeleteHooks(rules, operation));
   const [given, ...others] = sharingPrefix(store.layout, hooked < 0 ? left : left.slice(0, Math.max(1, hooked)));
@@ -55,7 +55,7 @@ async function prepare(context: Context, left: readonly Operation[], trustsDocum
     const { layout } = store;
     return {
       operations,
-      trees: layout.isScoped ? await findTrees(context, operations, trustsDocuments) : layout.treesOf([]),
+      trees: layout.isScoped ? await findTrees(context, operations, mayGuess) : layout.treesOf([]),
     };
   } catch (refusal) {
     // A server's error ends the caller's transaction, so nothing can follow it there.

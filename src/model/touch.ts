@@ -1,4 +1,6 @@
 import type { Operators } from '../store/driver.js';
+import type { Row } from '../store/place.js';
+import { getPath } from '../store/values.js';
 import {
   type AnyDocument,
   type AnyModel,
@@ -19,9 +21,12 @@ export function touchOf({ schema }: AnyModel): Operators | undefined {
   return touch.$set || touch.$inc ? touch : undefined;
 }
 
-/** Shows a document its new update time and version. One whose version was stale stays so. */
-export function showTouch(document: AnyDocument, { $set = {}, $inc = {} }: Operators = {}): void {
+/** Shows a document the update time and the version that its row, as it was read, has got. A stale version stays. */
+export function showTouch(document: AnyDocument, row: Row, { $set = {}, $inc = {} }: Operators = {}): void {
   for (const [path, value] of Object.entries($set)) setAsLoaded(document, path, value);
-  for (const path of Object.keys($inc))
-    if (document.isSelected(path)) setAsLoaded(document, path, Number(storedValue(document, path) ?? 0) + 1);
+  for (const path of Object.keys($inc)) {
+    const version = Number(getPath(row, path) ?? 0);
+    const isCurrent = document.isSelected(path) && Number(storedValue(document, path) ?? 0) === version;
+    if (isCurrent) setAsLoaded(document, path, version + 1);
+  }
 }

@@ -74,6 +74,8 @@ function keepChildren(draft: Draft, nodes: DraftNode[], operation: DeleteOperati
     throw new TreeError('TREE_HAS_CHILDREN', message, [id]);
   }
 
+  // A node gets one own write in a change, and that must not have the place that only this delete makes free.
+  if (heirs.some((heir) => heir.isWritten)) effect.needsOwnBatch = true;
   if (onDelete === 'makeRoots') {
     for (const { id } of inTreeOrder(heirs.map((heir) => ({ ...draft.placeOf(heir), id: heir.id })))) {
       const node = draft.node(id, 'node');

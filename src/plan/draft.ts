@@ -15,6 +15,8 @@ export interface PlanSettings {
   readonly maxDepth: number;
   /** Without a transaction, a write that has been made is taken back by hand. */
   readonly isLease: boolean;
+  /** In the caller's transaction, a change that the server refuses cannot be tried again with fewer operations. */
+  readonly hasOneTry?: boolean;
   /** The stamp of the tree's last change, where that is known. */
   readonly previousStamp?: number;
   /** The update that marks a node as edited, if the schema keeps an update time or checks versions. */
@@ -52,6 +54,8 @@ export class DraftNode implements Listed {
   isRemoved = false;
   /** The caller's own write sets its `treeInfo`. */
   isPlacedByCaller = false;
+  /** An earlier operation of the batch writes its row. */
+  isWritten = false;
   cached: { place: Place; asOf: number } | undefined;
 
   constructor(

@@ -6,6 +6,7 @@ import type { Layout } from '../store/layout.js';
 import type { Row, Tree } from '../store/place.js';
 import { pathsChangedBy } from '../store/stages.js';
 import {
+  asSent,
   type Fields,
   getPath,
   isPlainObject,
@@ -71,7 +72,8 @@ export function readUpdate(layout: Layout, given: Update): Edit {
         isStructural ||= places && isAssignment;
         if (operator !== '$setOnInsert') paths.push(written);
       }
-      if (isAssignment) values[path] = operator === '$set' ? value : undefined;
+      if (isAssignment)
+        values[path] = operator === '$unset' ? undefined : placesNode(layout, path) ? asSent(value) : value;
       update[operator] = kept;
     }
   }
@@ -179,7 +181,12 @@ function seededBy(filter: Filter): Fields {
 /** The node that an upsert would insert, as far as it can be told in advance. */
 export function newRowOf(filter: Filter, edit: Edit): Row {
   const onInsert = (edit.update as Operators).$setOnInsert;
-  const values = Object.entries(edit.values).filter(([, value]) => value !== undefined || edit.kind !== 'replacement');
-  const known = Object.entries({ ...edit.defaults, ...seededBy(filter), ...onInsert, ...Object.fromEntries(values) });
-  return omit(withPaths({}, Object.fromEntries(known.filter(([path]) => !path.includes('$')))), 'treeInfo');
+  const rowOf = (fields: Fields) => {
+    const known = Object.entries(fields).filter(([path]) => !path.includes('$'));
+    return omit(withPaths({}, Object.fromEntries(known.map(([path, value]) => [path, asSent(value)]))), 'treeInfo');
+  };
+  const seed = { ...edit.defaults, ...seededBy(filter) };
+  if (edit.kind !== 'replacement') return rowOf({ ...seed, ...onInsert, ...edit.values });
+  const lacking = Object.entries(seed).filter(([path]) => getPath(edit.values, path) === undefined);
+  return rowOf({ ...edit.values, ...Object.fromEntries(lacking) });
 }

@@ -98,8 +98,8 @@ export class Outdated {
     const { shape = '', key = '' } = equalityOf(draft.layout, operation) ?? {};
     const { keys, isUnknown = false } = this.shapes.get(shape) ?? {};
     const hasOtherParent = (node?: DraftNode) => node?.parent && node.parent !== node.origin?.parent;
-    const isStale = (row: Row) =>
-      this.written.has(row) || (operation.kind === 'update' && hasOtherParent(draft.find(row._id)));
+    const usesRow = operation.kind !== 'delete' || operation.method !== 'deleteOne' || draft.settings.reportsMoves;
+    const isStale = (row: Row) => this.written.has(row) || (usesRow && hasOtherParent(draft.find(row._id)));
     return isUnknown || keys?.has(key) === true || (draft.slice.matches.get(operation) ?? []).some(isStale);
   }
 
@@ -111,6 +111,7 @@ export class Outdated {
     if (operation.kind === 'delete' && operation.onDelete !== 'cascade') unknown.push(layout.parentField);
     for (const write of this.shapes.size > 0 ? writes : []) {
       if (!('row' in write)) continue;
+      if (write.node) write.node.isWritten = true;
       const edited = edit && write.kind !== 'insert' ? preview(layout, edit, write.row) : write.row;
       const parentId =
         'parentId' in write ? write.parentId : write.node ? write.node.parent?.id : layout.parentIdOf(edited);

@@ -47,17 +47,13 @@ export function treesIn(layout: Layout, slice: Slice, operation: Operation): rea
   return treesOf(layout, operation, anchor ? [anchor] : (slice.matches.get(operation) ?? []));
 }
 
-/** The trees that an operation itself points to. The read under the lock confirms them. */
-export function likelyTrees(
-  layout: Layout,
-  operation: Operation,
-  trustsDocuments: boolean,
-): readonly Tree[] | undefined {
+/** The trees that an operation names, or as a guess those that it points to. The read under the lock confirms them. */
+export function likelyTrees(layout: Layout, operation: Operation, mayGuess: boolean): readonly Tree[] | undefined {
   const named = namedTrees(layout, operation);
   if (named) return named;
   const { likelyTree } = operation as MatchOperation | Anchor;
-  const loaded = trustsDocuments && !likelyTree?.values.includes(null) && likelyTree;
-  const tree = treeInFilter(layout, operation) ?? loaded;
+  const loaded = !likelyTree?.values.includes(null) && likelyTree;
+  const tree = mayGuess && (treeInFilter(layout, operation) ?? loaded);
   return tree ? treesOf(layout, operation, [withPaths({}, layout.scopeOf(tree))]) : undefined;
 }
 
@@ -76,8 +72,12 @@ export function idsNamedBy(layout: Layout, operation: Operation): unknown[] {
 }
 
 /** The fields that a plan needs of a row, beyond those that place it. */
-export function projectionFor(layout: Layout, operations: readonly Operation[]): Record<string, 1> {
-  const paths = new Set(layout.fields);
+export function projectionFor(
+  layout: Layout,
+  operations: readonly Operation[],
+  others: string[] = [],
+): Record<string, 1> {
+  const paths = new Set([...layout.fields, ...others]);
   for (const operation of operations) {
     for (const path of equalityOf(layout, operation)?.paths ?? []) paths.add(path);
     if (operation.kind !== 'update') continue;

@@ -1,6 +1,6 @@
 /** Updates and replacements that may move the nodes they match. */
 
-import { notFound, scopeMismatch } from '../errors.js';
+import { notFound, scopeMismatch, unsupportedWrite } from '../errors.js';
 import { inTreeOrder, type Row } from '../store/place.js';
 import { sameValue } from '../store/values.js';
 import type { Draft } from './draft.js';
@@ -16,6 +16,8 @@ export function planUpdate(draft: Draft, operation: UpdateOperation, effect: Eff
   const { edit, newRow, documentId, target } = operation;
   const { rows } = effect;
   if (rows.length === 0 && newRow) {
+    if (operation.hasNewId && edit.paths.includes('_id') && !('_id' in edit.values))
+      throw unsupportedWrite("An upsert's _id must be known in advance. Put it in the filter, or in $setOnInsert.");
     planInsert(draft, { kind: 'insert', rows: [newRow], options: operation.options }, effect);
     return;
   }

@@ -1,5 +1,5 @@
 /** A bulk write is a series of writes, as it is on the server: those before a failure stay. */
-import type { Context, Refused } from '../changes/context.js';
+import type { Context, Outcome, Refused } from '../changes/context.js';
 import { submit } from '../changes/submit.js';
 import { locate, TreeError, unsupportedWrite, withCallers } from '../errors.js';
 import { isTimeUp } from '../lock/deadline.js';
@@ -24,6 +24,7 @@ import { runsOf } from '../store/lists.js';
 import type { Row } from '../store/place.js';
 import { driverError, isWriteError } from '../store/server-errors.js';
 import { isPlainObject, omit, valueKey } from '../store/values.js';
+import { culpritOf } from '../write/own-writes.js';
 import { Tally, withReport } from './bulk-result.js';
 import { type Call, contextOf, sendPlain } from './call.js';
 import { type DeleteMethod, deleteOperation } from './deletes.js';
@@ -129,11 +130,13 @@ function readEntry(model: AnyModel, { followUps, saving }: Bulk, statement: Stat
   return entry(saving?.get(valueKey(body.filter._id)), { edit, isPlain: !edit.isStructural && !body.upsert });
 }
 
-const asSent = ({ name, body, edit }: Entry): Statement => ({ [name]: { ...body, update: edit?.update } });
+const statementOf = ({ name, body, edit }: Entry): Statement => ({ [name]: { ...body, update: edit?.update } });
 
 class BulkRun extends Tally {
   /** How many of the entries have been carried out or refused. */
   reached = 0;
+  /** A server's error ends the caller's transaction, so nothing can follow it there. */
+  hasEndedTransaction = false;
 
   constructor(
     private readonly call: Call,
@@ -173,7 +176,7 @@ class BulkRun extends Tally {
       needsNoLock: part[0]?.isPlain === true && (part.length > FEW_PLAIN || !part.every(fitsBatch)),
     }));
     for (const alike of runsOf(parts, ([first], { needsNoLock }) => first?.needsNoLock === needsNoLock)) {
-      if (this.failures.length > 0 && this.options.ordered !== false) break;
+      if (this.hasEndedTransaction || (this.failures.length > 0 && this.options.ordered !== false)) break;
       const some = alike.flatMap(({ part }) => part);
       await (alike[0]?.needsNoLock ? this.sendPlain(some) : this.submit(some, operations));
     }
@@ -182,26 +185,33 @@ class BulkRun extends Tally {
   private async sendPlain(entries: readonly Entry[]): Promise<void> {
     this.reached += entries.length;
     try {
-      this.add(await sendPlain<WriteCounts>(this.call, 'bulkWrite', [entries.map(asSent)], this.options));
+      this.add(await sendPlain<WriteCounts>(this.call, 'bulkWrite', [entries.map(statementOf)], this.options));
     } catch (error) {
       const { result = {}, writeErrors = [] } = driverError(error);
-      // A server's error ends the caller's transaction, so nothing can follow it there.
-      if (!isWriteError(error) || writeErrors.length === 0 || this.context.session?.inTransaction()) throw error;
+      if (!isWriteError(error) || writeErrors.length === 0) throw error;
+      this.hasEndedTransaction = this.context.session?.inTransaction() === true;
       this.add(result);
       for (const refusal of writeErrors) this.fail(entries[refusal.index] as Entry, { refusal });
     }
   }
 
-  private submit(entries: readonly Entry[], all: readonly Operation[]): Promise<void> {
+  private async submit(entries: readonly Entry[], all: readonly Operation[]): Promise<void> {
     const { context } = this;
     const operations = entries.map(({ index }) => all[index] as Operation);
-    return submit(context, operations, this.options, (outcome, at) => {
+    const report = (outcome: Outcome, at: number) => {
       this.reached++;
       const [entry, operation] = [entries[at] as Entry, operations[at] as Operation];
       const counts = operation.kind === 'update' ? showUpdated(entry.call, context, operation, outcome) : undefined;
       if ('refusal' in outcome) return this.fail(entry, outcome);
       if (operation.kind === 'insert' && entry.call.document) showSaved(entry.call.document, outcome, context.session);
       this.add(counts ?? outcome.counts, entry.index, outcome.rows[0]?._id);
+    };
+    await submit(context, operations, this.options, report).catch((refusal) => {
+      if (!isWriteError(refusal) || !context.session?.inTransaction()) throw refusal;
+      this.hasEndedTransaction = true;
+      // A step may serve several operations, and then the first of its change stands for them.
+      const culprit = entries[operations.indexOf(culpritOf(refusal) as Operation)];
+      this.fail(culprit ?? (entries.find(({ index }) => index === this.reached) as Entry), { refusal });
     });
   }
 }
@@ -211,7 +221,7 @@ export async function bulkWrite(seamCall: Call, given: Statement[], options: Bul
   const bulk: Bulk = options[BULK] ?? { followUps: seamCall.followUps };
   const call = { model, followUps: bulk.followUps };
   const entries = given.map((statement, index) => readEntry(model, bulk, statement, index));
-  if (entries.every(({ isPlain }) => isPlain)) return sendPlain(call, 'bulkWrite', [entries.map(asSent)], options);
+  if (entries.every(({ isPlain }) => isPlain)) return sendPlain(call, 'bulkWrite', [entries.map(statementOf)], options);
 
   const isOrdered = options.ordered !== false;
   const run = new BulkRun(call, await contextOf(call, options), options);
@@ -223,7 +233,7 @@ export async function bulkWrite(seamCall: Call, given: Statement[], options: Bul
   const [first] = run.failures;
   if (!first) return run.result();
   const isPlugins = !first.isVeto && first.refusal instanceof TreeError;
-  if (isPlugins || first.isVeto || isTimeUp(first.refusal)) {
+  if (!run.hasEndedTransaction && (isPlugins || first.isVeto || isTimeUp(first.refusal))) {
     bulk.failure = { refusal: isPlugins ? locate(first.refusal, `operations[${first.index}]`) : first.refusal };
     // Mongoose 8 takes every document without an error of its own for saved.
     for (const entry of bulk.saving && isOrdered ? entries.slice(first.index + 1) : []) run.fail(entry, bulk.failure);

@@ -23,7 +23,7 @@ import type { WriteOptions } from '../store/driver.js';
 import { groupBy } from '../store/lists.js';
 import type { Row } from '../store/place.js';
 import { driverError } from '../store/server-errors.js';
-import { isPlainObject, valueKey } from '../store/values.js';
+import { asSent, isPlainObject, valueKey } from '../store/values.js';
 import { type Failure, Tally, withReport } from './bulk-result.js';
 import { type Call, contextOf } from './call.js';
 import { ownRow } from './inserts.js';
@@ -227,7 +227,7 @@ function ownRows(model: AnyModel, given: Row[], options: Options, batch: InsertM
   }
   return given.map((each) => {
     if (options.lean) each._id ??= new model.base.mongo.ObjectId();
-    const row = options.lean ? castLean(model, ownRow(model, each)) : ownRow(model, each);
+    const row = options.lean ? castLean(model, ownRow(model, asSent(each))) : ownRow(model, each);
     const parentId = lateParentIds.size > 0 ? lateParentIds.get(valueKey(row._id)) : undefined;
     return parentId === undefined ? row : { ...row, [settingsOf(model).parentField]: parentId };
   });

@@ -25,6 +25,11 @@ export function sameValue(a: unknown, b: unknown): boolean {
   return a === b || valueKey(a) === valueKey(b);
 }
 
+/** A document or a subdocument as the driver will send it, past its getters. Any other value stays as it is. */
+export function asSent<T>(value: T): T {
+  return Object(value).toBSON?.() ?? value;
+}
+
 /** Null, undefined and the empty string all mean "no parent". */
 export function parentOrNull(id: unknown): unknown {
   return id === undefined || id === '' ? null : id;

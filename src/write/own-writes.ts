@@ -109,6 +109,13 @@ async function sendAlone({ store: { nodes }, writeOptions }: Lock, own: Own, nam
   return { reply, counts: Number(reply.lastErrorObject.n) > 0 ? countsOf(own) : {} };
 }
 
+const culprits = new WeakMap<object, Operation>();
+
+/** The operation whose own write the server refused with this error, if it was one. */
+export function culpritOf(error: unknown): Operation | undefined {
+  return culprits.get(Object(error));
+}
+
 export class OwnWrites {
   private readonly results = new Map<Effect, { counts: WriteCounts; reply?: ModifyReply }>();
 
@@ -134,7 +141,11 @@ export class OwnWrites {
   async send(all: readonly Own[], witness?: Own): Promise<void> {
     for (const command of commandsOf(all, witness)) {
       await this.lock.check();
-      const { counts, reply } = await this.sendCommand(command);
+      const { counts, reply } = await this.sendCommand(command).catch((error) => {
+        const { operation } = (command[driverError(error).writeErrors?.[0]?.index ?? 0] ?? (command[0] as Own)).effect;
+        culprits.set(Object(error), operation);
+        throw error;
+      });
       const [actual, known] = [addCounts(noCounts(), counts), this.count(command)];
       if (actual.matchedCount < known.matchedCount || actual.deletedCount < known.deletedCount) throw new Conflict();
       const result = this.resultOf((command.find(counterOf) ?? (command[0] as Own)).effect);

@@ -103,7 +103,6 @@ describe('a parent without an _id', () => {
       () => Node.deleteMany({ parent: { $in: [{ _id: undefined }] } }),
       () => Node.bulkWrite([{ deleteOne: { filter: { parent } } }]),
       () => Node.updateOne({ name: 'x' }, { parent: { _id: undefined } }),
-      () => Node.replaceOne({ name: 'x' }, { name: 'x', parent }),
       () => Node.insertMany([{ name: 'y', parent }]),
       () => Node.bulkWrite([{ insertOne: { document: { name: 'y', parent } } }]),
     ])

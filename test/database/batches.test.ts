@@ -260,6 +260,76 @@ describe('a bulk means what its statements mean one by one', () => {
     expect([...told, await db.shape(Node)]).toEqual([[1, 2], 2, 'a,b']);
   });
 
+  test('where a refusal takes back the edit of a node that a delete has also handed on', async () => {
+    const Node = await db.model(
+      { onDelete: 'reparent' },
+      { code: { type: String, unique: true, sparse: true } },
+      { timestamps: true },
+    );
+    const { P } = await db.plant(Node, 'G(P(h))');
+    await Node.create({ name: 'x', code: 'taken' });
+    const error = await errorOf(() =>
+      Node.bulkWrite([
+        update({ name: 'h' }, { name: 'h2' }, { upsert: true }),
+        { deleteOne: { filter: { _id: P._id } } },
+        insert({ name: 'n', code: 'taken' }),
+      ]),
+    );
+    expect([failuresIn(error), error.result.matchedCount, await db.shape(Node)]).toEqual([[[2, 11000]], 1, 'G(h2),x']);
+  });
+
+  test('for the version and the event of a node that a delete hands on', async () => {
+    const parents = [];
+    const afterMove = ({ node, to }) => to || parents.push(`${node.parentId}`);
+    const Node = await db.model({ onDelete: 'reparent', afterMove }, {}, { optimisticConcurrency: true });
+    const { G, P, x } = await db.plant(Node, 'G(P),x');
+    await Node.bulkWrite([update({ _id: x._id }, { parent: P }), { deleteOne: { filter: { _id: P._id } } }]);
+    expect([(await Node.findById(x)).__v, await db.shape(Node)]).toEqual([1, 'G(x)']);
+
+    const Plain = await db.model({ onDelete: 'reparent', afterMove });
+    const n = await db.plant(Plain, 'G(P(h))');
+    await Plain.bulkWrite([n.P, n.h].map(({ _id }) => ({ deleteOne: { filter: { _id } } })));
+    expect([parents, await db.shape(Plain)]).toEqual([[G.id, n.G.id, n.G.id], 'G']);
+  });
+
+  describe.runIf(hasTransactions)("in the caller's transaction", () => {
+    const inTransaction = (Node, statements, options) =>
+      db.connection.transaction((session) => Node.bulkWrite(statements, { session, ...options }));
+
+    test('where a unique value is freed and then taken', async () => {
+      const Node = await db.compile(db.schema().index({ name: 1 }, { unique: true }));
+      await db.plant(Node, 'P(d),x');
+      await inTransaction(Node, [{ deleteOne: { filter: { name: 'P' } } }, update({ name: 'x' }, { name: 'd' })]);
+      expect(await db.shape(Node)).toBe('d');
+
+      const Folder = await db.compile(
+        db.schema({ onDelete: 'reparent' }).index({ parentId: 1, name: 1 }, { unique: true }),
+      );
+      const { a } = await db.plant(Folder, 'G(a)');
+      await inTransaction(Folder, [insert({ name: 'a', parent: a }), { deleteOne: { filter: { _id: a._id } } }]);
+      expect(await db.shape(Folder)).toBe('G(a)');
+    });
+
+    test.each([
+      [[insert({ name: 'a' })], 2],
+      [[insert({ name: 'new' }), insert({ name: 'a' }), insert({ name: 'never' })], 3],
+      [
+        [update({ name: 'c' }, { $inc: { hits: 1 } }), update({ name: 'c' }, { name: 'a' }), insert({ name: 'never' })],
+        3,
+      ],
+    ])("for the index of the server's refusal: %j", async (last, index) => {
+      const Node = await db.compile(db.schema({}, { hits: Number }).index({ name: 1 }, { unique: true }));
+      const { a, b, c } = await db.plant(Node, 'a,b,c');
+      const moves = [a, b].map(({ _id }) => update({ _id }, { parent: c }));
+      const error = await errorOf(() => inTransaction(Node, [...moves, ...last]));
+      expect([error.name, failuresIn(error), await db.shape(Node)]).toEqual([
+        'MongoBulkWriteError',
+        [[index, 11000]],
+        'a,b,c',
+      ]);
+    });
+  });
+
   test("and a caller's invalid collation fails that caller alone", async () => {
     const Node = await db.model({ scope: 'shop' }, { shop: String, code: Number });
     const [a] = await Node.insertMany([...'abc'].map((name, code) => ({ name, code, ...scope })));

@@ -104,7 +104,7 @@ test('four processes damage nothing and lose nothing, and verifyTree raises no f
   for (; (await Promise.race([reports, sleep(500)])) === undefined; checks++)
     alarms.push(...(await Node.verifyTree()).problems);
   expect([alarms, checks > 0]).toEqual([[], true]);
-  expect(await expectNothingLost(db, Node, await reports)).toBeGreaterThan(writes / 2);
+  expect((await expectNothingLost(db, Node, await reports)).stored).toBeGreaterThan(writes / 2);
 }, 900_000);
 
 test('control: the same race does damage without the lock', async () => {

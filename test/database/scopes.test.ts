@@ -189,6 +189,27 @@ test('a scope may be several fields, nested ones and ones with a default', async
   expect(await db.shape(Node, { menu: 'main' })).toBe('new');
 });
 
+test('a scope inside a subdocument is read as it is stored, past any getter', async () => {
+  const owner = new mongoose.Schema({ org: { type: Number, get: (org) => `#${org}` }, team: String });
+  const Node = await db.model({ scope: 'owner.org' }, { owner });
+  await Node.insertMany(['R', 'S'].map((name) => ({ name, owner: { org: 1 } })));
+  const S = await Node.findOne({ name: 'S' });
+  await Node.create({ name: 'c', parentId: S._id, owner: { org: 1 } });
+  await Node.updateOne({ _id: S._id }, { owner: { org: 1, team: 'x' } });
+  await Node.updateOne({ name: 'new' }, { $setOnInsert: { owner: { org: 1 } } }, { upsert: true });
+  expect(await db.shape(Node)).toBe('R,S(c),new');
+});
+
+test("an upsert's node goes into the tree that its nested default, its filter or its own fields name", async () => {
+  const fields = { owner: { org: { type: Number, default: 1 }, team: String } };
+  const Node = await db.model({ scope: 'owner.org', lockTimeoutMs: 2000 }, fields);
+  const upsert = { upsert: true };
+  await Node.replaceOne({ name: 'a' }, { name: 'a' }, upsert);
+  await Node.replaceOne({ 'owner.org': 2, name: 'b' }, { name: 'b', owner: { team: 'x' } }, upsert);
+  await Node.updateOne({ 'owner.org': null, name: 'c' }, { $setOnInsert: { 'owner.org': 3 } }, upsert);
+  expect(await Promise.all([1, 2, 3].map((org) => db.shape(Node, { 'owner.org': org })))).toEqual([...'abc']);
+});
+
 describe('discriminators', () => {
   let count = 0;
   const withTypes = async (options) => {

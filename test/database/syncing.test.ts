@@ -2,7 +2,7 @@
 import { randomUUID } from 'node:crypto';
 import { expect, test } from 'vitest';
 import { parse } from '../support/checker.js';
-import { codeOf, mongoose, useDatabase } from '../support/harness.js';
+import { codeOf, hasTransactions, mongoose, useDatabase } from '../support/harness.js';
 
 const db = useDatabase();
 const { Schema } = mongoose;
@@ -145,7 +145,23 @@ test('a name that is unique among siblings is given up before it is taken', asyn
   }
 });
 
-test('so it is where nodes only move', async () => {
+test.runIf(hasTransactions)(
+  "moveMany raises a document's version once, however often its transaction is tried",
+  async () => {
+    const Node = await db.model({}, {}, { optimisticConcurrency: true });
+    const { a, b } = await db.plant(Node, 'a,b');
+    let tries = 0;
+    await db.connection.transaction(async (session) => {
+      await Node.moveMany([a], { parent: b }, { session });
+      if (++tries < 3) throw new mongoose.mongo.MongoServerError({ errorLabels: ['TransientTransactionError'] });
+    });
+    expect([tries, a.__v]).toEqual([3, 1]);
+    await a.set({ name: 'c' }).save();
+    expect(await db.shape(Node)).toBe('b(c)');
+  },
+);
+
+test('a unique name is given up first also where nodes only move', async () => {
   const Node = await db.compile(db.schema().index({ parentId: 1, name: 1 }, { unique: true }));
   const { P, Q, R } = await db.plant(Node, 'P(x(one)),Q(x(two)),R');
   const [first, second] = await Node.getTree({ lean: true });

@@ -269,6 +269,22 @@ test("ids that the call's own collation takes for the same are each written once
   expect(await db.shape(Cased)).toBe('P(a(x),A(y))');
 });
 
+test('a lean insertMany takes documents too', async () => {
+  const Other = await db.model();
+  const root = new Other({ name: 'R' });
+  await Other.insertMany([root, new Other({ name: 'a', parent: root })], { lean: true });
+  expect([await db.shape(Other), (await Other.findById(root)).name]).toEqual(['R(a)', 'R']);
+});
+
+test('an upsert whose pipeline works out the _id is refused where it would insert', async () => {
+  const Other = await db.model({}, { _id: String });
+  const pipeline = [{ $set: { _id: { $ifNull: ['$_id', 'mine'] }, name: 'b' } }];
+  const upsert = () => Other.updateOne({ name: 'a' }, pipeline, { upsert: true, updatePipeline: true });
+  await db.refuses(Other, 'TREE_UNSUPPORTED_WRITE', upsert);
+  await Other.create({ _id: 'a', name: 'a' });
+  expect([(await upsert()).modifiedCount, await db.shape(Other)]).toEqual([1, 'b']);
+});
+
 describe('bulkWrite', () => {
   const operations = () => [
     { insertOne: { document: { name: 'c', parent: n.R } } },

@@ -30,7 +30,7 @@ describe.each(LOCKS)('while chunks migrate, %s', (_, transactions) => {
     await shard(db, Node, { key: { _id: 1 }, middle: { _id: '3' }, records: 'one' });
     const run = () => race(db, Node, isStress ? 200 : 30, () => ({ options: { transactions } }));
     const { result, disturbances } = await disturbed(backAndForth(Node, { _id: '3' }), run);
-    expect(await expectNothingLost(db, Node, result)).toBeGreaterThan(15);
+    expect((await expectNothingLost(db, Node, result)).stored).toBeGreaterThan(15);
     expect(disturbances).toBeGreaterThan(1);
   });
 

@@ -45,8 +45,9 @@ export async function expectNothingLost(db, Model, reports) {
   const codes = reports.flatMap(({ error, result }) => error ?? result.codes);
   expect(codes.filter((code) => !explained.includes(code))).toEqual([]);
   const removed = new Set(reports.flatMap((report) => report.removed));
-  const expected = reports.flatMap(({ result }) => result.created).filter((id) => !removed.has(id));
+  const created = reports.flatMap(({ result }) => result.created);
+  const expected = created.filter((id) => !removed.has(id));
   const stored = flat(await db.tree(Model)).map(({ id }) => id);
   expect(stored.sort()).toEqual(expected.sort());
-  return expected.length;
+  return { created: created.length, stored: stored.length };
 }
