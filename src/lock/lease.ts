@@ -78,7 +78,7 @@ class Lease extends ClaimedTrees implements Lock {
   }
 
   private async claimAll(deadline: Deadline): Promise<TreeRecord[]> {
-    for (const startedAt = performance.now(); ; await deadline.pauseOrGiveUp()) {
+    for (; ; await deadline.pauseOrGiveUp()) {
       const sentAt = performance.now();
       const records = (await this.claimOnce(deadline))?.sort((a, b) => compareStrings(a._id, b._id));
       if (!records) continue;
@@ -90,13 +90,21 @@ class Lease extends ClaimedTrees implements Lock {
         this.renewal ??= setInterval(() => this.renew().catch(() => {}), HEARTBEAT_MS).unref();
         return records;
       }
-      // Keeping only the trees that come before the blocked one rules out a deadlock.
-      const later = records.slice(blocked + 1).map((record) => record._id);
-      await this.updateOwn({ $set: { until: null } }, later);
-      // Trees on loan are let go only if their change starts again, so that is left until the wait looks like a deadlock.
-      const keepsLater = this.onLoan.some((key) => key > `${records[blocked]?._id}`);
-      if (keepsLater && sentAt - startedAt > HEARTBEAT_MS) throw new Conflict();
+      await this.giveWay(records, blocked);
     }
+  }
+
+  /**
+   * Keeping only the trees that come before the blocked one rules out a deadlock. Those on loan are let go only if their
+   * change starts again, so that is left for when the blocker is itself waiting.
+   */
+  private async giveWay(records: readonly TreeRecord[], blocked: number): Promise<void> {
+    const keys = records.map((record) => record._id);
+    await this.updateOwn({ $set: { until: null } }, keys.slice(blocked + 1));
+    const blocker = records[blocked];
+    if (!blocker) return;
+    if (blocker.waitingOwner === blocker.owner && this.onLoan.some((key) => key > blocker._id)) throw new Conflict();
+    await this.updateOwn({ $set: { waitingOwner: this.owner } }, [...this.onLoan, ...keys.slice(0, blocked)]);
   }
 
   private async settleInherited(note: Note, carriers: string[]): Promise<void> {

@@ -33,6 +33,8 @@ export interface TreeRecord {
   /** The stamp that the claim found. It means something only in the reply to that claim. */
   readonly previousStamp?: number;
   readonly owner: string;
+  /** The last owner that has waited for another tree while it held this one. */
+  readonly waitingOwner?: string;
   /** When the lease ends. A transaction needs none: having written the record is its lock. */
   readonly until: Date | null;
   readonly note?: Note;

@@ -2,7 +2,7 @@
 import type { Schema } from 'mongoose';
 import { parentWithoutId, unsupportedWrite } from '../errors.js';
 import { PATH } from '../store/place.js';
-import { type Fields, getPath, isPlainObject, parentOrNull, sameValue } from '../store/values.js';
+import { type Fields, getPath, isPlainObject, omit, parentOrNull, sameValue } from '../store/values.js';
 import { peekState, stateOf } from './document-state.js';
 import {
   type AnyDocument,
@@ -55,7 +55,7 @@ export function withoutOwnParent(document: AnyDocument, fields: Fields): Fields 
   return withoutKnownParent(settings, withoutKnownParent(settings, fields, stored), shown);
 }
 
-const assignedParents = new WeakMap<AnyDocument, AnyDocument>();
+const assignedParents = new WeakMap<AnyDocument, AnyDocument | Fields>();
 
 /**
  * A parent that was assigned unsaved may have got its id since, from a hook such as a sequence plugin's. Returns the id
@@ -65,7 +65,7 @@ export function followAssignedParent(document: AnyDocument): unknown {
   const parent = peekState(document)?.isParentAssigned && assignedParents.get(document);
   if (!parent) return undefined;
   const { parentField } = settingsOf(modelOf(document));
-  const id = storedValue(parent, '_id');
+  const id = fieldOf(parent, '_id');
   if (id == null) throw parentWithoutId();
   if (sameValue(id, storedValue(document, parentField))) return undefined;
   return storedValue(document.$set('parent', parent), parentField);
@@ -97,7 +97,7 @@ export function interceptAssignments(
     if (isConstructing && parent === undefined) return;
     // A document that is assigned to the stored field itself populates it, as any reference in Mongoose does.
     const keepsDocument = path === parentField && isDocument(parent) && fieldOf(parent, '_id') != null;
-    if (isDocument(parent)) assignedParents.set(document, parent);
+    if (isDocument(parent) || (isNode(parent) && parent._id === undefined)) assignedParents.set(document, parent);
     else assignedParents.delete(document);
     original.call(
       document,
@@ -126,7 +126,7 @@ export function interceptAssignments(
     const state = peekState(this);
     if (path === 'treeInfo' || state?.kept?.includes(path)) return this;
     if (path.startsWith('treeInfo.')) stateOf(this).innerWrite = path;
-    if (state?.inherited) delete state.inherited[path];
+    if (state?.inherited?.[path] !== undefined) state.inherited = omit(state.inherited, path);
     if (path === 'parent' && state?.isPopulatingParent) {
       state.isPopulatingParent = false;
     } else if (path === 'parent' || path === parentField) {

@@ -30,6 +30,9 @@ export class ParentLinks {
   readonly ranks: number[] = [];
   /** The positions of nodes that an interrupted run of this rebuild has written. */
   readonly settled = new Map<number, number>();
+  /** Nodes whose parent id is stored as a hex string or as the empty one. */
+  private readonly misspelt: number[] = [];
+  private hasPlaces = false;
   private readonly numbers = new Map<string, number>();
   private readonly keys: string[] = [];
   /** Ids of a kind that cannot be made again from their keys. */
@@ -52,6 +55,11 @@ export class ParentLinks {
 
   get size(): number {
     return this.parents.length;
+  }
+
+  /** The nodes that get another value for a parent id. In a tree that has yet to be built, only the orphans are listed. */
+  get reparented(): number[] {
+    return [...new Set([...this.orphans, ...(this.hasPlaces ? this.misspelt : [])])];
   }
 
   numberOf(id: unknown): number | undefined {
@@ -91,6 +99,8 @@ export class ParentLinks {
         if (!laterParents.get(key)?.push(node)) laterParents.set(key, [node]);
       }
       const positions = survivingPositions(row.treeInfo);
+      if (positions) this.hasPlaces = true;
+      if (row[layout.parentField] === '') this.misspelt.push(node);
       const pathAgrees = Array.isArray(row.treeInfo?.path) && sameValue(row.treeInfo.path.at(-1), parentId);
       this.ranks.push(positions && !isOrdered ? Number(positions.at(-1)) : NO_POSITION);
       ownHashes.push(hashOf(positions ?? []));
@@ -102,6 +112,7 @@ export class ParentLinks {
       // Older data often holds an ObjectId as its hex string.
       const parent = this.numbers.get(key) ?? this.numbers.get(key.replace(/^s/, 'o')) ?? UNKNOWN;
       for (const child of children) this.parents[child] = parent;
+      if (!this.numbers.has(key)) for (const child of children) this.misspelt.push(child);
     }
     for (const [node, parent] of this.parents.entries()) {
       // A position counts only among the siblings that it was taken among. A node whose parent id was changed goes last.

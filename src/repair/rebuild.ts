@@ -50,7 +50,7 @@ export async function compare(
 
   for (const numbering of numberings) {
     const { links, tree } = numbering;
-    const orphans = new Set(links.orphans);
+    const reparented = new Set(links.reparented);
     // A node can come twice, as the cursor may run along the very index that is being rewritten.
     const isChecked = new Uint8Array(links.size);
     for await (const row of numbering.rows ??
@@ -60,7 +60,7 @@ export async function compare(
       isChecked[node] = 1;
       const fields = numbering.correction(row, node, layout.parentField);
       if (fields) corrections.push({ tree, row, fields });
-      if (fields || orphans.has(node)) progress.changed++;
+      if (fields || reparented.has(node)) progress.changed++;
       if (++progress.checked % BATCH_SIZE === 0) await onBatch(corrections.splice(0), { ...progress });
     }
   }
@@ -105,15 +105,18 @@ export async function meetValidator(sender: Sender, numberings: readonly Numberi
   });
 }
 
-/** Theirs are the only writes that a unique index can refuse, so they go first, and are taken back if it does. */
-async function rootOrphans(sender: Sender, numberings: readonly Numbering[], stamp: number): Promise<void> {
+/**
+ * Only a write that changes the parent id can break a unique index. So those go first, and under a lease are taken back
+ * if one does. Returns the refusal then.
+ */
+export async function reparent(sender: Sender, numberings: readonly Numbering[], stamp: number): Promise<unknown> {
   const { reader, lock } = sender;
   const { layout } = lock.store;
   const undoing: Statement[] = [];
   try {
     for (const numbering of numberings) {
       const { links, tree } = numbering;
-      for (const some of chunks(links.orphans, BATCH_SIZE)) {
+      for (const some of chunks(links.reparented, BATCH_SIZE)) {
         for (const row of (await reader.byIds(some.map((node) => links.idOf(node)))).values()) {
           const fields = numbering.correction(row, links.numberOf(row._id) as number, layout.parentField);
           if (!fields) continue;
@@ -125,12 +128,15 @@ async function rootOrphans(sender: Sender, numberings: readonly Numbering[], sta
       }
     }
     await sender.send();
+    return undefined;
   } catch (error) {
-    if (lock.kind === 'lease' && isRefusal(error)) await insist(lock, (again) => again.send(undoing));
-    throw error;
+    if (lock.kind !== 'lease' || !isRefusal(error)) throw error;
+    await insist(lock, (again) => again.send(undoing));
+    return error;
   }
 }
 
+/** Writes all that still differs. */
 export async function rewrite(
   sender: Sender,
   numberings: readonly Numbering[],
@@ -138,7 +144,6 @@ export async function rewrite(
   onProgress?: (progress: RebuildProgress) => Promise<void>,
 ): Promise<RebuildProgress> {
   const { reader } = sender;
-  await rootOrphans(sender, numberings, stamp);
   const result = await compare(reader, numberings, async (corrections, progress) => {
     await sender.send(corrections.map((correction) => correcting(reader.store, correction, stamp)));
     await onProgress?.(progress);
@@ -157,7 +162,11 @@ export async function resumeRebuild(lock: Lock, step: Rebuild, stamp: number): P
     const numbering = await Numbering.read(sender.reader, step, { stamp });
     const { orphans, settled } = numbering.links;
     if (step.orphans === 'fail' && orphans.length > 0) return false;
-    const finish = async (by: Sender) => void (await rewrite(by, [numbering], stamp));
+    const finish = async (by: Sender) => {
+      const refusal = await reparent(by, [numbering], stamp);
+      if (refusal) throw refusal;
+      await rewrite(by, [numbering], stamp);
+    };
     // A tree that is half rebuilt and has no stray would pass for sound, so there a validator is not taken for an answer.
     if (settled.size > 0 && !(await sender.reader.findUnbuilt([step.tree]))) return await insist(lock, finish);
     if (settled.size === 0) await meetValidator(sender, [numbering], stamp);

@@ -11,7 +11,7 @@ import type { Sort } from '../store/values.js';
 import { Sender } from '../write/sender.js';
 import { Numbering } from './numbering.js';
 import { readingOrder } from './parent-links.js';
-import { compare, meetValidator, type RebuildProgress, type RebuildResult, rewrite } from './rebuild.js';
+import { compare, meetValidator, type RebuildProgress, type RebuildResult, reparent, rewrite } from './rebuild.js';
 import { recover } from './recover.js';
 
 const NODES_PER_GROUP = 10_000;
@@ -101,10 +101,14 @@ export async function rebuildTrees(
     if (lock.kind !== 'lease' && progress.checked > NODES_PER_TRANSACTION) throw tooLargeForTransaction();
     const stamp = await lock.nextStamp();
     if (lock.kind === 'lease') await meetValidator(sender, all, stamp);
+    let refusal: unknown;
     const write = async () => {
-      progress = await rewrite(sender, all, stamp, report);
+      refusal = await reparent(sender, all, stamp);
+      if (!refusal) progress = await rewrite(sender, all, stamp, report);
     };
     await lock.protectEach((tree) => ({ stamp, steps: [stepFor(tree)] }), write);
+    // Thrown only now, so that no note is left for the next writer to take up.
+    if (refusal) throw refusal;
     return progress;
   });
   if (callbackErrors.length > 0) throw callbackErrors[0];

@@ -39,6 +39,8 @@ class InsertMany {
   readonly inserted = new Map<string, Row>();
   /** The ids of the rows that have reached the collection. */
   readonly tried = new Set<string>();
+  /** By id, what keeps a row of an unordered call from being tried. */
+  readonly refusals = new Map<string, unknown>();
   readonly skipped: Failure[] = [];
   /** The document that Mongoose made of each row, to tell which row a validation error is about. */
   readonly documents: Map<unknown, AnyDocument | undefined>;
@@ -153,7 +155,11 @@ async function insertEach(context: Context, rows: readonly Row[], options: Optio
   };
 
   for (let generation = take(''); generation.length > 0; ) {
-    const current = generation;
+    const current = generation.filter(([index, op]) => {
+      const refusal = batch.refusals.get(valueKey(op._id));
+      if (refusal) tally.failures.push({ index, op, refusal });
+      return !refusal;
+    });
     const operations = current.map(([, row]) => ({ kind: 'insert' as const, rows: [row], options }));
     await submit(context, operations, options, (outcome, at) => {
       const [index, row] = current[at] as [number, Row];
@@ -222,8 +228,13 @@ function ownRows(model: AnyModel, given: Row[], options: Options, batch: InsertM
       throw unsupportedWrite(
         'insertMany() appends in the order given, and cannot follow setPosition(). Use save() or bulkSave().',
       );
-    const parentId = followAssignedParent(document);
-    if (parentId !== undefined) lateParentIds.set(valueKey(fieldOf(document, '_id')), parentId);
+    try {
+      const parentId = followAssignedParent(document);
+      if (parentId !== undefined) lateParentIds.set(valueKey(fieldOf(document, '_id')), parentId);
+    } catch (refusal) {
+      if (options.ordered !== false) throw refusal;
+      batch.refusals.set(valueKey(fieldOf(document, '_id')), refusal);
+    }
   }
   return given.map((each) => {
     if (options.lean) each._id ??= new model.base.mongo.ObjectId();

@@ -103,10 +103,14 @@ describe('a parent without an _id', () => {
       () => Node.deleteMany({ parent: { $in: [{ _id: undefined }] } }),
       () => Node.bulkWrite([{ deleteOne: { filter: { parent } } }]),
       () => Node.updateOne({ name: 'x' }, { parent: { _id: undefined } }),
+      () => Node.create({ name: 'y', parent: { _id: undefined } }),
       () => Node.insertMany([{ name: 'y', parent }]),
       () => Node.bulkWrite([{ insertOne: { document: { name: 'y', parent } } }]),
     ])
       await db.refuses(Node, 'TREE_NODE_NOT_FOUND', call);
+    const y = new Node({ name: 'y', parent });
+    const inserted = await Node.insertMany([y, { name: 'z', parent: y }, { name: 'c' }], { ordered: false });
+    expect([names(inserted), await db.shape(Node)]).toEqual(['c', 'a(x),b,c']);
   });
 
   test('is followed in insertMany once a hook has given it one', async () => {

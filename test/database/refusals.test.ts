@@ -142,14 +142,26 @@ test.each([
   await connection.close();
 });
 
-test('a rebuild that a unique index refuses for an orphan leaves nothing, also once the next writer has tried it', async () => {
+test('a rebuild that a unique index refuses for an orphan leaves nothing, not even for the next writer', async () => {
   const Node = await db.compile(db.schema().index({ parentId: 1, name: 1 }, { unique: true }));
   await (await db.plant(Node, 'gap,R,lost(a(x),R)')).gap.deleteOne();
   await db.collection(Node).deleteOne({ name: 'lost' });
   const before = await db.docs(Node);
   await db.refuses(Node, 11000, () => Node.rebuildTree({ orphans: 'makeRoots' }));
+  expect(await db.records(Node).countDocuments({ note: { $exists: true } })).toBe(0);
   const next = await Node.create({ name: 'next' });
   expect([next.nvDivDv, await db.docs(Node, { name: { $ne: 'next' } })]).toEqual([3, before]);
+});
+
+test.each([
+  ['a hex string', (R) => ({ name: 'b', parentId: R.id })],
+  ['the empty string', () => ({ name: 'R', parentId: '' })],
+])('a rebuild that a unique index refuses for a parent id stored as %s leaves nothing', async (_, rowFor) => {
+  const Node = await db.compile(db.schema().index({ parentId: 1, name: 1 }, { unique: true }));
+  const { gap, R } = await db.plant(Node, 'gap,R(a,b)');
+  await gap.deleteOne();
+  await db.collection(Node).insertOne(rowFor(R));
+  await db.refuses(Node, 11000, () => Node.rebuildTree());
 });
 
 test('a rebuild mends a row that the validator refuses as it is, and one that a moderate validator spares', async () => {

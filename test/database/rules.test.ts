@@ -308,6 +308,16 @@ test.each([
   expect([await db.shape(Node, { shop: 'A' }), await db.shape(Node, { shop: 'B' })]).toEqual(['b(a)', 'b(a)']);
 });
 
+test("a callback's write to a tree that is merely busy waits for it, and the callback runs once", async () => {
+  let runs = 0;
+  const beforeMove = ({ node }) => node.name === 'b' && ++runs && Node.create({ name: 'a', shop: 'A' });
+  const Node = await db.model({ scope: 'shop', transactions: false, beforeMove }, { shop: String });
+  await Node.create({ name: 'R', shop: 'A' });
+  await db.records(Node).updateMany({}, { $set: { owner: 'another', until: new Date(Date.now() + 1500) } });
+  await Node.create({ name: 'b', shop: 'B' });
+  expect([runs, await db.shape(Node, { shop: 'A' }), await db.shape(Node, { shop: 'B' })]).toEqual([1, 'R,a', 'b']);
+});
+
 test("a callback's write to another tree may have a callback that writes to the first", async () => {
   const next = { a: { name: 'b', shop: 'B' }, b: { name: 'c', shop: 'A' } };
   const beforeMove = ({ node }) => next[node.name] && Node.create(next[node.name]);

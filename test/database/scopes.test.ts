@@ -125,6 +125,13 @@ describe('scopes', () => {
     expect(await shapes()).toEqual(['R(b)', 'S(c(new,a(x)))']);
   });
 
+  test('a new node whose moveTo has failed still takes the scope of its next parent', async () => {
+    const node = new Node({ name: {}, parent: n.a });
+    await expect(node.moveTo({ parent: n.b })).rejects.toThrow('validation failed');
+    await node.set({ name: 'new' }).moveTo({ parent: n.c });
+    expect(await shapes()).toEqual(['R(a(x),b)', 'S(c(new))']);
+  });
+
   test('a delete may span trees, or take whole ones', async () => {
     await Node.deleteMany({ name: { $in: ['a', 'c'] } });
     expect(await shapes()).toEqual(['R(b)', 'S']);
