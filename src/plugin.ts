@@ -30,7 +30,7 @@ import { readSettings, SETTINGS, type Settings, settingsOf } from './model/setti
 import { loadedMethods } from './reads/loaded.js';
 import { nestedMethods, nestedStatics } from './reads/nested.js';
 import { readMethods, readStatics } from './reads/relatives.js';
-import { addInsertManyHook, noteConstruction } from './seam/insert-many.js';
+import { addInsertManyHook, noteConstruction } from './seam/insert-many-call.js';
 import { installSeam } from './seam/seam.js';
 import { getOrAdd } from './store/lists.js';
 import { PATH } from './store/place.js';

@@ -1,21 +1,9 @@
 /** A bulk write is a series of writes, as it is on the server: those before a failure stay. */
 import type { Context, Outcome, Refused } from '../changes/context.js';
 import { submit } from '../changes/submit.js';
-import { locate, TreeError, unsupportedWrite, withCallers } from '../errors.js';
+import { locate, TreeError, unsupportedWrite } from '../errors.js';
 import { isTimeUp } from '../lock/deadline.js';
-import { withFollowUps } from '../model/context.js';
-import { guardDelete } from '../model/delete-guard.js';
-import {
-  type AnyDocument,
-  type AnyModel,
-  beforeCastingBulk,
-  isDocument,
-  storedValue,
-  toRow,
-  wrap,
-} from '../model/internals/index.js';
-import { settingsOf } from '../model/settings.js';
-import { translateFilter, translateUpdate } from '../model/translate.js';
+import { type AnyDocument, type AnyModel, isDocument, toRow } from '../model/internals/index.js';
 import type { Edit } from '../plan/edit.js';
 import { canShare } from '../plan/needs.js';
 import type { Operation } from '../plan/operations.js';
@@ -23,31 +11,20 @@ import type { Statement, StatementBody, Update, WriteCounts, WriteOptions } from
 import { runsOf } from '../store/lists.js';
 import type { Row } from '../store/place.js';
 import { driverError, isWriteError } from '../store/server-errors.js';
-import { isPlainObject, omit, valueKey } from '../store/values.js';
+import { omit, valueKey } from '../store/values.js';
 import { culpritOf } from '../write/own-writes.js';
-import { Tally, withReport } from './bulk-result.js';
+import { BULK, type Bulk, type BulkOptions } from './bulk-calls.js';
+import { Tally } from './bulk-result.js';
 import { type Call, contextOf, sendPlain } from './call.js';
 import { type DeleteMethod, deleteOperation } from './deletes.js';
 import { assertUpsertable, insertOperation, ownRow, showSaved } from './inserts.js';
 import { readEdit, showUpdated, type UpdateMethod, updateOperation } from './updates.js';
 
-const BULK = Symbol('bulkWrite');
 /** Up to this many plain updates in a row cost less inside the batch around them than in a command of their own. */
 const FEW_PLAIN = 50;
 
 /** The driver takes all but the first of these only from each statement. */
 const NOT_FOR_STATEMENTS = ['ordered', 'upsert', 'hint', 'sort', 'collation', 'arrayFilters'];
-
-interface Bulk {
-  readonly followUps: Call['followUps'];
-  /** The documents of a `bulkSave`, by id. */
-  readonly saving?: Map<string, AnyDocument>;
-  /** The first failure, unless that is the server's. */
-  failure?: Refused;
-}
-
-type BulkOptions = WriteOptions & { [BULK]?: Bulk };
-type BulkMethod<Item> = (items: Item[], options: BulkOptions) => Promise<unknown>;
 
 interface Entry {
   readonly index: number;
@@ -58,54 +35,6 @@ interface Entry {
   readonly row?: Row;
   /** It names neither the parent nor the scope, and cannot insert. */
   readonly isPlain?: boolean;
-}
-
-export function wrapBulkCalls(model: AnyModel): void {
-  const settings = settingsOf(model);
-  const translated = (operation: Statement): Statement => {
-    const [name, body] = (Object.entries(operation ?? {})[0] ?? []) as [string?, StatementBody?];
-    if (!name || !isPlainObject(body) || name === 'insertOne') return operation;
-    guardDelete(model, name, body.filter);
-    const update = body.update && { update: translateUpdate(settings, body.update) };
-    const replacement = isPlainObject(body.replacement) && {
-      replacement: omit(body.replacement, settings.childrenField),
-    };
-    return { [name]: { ...body, filter: translateFilter(settings, body.filter), ...update, ...replacement } };
-  };
-  const run = (self: AnyModel, saving: Bulk['saving'], send: (bulk: Bulk) => Promise<unknown>) =>
-    withFollowUps(self, async (followUps) => {
-      const bulk: Bulk = { followUps, saving };
-      // Mongoose marks what was saved only on the driver's kind of error, so any other replaces it afterwards.
-      return send(bulk).catch((error) => {
-        throw bulk.failure ? withCallers(withReport(bulk.failure.refusal, error)) : error;
-      });
-    });
-
-  wrap(
-    model,
-    'bulkWrite',
-    (self: AnyModel, original: BulkMethod<Statement>, operations: Statement[], options: BulkOptions) => {
-      if (options?.[BULK] || !Array.isArray(operations)) return original(operations, options);
-      return run(self, undefined, (bulk) => original(operations.map(translated), { ...options, [BULK]: bulk }));
-    },
-  );
-  // Once more, for what the application's hooks have added.
-  beforeCastingBulk(model, (operations, options: BulkOptions) => {
-    if (!options[BULK]?.saving) Object.assign(operations, operations.map(translated));
-  });
-  wrap(
-    model,
-    'bulkSave',
-    (self: AnyModel, original: BulkMethod<unknown>, documents: unknown[], options: BulkOptions) => {
-      const saving = new Map(
-        [documents]
-          .flat()
-          .filter(isDocument)
-          .map((document) => [valueKey(storedValue(document, '_id')), document]),
-      );
-      return run(self, saving, (bulk) => original(documents, { ...options, [BULK]: bulk }));
-    },
-  );
 }
 
 /** Throws for a statement that cannot be kept right, which happens before anything is written. */

@@ -1,0 +1,205 @@
+/** Callbacks that write, and bulks that a callback or a wait stops half way. */
+import { once } from 'node:events';
+import { setImmediate } from 'node:timers/promises';
+import { describe, expect, test } from 'vitest';
+import { TreeError } from '../../src/index.js';
+import { errorOf, hasTransactions, mongoose, names, times, useDatabase } from '../support/harness.js';
+
+const db = useDatabase();
+
+test('a write from a callback joins the running change', async () => {
+  const after = [];
+  const Node = await db.model(
+    {
+      lockTimeoutMs: 2000,
+      async beforeMove({ node, from, to }) {
+        if (!from || !to) return;
+        await Promise.all(['p', 'q'].map((name) => Node.create({ name, parent: to.parentId })));
+        await Node.updateOne({ _id: node._id }, { $inc: { moves: 1 } });
+      },
+      // The slot is taken first, because the queries of two separate creates may answer in either order.
+      async afterMove({ node }) {
+        const slot = after.push(node.name) - 1;
+        after[slot] = `${node.name} ${await Node.countDocuments({ _id: node._id }).session(null)}`;
+      },
+    },
+    { moves: Number },
+  );
+  const { a, b } = await db.plant(Node, 'a(x),b');
+  after.length = 0;
+  await a.moveTo({ parent: b });
+  expect([await db.shape(Node), (await Node.findById(a)).moves, after]).toEqual([
+    'b(p,q,a(x))',
+    1,
+    ['p 1', 'q 1', 'a 1'],
+  ]);
+});
+
+test('a write from a callback joins the change also if it spans other trees', async () => {
+  const beforeMove = async ({ from, to }) => from && to && Node.deleteMany({ name: 'expired' });
+  const Node = await db.model({ scope: 'shop', lockTimeoutMs: 2000, beforeMove }, { shop: String });
+  const { a, b } = await db.plant(Node, 'a(x),b(expired(y))', { shop: 'B' });
+  for (const shop of 'AC') await db.plant(Node, 'c(expired)', { shop });
+  await a.moveTo({ parent: b });
+  const shapes = await Promise.all([...'ABC'].map((shop) => db.shape(Node, { shop })));
+  expect(shapes).toEqual(['c', 'b(a(x))', 'c']);
+  expect(await db.records(Node).countDocuments({ $or: [{ note: { $ne: null } }, { until: { $ne: null } }] })).toBe(0);
+});
+
+test.each([
+  ['the other tree', (shop) => (shop === 'A' ? 'B' : 'A')],
+  ['both trees', () => ['A', 'B']],
+])('changes in two trees whose callbacks write to %s do not wait for each other for ever', async (_, shopsFor) => {
+  let arrived = 0;
+  async function beforeMove({ node, from, to }) {
+    if (!from || !to) return;
+    for (arrived++; arrived < 2; ) await setImmediate();
+    await Node.deleteMany({ shop: shopsFor(node.shop), name: 'expired' });
+  }
+  const Node = await db.model(
+    { scope: 'shop', transactions: false, lockTimeoutMs: 10_000, beforeMove },
+    { shop: String },
+  );
+  const trees = [
+    await db.plant(Node, 'a,b,expired', { shop: 'A' }),
+    await db.plant(Node, 'a,b,expired', { shop: 'B' }),
+  ];
+  await Promise.all(trees.map(({ a, b }) => a.moveTo({ parent: b })));
+  expect([await db.shape(Node, { shop: 'A' }), await db.shape(Node, { shop: 'B' })]).toEqual(['b(a)', 'b(a)']);
+});
+
+test("a callback's write to a tree that is merely busy waits for it, and the callback runs once", async () => {
+  let runs = 0;
+  const beforeMove = ({ node }) => node.name === 'b' && ++runs && Node.create({ name: 'a', shop: 'A' });
+  const Node = await db.model({ scope: 'shop', transactions: false, beforeMove }, { shop: String });
+  await Node.create({ name: 'R', shop: 'A' });
+  await db.records(Node).updateMany({}, { $set: { owner: 'another', until: new Date(Date.now() + 1500) } });
+  await Node.create({ name: 'b', shop: 'B' });
+  expect([runs, await db.shape(Node, { shop: 'A' }), await db.shape(Node, { shop: 'B' })]).toEqual([1, 'R,a', 'b']);
+});
+
+test("a callback's write to another tree may have a callback that writes to the first", async () => {
+  const next = { a: { name: 'b', shop: 'B' }, b: { name: 'c', shop: 'A' } };
+  const beforeMove = ({ node }) => next[node.name] && Node.create(next[node.name]);
+  const Node = await db.model({ scope: 'shop', lockTimeoutMs: 2000, beforeMove }, { shop: String });
+  await Node.create({ name: 'a', shop: 'A' });
+  expect([await db.shape(Node, { shop: 'A' }), await db.shape(Node, { shop: 'B' })]).toEqual(['c,a', 'b']);
+  expect(await db.records(Node).countDocuments({ note: { $ne: null } })).toBe(0);
+});
+
+test.each([
+  ['by itself', () => ({})],
+  ["with the event's session", ({ session }) => ({ session })],
+])('a bulk that a callback starts %s and does not await is not mixed up with the change', async (_, optionsFor) => {
+  let start;
+  const Node = await db.model({ scope: 'shop', beforeMove: (event) => start?.(event) }, { shop: String });
+  const { a, b, p, q } = await db.plant(Node, 'a(x),b,p(y),q(z)', { shop: 'A' });
+  let bulk;
+  start = async (event) => {
+    start = undefined;
+    const move = ({ _id }, parent) => ({ updateMany: { filter: { _id }, update: { parent } } });
+    bulk = Node.bulkWrite([move(p, a), move(q, a), move(p, q)], optionsFor(event));
+    await once(db.connection.getClient(), 'commandSucceeded');
+    await once(db.connection.getClient(), 'commandSucceeded');
+  };
+  await a.moveTo({ parent: b });
+  expect([(await bulk).modifiedCount, await db.shape(Node)]).toEqual([3, 'b(a(x,q(z,p(y))))']);
+});
+
+test('a write that a callback does not await may have a callback that writes', async () => {
+  let unawaited;
+  let resume;
+  const Node = await db.model({
+    lockTimeoutMs: 2000,
+    async beforeMove({ node }) {
+      if (node.name === 'a') {
+        unawaited ??= Node.create({ name: 'b' });
+        if (!resume) await new Promise((resolve) => (resume = resolve));
+      } else if (node.name === 'b') {
+        resume();
+        await setImmediate();
+        await Node.create({ name: 'c' });
+      }
+    },
+  });
+  await Node.create({ name: 'a' });
+  await unawaited;
+  expect(await db.shape(Node)).toBe('c,b,a');
+});
+
+test("a server's error that a callback swallows does not keep the change from being made", async () => {
+  const Log = await db.compile(new mongoose.Schema({ _id: String }));
+  await Log.create({ _id: 'once' });
+  let runs = 0;
+  const beforeMove = ({ session }) => Log.create([{ _id: 'once' }], { session }).catch(() => runs++);
+  const Node = await db.model({ beforeMove });
+  await Node.create({ name: 'a' });
+  expect([await db.shape(Node), runs]).toEqual(['a', hasTransactions ? 4 : 1]);
+});
+
+describe('a bulk that is stopped', () => {
+  const rows = () => [{ name: 'a' }, { name: 'b' }, { name: 'c' }];
+  const vetoing = (error) => ({
+    beforeMove({ node }) {
+      if (node.name === 'b') throw error;
+    },
+  });
+
+  test.each([
+    [true, new Error('no'), 'a'],
+    [false, new Error('no'), 'a,c'],
+    [true, new RangeError('no'), 'a'],
+  ])('by a veto, ordered: %s, throws that %o, and tells what it has stored', async (ordered, veto, stored) => {
+    const Node = await db.model(vetoing(veto));
+    const documents = rows().map((row) => new Node(row));
+    expect(await errorOf(() => Node.bulkSave(documents, { ordered }))).toBe(veto);
+    expect([await db.shape(Node), names(documents.filter(({ isNew }) => !isNew))]).toEqual([stored, stored]);
+
+    await db.clear(Node);
+    const inserts = rows().map((document) => ({ insertOne: { document } }));
+    expect(await errorOf(() => Node.bulkWrite(inserts, { ordered }))).toBe(veto);
+    const told = [veto.message, veto.result.insertedCount, veto.writeErrors.map(({ index }) => index)];
+    expect([await db.shape(Node), ...told]).toEqual([stored, 'no', stored.split(',').length, [1]]);
+  });
+
+  test.each([new RangeError('no'), new TreeError('TREE_RULE', 'no')])(
+    'by %o in an unordered insertMany lacks only that row and its descendants',
+    async (veto) => {
+      const Node = await db.model(vetoing(veto));
+      const [a, b, c] = rows().map((row) => new Node(row));
+      const documents = [a, b, new Node({ name: 'x', parent: b }), c, new Node({ name: 'y', parent: c })];
+      expect(await errorOf(() => Node.insertMany(documents, { ordered: false }))).toBe(veto);
+      expect([await db.shape(Node), names(documents.filter(({ isNew }) => isNew))]).toEqual(['a,c(y)', 'b,x']);
+    },
+  );
+
+  test('by a delete hook goes on if it is unordered', async () => {
+    const schema = db.schema({ deleteHooks: true });
+    schema.pre('deleteOne', { document: true, query: false }, function () {
+      if (this.name === 'x') throw new Error('no');
+    });
+    const Node = await db.compile(schema);
+    await db.plant(Node, 'a,b(x),c');
+    const deletes = [{ name: 'x' }, ...rows()].map((filter) => ({ deleteOne: { filter } }));
+    const { message, result } = await errorOf(() => Node.bulkWrite(deletes, { ordered: false }));
+    expect([message, result.deletedCount, await db.shape(Node)]).toEqual(['no', 2, 'b(x)']);
+  });
+
+  test.each([
+    ['bulkSave', { ordered: true }, 'TREE_BUSY'],
+    ['bulkSave', { ordered: false }, 'TREE_BUSY'],
+    ['bulkSave', { maxTimeMS: 2000 }, 50],
+    ['insertMany', { ordered: false }, 'TREE_BUSY'],
+  ])('by a busy tree in %s with %j tells what it has stored', async (method, options, expected) => {
+    const Node = await db.model({ scope: 'shop', lockTimeoutMs: options.maxTimeMS ? 30_000 : 300 }, { shop: String });
+    await db.plant(Node, 'R', { shop: 'B' });
+    await db.records(Node).updateMany({}, { $set: { owner: 'another', until: new Date(Date.now() + 60_000) } });
+    // The first thousand are one change, which does not need the other tree.
+    const documents = times(1002, (index) => new Node({ name: index, shop: index < 1000 ? 'A' : 'B' }));
+
+    const { code, result } = await errorOf(() => Node[method](documents, options));
+    const unsaved = names(documents.filter(({ isNew }) => isNew));
+    expect([code, result.insertedCount, unsaved]).toEqual([expected, 1000, '1000,1001']);
+    expect([(await db.tree(Node, { shop: 'A' })).length, await db.shape(Node, { shop: 'B' })]).toEqual([1000, 'R']);
+  });
+});
