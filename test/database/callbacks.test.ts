@@ -139,28 +139,38 @@ test("a server's error that a callback swallows does not keep the change from be
 
 describe('a bulk that is stopped', () => {
   const rows = () => [{ name: 'a' }, { name: 'b' }, { name: 'c' }];
+  /** The oldest Mongoose 8 sends nothing of an unordered `bulkSave`, for any model. */
+  async function skipUnlessSent({ skip }, options) {
+    const Plain = await db.compile(new mongoose.Schema({ name: String }));
+    await Plain.bulkSave([new Plain()], options).catch(() => {});
+    skip((await db.docs(Plain)).length === 0);
+  }
   const vetoing = (error) => ({
     beforeMove({ node }) {
       if (node.name === 'b') throw error;
     },
   });
 
-  test.each([
+  test.for([
     [true, new Error('no'), 'a'],
     [false, new Error('no'), 'a,c'],
     [true, new RangeError('no'), 'a'],
-  ])('by a veto, ordered: %s, throws that %o, and tells what it has stored', async (ordered, veto, stored) => {
-    const Node = await db.model(vetoing(veto));
-    const documents = rows().map((row) => new Node(row));
-    expect(await errorOf(() => Node.bulkSave(documents, { ordered }))).toBe(veto);
-    expect([await db.shape(Node), names(documents.filter(({ isNew }) => !isNew))]).toEqual([stored, stored]);
+  ])(
+    'by a veto, ordered: %s, throws that %o, and tells what it has stored',
+    async ([ordered, veto, stored], context) => {
+      await skipUnlessSent(context, { ordered });
+      const Node = await db.model(vetoing(veto));
+      const documents = rows().map((row) => new Node(row));
+      expect(await errorOf(() => Node.bulkSave(documents, { ordered }))).toBe(veto);
+      expect([await db.shape(Node), names(documents.filter(({ isNew }) => !isNew))]).toEqual([stored, stored]);
 
-    await db.clear(Node);
-    const inserts = rows().map((document) => ({ insertOne: { document } }));
-    expect(await errorOf(() => Node.bulkWrite(inserts, { ordered }))).toBe(veto);
-    const told = [veto.message, veto.result.insertedCount, veto.writeErrors.map(({ index }) => index)];
-    expect([await db.shape(Node), ...told]).toEqual([stored, 'no', stored.split(',').length, [1]]);
-  });
+      await db.clear(Node);
+      const inserts = rows().map((document) => ({ insertOne: { document } }));
+      expect(await errorOf(() => Node.bulkWrite(inserts, { ordered }))).toBe(veto);
+      const told = [veto.message, veto.result.insertedCount, veto.writeErrors.map(({ index }) => index)];
+      expect([await db.shape(Node), ...told]).toEqual([stored, 'no', stored.split(',').length, [1]]);
+    },
+  );
 
   test.each([new RangeError('no'), new TreeError('TREE_RULE', 'no')])(
     'by %o in an unordered insertMany lacks only that row and its descendants',
@@ -185,21 +195,24 @@ describe('a bulk that is stopped', () => {
     expect([message, result.deletedCount, await db.shape(Node)]).toEqual(['no', 2, 'b(x)']);
   });
 
-  test.each([
+  test.for([
     ['bulkSave', { ordered: true }, 'TREE_BUSY'],
     ['bulkSave', { ordered: false }, 'TREE_BUSY'],
     ['bulkSave', { maxTimeMS: 2000 }, 50],
     ['insertMany', { ordered: false }, 'TREE_BUSY'],
-  ])('by a busy tree in %s with %j tells what it has stored', async (method, options, expected) => {
+  ])('by a busy tree in %s with %j tells what it has stored', async ([method, options, expected], context) => {
+    if (method === 'bulkSave') await skipUnlessSent(context, options);
     const Node = await db.model({ scope: 'shop', lockTimeoutMs: options.maxTimeMS ? 30_000 : 300 }, { shop: String });
     await db.plant(Node, 'R', { shop: 'B' });
     await db.records(Node).updateMany({}, { $set: { owner: 'another', until: new Date(Date.now() + 60_000) } });
-    // The first thousand are one change, which does not need the other tree.
-    const documents = times(1002, (index) => new Node({ name: index, shop: index < 1000 ? 'A' : 'B' }));
+    // A thousand rows are one change, and so is a node with a key. That change does not need the other tree.
+    const size = method === 'insertMany' ? 1000 : 1;
+    const documents = times(size + 2, (index) => new Node({ name: index, shop: index < size ? 'A' : 'B' }));
+    if (size === 1) documents[0].setPosition(1, 1);
 
     const { code, result } = await errorOf(() => Node[method](documents, options));
     const unsaved = names(documents.filter(({ isNew }) => isNew));
-    expect([code, result.insertedCount, unsaved]).toEqual([expected, 1000, '1000,1001']);
-    expect([(await db.tree(Node, { shop: 'A' })).length, await db.shape(Node, { shop: 'B' })]).toEqual([1000, 'R']);
+    expect([code, result.insertedCount, unsaved]).toEqual([expected, size, `${size},${size + 1}`]);
+    expect([(await db.tree(Node, { shop: 'A' })).length, await db.shape(Node, { shop: 'B' })]).toEqual([size, 'R']);
   });
 });
