@@ -104,10 +104,9 @@ test('four processes damage nothing and lose nothing, and verifyTree raises no f
   for (; (await Promise.race([reports, sleep(500)])) === undefined; checks++)
     alarms.push(...(await Node.verifyTree()).problems);
   expect([alarms, checks > 0]).toEqual([[], true]);
-  // How many nodes the cascades leave is a matter of chance.
   const { created, stored } = await expectNothingLost(db, Node, await reports);
   expect(created).toBeGreaterThan(writes);
-  expect(stored).toBeGreaterThan(0);
+  expect(stored).toBeGreaterThan(writes / 2);
 }, 900_000);
 
 test('control: the same race does damage without the lock', async () => {

@@ -48,9 +48,8 @@ describe.each(Object.values(RELEASES))('release %s', (release) => {
     const Node = await db.model({}, WRITER_FIELDS);
     const writes = isStress ? 300 : 50;
     const taskOf = (seed) => (seed % 2 ? { release } : { options: { transactions: seed === 2 } });
-    // How many nodes the cascades leave is a matter of chance.
     const { created, stored } = await expectNothingLost(db, Node, await race(db, Node, writes, taskOf));
     expect(created).toBeGreaterThan(writes);
-    expect(stored).toBeGreaterThan(0);
+    expect(stored).toBeGreaterThan(writes / 2);
   });
 });
