@@ -89,10 +89,14 @@ export function isBusy(error: unknown): boolean {
   return error instanceof TreeError && error.code === 'TREE_BUSY';
 }
 
+export function isFromDriver(error: unknown): boolean {
+  return /^Mongo(?!ose)/.test(`${Object(error).name}`);
+}
+
 /** Says where in the caller's input an error arose. A driver's error keeps its message. */
 export function locate<E>(error: E, inputPath: string): E {
   if (!(error instanceof Error) || 'inputPath' in error) return error;
-  if (!/^Mongo(?!ose)/.test(error.name)) error.message = `${inputPath}: ${error.message}`;
+  if (!isFromDriver(error)) error.message = `${inputPath}: ${error.message}`;
   return Object.assign(error, { inputPath });
 }
 

@@ -59,10 +59,8 @@ export function rememberAppends(lock: Lock, { draft, effects }: Plan, { stamp, r
   const ends = known && known.size < MOST_PARENTS ? known : new Map();
   const scope = withPaths({}, store.layout.scopeOf(tree));
   const nodes = new Set<DraftNode | undefined>();
-  for (const {
-    writes: [write],
-  } of effects)
-    if (write && 'node' in write) nodes.add(write.node?.parent).add(write.node);
+  for (const { writes } of effects)
+    for (const write of writes) if ('node' in write) nodes.add(write.node?.parent).add(write.node);
   for (const node of nodes) {
     // The top has no row that could tell of a raw write.
     if (!node?.row) continue;

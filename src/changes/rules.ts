@@ -1,12 +1,11 @@
 /** Asks the application about a change, and tells it afterwards. */
-import { locate, TreeError } from '../errors.js';
+import { isFromDriver, locate, TreeError } from '../errors.js';
 import { runCallback } from '../lock/callbacks.js';
 import { Conflict, type Lock } from '../lock/types.js';
 import type { Effect, Operation } from '../plan/operations.js';
 import type { Session } from '../store/driver.js';
 import { inTreeOrder, type Node, type Row, subtreeOf } from '../store/place.js';
 import { Reader, WHOLE_ROWS } from '../store/reader.js';
-import { isFromDriver } from '../store/server-errors.js';
 import { sameValue } from '../store/values.js';
 import type { Context, Done, Refused, Rules } from './context.js';
 

@@ -34,7 +34,8 @@ function requiredId(value: unknown): unknown {
 
 /** Stands for an id that has not been cast yet. A UUID has three spellings then. */
 function spelling(id: unknown): string {
-  const text = valueKey(id).startsWith('b') ? valueKey(id).slice(1) : `${id}`;
+  const key = valueKey(id);
+  const text = key.startsWith('b') ? key.slice(1) : `${id}`;
   return UUID.test(text) ? text.replaceAll('-', '').toLowerCase() : text;
 }
 

@@ -71,9 +71,9 @@ export function readUpdate(layout: Layout, given: Update): Edit {
         if (places && (!isPlain || isInsideField)) refuse(`${operator} of ${written}`);
         isStructural ||= places && isAssignment;
         if (operator !== '$setOnInsert') paths.push(written);
+        if (operator === '$unset') values[path] = undefined;
+        if (operator === '$set') values[path] = places ? asSent(value) : value;
       }
-      if (isAssignment)
-        values[path] = operator === '$unset' ? undefined : placesNode(layout, path) ? asSent(value) : value;
       update[operator] = kept;
     }
   }

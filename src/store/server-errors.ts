@@ -18,10 +18,6 @@ export function driverError(error: unknown): DriverError {
   return Object(error);
 }
 
-export function isFromDriver(error: unknown): boolean {
-  return /^Mongo(?!ose)/.test(`${driverError(error).name}`);
-}
-
 export function serverCode(error: unknown): number | undefined {
   const { code } = driverError(error);
   return typeof code === 'number' ? code : undefined;
