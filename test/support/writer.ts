@@ -75,12 +75,17 @@ const jobs = {
           report.created.push(_id);
         },
       ];
+      // A cascade that took most of the tree would leave little to check.
+      const isSmall = async () =>
+        node.treeInfo.childCount < 2 &&
+        node.treeInfo.depth > 1 &&
+        (await Node.countDocuments({ 'treeInfo.path': node._id })) <= (await Node.countDocuments()) / 4;
       const actions = [
         ...Array(4).fill(() => create(below(10) === 0 ? null : node)),
         () => Node.updateOne({ _id: node._id }, { parent: other }),
         () => node.moveTo({ before: other }),
         () => node.setPosition(other.treeInfo.nv, other.treeInfo.dv).save(),
-        () => (deletes && node.treeInfo.childCount < 2 && node.treeInfo.depth > 1 ? node.deleteOne() : node.moveUp()),
+        async () => (deletes && (await isSmall()) ? node.deleteOne() : node.moveUp()),
         // Earlier releases lack these.
         ...(Node.moveMany ? [() => pick(screens)()] : []),
       ];
