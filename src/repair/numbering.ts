@@ -9,6 +9,8 @@ const REMEMBERED_PLACES = 10_000;
 
 /** Where every node belongs, going by the parent links. */
 export class Numbering {
+  /** Corrects places alone, where a unique index refuses a parent id. `verifyTree` then goes on naming the node. */
+  keepsParentIds = false;
   private readonly positions: Int32Array;
   private readonly childCounts: Int32Array;
   private readonly places = new Map<number, Place>();
@@ -92,6 +94,6 @@ export class Numbering {
     const parentId = treeInfo.path.at(-1) ?? null;
     const hasParent = row[parentField] !== undefined && sameValue(row[parentField], parentId);
     if (hasParent && differences(row.treeInfo ?? {}, treeInfo).length === 0) return undefined;
-    return { [parentField]: parentId, treeInfo };
+    return this.keepsParentIds ? { treeInfo } : { [parentField]: parentId, treeInfo };
   }
 }

@@ -6,7 +6,7 @@ import type { Statement } from '../store/driver.js';
 import { chunks } from '../store/lists.js';
 import { type Row, STAMP, type Tree } from '../store/place.js';
 import type { Reader } from '../store/reader.js';
-import { isRefusal } from '../store/server-errors.js';
+import { DUPLICATE_KEY, isRefusal, serverCode } from '../store/server-errors.js';
 import type { Store } from '../store/store.js';
 import { pick, sameValue } from '../store/values.js';
 import { Sender } from '../write/sender.js';
@@ -162,13 +162,15 @@ export async function resumeRebuild(lock: Lock, step: Rebuild, stamp: number): P
     const numbering = await Numbering.read(sender.reader, step, { stamp });
     const { orphans, settled } = numbering.links;
     if (step.orphans === 'fail' && orphans.length > 0) return false;
+    // A tree that is half rebuilt and has no stray would pass for sound, so there a refusal is not taken for an answer.
+    const mustFinish = settled.size > 0 && !(await sender.reader.findUnbuilt([step.tree]));
     const finish = async (by: Sender) => {
       const refusal = await reparent(by, [numbering], stamp);
-      if (refusal) throw refusal;
+      if (refusal && !(mustFinish && serverCode(refusal) === DUPLICATE_KEY)) throw refusal;
+      numbering.keepsParentIds = refusal !== undefined;
       await rewrite(by, [numbering], stamp);
     };
-    // A tree that is half rebuilt and has no stray would pass for sound, so there a validator is not taken for an answer.
-    if (settled.size > 0 && !(await sender.reader.findUnbuilt([step.tree]))) return await insist(lock, finish);
+    if (mustFinish) return await insist(lock, finish);
     if (settled.size === 0) await meetValidator(sender, [numbering], stamp);
     await finish(sender);
     return true;

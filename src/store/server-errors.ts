@@ -30,6 +30,7 @@ export function hasLabel(error: unknown, label: string): boolean {
 export const MAX_TIME_EXPIRED = 50;
 export const WRITE_CONFLICT = 112;
 export const FAILED_VALIDATION = 121;
+export const DUPLICATE_KEY = 11000;
 
 const UNREACHABLE = [6, 7, 89, 133, 134, 9001];
 const FAILING_OVER = [91, 189, 10107, 11600, 11602, 13435, 13436];
@@ -56,7 +57,7 @@ export function isRefusal(error: unknown): boolean {
 }
 
 /** A duplicate key, a validator, too much nesting, and three ways to be too large. */
-const BAD_DOCUMENT = [11000, FAILED_VALIDATION, 15, 10334, 17419, 17420];
+const BAD_DOCUMENT = [DUPLICATE_KEY, FAILED_VALIDATION, 15, 10334, 17419, 17420];
 
 /** Whether a refusal is of one statement, which a bulk write reports in `writeErrors`, and not of the whole command. */
 export function isWriteError(error: unknown): boolean {

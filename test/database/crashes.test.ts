@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { BSON } from 'mongodb';
 import { describe, expect, test } from 'vitest';
 import { flat } from '../support/checker.js';
-import { hasTransactions, isStress, times, useDatabase } from '../support/harness.js';
+import { hasTransactions, isStress, keyOf, times, useDatabase } from '../support/harness.js';
 import {
   CARRY,
   calls,
@@ -41,6 +41,33 @@ describe('a writer is killed at each step', () => {
     const task = { job: 'calls', calls: [['updateOne', { _id: 'z2' }, { name: 'z' }], CARRY[1].calls[0]] };
     const { outcomes, error } = await killAtEachStep(db, Node, task);
     expect([error, [...new Set(outcomes)]]).toEqual([11000, [START.replace('z2', 'z')]]);
+  });
+
+  test('of a rebuild that a unique index refuses for its second orphan, and no two nodes share a key', async () => {
+    const Node = await db.compile(db.schema(options, WRITER_FIELDS).index({ parentId: 1, name: 1 }, { unique: true }));
+    const task = {
+      options,
+      ...calls('rebuildTree', { scope: { shop: 'A' }, orphans: 'makeRoots' }),
+      signal: 'SIGKILL',
+    };
+    const outcomes = new Set();
+    for (let afterCommand = 1, isKilled = true; isKilled; afterCommand++) {
+      await plant(db, Node);
+      // The first orphan is to be the third root, which U is until it is rekeyed too.
+      await Node.create(row('U', null));
+      await db.collection(Node).deleteOne({ _id: 'R' });
+      await db.collection(Node).updateOne({ _id: 'b' }, { $set: { name: 'S' } });
+      const { signal, error } = await startWriter(db, Node, { ...task, afterCommand }).done;
+      isKilled = Boolean(signal);
+      await expireLocks(db, Node);
+      await Node.create(row('next', 'S'));
+      const rows = await db.docs(Node, { shop: 'A' });
+      expect([error, new Set(rows.map(keyOf)).size]).toEqual([isKilled ? undefined : 11000, 10]);
+      const { problems } = await Node.verifyTree();
+      outcomes.add(`${problems.flatMap(({ kind, id }) => (kind === 'missing-parent' ? id : [])).sort()}`);
+    }
+    expect([...outcomes]).toEqual(['a,b,c', 'b,c']);
+    expect(await db.records(Node).countDocuments({ note: { $exists: true } })).toBe(0);
   });
 
   test.runIf(isStress)('and so is the writer that comes to clear up', async () => {
