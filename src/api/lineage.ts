@@ -2,7 +2,7 @@
 import { positionsOf, sortKeyAt } from '../keys/sort-key.js';
 import { readOptions } from '../model/arguments.js';
 import { type AnyDocument, isNew, modelOf, storedValue, valueAt } from '../model/internals/index.js';
-import { baseModelOf, layoutOf } from '../model/open.js';
+import { baseModelOf, openStore } from '../model/open.js';
 import { sessionOption, treeOfDocument } from '../model/references.js';
 import { loadedAncestors, loadedSortKey } from '../reads/loaded.js';
 import { readMethods } from '../reads/relatives.js';
@@ -18,7 +18,8 @@ export const lineageMethods = {
     const isLoaded = isNew(this) || this.isSelected(field);
     const nodes = (await readMethods.getAncestors
       .call(this, { ...session, includeSelf: !isLoaded })
-      .select(field)) as AnyDocument[];
+      .select(field)
+      .lean(false)) as unknown as AnyDocument[];
     return [...nodes, ...(isLoaded ? [this] : [])].map((node) => valueAt(node, field));
   },
 
@@ -26,7 +27,7 @@ export const lineageMethods = {
     const options = readOptions('getOutlineNumber', given, 'separator', 'format', 'session');
     const { separator = '.', format = String } = options;
     const model = baseModelOf(modelOf(this));
-    const layout = layoutOf(model);
+    const { layout } = await openStore(model);
     const positions = positionsOf(loadedSortKey(this));
     const lineage = [...loadedAncestors(this, layout.parentField).ids, storedValue(this, '_id')];
     const tree = treeOfDocument(this) ?? layout.treeOf(await storedRow(model, this, options));

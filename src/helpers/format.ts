@@ -1,6 +1,6 @@
 /** Draws nested output, such as that of `getTree`. */
 import { type Check, checkOptions, isOneOf, isString } from '../model/arguments.js';
-import type { Fields } from '../store/values.js';
+import { type Fields, getPath } from '../store/values.js';
 import { visit, type WalkOptions } from './walk.js';
 
 export interface FormatOptions<Node> extends WalkOptions {
@@ -29,7 +29,7 @@ export function formatTree<Node extends object>(
     childrenField,
   } = checkOptions<FormatOptions<Fields>>('formatTree()', options, checks);
   const labelOf = (node: Fields) =>
-    `${(typeof label === 'function' ? label(node) : label ? node[label] : (node.name ?? node._id)) ?? ''}`;
+    `${(typeof label === 'function' ? label(node) : label ? (node[label] ?? getPath(node, label)) : (node.name ?? node._id)) ?? ''}`;
   const lines = format === 'mermaid' ? ['flowchart TD'] : [];
   const numbers: number[] = [];
   let count = 0;

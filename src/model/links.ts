@@ -35,6 +35,8 @@ export const ANCESTORS = 'ancestors';
 /** One schema can serve several models, and a lean node does not know its own. So each call says whose turn it is. */
 let populating: AnyModel | undefined;
 const latestModels = new WeakMap<Settings, AnyModel>();
+/** Those whose model has been compiled under one name on several connections, such as one for each tenant. */
+const onManyConnections = new WeakSet<Settings>();
 
 export function inTurnOf<Result>(model: AnyModel, populate: () => Result): Result {
   const outer = populating;
@@ -47,11 +49,13 @@ export function inTurnOf<Result>(model: AnyModel, populate: () => Result): Resul
 }
 
 /** The `ref` of a link: it gives the model of a node's relatives. */
-export function refFor(settings: Settings): (node: unknown) => AnyModel | undefined {
+export function refFor(settings: Settings): (node: unknown) => AnyModel | string | undefined {
   return (node) => {
     const own = isDocument(node) && !isSubdocument(node) ? modelOf(node) : populating;
-    const model = own && SETTINGS in own ? own : latestModels.get(settings);
-    return model && baseModelOf(model);
+    if (own && SETTINGS in own) return baseModelOf(own);
+    const latest = latestModels.get(settings);
+    // Mongoose looks a name up on the caller's connection.
+    return latest && (onManyConnections.has(settings) ? latest.modelName : latest);
   };
 }
 
@@ -152,7 +156,9 @@ function defineAccessor(model: AnyModel, name: string): void {
 /** Completes the links, now that the application has defined all that is its own. */
 export function installLinks(model: AnyModel, settings: Settings): void {
   const { schema } = model;
-  latestModels.set(settings, model);
+  const [earlier, base] = [latestModels.get(settings), baseModelOf(model)];
+  if (earlier?.modelName === base.modelName && earlier.db !== base.db) onManyConnections.add(settings);
+  latestModels.set(settings, base);
   linkParentAndChildren(schema, settings);
   if (ANCESTORS in model.prototype) {
     // A query of the base model reads this model's documents too.

@@ -53,14 +53,25 @@ function withScope(model: AnyModel, nodes: unknown, paths: readonly unknown[]): 
     });
 }
 
+/** Splits options that name several paths. */
+function oneEach(given: unknown): unknown[] {
+  const { path } = Object(given);
+  return typeof path === 'string' && path.includes(' ')
+    ? path.split(/ +/).map((each) => ({ ...Object(given), path: each }))
+    : [given];
+}
+
 export function interceptPopulate(model: AnyModel): void {
   const isScoped = settingsOf(model).scope.length > 0;
   wrap(model, 'populate', (self: AnyModel, original, nodes: unknown, paths: unknown, ...rest: unknown[]) => {
     const populate = (some: unknown) =>
       inTurnOf(self, () => original(nodes, isScoped && some ? withScope(self, nodes, [some].flat()) : some, ...rest));
-    if (!Array.isArray(paths) || !paths.some((path) => path?.ordered)) return populate(paths);
+    const listed = [paths].flat();
+    if (!listed.some((path) => Object(path).ordered)) return populate(paths);
     // Mongoose would start all but the first of these after the model's turn has ended.
-    return paths.reduce((earlier, path) => earlier.then(() => populate(path)), Promise.resolve());
+    return listed
+      .flatMap(oneEach)
+      .reduce<Promise<unknown>>((earlier, path) => earlier.then(() => populate(path)), Promise.resolve());
   });
 
   // Mongoose could hydrate the links only if their `ref` were a model's name.

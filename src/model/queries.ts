@@ -3,19 +3,21 @@ import type { Schema } from 'mongoose';
 import type { Filter } from '../store/driver.js';
 import { PATH } from '../store/place.js';
 import { FULL_BATCH } from '../store/reader.js';
-import { type Fields, isPlainObject, isWithin, omit, type Sort } from '../store/values.js';
+import { type Fields, isPlainObject, omit, type Sort } from '../store/values.js';
 import { guardDelete } from './delete-guard.js';
 import {
   type AnyModel,
   type AnyQuery,
+  afterAggregateHooks,
   filterOf,
   operationOf,
   renameDistinctField,
   shapeQueries,
   unskippable,
-  virtualsOf,
   wrap,
 } from './internals/index.js';
+import { layoutOf, openStore } from './open.js';
+import { withIdAndSortKey, withLocalFields } from './projections.js';
 import { type Settings, settingsOf } from './settings.js';
 import {
   translateDocument,
@@ -30,11 +32,19 @@ import {
 export interface ReadExtras {
   /** Applies after any sort that the caller chains on. */
   readonly sort?: Sort;
+  /** The order is what the read means, so a sort that middleware adds does not count. */
+  readonly isSortFixed?: boolean;
+  /** The query's sort as it started, ahead of middleware. */
+  readonly chained?: { readonly sort: unknown };
   /** Stands in for `sort` unless the query `isSortedOrPaged`. The reader must then order the nodes itself. */
   readonly cheaperSort?: Sort;
   /** A condition that Mongoose would not cast, or that `sanitizeFilter` would refuse. */
   readonly uncast?: () => Filter;
-  /** Runs ahead of a `find` or a `findOne`, cursors included. */
+  /** The read's conditions on scopes and ids that are strings, in a form that no collation loosens. */
+  readonly exact?: Filter;
+  /** Whatever is selected, the nodes come with their ids and sort keys. */
+  readonly isForNesting?: boolean;
+  /** Runs ahead of the query, cursors included. */
   readonly prepare?: (query: AnyQuery) => Promise<void>;
 }
 
@@ -65,22 +75,52 @@ export function trust(model: AnyModel, filter: Fields): Fields {
   return Object.fromEntries(entries);
 }
 
-export function addQueryHooks(schema: Schema, settings: Settings): void {
-  const prepare = function (this: AnyQuery) {
-    return extrasOf(this).tree?.prepare?.(this);
-  };
-  const sortExactly = function (this: { pipeline(): object[] }) {
+/** These are prepared in a hook, which a cursor runs too. */
+const FINDS = ['find', 'findOne'];
+
+function prepare(this: AnyQuery): Promise<void> | undefined {
+  const extras = extrasOf(this).tree;
+  if (!extras) return undefined;
+  // Only the open store knows of a collation that is the collection's own.
+  const opened = extras.exact && openStore(this.model as AnyModel);
+  return opened ? opened.then(() => extras.prepare?.(this)) : extras.prepare?.(this);
+}
+
+function exactSorting(settings: Settings) {
+  return unskippable(function (this: { pipeline(): object[] }) {
     translatePipeline(settings, this.pipeline() as Fields[]);
-  };
-  schema.pre(['find', 'findOne'], unskippable(prepare) as never);
-  schema.pre('aggregate', unskippable(sortExactly));
+  });
+}
+
+export function addQueryHooks(schema: Schema, settings: Settings): void {
+  schema.pre(FINDS as never, unskippable(prepare) as never);
+  schema.pre('aggregate', exactSorting(settings));
+}
+
+function addCondition(query: AnyQuery, condition: Filter): void {
+  const filter = filterOf(query);
+  filter.$and = [...(filter.$and ?? []), condition];
+}
+
+function finalSort(settings: Settings, query: AnyQuery, extras: ReadExtras | undefined, sent: unknown): unknown {
+  const treeSort = extras?.cheaperSort && !isSortedOrPaged(query) ? extras.cheaperSort : extras?.sort;
+  if (!treeSort || !/^find/.test(operationOf(query)))
+    return isPlainObject(sent) ? translateSort(settings, sent as Sort) : sent;
+  const sort = translateSort(settings, ((extras?.chained ?? query.getOptions()).sort ?? {}) as Sort);
+  return { ...sort, ...treeSort, ...sort };
 }
 
 export function interceptQueries(model: AnyModel): void {
   const settings = settingsOf(model);
+  afterAggregateHooks(model, exactSorting(settings));
   shapeQueries(model, {
-    // Ahead of middleware, which could act on the filter, or add to it and so hide that it is open.
-    start: (query) => guardDelete(model, operationOf(query), filterOf(query)),
+    start(query) {
+      // Ahead of middleware, which could act on the filter, or add to it and so hide that it is open.
+      guardDelete(model, operationOf(query), filterOf(query));
+      const extras = extrasOf(query).tree;
+      if (extras?.isSortFixed) extrasOf(query).tree = { chained: { sort: { ...query.getOptions().sort } }, ...extras };
+      return FINDS.includes(operationOf(query)) ? undefined : prepare.call(query);
+    },
     filter(query, cast) {
       guardDelete(model, operationOf(query), filterOf(query));
       renameDistinctField(query, 'parent', settings.parentField);
@@ -95,22 +135,22 @@ export function interceptQueries(model: AnyModel): void {
       const filter = filterOf(query);
       const parents = !scope && query.getOptions()[POPULATES_CHILDREN] && filter[settings.parentField];
       if (parents) filter[PATH] ??= parents;
-      if (uncast) filter.$and = [...(filter.$and ?? []), uncast];
+      if (uncast) addCondition(query, uncast);
     },
     update: (_, update) => translateUpdate(settings, update),
     options(query, options) {
       delete options[POPULATES_CHILDREN];
       delete options[POPULATES_WITHIN];
       const extras = extrasOf(query).tree;
-      const treeSort = extras?.cheaperSort && !isSortedOrPaged(query) ? extras.cheaperSort : extras?.sort;
-      const isSorted = treeSort && /^find/.test(operationOf(query));
-      const given = isSorted ? query.getOptions().sort : options.sort;
-      if (isPlainObject(given) || isSorted) {
-        const sort = translateSort(settings, (given ?? {}) as Sort);
-        options.sort = isSorted ? { ...sort, ...treeSort, ...sort } : sort;
+      const sort = finalSort(settings, query, extras, options.sort);
+      if (sort) options.sort = sort;
+      if (extras?.sort && operationOf(query) === 'find') options.batchSize ??= FULL_BATCH;
+      if (extras?.exact && (options.collation || layoutOf(model).isCollated))
+        addCondition(query, trust(model, extras.exact));
+      if (isPlainObject(options.projection)) {
+        const projection = withLocalFields(model, options.projection);
+        options.projection = extras?.isForNesting ? withIdAndSortKey(projection) : projection;
       }
-      if (treeSort && operationOf(query) === 'find') options.batchSize ??= FULL_BATCH;
-      if (isPlainObject(options.projection)) options.projection = withLocalFields(model, options.projection);
       return options;
     },
   });
@@ -121,14 +161,4 @@ export function interceptQueries(model: AnyModel): void {
   wrap(model, 'validate', (_: AnyModel, validate, ...args: unknown[]) =>
     validate(...args.map((argument, index) => (index === 1 ? translatePaths(settings, argument) : argument))),
   );
-}
-
-/** Selecting or populating a link needs the field that it starts from. */
-function withLocalFields(model: AnyModel, projection: Fields): Fields {
-  const { parentField } = settingsOf(model);
-  const needsPath =
-    projection.ancestors &&
-    virtualsOf(model.schema).ancestors?.options.localField === PATH &&
-    !Object.keys(projection).some((selected) => isWithin(PATH, selected));
-  return { ...(projection.parent ? { [parentField]: 1 } : {}), ...(needsPath ? { [PATH]: 1 } : {}), ...projection };
 }

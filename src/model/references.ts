@@ -113,7 +113,9 @@ export function treeOfDocument(document: AnyDocument): Tree | undefined {
   const layout = layoutOf(modelOf(document));
   const isKnown = (field: string) => isNew(document) || (document.isSelected(field) && !isModified(document, field));
   if (!layout.scopeFields.every(isKnown)) return undefined;
-  return layout.treeWith(layout.scopeFields.map((field) => storedValue(document, field)));
+  // Mongoose fills in a default where the stored row has no value.
+  const isLacking = (field: string) => !isNew(document) && document.$isDefault(field);
+  return layout.treeWith(layout.scopeFields.map((field) => (isLacking(field) ? null : storedValue(document, field))));
 }
 
 /** In Mongoose's order: the option, where null opts out, then the document's session, then the ambient one. */

@@ -160,13 +160,17 @@ function keepsPlaces({ scope }: Settings, stage: Fields): boolean {
 }
 
 /** Replaces stages in the list. The stages themselves are the caller's, and stay as they are. */
-export function translatePipeline(settings: Settings, pipeline: Fields[]): void {
+export function translatePipeline(given: Settings, pipeline: Fields[]): void {
+  let settings = given;
   for (const [index, stage] of pipeline.entries()) {
     if (isPlainObject(stage.$facet)) {
       const facets = Object.entries(stage.$facet).map(([name, stages]) => [name, translateFacet(settings, stages)]);
       pipeline[index] = { $facet: Object.fromEntries(facets) };
     }
     if (!keepsPlaces(settings, stage)) return;
+    // From here on `parent` is a field like any other.
+    if (pathsChangedBy(stage)?.some((path) => isWithin(`${path}`, 'parent')))
+      settings = { ...settings, parentField: 'parent' };
     if (stage.$sort) pipeline[index] = { $sort: translateSort(settings, stage.$sort as Sort) };
   }
 }

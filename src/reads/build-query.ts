@@ -2,11 +2,13 @@
 
 import { notBuilt } from '../errors.js';
 import type { CallOptions } from '../model/arguments.js';
-import type { AnyModel, AnyQuery } from '../model/internals/index.js';
+import { type AnyModel, type AnyQuery, operationOf } from '../model/internals/index.js';
 import { baseModelOf, layoutOf } from '../model/open.js';
 import { extrasOf, type ReadExtras, trust } from '../model/queries.js';
 import { fieldOf, isNode } from '../model/references.js';
-import { type Row, SORT_KEY, type Tree } from '../store/place.js';
+import type { Filter } from '../store/driver.js';
+import type { Layout } from '../store/layout.js';
+import { PATH, type Row, SORT_KEY, type Tree } from '../store/place.js';
 import { type Fields, isPlainObject, type Sort, valueKey } from '../store/values.js';
 
 export const KEY_ORDER: Sort = { [SORT_KEY]: 1 };
@@ -35,6 +37,16 @@ export function afterFinding(sort: Sort): Sort {
  */
 export const ANY_ORDER: Sort = { '_id.none': 1 };
 
+/** What a filter says of scopes and ids that equal a string, as patterns. */
+function exactPartOf(layout: Layout, filter: Filter): Filter | undefined {
+  const part: Filter = {};
+  for (const path of [...layout.scopeFields, layout.parentField, '_id', PATH])
+    if (typeof filter[path] === 'string') part[path] = layout.exactly(filter[path], true);
+  const branches = filter.$or?.map((branch) => exactPartOf(layout, branch));
+  if (branches?.length && branches.every((branch) => branch !== undefined)) part.$or = branches;
+  return Object.keys(part).length > 0 ? part : undefined;
+}
+
 export function buildQuery(
   model: AnyModel,
   tree: Tree | undefined,
@@ -48,9 +60,11 @@ export function buildQuery(
   const query = (one
     ? model.findOne(conditions, null, session)
     : model.find(conditions, null, session)) as unknown as AnyQuery;
-  extrasOf(query).tree = belowSelf && extras.sort ? { ...extras, sort: afterFinding(extras.sort) } : extras;
+  const sort = belowSelf && extras.sort ? afterFinding(extras.sort) : extras.sort;
+  extrasOf(query).tree = { ...extras, sort, exact: exactPartOf(layoutOf(model), own) };
   return query.transform((result) => {
-    const mayLackPlace = query.selected() || isPlainObject(query.mongooseOptions().lean);
+    const mayLackPlace =
+      operationOf(query) === 'distinct' || query.selected() || isPlainObject(query.mongooseOptions().lean);
     const stray = mayLackPlace
       ? undefined
       : [result].flat().find((node) => isNode(node) && fieldOf(node, SORT_KEY) === undefined);
@@ -72,8 +86,17 @@ export async function visibleRows(
   queryOptions: Fields,
   ids: readonly unknown[],
 ): Promise<Map<string, Row>> {
-  if (ids.length === 0) return new Map();
-  const query = buildQuery(baseModelOf(model), tree, queryOptions, { filter: { _id: { $in: ids } }, sort: ID_ORDER });
-  const rows = await rowsOf(query, layoutOf(model).fields);
-  return new Map(rows.map((row) => [valueKey(row._id), row]));
+  const found = new Map<string, Row>();
+  for (let left = ids; left.length > 0; ) {
+    const query = buildQuery(baseModelOf(model), tree, queryOptions, {
+      filter: { _id: { $in: left } },
+      sort: ID_ORDER,
+    });
+    const rows = await rowsOf(query, layoutOf(model).fields);
+    for (const row of rows) found.set(valueKey(row._id), row);
+    // A hook may cap the number of results.
+    const rest = rows.length === query.getOptions().limit ? left.filter((id) => !found.has(valueKey(id))) : [];
+    left = rest.length < left.length ? rest : [];
+  }
+  return found;
 }

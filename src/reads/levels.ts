@@ -15,14 +15,20 @@ async function pagesUnder(source: Source, parentIds: unknown[], level: Level, am
   const { parentField, scopeFields } = layoutOf(model);
   const fields = [parentField, SORT_KEY, CHILD_COUNT];
   const sort = omit(orderOf(model, level.order), ...scopeFields);
+  const isSortFixed = level.order !== undefined;
   if (parentIds.length === 1) {
-    const query = source.query({ filter: { ...childrenOf(model, tree, parentIds[0]), ...among }, sort }).skip(skip);
+    const query = source
+      .query({ filter: { ...childrenOf(model, tree, parentIds[0]), ...among }, sort, isSortFixed })
+      .skip(skip);
     return rowsOf(limit === undefined ? query : query.limit(limit), fields);
   }
 
   const filter = { [parentField]: { $in: parentIds }, ...(!tree && { [PATH]: { $in: parentIds } }), ...among };
   // Family by family, as the index of children has them.
-  const rows = await rowsOf(source.query({ filter, sort: { [parentField]: sort[SORT_KEY] ?? 1, ...sort } }), fields);
+  const rows = await rowsOf(
+    source.query({ filter, sort: { [parentField]: sort[SORT_KEY] ?? 1, ...sort }, isSortFixed }),
+    fields,
+  );
   const families = new Map(parentIds.map((id) => [valueKey(id), [] as Row[]]));
   for (const row of rows) families.get(valueKey(row[parentField]))?.push(row);
   return [...families.values()].flatMap((family) => family.slice(skip).slice(0, limit));

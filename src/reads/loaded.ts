@@ -109,8 +109,10 @@ export const loadedMethods = {
     if (isSelf) return includeSelf;
     const parentId = loadedParentId(this, parentField);
     if (!sameValue(parentId, loadedParentId(other, parentField))) return false;
-    const scopeValue = (root: Loaded, field: string) =>
-      isDocument(root) && !root.isSelected(field) ? loaded(root, field) : fieldOf(root, field);
+    const scopeValue = (root: Loaded, field: string) => {
+      const value = isDocument(root) && !root.isSelected(field) ? loaded(root, field) : fieldOf(root, field);
+      return isNode(value) ? fieldOf(value, '_id') : value;
+    };
     return parentId !== null || scope.every((field) => sameValue(scopeValue(this, field), scopeValue(other, field)));
   },
 

@@ -7,7 +7,6 @@ import { type CallOptions, readOptions } from '../model/arguments.js';
 import {
   type AnyDocument,
   type AnyModel,
-  type AnyQuery,
   isDocument,
   isNew,
   modelOf,
@@ -15,35 +14,18 @@ import {
   valueAt,
 } from '../model/internals/index.js';
 import { isSortedOrPaged } from '../model/queries.js';
-import { fieldOf, treeNamedBy } from '../model/references.js';
+import { treeNamedBy } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
 import { compareStrings, getOrAdd } from '../store/lists.js';
-import { SORT_KEY } from '../store/place.js';
-import { type Fields, isPlainObject, isWithin, sameValue, valueKey } from '../store/values.js';
+import { type Fields, sameValue, valueKey } from '../store/values.js';
 import { ANY_ORDER, afterFinding, ID_ORDER, KEY_ORDER, type Read, rowsOf } from './build-query.js';
+import { identityOf, keepingIdentity } from './identity.js';
 import { pageLevels } from './levels.js';
 import { search } from './search.js';
 import { type Source, subtree, wholeTree } from './source.js';
 import { orderOf } from './tree-query.js';
 
 const OPTIONS = ['maxDepth', 'order', 'levels', 'match', 'filter', 'select', 'populate', 'lean', 'session'] as const;
-
-/** Nesting goes by sort key, which neither populating nor a string id's collation can disturb. */
-function selectWithSortKey(query: AnyQuery, select: string | Fields): void {
-  query.select(select as string);
-  const chosen: Fields = query.projection() ?? {};
-  const isExcluded = (name: string) => name.startsWith('-') || !chosen[name];
-  const needed = (name: string) => ['_id', SORT_KEY].some((path) => isWithin(path, name.replace(/^-/, '')));
-  const fields = Object.fromEntries(Object.entries(chosen).filter(([name]) => !(isExcluded(name) && needed(name))));
-  const includes = Object.keys(fields).filter(
-    (name) =>
-      !isExcluded(name) &&
-      !name.startsWith('+') &&
-      !(isPlainObject(fields[name]) && ('$slice' in fields[name] || '$meta' in fields[name])),
-  );
-  if (includes.length > 0 && !includes.some((name) => isWithin(SORT_KEY, name))) fields[SORT_KEY] = 1;
-  query.projection(fields);
-}
 
 /** Mongoose leaves virtuals out of its output unless asked, but a tree without its children is no tree. */
 function outputChildren(document: AnyDocument, childrenField: string): void {
@@ -64,8 +46,8 @@ function outputChildren(document: AnyDocument, childrenField: string): void {
 }
 
 function sortKeyOf(node: Fields): string {
-  const sortKey = fieldOf(node, SORT_KEY);
-  if (typeof sortKey !== 'string') throw notBuilt([fieldOf(node, '_id')]);
+  const { id, sortKey } = identityOf(node);
+  if (typeof sortKey !== 'string') throw notBuilt([id]);
   return sortKey;
 }
 
@@ -98,10 +80,10 @@ async function fetchNodes(source: Source, options: CallOptions): Promise<Fields[
   const { match, levels, select, populate, lean } = options;
   const sort = orderOf(source.model, options.order);
   const fetch = async (read: Read) => {
-    const query = source.query(read);
-    if (select) selectWithSortKey(query, select);
+    const query = source.query({ ...read, isForNesting: true, isSortFixed: options.order !== undefined });
+    if (select) query.select(select as string);
     if (populate) query.populate(populate);
-    if (lean) query.lean(lean);
+    if (lean !== undefined) query.lean(keepingIdentity(lean));
     const nodes = (await query) as Fields[];
     return read.cheaperSort && !isSortedOrPaged(query) ? inKeyOrder(nodes) : nodes;
   };
@@ -117,7 +99,7 @@ async function fetchNodes(source: Source, options: CallOptions): Promise<Fields[
   const ids = await pageLevels(source, levels, options, candidates);
   if (ids.length === 0) return [];
   const nodes = await fetch({ filter: { _id: { $in: ids } }, sort: ID_ORDER });
-  const byId = new Map(nodes.map((node) => [valueKey(fieldOf(node, '_id')), node]));
+  const byId = new Map(nodes.map((node) => [valueKey(identityOf(node).id), node]));
   return ids.map((id) => byId.get(valueKey(id))).filter((node) => node !== undefined);
 }
 
@@ -142,6 +124,6 @@ export const nestedMethods = {
     const source = subtree(this, options);
     const nodes = await fetchNodes(source, options);
     nest(nodes, childrenField);
-    return nodes.find((node) => sameValue(fieldOf(node, '_id'), source.topId)) ?? null;
+    return nodes.find((node) => sameValue(identityOf(node).id, source.topId)) ?? null;
   },
 };

@@ -71,6 +71,7 @@ function neighbour(node: AnyDocument, call: string, options: unknown, direction:
       one: true,
       filter: { ...childrenOf(model, tree, parentId()), ...side },
       sort: { [SORT_KEY]: direction },
+      isSortFixed: true,
     };
   });
 }
@@ -79,7 +80,7 @@ function inDisplayOrder(node: AnyDocument, call: string, options: unknown, direc
   return queryFrom(node, readOptions(call, options, 'session'), (tree) => {
     const filter = beyond(node, direction);
     if (!tree) throw unknownScope(modelOf(node), "A node's neighbours");
-    return { one: true, filter, sort: { [SORT_KEY]: direction } };
+    return { one: true, filter, sort: { [SORT_KEY]: direction }, isSortFixed: true };
   });
 }
 
@@ -106,6 +107,7 @@ export const readMethods = {
     return queryFrom(this, options, (tree) => ({
       ...amongAncestors(this, tree, (ids) => [...ids, ...self]),
       sort: KEY_ORDER,
+      isSortFixed: true,
     }));
   },
 

@@ -1,11 +1,11 @@
 /** The `match` option of `getTree`. */
 import { layoutOf } from '../model/open.js';
-import { fieldOf } from '../model/references.js';
 import type { Filter } from '../store/driver.js';
 import { uniqueBy } from '../store/lists.js';
 import { PATH, SORT_KEY } from '../store/place.js';
 import { type Fields, sameValue, valueKey } from '../store/values.js';
 import { afterFinding, KEY_ORDER, rowsOf } from './build-query.js';
+import { identityOf } from './identity.js';
 import type { Source } from './source.js';
 
 /** The nodes that match and their ancestors, as `fetch` loads and orders them. Two queries. */
@@ -27,7 +27,7 @@ export async function search(
   const nodes = await fetch({ _id: { $in: uniqueBy(lineages.flat(), valueKey) } });
 
   // A hidden node hides the matches below it, and its ancestors must not give them away.
-  const keyOf = (node: Fields) => valueKey(fieldOf(node, '_id'));
+  const keyOf = (node: Fields) => valueKey(identityOf(node).id);
   const visible = new Set(nodes.map(keyOf));
   const whole = lineages.map((ids) => ids.map(valueKey)).filter((keys) => keys.every((key) => visible.has(key)));
   const kept = new Set(whole.flat());

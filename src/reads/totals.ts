@@ -3,7 +3,7 @@
 import { invalidOption, notFound } from '../errors.js';
 import { type CallOptions, readOptions } from '../model/arguments.js';
 import { type AnyModel, type AnyQuery, filterOf } from '../model/internals/index.js';
-import { layoutOf } from '../model/open.js';
+import { layoutOf, openStore } from '../model/open.js';
 import { castField, idsOf, sessionOption, withDiscriminators } from '../model/references.js';
 import { type Filter, PLAIN_TYPES } from '../store/driver.js';
 import { uniqueBy } from '../store/lists.js';
@@ -91,7 +91,7 @@ export async function getSubtreeTotals(this: AnyModel, nodes: unknown, given?: u
   const ids = uniqueBy(listed, valueKey);
   if (ids.length === 0) return [];
 
-  const layout = layoutOf(this);
+  const { layout } = await openStore(this);
   const tree = commonTree(this, 'getSubtreeTotals', nodes, options.scope);
   const rows = await visibleRows(this, tree, sessionOption(options), ids);
   const trees = ids.map((id) => {

@@ -14,6 +14,11 @@ export function postFirst(schema: Schema, name: string, hook: (this: AnyModel, r
   inside(schema).s.hooks.post(name, {}, unskippable(hook), true);
 }
 
+/** Adds a pre hook behind all those that the schema had when the model was compiled. */
+export function afterAggregateHooks(model: AnyModel, hook: object): void {
+  inside(model).hooks.pre('aggregate', hook);
+}
+
 /** Hands over the operations and options of a `bulkWrite` between the application's hooks, if it has any, and casting. */
 export function beforeCastingBulk(
   model: AnyModel,

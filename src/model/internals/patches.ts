@@ -88,7 +88,8 @@ export function wrap<This, Args extends unknown[], Result>(
 export function shapeQueries(
   model: AnyModel,
   shape: {
-    start(query: AnyQuery): void;
+    /** The query waits for what this returns, unless it is a cursor. */
+    start(query: AnyQuery): Promise<void> | undefined;
     filter(query: AnyQuery, cast: () => void): void;
     update(query: AnyQuery, update: Update): Update;
     options(query: AnyQuery, options: Fields): Fields;
@@ -97,11 +98,14 @@ export function shapeQueries(
   const prototype = queryPrototype(model);
   wrap(prototype, 'exec', (query: AnyQuery, exec, ...args: unknown[]) => {
     try {
-      shape.start(query);
+      return shape.start(query)?.then(() => exec(...args)) ?? exec(...args);
     } catch (error) {
       return Promise.reject(error);
     }
-    return exec(...args);
+  });
+  wrap(prototype, 'cursor', (query: AnyQuery, cursor, ...args: unknown[]) => {
+    if (inside(query).op === 'find') void shape.start(query);
+    return cursor(...args);
   });
   wrap(prototype, 'cast', (query: AnyQuery, cast, ...args: unknown[]) => {
     // With a second argument it casts that, and not the query's own filter.
