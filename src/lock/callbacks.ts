@@ -4,13 +4,15 @@ import type { mongo } from 'mongoose';
 import type { Session } from '../store/driver.js';
 import { Deadline } from './deadline.js';
 import { mutexOf } from './mutex.js';
-import type { Lock } from './types.js';
+import { Conflict, type Lock } from './types.js';
 
-interface Callback {
+export interface Callback {
   readonly lock: Lock;
   readonly outer: Callback | undefined;
   isRunning: boolean;
   hasWritten: boolean;
+  /** One of its writes met a conflict, which the application's code may have caught. */
+  mustRestart?: boolean;
 }
 
 // Entered only by models that have callbacks, because tracking async context slows every promise in the process.
@@ -56,6 +58,7 @@ export async function runCallback<T>(lock: Lock, code: () => Promise<T>): Promis
     // A change that the callback started and did not await must end before ours goes on.
     await mutexOf(callback).run([''], new Deadline(lock.store), async () => {});
   }
+  if (callback.mustRestart) throw new Conflict();
   if (callback.hasWritten) lock.forgetStamp();
   return { result, hasWritten: callback.hasWritten };
 }

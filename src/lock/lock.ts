@@ -1,6 +1,7 @@
+import { borrow, borrowerOf } from './borrow.js';
 import { enclosingCallbacks } from './callbacks.js';
 import { underLease } from './lease.js';
-import { mutexOf } from './mutex.js';
+import { mutexOf, waitAmong } from './mutex.js';
 import { inOwnTransaction, joinTransaction } from './transaction.js';
 import type { Lock, LockRequest } from './types.js';
 
@@ -22,18 +23,15 @@ export function inTurn<T>(request: LockRequest, turn: (withLock: WithLock) => Pr
     return mutexOf(callback ?? session).run([''], deadline, () => turn(join));
   }
 
+  const keys = trees.map(({ key }) => `${store.namespace} ${key}`);
   const outer = callbacks.find(({ lock }) => lock.kind === 'lease' && lock.store.namespace === store.namespace);
-  if (outer) {
-    const isCovered = trees.every(({ key }) => outer.lock.trees.some((tree) => tree.key === key));
-    const borrow: WithLock = (work) =>
-      isCovered ? work(outer.lock) : underLease(request, work, { lender: outer.lock });
-    return mutexOf(outer).run([''], deadline, () => turn(borrow));
-  }
+  if (outer) return mutexOf(outer).run([''], deadline, () => turn((work) => borrow(request, keys, outer, work)));
 
   const own: WithLock = async (work, needsLease) => {
+    const borrower = borrowerOf(keys);
+    if (borrower) await waitAmong(borrower, deadline);
     const done = store.usesTransactions && !needsLease ? await inOwnTransaction(request, work) : undefined;
     return done ? done.value : underLease(request, work);
   };
-  const keys = trees.map(({ key }) => `${store.namespace} ${key}`);
   return mutexOf(store.client).run(keys, deadline, () => turn(own));
 }

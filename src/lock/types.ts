@@ -66,7 +66,9 @@ export interface Lock {
 }
 
 /** Another writer got in the way. Nothing of the attempt remains, so it can start again. */
-export class Conflict extends Error {}
+export class Conflict extends Error {
+  override message = 'Another writer got in the way, so the change starts again.';
+}
 
 export const NODES_PER_TRANSACTION = 100_000;
 

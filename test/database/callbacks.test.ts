@@ -1,6 +1,6 @@
 /** Callbacks that write, and bulks that a callback or a wait stops half way. */
 import { once } from 'node:events';
-import { setImmediate } from 'node:timers/promises';
+import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
 import { TreeError } from '../../src/index.js';
 import { errorOf, hasTransactions, mongoose, names, times, useDatabase } from '../support/harness.js';
@@ -76,6 +76,43 @@ test("a callback's write to a tree that is merely busy waits for it, and the cal
   await db.records(Node).updateMany({}, { $set: { owner: 'another', until: new Date(Date.now() + 1500) } });
   await Node.create({ name: 'b', shop: 'B' });
   expect([runs, await db.shape(Node, { shop: 'A' }), await db.shape(Node, { shop: 'B' })]).toEqual([1, 'R,a', 'b']);
+});
+
+test("a callback's write to another tree is not overtaken by the process's later writers of that tree", async () => {
+  let [isWaiting, isDone, overtaken] = [false, false, 0];
+  async function beforeMove({ node }) {
+    if (node.name === 'logged') isWaiting = false;
+    if (node.name === 'steady') {
+      overtaken += Number(isWaiting);
+      await sleep(20);
+    }
+    if (node.name !== 'a') return;
+    isWaiting = true;
+    await Node.create({ name: 'logged', shop: 'B' });
+  }
+  const Node = await db.model({ scope: 'shop', transactions: false, beforeMove }, { shop: String });
+  const streams = times(2, async () => {
+    while (!isDone && overtaken < 50) await Node.create({ name: 'steady', shop: 'B' });
+  });
+  for (let round = 0; round < 3; round++) await Node.create({ name: 'a', shop: 'A' });
+  isDone = true;
+  await Promise.all(streams);
+  expect([await db.shape(Node, { shop: 'A' }), overtaken < 10]).toEqual(['a,a,a', true]);
+});
+
+test.each([
+  ['swallows', () => {}],
+  ['wraps', (cause) => Promise.reject(new Error('wrapped', { cause }))],
+])('a change starts again although its callback %s the conflict that its write has met', async (_, handle) => {
+  let arrived = 0;
+  async function beforeMove({ node }) {
+    if (node.name === 'logged') return;
+    for (arrived++; arrived < 2; ) await setImmediate();
+    await Node.create({ name: 'logged', shop: node.shop === 'A' ? 'B' : 'A' }).catch(handle);
+  }
+  const Node = await db.model({ scope: 'shop', transactions: false, beforeMove }, { shop: String });
+  await Promise.all([...'AB'].map((shop) => Node.create({ name: 'own', shop })));
+  for (const shop of 'AB') expect((await db.shape(Node, { shop })).split(',').sort()).toEqual(['logged', 'own']);
 });
 
 test("a callback's write to another tree may have a callback that writes to the first", async () => {
