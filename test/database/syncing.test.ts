@@ -1,6 +1,6 @@
 /** What `syncTree` does to a node's own fields, and beside other callers. */
 import { randomUUID } from 'node:crypto';
-import { expect, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { parse } from '../support/checker.js';
 import { codeOf, hasTransactions, mongoose, useDatabase } from '../support/harness.js';
 
@@ -185,6 +185,33 @@ test.each([
     const [{ value, note }] = (await db.docs(Node))[0].links;
     expect([value, note]).toEqual([after, hasId ? 'kept' : undefined]);
   }
+});
+
+describe('an edit inside an array of subdocuments is written once', () => {
+  const { Schema } = mongoose;
+  test.each([
+    ["a discriminator's Mixed value", { kind: 'Wide', any: { a: 1, b: 2 } }, { any: { a: 1 } }, { any: { a: 1 } }],
+    ["a discriminator's alias", { kind: 'Wide', long: 'a' }, { short: 'b' }, { long: 'b' }],
+    ['a dotted path', { meta: { title: 'a' } }, { 'meta.title': 'b' }, { meta: { title: 'b' } }],
+  ])('to %s', async (_, before, given, after) => {
+    const schema = db.schema({}, { links: [new Schema({ meta: { title: String } }, { discriminatorKey: 'kind' })] });
+    schema.path('links').discriminator('Wide', new Schema({ any: Object, long: { type: String, alias: 'short' } }));
+    const Node = await db.compile(schema);
+    const { links } = await Node.create({ name: 'A', links: [before] });
+    const input = [{ name: 'A', links: [{ _id: links[0].id, ...given }] }];
+    const sync = async () => (await Node.syncTree(input, byPath)).modifiedCount;
+    expect([await sync(), await sync()]).toEqual([1, 0]);
+    const { _id, kind, ...stored } = (await db.docs(Node))[0].links[0];
+    expect([kind, stored]).toEqual([before.kind, after]);
+  });
+
+  test('to an alias beside a subdocument that gets a new id by default', async () => {
+    const inner = { type: new Schema({ size: Number }), default: () => ({}) };
+    const Node = await db.model({}, { links: [{ long: { type: Number, alias: 'short' }, inner }] });
+    await Node.create({ name: 'A', links: [{ long: 1 }] });
+    const sync = async () => (await Node.syncTree([{ name: 'A', links: [{ short: 2 }] }], byPath)).modifiedCount;
+    expect([await sync(), await sync()]).toEqual([1, 0]);
+  });
 });
 
 test('a hidden node is not edited, and hooks that cap results or demand the scope hide nothing', async () => {

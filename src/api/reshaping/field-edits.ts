@@ -2,7 +2,15 @@
 
 import { isDeepStrictEqual } from 'node:util';
 import type { Schema } from 'mongoose';
-import { type AnyDocument, type AnyModel, bookkeepingPaths, modelOf, toRow } from '../../model/internals/index.js';
+import {
+  type AnyDocument,
+  type AnyModel,
+  aliasedPath,
+  bookkeepingPaths,
+  modelOf,
+  schemaForFields,
+  toRow,
+} from '../../model/internals/index.js';
 import { baseModelOf } from '../../model/open.js';
 import type { Entry } from '../../plan/operations.js';
 import { asStored, EXACT_TYPES, type Operators } from '../../store/driver.js';
@@ -14,15 +22,15 @@ const holdsSubdocuments = (schema: Schema, path: string) =>
   Boolean(schema.path(path)?.schema ?? (schema.path(path)?.instance === 'Map' && schema.path(`${path}.$*`)?.schema));
 
 /** Where the fields of the object at a path are declared: a schema, and their prefix in it. */
-function fieldsAt(schema: Schema, path: string): [Schema, string] {
+function fieldsAt(schema: Schema, path: string, fields: Fields): [Schema, string] {
   const inner = schema.path(path)?.schema;
-  return inner ? [inner, ''] : [schema, `${path}.`];
+  return inner ? [schemaForFields(inner, fields), ''] : [schema, `${path}.`];
 }
 
 function merged(schema: Schema, path: string, stored: unknown, given: unknown): unknown {
   const isReplaced = ['Mixed', 'Map'].includes(schema.path(path)?.instance);
   if (isReplaced || !isPlainObject(stored) || !isPlainObject(given)) return given;
-  const [inner, prefix] = fieldsAt(schema, path);
+  const [inner, prefix] = fieldsAt(schema, path, { ...stored, ...given });
   const fields = Object.entries(given).map(([name, value]) => [
     name,
     merged(inner, prefix + name, stored[name], value),
@@ -70,12 +78,15 @@ function agrees(schema: Schema, path: string, value: unknown, stored: unknown, g
     return entries.length === Object.keys(old).length && entries.every(isAsStored);
   }
   if (!isPlainObject(value) || !isPlainObject(stored) || !isPlainObject(given)) return isDeepStrictEqual(value, stored);
-  const [inner, prefix] = fieldsAt(schema, path);
-  const names = Object.keys(given);
-  // An alias or another virtual may have set any field.
-  if (names.some((name) => name !== 'id' && inner.pathType(prefix + name) === 'virtual'))
-    names.push(...Object.keys(omit(value, '_id', ...bookkeepingPaths(inner))));
-  return names.every((name) => agrees(inner, prefix + name, value[name], stored[name], given[name]));
+  const [inner, prefix] = fieldsAt(schema, path, value);
+  const pathOf = (name: string) => aliasedPath(inner, prefix + name)?.slice(prefix.length) ?? name;
+  const fields = Object.entries(given).map(([name, each]) => [pathOf(name), each] as const);
+  // A virtual may have set any field.
+  if (fields.some(([name]) => name !== 'id' && inner.pathType(prefix + name) === 'virtual'))
+    for (const name of Object.keys(omit(value, '_id', ...bookkeepingPaths(inner)))) fields.push([name, given[name]]);
+  return fields.every(([name, each]) =>
+    agrees(inner, prefix + name, getPath(value, name), getPath(stored, name), each),
+  );
 }
 
 /** The update that a validated document comes to, or nothing if it is as stored. */

@@ -17,6 +17,18 @@ export function discriminatorValueOf(model: AnyModel): unknown {
   return mapping && !mapping.isRoot ? mapping.value : undefined;
 }
 
+/** The schema of a subdocument with these fields, which is a discriminator's if they name one. */
+export function schemaForFields(schema: Schema, fields: Fields): Schema {
+  const type = fields[`${schema.get('discriminatorKey')}`];
+  const all = Object.values<Schema>(schema.discriminators ?? {});
+  return all.find((each) => inside(each).discriminatorMapping?.value === type) ?? schema;
+}
+
+/** The path that a name stands for, if it is an alias. */
+export function aliasedPath(schema: Schema, name: string): string | undefined {
+  return inside(schema).aliases[name];
+}
+
 /** A value as a query would cast it, setters included. */
 export function castValue(type: SchemaType, value: unknown): unknown {
   return inside(type).castForQuery(null, value);
