@@ -10,6 +10,7 @@ import {
   baseSchemaOf,
   beforePopulating,
   getVirtualValue,
+  isDefault,
   isDocument,
   isNew,
   modelOf,
@@ -74,7 +75,7 @@ export function followAssignedParent(document: AnyDocument): unknown {
 /** Whether a new node's scope value is a default or its parent's, and so not the application's word. */
 export function isImplied(document: AnyDocument, field: string): boolean {
   const inherited = peekState(document)?.inherited?.[field];
-  return document.$isDefault(field) || (inherited !== undefined && sameValue(storedValue(document, field), inherited));
+  return isDefault(document, field) || (inherited !== undefined && sameValue(storedValue(document, field), inherited));
 }
 
 /** Like any field that is not stored, nested children are dropped unless the schema asks to hear of that. */

@@ -2,7 +2,7 @@
 import { uniqueBy } from '../store/lists.js';
 import { type Fields, getPath, isPlainObject, valueKey } from '../store/values.js';
 import { isPlainValue } from './arguments.js';
-import { type AnyModel, isDocument, wrap } from './internals/index.js';
+import { type AnyModel, isDefault, isDocument, wrap } from './internals/index.js';
 import { ANCESTORS, inTurnOf, isLink } from './links.js';
 import { baseModelOf } from './open.js';
 import { POPULATES_WITHIN, type Within } from './queries.js';
@@ -17,7 +17,7 @@ function linkNames(model: AnyModel): string[] {
 
 /** A scope value as it was loaded. Null may be a reference that was populated with nothing, so it tells nothing. */
 function knownValue(node: unknown, field: string): unknown {
-  if (isDocument(node)) return node.isDirectModified(field) || node.$isDefault(field) ? null : fieldOf(node, field);
+  if (isDocument(node)) return node.isDirectModified(field) || isDefault(node, field) ? null : fieldOf(node, field);
   const value = getPath(Object(node), field);
   return isNode(value) ? fieldOf(value, '_id') : value;
 }

@@ -11,6 +11,7 @@ import {
   ambientSession,
   castValue,
   discriminatorValueOf,
+  isDefault,
   isDocument,
   isModified,
   isNew,
@@ -114,7 +115,7 @@ export function treeOfDocument(document: AnyDocument): Tree | undefined {
   const isKnown = (field: string) => isNew(document) || (document.isSelected(field) && !isModified(document, field));
   if (!layout.scopeFields.every(isKnown)) return undefined;
   // Mongoose fills in a default where the stored row has no value.
-  const isLacking = (field: string) => !isNew(document) && document.$isDefault(field);
+  const isLacking = (field: string) => !isNew(document) && isDefault(document, field);
   return layout.treeWith(layout.scopeFields.map((field) => (isLacking(field) ? null : storedValue(document, field))));
 }
 

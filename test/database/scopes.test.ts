@@ -303,3 +303,24 @@ test('reads that start from an id alone find out that its tree is not built', as
     expect(await codeOf(read)).toBe('TREE_NOT_BUILT');
   expect(names(await Node.getDescendantsOf('S'))).toBe('b');
 });
+
+test.each([
+  ['its own', { type: String, default: 'main' }, {}],
+  ["the subdocument's", String, { shop: 'main' }],
+])(
+  'a scope in a subdocument gives way to the stored one if it is %s default, and not if it is set',
+  async (_, shop, whole) => {
+    const owner = { type: new mongoose.Schema({ shop }, { _id: false }), default: () => ({ ...whole }) };
+    const Node = await db.model({ scope: 'owner.shop' }, { owner });
+    const { R, a } = await db.plant(Node, 'R(a),S', { 'owner.shop': 'A' });
+    await Node.replaceOne({ _id: a._id }, { name: 'a2' });
+    await Node.replaceOne({ name: 'S' }, { name: 'S2' });
+    await Node.create({ name: 'b', parent: R });
+    expect(await db.shape(Node, { 'owner.shop': 'A' })).toBe('R(a2,b),S2');
+    const stranger = new Node({ name: 'c' });
+    stranger.owner.shop = 'B';
+    await db.refuses(Node, 'TREE_SCOPE_MISMATCH', () => stranger.set({ parent: R }).save());
+    const saved = await Node.create([{ name: 'd' }, { name: 'e' }], { ordered: true });
+    expect(names(await saved[0].getSiblings())).toBe('e');
+  },
+);

@@ -32,6 +32,17 @@ export function isModified(document: AnyDocument, path: string): boolean {
   return inside(document).$isModified(path);
 }
 
+/** Whether a path holds a default: its own, or that of a subdocument around it. */
+export function isDefault(document: AnyDocument, path: string): boolean {
+  if (document.$isDefault(path)) return true;
+  for (let dot = path.indexOf('.'); dot > 0; dot = path.indexOf('.', dot + 1)) {
+    const [outer, inner] = [path.slice(0, dot), rawValue(document, path.slice(0, dot))];
+    if (!isDocument(inner)) continue;
+    return isDefault(inner, path.slice(dot + 1)) || (document.$isDefault(outer) && !document.isDirectModified(path));
+  }
+  return false;
+}
+
 export function markNew(document: AnyDocument): void {
   inside(document).$isNew = true;
 }
