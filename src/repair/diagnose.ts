@@ -92,6 +92,8 @@ export async function diagnose(reader: Reader, tree: Tree, ids: readonly unknown
     const kinds: ProblemKind[] = [];
     // Only the node where the line breaks is at fault, not those below it.
     if (fault && chain.length === 1) kinds.push(fault);
+    // A rebuild reads the empty string as "no parent", but no query for the roots does.
+    if (hasTreeInfo(node) && node[layout.parentField] === '') kinds.push('missing-parent');
     if (!hasTreeInfo(node)) kinds.push('missing-tree-info');
     else if (!fault) kinds.push(...placeFaults(chain, tree, childCount));
     if (twins.length > 0) kinds.push('duplicate-key');

@@ -124,7 +124,7 @@ export async function verifyTrees(reader: Reader, trees: readonly Tree[]): Promi
       const pass = passes.get(layout.treeOf(row).key);
       if (!pass) continue;
       result.checked++;
-      pass.visit(row, layout.parentIdOf(row));
+      pass.visit(row, row[layout.parentField] ?? null);
       if (pass.suspects.size >= SUSPECTS_PER_ROUND) await examine(pass);
     }
     for (const pass of passes.values()) {

@@ -26,9 +26,13 @@ export class Layout {
     return this.scopeFields.length > 0;
   }
 
-  treeWith(scopeValues: readonly unknown[]): Tree {
+  treeWith(scopeValues: readonly unknown[], nodeId?: unknown): Tree {
     if (scopeValues.some(Array.isArray)) {
-      throw unsupportedWrite(`A node is in one tree, so ${this.scopeFields.join(', ')} cannot hold an array.`);
+      const [where, ids] = nodeId === undefined ? ['', []] : [`, as it does in node ${nodeId}`, [nodeId]];
+      throw unsupportedWrite(
+        `A node is in one tree, so ${this.scopeFields.join(', ')} cannot hold an array${where}.`,
+        ids,
+      );
     }
     const values = scopeValues.map((value) => value ?? null);
     return { key: JSON.stringify(values.map(valueKey)), values };
@@ -36,7 +40,10 @@ export class Layout {
 
   treeOf(row: Row): Tree {
     if (!this.isScoped) return ONLY_TREE;
-    return this.treeWith(this.scopeFields.map((field) => getPath(row, field)));
+    return this.treeWith(
+      this.scopeFields.map((field) => getPath(row, field)),
+      row._id,
+    );
   }
 
   treesOf(rows: readonly Row[]): Tree[] {

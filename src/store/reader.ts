@@ -76,11 +76,14 @@ export class Reader {
   async trees(filter: Filter = {}): Promise<(Tree & { size: number })[]> {
     const { layout } = this.store;
     if (!layout.isScoped) return [{ ...layout.treeWith([]), size: Number.POSITIVE_INFINITY }];
-    const group = { _id: layout.scopeFields.map((field) => `$${field}`), size: { $sum: 1 } };
-    const groups = await this.aggregate<{ _id: unknown[]; size: number }>([{ $match: filter }, { $group: group }], {
-      collation: { locale: 'simple' },
-    });
-    const trees = groups.map(({ _id, size }) => ({ ...layout.treeWith(_id), size }));
+    const group = { _id: layout.scopeFields.map((field) => `$${field}`), size: { $sum: 1 }, one: { $first: '$_id' } };
+    const groups = await this.aggregate<{ _id: unknown[]; size: number; one: unknown }>(
+      [{ $match: filter }, { $group: group }],
+      {
+        collation: { locale: 'simple' },
+      },
+    );
+    const trees = groups.map(({ _id, size, one }) => ({ ...layout.treeWith(_id, one), size }));
     return trees.sort((a, b) => compareStrings(a.key, b.key));
   }
 

@@ -235,3 +235,19 @@ test('rebuildTree reads a parent id that was stored as a hex string', async () =
   await Node.rebuildTree();
   expect([await db.shape(Node), await Node.countDocuments({ parent: `${insertedId}` })]).toEqual(['a(b)', 1]);
 });
+
+test('a root whose parent id is the empty string is reported, and mended', async () => {
+  const Node = await db.model();
+  const { e } = await db.plant(Node, 'a,e(x)');
+  await db.collection(Node).updateOne({ name: 'e' }, { $set: { parentId: '' } });
+  expect((await Node.verifyTree()).problems.map(({ kind, id }) => `${kind} ${id}`)).toEqual([`missing-parent ${e.id}`]);
+  expect([(await Node.rebuildTree()).changed, await db.shape(Node)]).toEqual([1, 'a,e(x)']);
+});
+
+test('a scope that holds an array is refused with its node', async () => {
+  const Node = await db.model({ scope: 'shop' }, { shop: Number });
+  const { b } = await db.plant(Node, 'a,b', { shop: 1 });
+  await db.collection(Node).updateOne({ name: 'b' }, { $set: { shop: [1, 2] } });
+  for (const call of ['verifyTree', 'rebuildTree'])
+    await expect(Node[call]()).rejects.toMatchObject({ code: 'TREE_UNSUPPORTED_WRITE', ids: [b._id] });
+});
