@@ -3,7 +3,7 @@ import { fstatSync } from 'node:fs';
 import type { Writable } from 'node:stream';
 import progress from 'cli-progress';
 import { BadCall } from './failure.js';
-import { number, visible } from './wording.js';
+import { number, visible, withoutPasswords } from './wording.js';
 
 type Stream = Writable & { isTTY?: boolean; fd?: number };
 
@@ -13,11 +13,6 @@ export interface Streams {
 }
 
 const CHUNK_LENGTH = 2 ** 16;
-
-/** Any text may quote a URI: an error of the driver's, or of a mistyped option. */
-function withoutPasswords(text: string): string {
-  return text.replace(/(mongo[\w+]*:\/*[^:/\s]*:).*@/gi, '$1****@').replace(/(password=)[^&\s]*/gi, '$1****');
-}
 
 export class Terminal {
   private bar: { label: string; drawn: progress.SingleBar } | undefined;

@@ -101,6 +101,25 @@ describe('import', () => {
     }
   });
 
+  test("another tree's export overwrites no node that happens to have one of its ids", async () => {
+    const Model = await db.model({}, { _id: Number });
+    await Model.create({ _id: 1, name: 'Own' });
+    const cli = commandLineOn(db, Model);
+    const clashing = fileOf('_id,parent,name\n1,,Maps', 'clashing');
+    expect(await cli(`import ${clashing}`)).toEqual(refused(2, '--key _id'));
+    const file = fileOf('_id,parent,name\n3,,Books\n2,3,Poetry');
+    expect((await cli(`import ${file}`)).out).toContain(counts(2, 0, 0, 0));
+    expect((await cli(`import ${file}`)).out).toContain(counts(0, 0, 0, 0));
+    await cli(`import ${clashing} --key code`);
+    const { out } = await cli('print --format csv');
+    expect((await cli(`import ${fileOf(out.replace('Books', 'Novels'))}`)).out).toContain(counts(0, 1, 0, 0));
+    expect(await db.shape(Model)).toBe('Maps,Novels(Poetry),Own');
+  });
+
+  test('does not store parent ids over the names', async () => {
+    expect(await commandLineOn(db)(`import ${fileOf(CSV)} --parent-field name`)).toEqual(refused(2, 'holds the names'));
+  });
+
   test('names the line of a node that two stored ones match', async () => {
     const { cli } = await planted('A(B,B)');
     expect(await cli(`import ${fileOf('X\nA > C\nA > B')}`)).toEqual(refused(1, 'line 3: Two stored nodes'));
@@ -272,6 +291,21 @@ describe('scopes', () => {
     expect(await db.shape(Model, { shop: 8 })).toBe('R1(c)');
   });
 
+  test.each(['Home,About(Jobs)', 'Home,About', 'Home'])('nor if each is %s', async (text) => {
+    const Model = await db.model({ scope: 'shop' }, { shop: Number });
+    for (const shop of [7, 8]) await db.plant(Model, text, { shop });
+    const cli = commandLineOn(db, Model);
+    await cli.raw.dropIndexes();
+    expect(await cli('rebuild')).toEqual(refused(2, 'told apart by "shop"'));
+  });
+
+  test('a field that a tree does not have yet gets the type that it has in the others', async () => {
+    const { cli } = await shops(Number, [7, 8]);
+    await cli.raw.updateMany({ shop: 7 }, { $set: { price: 5 } });
+    await cli(`import ${fileOf('id,parent,name,price\n1,,A,7')} --scope shop=8`);
+    expect(await cli.docs({ name: 'A' })).toMatchObject([{ price: 7 }]);
+  });
+
   test('a new collection takes its layout from the options', async () => {
     const cli = commandLineOn(db);
     const layout = '--parent-field up --scope-field shop --scope-field site.lang';
@@ -318,6 +352,13 @@ describe('the call', () => {
       const { status, err } = await call(`verify --collection a ${args}`);
       expect([status, err], args).toEqual([2, expect.stringMatching(/^(?!.*s3cret).+\n$/)]);
     }
+  });
+
+  test('nor one that quotes the start of a long URI', async () => {
+    const uri = `mongodb://shop_application_user:${'s3cret'.repeat(6)}@127.0.0.1/x`;
+    const { cli } = await planted('A');
+    for (const args of [`print --scope ${uri}`, `import ${fileOf(`MONGODB_URI=${uri}`)}`])
+      expect((await cli(args)).err).toMatch(/^(?!.*s3cret).*\*{4}/);
   });
 
   test('each command shows a progress bar on a terminal, and none elsewhere', async () => {

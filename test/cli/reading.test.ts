@@ -76,6 +76,11 @@ describe('the same tree comes out of', () => {
       'the same with codes',
       JSON.stringify(ROWS.map(({ id, name, parent }) => ({ code: id, name, parent, children: [] }))),
     ],
+    [
+      'the same under another heading',
+      JSON.stringify(ROWS.map(({ parent, ...row }) => ({ ...row, parent_code: parent, children: [] }))),
+    ],
+    ['flat JSON in an envelope that has a name', JSON.stringify({ id: 'all', name: 'All', items: ROWS })],
     ['ids before a colon', PATHS.replace(/(\d) - /g, '$1   : ')],
     ['paths with no spaces', PATHS.replaceAll(' > ', '>')],
     ['a column of paths', 'ID;Path\n2;Books > Poésie – €\n3;Books > Crime\n1;Books\n4;Maps'],
@@ -97,6 +102,27 @@ test('a quoted name holds delimiters, quotes and line breaks, and later lines ke
   ]);
 });
 
+test('a quoted name may begin with a quote and span lines', async () => {
+  const { nodes } = await read('id,parent,name\n1,,"""a\nb"\n2,,"""a\nb"');
+  expect(nodes.map(({ name }) => name)).toEqual(['"a\nb', '"a\nb']);
+});
+
+test('rows that name their parents and hold a list of items are flat if --parent says so', async () => {
+  const text = JSON.stringify(ROWS.map((row) => ({ ...row, items: [{ id: `item ${row.id}`, name: 'Pen' }] })));
+  expect(await refusal(text)).toContain('"items" could hold children');
+  const file = await read(text, { parent: 'parent' });
+  expect([withCodes(file), file.nodes[0].items]).toEqual([TREE, [{ id: 'item 1', name: 'Pen' }]]);
+});
+
+test('a long whole number in JSON keeps its digits', async () => {
+  const big = '1234567890123456789';
+  const { nodes, lines } = await read(
+    `[{"id":${big},"parent":null,"name":${big},"ref":[${big}],"size":1e18},\n{"id":2,"parent":${big},"name":"B"}]`,
+  );
+  const [{ code, name, ref, size, children }] = nodes;
+  expect([code, name, `${ref}`, size, lines.get(children[0])]).toEqual([big, big, big, 1e18, 2]);
+});
+
 test('it says which columns it took, and keeps the others', async () => {
   const { nodes, notes, match } = await read('Nr;Oben;Wort;Parent Name;;Preis\n1;;a;;x;5', {
     id: 'nr',
@@ -114,6 +140,10 @@ test('it says which columns it took, and keeps the others', async () => {
 
 test.each([
   ['A > B > C\nA > Age >5\nA > B\n1914 - 1918 > D\n#1 Hits', 'A(B(C),Age >5),1914 - 1918(D),#1 Hits'],
+  ['Age >5\nAge >5 > Toys\nA>B', 'Age >5(Toys),A(B)'],
+  ['School > Dress Code, House Name', 'School(Dress Code, House Name)'],
+  ['[{"path":"A > B","items":[]}]', 'A(B)'],
+  ['[{"name":"A","path":"/a","items":[]}]', 'A'],
   ['12 - Books > Poetry', 'Books(12:Poetry)'],
   ['{"name":"A","parental":1,"children":[{"name":"B"}]}', 'A(B)'],
   ['[{"path":["A","B > C"]}]', 'A(B > C)'],
@@ -133,6 +163,8 @@ test.each([
   ['id,parent,name\n1,,', 'line 2: "name" is empty'],
   ['id,parent,name,\n1,,Smith, John,', 'line 2: "John" has no heading'],
   ['id,parent,name\n1,,"A\n2,1,B', 'line 2: a quote opens and never closes'],
+  ['id,parent,name\n1,,"A\n2,1,B\n3,1,12" vinyl', 'line 2: a quote opens and never closes'],
+  ['A\nA -> B', 'line 2: the names of a path must be separated by ">" alone'],
   ['id,parent,name,x,x\n1,,A', 'line 1: two columns have the heading "x"'],
   ['id,key,parent,name\n1,a,,A', '"id", "key" could each be the id. Choose one with --id'],
   ['id,parent,title,label\n1,,A,a', '"title", "label" could each be the name. Choose one with --name'],

@@ -1,6 +1,7 @@
 import mongoose, { type Connection } from 'mongoose';
 import { TreeError } from '../../index.js';
 import { findIds } from '../database/ids.js';
+import { keyFor } from '../database/key.js';
 import {
   type CollectionOptions,
   createIndexes,
@@ -10,7 +11,7 @@ import {
   schemaFor,
   type Trees,
 } from '../database/open.js';
-import { type FieldTypes, fromText, type PlainType, storedFieldTypes, toText, typeOf } from '../database/types.js';
+import { type FieldTypes, fromText, storedFieldTypes, toText, typeOf } from '../database/types.js';
 import { watch } from '../database/watch.js';
 import { BadCall, BadInput, inFile } from '../failure.js';
 import { DEFAULT_KEY } from '../read/columns.js';
@@ -33,11 +34,11 @@ export interface ImportOptions extends CollectionOptions, ReadOptions {
   readonly dryRun?: boolean;
 }
 
-const IDS_PER_QUERY = 10_000;
 const SAMPLE = 10_000;
 const MAX_BSON = 16 * 2 ** 20;
 
 function checkFields({ parentField, scopeFields }: Trees, file: ParsedFile, key: string): void {
+  if (parentField === 'name') throw new BadCall('"name" holds the names. Name another field with --parent-field.');
   const isTaken = key === 'name' || key === parentField || scopeFields.includes(key);
   const fault = isTaken ? 'is in use' : key !== '_id' && faultOf(key);
   if (fault) throw new BadCall(`The key ${quoted(key)} ${fault}. Name another field with --key.`);
@@ -45,15 +46,6 @@ function checkFields({ parentField, scopeFields }: Trees, file: ParsedFile, key:
     const message = `the heading ${quoted(parentField)} belongs to the tree. Name it with --parent, or remove it.`;
     throw inFile(file.path, new BadInput(message, file.headingLine));
   }
-}
-
-/** Whether the file is an export of this very tree, whose nodes would otherwise all be inserted a second time. */
-async function isExportOf({ nodes, filter }: Trees, { columns, entries }: ParsedFile, type: PlainType) {
-  for (let start = 0; columns.id === '_id' && start < entries.length; start += IDS_PER_QUERY) {
-    const $in = entries.slice(start, start + IDS_PER_QUERY).flatMap(({ id = '' }) => fromText(id, type) ?? []);
-    if (await nodes.findOne({ ...filter, _id: { $in } } as Fields)) return true;
-  }
-  return false;
 }
 
 /** Gives text the type that its field has in the collection, so that a price stays a number. */
@@ -103,10 +95,11 @@ export async function importFile(connection: Connection, options: ImportOptions,
 
   const needsTextIds = options.key === '_id' && parsed.entries.some(({ id }) => id && !fromText(id, 'ObjectId'));
   const ids = await findIds(trees.nodes, needsTextIds ? 'text' : 'ObjectId');
-  const file = toNodes(parsed, options.key ?? ((await isExportOf(trees, parsed, ids.type)) ? '_id' : DEFAULT_KEY));
+  const file = toNodes(parsed, options.key ?? (await keyFor(trees, parsed, ids.type)));
   const matchedBy = 'key' in file.match ? file.match.key : file.match.pathField;
   const own = await storedFieldTypes(trees.nodes, [{ $match: trees.filter }]);
-  const stored = own.size > 0 ? own : await storedFieldTypes(trees.nodes, [{ $limit: SAMPLE }]);
+  const inOtherTrees = trees.scopeFields.length > 0 ? await storedFieldTypes(trees.nodes, [{ $limit: SAMPLE }]) : [];
+  const stored = new Map([...inOtherTrees, ...own]);
   const types = new Map(stored).set('_id', ids.type);
   for (const [field, value] of Object.entries(trees.scope)) types.set(field, typeOf(value));
   castLikeStored(options.file, file, types);

@@ -3,6 +3,7 @@ import { isDeepStrictEqual } from 'node:util';
 import type { mongo } from 'mongoose';
 import { BadCall } from '../failure.js';
 import { PLAIN_PARENT } from '../read/columns.js';
+import type { Fields } from '../read/sheet.js';
 import { listed, quoted } from '../wording.js';
 
 export const SORT_KEY = 'treeInfo.sortKey';
@@ -85,10 +86,15 @@ async function refuseHiddenScope(nodes: mongo.Collection, parentField: string): 
   if (firstRoots.length < 2) return;
   const child = await nodes.findOne({ [parentField]: { $in: firstRoots.map(({ _id }) => _id) } });
   const root = firstRoots.find(({ _id }) => isDeepStrictEqual(_id, child?.[parentField]));
-  const suspects = Object.keys(root ?? {}).filter(
+  // A scope's value is one that a node shares with the first root of its tree, which is known only for a child.
+  const others = child ? [child] : await nodes.find({ 'treeInfo.nv': { $gt: 1 } }, { limit: 1 }).toArray();
+  const sharedBy = (rows: Fields[], field: string, value: unknown) =>
+    rows.filter((row) => isDeepStrictEqual(row[field], value)).length;
+  const suspects = [...new Set(firstRoots.flatMap(Object.keys))].filter(
     (field) =>
-      isDeepStrictEqual(root?.[field], child?.[field]) &&
-      firstRoots.some((other) => !isDeepStrictEqual(other[field], root?.[field])),
+      !['_id', 'treeInfo'].includes(field) &&
+      sharedBy(firstRoots, field, firstRoots[0]?.[field]) < firstRoots.length &&
+      others.every((other) => field in other && sharedBy(root ? [root] : firstRoots, field, other[field]) > 0),
   );
   if (suspects.length > 0) {
     throw new BadCall(

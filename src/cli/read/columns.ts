@@ -28,7 +28,7 @@ function wordsOf(heading: string): string {
   return spaced.trim().toLowerCase();
 }
 
-function candidates(role: Role, headings: readonly string[], named: Columns): string[] {
+export function candidates(role: Role, headings: readonly string[], named: Columns): string[] {
   const wanted = named[role];
   if (wanted !== undefined) {
     const isAlike = (heading: string) => heading.toLowerCase() === wanted.trim().toLowerCase();

@@ -3,7 +3,7 @@ import { BadInput } from '../failure.js';
 import { listed, quoted } from '../wording.js';
 import { type Columns, printedColumns } from './columns.js';
 import { MAX_LEVELS, MAX_NODES, tooDeep, tooMany } from './limits.js';
-import type { Fields, Row, Sheet } from './sheet.js';
+import { type Fields, isFields, type Row, type Sheet } from './sheet.js';
 import { readId, readValue } from './values.js';
 
 /** A node as the file gives it. */
@@ -18,6 +18,7 @@ export interface Entry {
 /** What exports put for "no parent". It means that only where no row has it as its id. */
 const NO_PARENT = /^(null|none|nil|n\/?a|\\N|0|-1?)$/i;
 const OTHER_SEPARATOR = /[/\\|»›→]/;
+const ARROW = /\s[-=]>\s/;
 const SPACED_SEPARATOR = /(?<!\S)>(?!\S)/;
 
 function trim(values: Fields, headings: readonly (string | undefined)[]): void {
@@ -29,7 +30,7 @@ function entryOf({ line, values }: Row, columns: Columns): Entry {
   const roles = Object.values(columns);
   const fields: Fields = {};
   const name = columns.name === undefined ? undefined : values[columns.name];
-  if (name != null) fields.name = typeof name === 'object' ? readValue(name, line) : `${name}`;
+  if (name != null) fields.name = isFields(name) || Array.isArray(name) ? readValue(name, line) : `${name}`;
   for (const [heading, value] of Object.entries(values))
     if (!roles.includes(heading)) fields[heading] = readValue(value, line);
   const id = columns.id === undefined ? undefined : readId(values[columns.id], columns.id, line);
@@ -87,11 +88,16 @@ function linkByNesting(rows: readonly Row[], entries: readonly Entry[], hasIds: 
   return roots;
 }
 
-function namesIn({ line, values }: Row, heading: string): string[] {
+/** `roots` has the first names of the paths whose separators have spaces around them. */
+function namesIn({ line, values }: Row, heading: string, roots: ReadonlySet<string>): string[] {
   const path = values[heading];
+  if (typeof path === 'string' && ARROW.test(path) && !SPACED_SEPARATOR.test(path) && !roots.has(path))
+    throw new BadInput('the names of a path must be separated by ">" alone.', line);
   // Where the separators have spaces around them, the ">" of "Age >5" is part of a name.
   const parts =
-    typeof path === 'string' ? path.split(SPACED_SEPARATOR.test(path) ? SPACED_SEPARATOR : '>', MAX_LEVELS + 1) : path;
+    typeof path === 'string'
+      ? path.split(SPACED_SEPARATOR.test(path) || roots.has(path) ? SPACED_SEPARATOR : '>', MAX_LEVELS + 1)
+      : path;
   if (!Array.isArray(parts) || parts.length === 0 || parts.some((part) => typeof part === 'object'))
     throw new BadInput(`${quoted(heading)} must be a path such as "A > B".`, line);
   if (parts.length > MAX_LEVELS) throw tooDeep(line);
@@ -105,9 +111,14 @@ function linkByPath(rows: readonly Row[], entries: readonly Entry[], heading: st
   const top: Entry = { line: 0, id: undefined, fields: {}, children: [] };
   const families = new Map<Entry, Map<string, Entry>>();
   const given = new Set<Entry>();
+  const roots = new Set<string>();
+  for (const { values } of rows) {
+    const [root = '', below] = typeof values[heading] === 'string' ? values[heading].split(SPACED_SEPARATOR, 2) : [];
+    if (below !== undefined) roots.add(root.trim());
+  }
   let count = 0;
   for (const [index, { line, id, fields }] of entries.entries()) {
-    const names = namesIn(rows[index] as Row, heading);
+    const names = namesIn(rows[index] as Row, heading, roots);
     let entry = top;
     for (const name of names) {
       const family = families.get(entry) ?? new Map<string, Entry>();

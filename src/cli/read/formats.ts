@@ -6,11 +6,15 @@ import { readJson } from './json.js';
 import { limitCount, MAX_LINES } from './limits.js';
 import { isComment, readPathList } from './path-list.js';
 import type { Sheet } from './sheet.js';
-import { findHeader, readTable } from './table.js';
+import { findHeader, type Header, readTable } from './table.js';
 import { linesOf } from './text.js';
 
 /** A delimiter, an indent, or a character that nobody types. */
 const NOT_A_NAME = /[,;|]|^ +\S|[^\P{C}\n]/mu;
+
+/** Such as "School > Dress Code, House Name". */
+const isPath = ({ cells, roles }: Header) =>
+  !roles.includes('parent') && !roles.includes('path') && cells.some((cell) => cell.includes(' > '));
 
 export function readSheet(path: string, text: string, named: Columns): Sheet {
   const ending = /\.(\w+)$/.exec(path.replace(/\.gz$/i, ''))?.[1]?.toLowerCase() ?? '';
@@ -23,7 +27,7 @@ export function readSheet(path: string, text: string, named: Columns): Sheet {
   const mustBeTable = /^[ct]sv$/.test(ending) || Object.values(named).some((heading) => heading !== undefined);
   const header = findHeader(text, named);
   // A single known heading, such as "Category", may as well be the name of a root.
-  const isPlainlyTable = header && header.roles.length > 1 && !isComment(header.cells[0] ?? '');
+  const isPlainlyTable = header && header.roles.length > 1 && !isComment(header.cells[0] ?? '') && !isPath(header);
   if (header && (mustBeTable || isPlainlyTable)) return readTable(text, header);
 
   // With no ">" at all, only a bare list of names is a list of paths.

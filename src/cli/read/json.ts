@@ -1,71 +1,21 @@
-/** JSON, flat or nested, and JSON Lines. */
+/** The rows in JSON, flat or nested, and in JSON Lines. */
 import { BadInput } from '../failure.js';
-import { listed, quoted, visible } from '../wording.js';
-import { type Columns, PLAIN_PARENT, printedColumns, rolesIn } from './columns.js';
-import { limitCount, MAX_LEVELS, MAX_NODES, MAX_VALUES, tooDeep, tooMany } from './limits.js';
+import { listed, quoted } from '../wording.js';
+import { type Columns, candidates, PLAIN_PARENT, printedColumns, rolesIn } from './columns.js';
+import { parseValues } from './json-values.js';
+import { MAX_NODES, tooMany } from './limits.js';
 import { type Fields, isFields, type Row, type Sheet } from './sheet.js';
-import { lineAt } from './text.js';
 
 const CHILDREN = /^(children|child_?nodes|sub_?categories|nodes|items)$/i;
-/** A level takes an object and an array, and a node's own fields may nest too. */
-const MOST_OPEN_BRACKETS = 2 * MAX_LEVELS + 100;
-const MOST_BRACKETS = 6 * MAX_NODES;
 
-interface Piece {
-  readonly source: string;
-  readonly line: number;
-  /** The line of each `{`. */
-  readonly objectLines: number[];
-}
-
-/** Cuts the text into its top-level values. `JSON.parse` would know no lines, and no limits. */
-function* piecesOf(text: string): Generator<Piece> {
-  let [line, depth, brackets, start, startLine] = [1, 0, 0, 0, 1];
-  let objectLines: number[] = [];
-  let isInString = false;
-  let commaLine = 0;
-  for (let at = 0; at < text.length; at++) {
-    const character = text.charAt(at);
-    if (!isInString && character > ' ') {
-      if (commaLine && character === ']') throw new BadInput('not JSON: a comma follows the last item.', commaLine);
-      commaLine = character === ',' ? line : 0;
-    }
-    if (character === '\n') {
-      line++;
-      isInString = false;
-    } else if (isInString) {
-      if (character === '\\') at++;
-      else if (character === '"') isInString = false;
-    } else if (character === '{' || character === '[') {
-      if (depth === 0) [start, startLine, objectLines] = [at, line, []];
-      if (++depth > MOST_OPEN_BRACKETS) throw tooDeep(line);
-      if (++brackets > MOST_BRACKETS) throw tooMany(line);
-      if (character === '{') objectLines.push(line);
-    } else if (depth === 0) {
-      if (/\S/.test(character)) throw new BadInput(`not JSON: ${quoted(character)} is outside any object.`, line);
-    } else if (character === '"') isInString = true;
-    else if ((character === '}' || character === ']') && --depth === 0)
-      yield { source: text.slice(start, at + 1), line: startLine, objectLines };
-  }
-  if (depth > 0) yield { source: text.slice(start), line: startLine, objectLines };
-}
-
-function parsePiece({ source, line }: Piece, isFirst: boolean): unknown {
-  try {
-    return JSON.parse(source);
-  } catch (error) {
-    const [reason = '', position] = (error as Error).message.split(/(?: in JSON)? at position (\d+)/);
-    // A broken row of JSON Lines is noticed only on the line after it.
-    const isRow = !isFirst || /^\{.*\n\{/.test(source);
-    const within = position === undefined ? undefined : line - 1 + lineAt(source, Number(position));
-    throw new BadInput(`not JSON: ${visible(reason.replace(/\s+/g, ' '))}.`, isRow ? line : within);
-  }
-}
-
-function noteLines(value: unknown, lines: Iterator<number>, lineOf: Map<unknown, number>): void {
-  if (typeof value !== 'object' || value === null) return;
-  if (!Array.isArray(value)) lineOf.set(value, lines.next().value);
-  for (const inner of Object.values(value)) noteLines(inner, lines, lineOf);
+/** Whether one of the rows has another of them as its parent, under one of the usual headings. */
+function nameEachOther(nodes: readonly Fields[], named: Columns): boolean {
+  const headings = [...new Set(nodes.flatMap(Object.keys))];
+  const valuesIn = (node: Fields, some: string[]) => some.map((key) => node[key]).filter((value) => value != null);
+  const [parents, ids] = [candidates('parent', headings, named), candidates('id', headings, named)];
+  const textOf = (value: unknown) => (typeof value === 'object' ? JSON.stringify(value) : `${value}`);
+  const byId = new Map(nodes.flatMap((node) => valuesIn(node, ids).map((id) => [textOf(id), node])));
+  return nodes.some((node) => valuesIn(node, parents).some((id) => (byId.get(textOf(id)) ?? node) !== node));
 }
 
 /** The list in an envelope such as `{ "version": 3, "categories": […] }`, or else the value itself. */
@@ -74,7 +24,11 @@ function unwrap(value: unknown, named: Columns): unknown {
   const lists = Object.entries(value).filter(([, inner]) => Array.isArray(inner) && inner.some(isFields));
   const [key = '', list] = lists[0] ?? [];
   const roles = rolesIn(Object.keys(value), named);
-  const isNode = roles.includes('parent') || (roles.length > 0 && CHILDREN.test(key));
+  const isNode =
+    roles.includes('parent') ||
+    (roles.length > 0 &&
+      CHILDREN.test(key) &&
+      (key === 'children' || !nameEachOther((list as unknown[]).filter(isFields), named)));
   return lists.length === 1 && !isNode ? list : value;
 }
 
@@ -84,7 +38,12 @@ function areFlat(nodes: readonly Fields[], named: Columns): boolean {
   const parents = nodes.flatMap((node) => Object.entries(node).flatMap(([key, id]) => (isParent(key) ? [id] : [])));
   const printedId = printedColumns({ headings: Object.keys(nodes[0] ?? {}), isNested: true })?.id;
   const ids = new Set(nodes.map((node) => printedId && node[printedId]));
-  return parents.some((parent) => printedId === undefined || parent === null || ids.has(parent));
+  if (printedId !== undefined) return parents.some((parent) => parent === null || ids.has(parent));
+  const hasPath = (node: Fields) =>
+    candidates('path', Object.keys(node), named).some(
+      (key) => named.path !== undefined || (typeof node[key] === 'string' && node[key].includes('>')),
+    );
+  return parents.length > 0 || nameEachOther(nodes, named) || nodes.some(hasPath);
 }
 
 function childrenKeyOf(nodes: readonly Fields[], named: Columns): string | undefined {
@@ -99,19 +58,18 @@ function childrenKeyOf(nodes: readonly Fields[], named: Columns): string | undef
   }
   if (keys.size === 0 || (!hasChildren && areFlat(nodes, named))) return undefined;
   if (keys.has('children')) return 'children';
+  if (nameEachOther(nodes, named)) {
+    if (named.parent !== undefined) return undefined;
+    throw new BadInput(
+      `the rows name their parents, but ${listed([...keys])} could hold children. Call that "children", or pass --parent.`,
+    );
+  }
   if (keys.size > 1) throw new BadInput(`${listed([...keys])} could each hold the children. Call that one "children".`);
   return [...keys][0];
 }
 
 export function readJson(text: string, named: Columns): Sheet {
-  limitCount(text, ',', MAX_VALUES, 'values');
-  const lineOf = new Map<unknown, number>();
-  const values: unknown[] = [];
-  for (const piece of piecesOf(text)) {
-    const value = parsePiece(piece, values.length === 0);
-    noteLines(value, piece.objectLines.values(), lineOf);
-    values.push(value);
-  }
+  const { values, lineOf } = parseValues(text);
   const tops = (values.length === 1 ? [unwrap(values[0], named)] : values).flat();
   const childrenKey = childrenKeyOf(tops.filter(isFields), named);
 

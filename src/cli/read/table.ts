@@ -12,6 +12,7 @@ const DELIMITERS = [',', ';', '\t', '|'];
 const MOST_TITLE_LINES = 30;
 const LONGEST_HEADER = 2 ** 16;
 const LONGEST_ROW = 2 ** 24;
+const UNCLOSED = 'a quote opens and never closes.';
 
 export interface Header {
   readonly delimiter: string;
@@ -65,8 +66,16 @@ export function readTable(text: string, { delimiter, cells: header, line: headin
   const rows: Row[] = [];
   const unheaded = new Set<number>();
   let nextLine = headingLine;
+  let [body, checkedUpTo] = ['', 0];
+  /** The parser keeps an opening quote as text if a later one does not end the cell, and with it the rows in between. */
+  const isUnclosed = (cell: string) => {
+    if (!cell.startsWith('"') || !cell.includes('\n')) return false;
+    checkedUpTo = body.indexOf(`"${cell.replaceAll('"', '""')}"`, checkedUpTo);
+    return checkedUpTo < 0;
+  };
   const take = (record: string[]) => {
     const line = nextLine;
+    if (record.some(isUnclosed)) throw new BadInput(UNCLOSED, line);
     nextLine += record.join('').split('\n').length;
     const cells = record.map(fromCell);
     const isHeader = cells.every((cell, index) => cell === (header[index] ?? '')) && cells.length >= headings.length;
@@ -84,13 +93,13 @@ export function readTable(text: string, { delimiter, cells: header, line: headin
     return null;
   };
   try {
-    const body = withoutPadding(text.slice(offset), delimiter);
+    body = withoutPadding(text.slice(offset), delimiter);
     parse(body, { ...dialect(delimiter), max_record_size: LONGEST_ROW, on_record: take });
   } catch (error) {
     if (error instanceof RangeError) throw new BadInput('a cell holds millions of quotes, and cannot be read.');
     if (!(error instanceof CsvError)) throw error;
     const isTooLong = error.code === 'CSV_MAX_RECORD_SIZE';
-    throw new BadInput(isTooLong ? 'the row is longer than 16 MB.' : 'a quote opens and never closes.', nextLine);
+    throw new BadInput(isTooLong ? 'the row is longer than 16 MB.' : UNCLOSED, nextLine);
   }
   const notes = [...unheaded].map((column) => `Column ${column} has no heading, and is left out.`);
   return { format: delimiter === '\t' ? 'TSV' : 'CSV', headings, headingLine, rows, notes };

@@ -23,7 +23,7 @@ export function faultOf(heading: string): string | undefined {
 
 /** A value with its Extended JSON, such as `{ "$date": … }`, turned into what it stands for. */
 export function readValue(value: unknown, line: number, depth = 1): unknown {
-  if (typeof value !== 'object' || value === null) return value;
+  if (!isFields(value) && !Array.isArray(value)) return value;
   if (depth >= MONGODB_NESTING) throw new BadInput('a value is nested deeper than MongoDB allows.', line);
   if (!isFields(value)) return (value as unknown[]).map((item) => readValue(item, line, depth + 1));
   const keys = Object.keys(value);
@@ -41,7 +41,8 @@ export function readValue(value: unknown, line: number, depth = 1): unknown {
 /** An id as text, or undefined for none. */
 export function readId(value: unknown, heading: string, line: number): string | undefined {
   if (value == null || value === '') return undefined;
-  if (typeof value === 'string' || Number.isSafeInteger(value)) return `${value}`;
+  if (typeof value === 'string' || Number.isSafeInteger(value) || value instanceof mongoose.mongo.Long)
+    return `${value}`;
   if (isFields(value) && /^\$(oid|uuid|binary|number(Int|Long))$/.test(Object.keys(value).join()))
     return `${readValue(value, line)}`;
   throw new BadInput(`${quoted(heading)} must be text in quotes, or a whole number of up to 15 digits.`, line);

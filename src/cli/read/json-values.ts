@@ -1,0 +1,96 @@
+/** From the text of JSON or JSON Lines to its values, with the line of each object. */
+import { randomUUID } from 'node:crypto';
+import { fromText } from '../database/types.js';
+import { BadInput } from '../failure.js';
+import { quoted, visible } from '../wording.js';
+import { limitCount, MAX_LEVELS, MAX_NODES, MAX_VALUES, tooDeep, tooMany } from './limits.js';
+import { isFields } from './sheet.js';
+import { lineAt } from './text.js';
+
+/** A level takes an object and an array, and a node's own fields may nest too. */
+const MOST_OPEN_BRACKETS = 2 * MAX_LEVELS + 100;
+const MOST_BRACKETS = 6 * MAX_NODES;
+
+interface Piece {
+  readonly source: string;
+  readonly line: number;
+  /** The line of each `{`. */
+  readonly objectLines: number[];
+}
+
+/** Cuts the text into its top-level values. `JSON.parse` would know no lines, and no limits. */
+function* piecesOf(text: string): Generator<Piece> {
+  let [line, depth, brackets, start, startLine] = [1, 0, 0, 0, 1];
+  let objectLines: number[] = [];
+  let isInString = false;
+  let commaLine = 0;
+  for (let at = 0; at < text.length; at++) {
+    const character = text.charAt(at);
+    if (!isInString && character > ' ') {
+      if (commaLine && character === ']') throw new BadInput('not JSON: a comma follows the last item.', commaLine);
+      commaLine = character === ',' ? line : 0;
+    }
+    if (character === '\n') {
+      line++;
+      isInString = false;
+    } else if (isInString) {
+      if (character === '\\') at++;
+      else if (character === '"') isInString = false;
+    } else if (character === '{' || character === '[') {
+      if (depth === 0) [start, startLine, objectLines] = [at, line, []];
+      if (++depth > MOST_OPEN_BRACKETS) throw tooDeep(line);
+      if (++brackets > MOST_BRACKETS) throw tooMany(line);
+      if (character === '{') objectLines.push(line);
+    } else if (depth === 0) {
+      if (/\S/.test(character)) throw new BadInput(`not JSON: ${quoted(character)} is outside any object.`, line);
+    } else if (character === '"') isInString = true;
+    else if ((character === '}' || character === ']') && --depth === 0)
+      yield { source: text.slice(start, at + 1), line: startLine, objectLines };
+  }
+  if (depth > 0) yield { source: text.slice(start), line: startLine, objectLines };
+}
+
+/** As `JSON.parse`, but a whole number that a double would round becomes a Long. */
+function parseExactly(source: string): unknown {
+  const parsed: unknown = JSON.parse(source);
+  if (!/[:,[]\s*-?\d{16}/.test(source)) return parsed;
+  const mark = randomUUID();
+  let isInString = false;
+  const marked = source.replace(/\\.|"|-?\d[\d.eE+-]*/g, (token) => {
+    if (token === '"') isInString = !isInString;
+    return !isInString && /^-?\d{16,19}$/.test(token) && `${Number(token)}` !== token ? `"${mark}${token}"` : token;
+  });
+  return JSON.parse(marked, (_, value) =>
+    typeof value === 'string' && value.startsWith(mark) ? fromText(value.slice(mark.length), 'number') : value,
+  );
+}
+
+function parsePiece({ source, line }: Piece, isFirst: boolean): unknown {
+  try {
+    return parseExactly(source);
+  } catch (error) {
+    const [reason = '', position] = (error as Error).message.split(/(?: in JSON)? at position (\d+)/);
+    // A broken row of JSON Lines is noticed only on the line after it.
+    const isRow = !isFirst || /^\{.*\n\{/.test(source);
+    const within = position === undefined ? undefined : line - 1 + lineAt(source, Number(position));
+    throw new BadInput(`not JSON: ${visible(reason.replace(/\s+/g, ' '))}.`, isRow ? line : within);
+  }
+}
+
+function noteLines(value: unknown, lines: Iterator<number>, lineOf: Map<unknown, number>): void {
+  if (!isFields(value) && !Array.isArray(value)) return;
+  if (!Array.isArray(value)) lineOf.set(value, lines.next().value);
+  for (const inner of Object.values(value)) noteLines(inner, lines, lineOf);
+}
+
+export function parseValues(text: string): { values: unknown[]; lineOf: Map<unknown, number> } {
+  limitCount(text, ',', MAX_VALUES, 'values');
+  const lineOf = new Map<unknown, number>();
+  const values: unknown[] = [];
+  for (const piece of piecesOf(text)) {
+    const value = parsePiece(piece, values.length === 0);
+    noteLines(value, piece.objectLines.values(), lineOf);
+    values.push(value);
+  }
+  return { values, lineOf };
+}
