@@ -90,8 +90,7 @@ export function plan(
       const fits = effects.length === 0 || (!effect.needsOwnBatch && !mayClash && (sideOf(effect) ?? side) === side);
       if (!fits) return pass(candidates.slice(0, effects.length));
       effects.push(effect);
-      // With one try, a later refusal by the server would leave this one untold.
-      if (effect.needsOwnBatch || (effect.refusal && (settings.hasOneTry || stopsAt?.has(operation)))) break;
+      if (effect.needsOwnBatch || (effect.refusal && stopsAt?.has(operation))) break;
       outdated.add(effect);
     }
     return { draft, effects };

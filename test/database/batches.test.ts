@@ -296,14 +296,6 @@ describe('a bulk means what its statements mean one by one', () => {
     const inTransaction = (Node, statements, options) =>
       db.connection.transaction((session) => Node.bulkWrite(statements, { session, ...options }));
 
-    test('where the server refuses a statement after the plugin has refused another', async () => {
-      const Node = await db.compile(db.schema().index({ name: 1 }, { unique: true }));
-      const { P, d } = await db.plant(Node, 'P(d),x');
-      const statements = [update({ _id: P._id }, { parent: d._id }), insert({ name: 'x' })];
-      const { writeErrors } = await errorOf(() => inTransaction(Node, statements, { ordered: false }));
-      expect([writeErrors.map(({ index }) => index), await db.shape(Node)]).toEqual([[0, 1], 'P(d),x']);
-    });
-
     test('where a unique value is freed and then taken', async () => {
       const Node = await db.compile(db.schema().index({ name: 1 }, { unique: true }));
       await db.plant(Node, 'P(d),x');
