@@ -1,9 +1,9 @@
 /** Spells a node's place: as its ancestors' names, or as its ranks. */
 import { positionsOf, sortKeyAt } from '../keys/sort-key.js';
 import { readOptions } from '../model/arguments.js';
-import { type AnyDocument, isNew, modelOf, storedValue, valueAt } from '../model/internals/index.js';
-import { baseModelOf, openStore } from '../model/open.js';
-import { sessionOption, treeOfDocument } from '../model/references.js';
+import { type AnyDocument, isDocument, isNew, modelOf, storedValue, valueAt } from '../model/internals/index.js';
+import { baseModelOf, cautiousLayoutOf } from '../model/open.js';
+import { fieldOf, sessionOption, treeOfDocument } from '../model/references.js';
 import { loadedAncestors, loadedSortKey } from '../reads/loaded.js';
 import { readMethods } from '../reads/relatives.js';
 import { DEPTH, SORT_KEY } from '../store/place.js';
@@ -20,14 +20,16 @@ export const lineageMethods = {
       .call(this, { ...session, includeSelf: !isLoaded })
       .select(field)
       .lean(false)) as unknown as AnyDocument[];
-    return [...nodes, ...(isLoaded ? [this] : [])].map((node) => valueAt(node, field));
+    return [...nodes, ...(isLoaded ? [this] : [])].map((node) =>
+      isDocument(node) ? valueAt(node, field) : fieldOf(node, field),
+    );
   },
 
   async getOutlineNumber(this: AnyDocument, given?: unknown) {
     const options = readOptions('getOutlineNumber', given, 'separator', 'format', 'session');
     const { separator = '.', format = String } = options;
     const model = baseModelOf(modelOf(this));
-    const { layout } = await openStore(model);
+    const layout = cautiousLayoutOf(model);
     const positions = positionsOf(loadedSortKey(this));
     const lineage = [...loadedAncestors(this, layout.parentField).ids, storedValue(this, '_id')];
     const tree = treeOfDocument(this) ?? layout.treeOf(await storedRow(model, this, options));

@@ -1,43 +1,48 @@
 /** A write from a callback of a leased change uses that lease, and claims the trees that it needs besides. */
+import { getOrAdd } from '../store/lists.js';
 import type { Callback } from './callbacks.js';
 import { underLease } from './lease.js';
 import { Conflict, type Lock, type LockRequest } from './types.js';
 
-/**
- * For each such write that is still claiming, its keys in the mutex and the writers that let it pass. It cannot wait in
- * the mutex, where a deadlock would not show, and this process's writers leave it no gap between them.
- */
-const claiming = new Map<readonly string[], Set<() => void>>();
+/** Such a write, while it waits for a tree. */
+interface Borrower {
+  blockedOn?: string | undefined;
+  readonly namespace: string;
+  /** The writers that let it pass. */
+  readonly waiters: Set<() => void>;
+}
 
-/** Where to wait for a callback's write that wants one of these keys, if there is one. */
-export function borrowerOf(keys: readonly string[]): Set<() => void> | undefined {
-  for (const [wanted, waiters] of claiming) if (wanted.some((key) => keys.includes(key))) return waiters;
+/** It cannot wait in the mutex, where a deadlock would not show, and the writers there leave it no gap between them. */
+const borrowers = new WeakMap<object, Set<Borrower>>();
+
+/** Where to wait for a callback's write that is waiting for one of these trees, if there is one. */
+export function borrowerOf({ store, trees }: LockRequest): Set<() => void> | undefined {
+  for (const { namespace, blockedOn, waiters } of borrowers.get(store.client) ?? [])
+    if (namespace === store.namespace && trees.some(({ key }) => key === blockedOn)) return waiters;
   return undefined;
 }
 
 export async function borrow<T>(
   request: LockRequest,
-  keys: readonly string[],
   callback: Callback,
   work: (lock: Lock) => Promise<T>,
 ): Promise<T> {
+  const { store, trees } = request;
   const lender = callback.lock;
-  const stopClaiming = () => {
-    for (const admit of claiming.get(keys) ?? []) admit();
-    claiming.delete(keys);
-  };
-  const whenClaimed = (lock: Lock) => {
-    stopClaiming();
-    return work(lock);
+  const borrower: Borrower = { namespace: store.namespace, waiters: new Set() };
+  const all = getOrAdd(borrowers, store.client, () => new Set()).add(borrower);
+  const onBlocked = (key: string | undefined) => {
+    if (key !== borrower.blockedOn) for (const admit of borrower.waiters) admit();
+    borrower.blockedOn = key;
   };
   try {
-    if (request.trees.every(({ key }) => lender.trees.some((tree) => tree.key === key))) return await work(lender);
-    claiming.set(keys, new Set());
-    return await underLease(request, whenClaimed, { lender });
+    const isCovered = trees.every(({ key }) => lender.trees.some((tree) => tree.key === key));
+    return await (isCovered ? work(lender) : underLease({ ...request, onBlocked }, work, { lender }));
   } catch (error) {
     callback.mustRestart ||= error instanceof Conflict;
     throw error;
   } finally {
-    stopClaiming();
+    onBlocked(undefined);
+    all.delete(borrower);
   }
 }

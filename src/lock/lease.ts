@@ -83,6 +83,7 @@ class Lease extends ClaimedTrees implements Lock {
       const records = (await this.claimOnce(deadline))?.sort((a, b) => compareStrings(a._id, b._id));
       if (!records) continue;
       const blocked = records.findIndex((record) => record.owner !== this.owner);
+      this.request.onBlocked?.(records[blocked]?._id);
       if (blocked < 0 && records.length === this.claimed.length) {
         if (!this.lender) this.reserveStamp(records);
         this.renewedAt = sentAt;

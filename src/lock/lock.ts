@@ -23,15 +23,15 @@ export function inTurn<T>(request: LockRequest, turn: (withLock: WithLock) => Pr
     return mutexOf(callback ?? session).run([''], deadline, () => turn(join));
   }
 
-  const keys = trees.map(({ key }) => `${store.namespace} ${key}`);
   const outer = callbacks.find(({ lock }) => lock.kind === 'lease' && lock.store.namespace === store.namespace);
-  if (outer) return mutexOf(outer).run([''], deadline, () => turn((work) => borrow(request, keys, outer, work)));
+  if (outer) return mutexOf(outer).run([''], deadline, () => turn((work) => borrow(request, outer, work)));
 
   const own: WithLock = async (work, needsLease) => {
-    const borrower = borrowerOf(keys);
+    const borrower = borrowerOf(request);
     if (borrower) await waitAmong(borrower, deadline);
     const done = store.usesTransactions && !needsLease ? await inOwnTransaction(request, work) : undefined;
     return done ? done.value : underLease(request, work);
   };
+  const keys = trees.map(({ key }) => `${store.namespace} ${key}`);
   return mutexOf(store.client).run(keys, deadline, () => turn(own));
 }

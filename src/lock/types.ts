@@ -26,6 +26,8 @@ export interface Interruption {
 export type Recovery = (lock: Lock, intent: Intent, interruption: Interruption) => Promise<boolean>;
 
 export interface LockRequest {
+  /** Is told after each claim of a lease which tree is in the way, if any. */
+  readonly onBlocked?: (key: string | undefined) => void;
   readonly store: Store;
   readonly trees: readonly Tree[];
   readonly session: Session | undefined;

@@ -14,6 +14,7 @@ interface Opened {
   client?: mongo.MongoClient;
   store?: Promise<Store>;
   layout: Layout;
+  cautiousLayout: Layout;
 }
 
 const opened = new WeakMap<AnyModel, Opened>();
@@ -36,13 +37,20 @@ function layoutFor(model: AnyModel, collation: mongo.CollationOptions | undefine
 function entryOf(model: AnyModel): Opened {
   const known = opened.get(model);
   if (known?.collection === model.collection) return known;
-  const entry = { collection: model.collection, layout: layoutFor(model, schemaCollation(model)) };
+  const layout = layoutFor(model, schemaCollation(model));
+  const cautiousLayout = new Layout(layout.parentField, layout.scopeFields, true);
+  const entry = { collection: model.collection, layout, cautiousLayout };
   opened.set(model, entry);
   return entry;
 }
 
 export function layoutOf(model: AnyModel): Layout {
   return entryOf(baseModelOf(model)).layout;
+}
+
+/** For a read that does not open the store. Until something has, the collection may have a collation of its own. */
+export function cautiousLayoutOf(model: AnyModel): Layout {
+  return entryOf(baseModelOf(model)).cautiousLayout;
 }
 
 function recordsNameOf(model: AnyModel): string {
@@ -71,6 +79,7 @@ export async function openStore(someModel: AnyModel): Promise<Store> {
     entry.store = describeStore(model, client).then(
       (store) => {
         entry.layout = store.layout;
+        entry.cautiousLayout = store.layout;
         return store;
       },
       (error) => {

@@ -24,12 +24,17 @@ function dotted(projection: Fields, prefix = ''): [string, unknown][] {
 
 /** Nesting goes by sort key, which neither populating nor a string id's collation can disturb. */
 export function withIdAndSortKey(projection: Fields): Fields {
+  // Until the query runs, a name may still have Mongoose's "-" or "+" in front.
+  const given = dotted(projection).map(([name, value]): [string, unknown] =>
+    name.startsWith('-') ? [name.slice(1), 0] : [name, value],
+  );
   const isNeeded = (name: string) => name === '_id' || isWithin(SORT_KEY, name);
-  const given = dotted(projection);
   // Beside exclusions, `_id: 1` includes nothing.
   const excludes = given.some(([name, value]) => !value && name !== '_id');
   const fields = given.filter(([name, value]) => (value ? !(excludes && name === '_id') : !isNeeded(name)));
-  const included = fields.filter(([, value]) => value && !['$slice', '$meta'].some((each) => each in Object(value)));
+  const included = fields.filter(
+    ([name, value]) => value && !name.startsWith('+') && !['$slice', '$meta'].some((each) => each in Object(value)),
+  );
   const lacksKey = included.length > 0 && !included.some(([name]) => isWithin(SORT_KEY, name));
   return Object.fromEntries(lacksKey ? [...fields, [SORT_KEY, 1]] : fields);
 }

@@ -16,7 +16,7 @@ import {
   unskippable,
   wrap,
 } from './internals/index.js';
-import { layoutOf, openStore } from './open.js';
+import { cautiousLayoutOf } from './open.js';
 import { withIdAndSortKey, withLocalFields } from './projections.js';
 import { type Settings, settingsOf } from './settings.js';
 import {
@@ -44,7 +44,9 @@ export interface ReadExtras {
   readonly exact?: Filter;
   /** Whatever is selected, the nodes come with their ids and sort keys. */
   readonly isForNesting?: boolean;
-  /** Runs ahead of the query, cursors included. */
+  /** The filter is wrong without `prepare`, which then runs ahead of a count or a write too. */
+  readonly completesFilter?: boolean;
+  /** Runs ahead of a `find` or a `findOne`, cursors included. */
   readonly prepare?: (query: AnyQuery) => Promise<void>;
 }
 
@@ -79,11 +81,7 @@ export function trust(model: AnyModel, filter: Fields): Fields {
 const FINDS = ['find', 'findOne'];
 
 function prepare(this: AnyQuery): Promise<void> | undefined {
-  const extras = extrasOf(this).tree;
-  if (!extras) return undefined;
-  // Only the open store knows of a collation that is the collection's own.
-  const opened = extras.exact && openStore(this.model as AnyModel);
-  return opened ? opened.then(() => extras.prepare?.(this)) : extras.prepare?.(this);
+  return extrasOf(this).tree?.prepare?.(this);
 }
 
 function exactSorting(settings: Settings) {
@@ -118,8 +116,8 @@ export function interceptQueries(model: AnyModel): void {
       // Ahead of middleware, which could act on the filter, or add to it and so hide that it is open.
       guardDelete(model, operationOf(query), filterOf(query));
       const extras = extrasOf(query).tree;
-      if (extras?.isSortFixed) extrasOf(query).tree = { chained: { sort: { ...query.getOptions().sort } }, ...extras };
-      return FINDS.includes(operationOf(query)) ? undefined : prepare.call(query);
+      if (extras?.isSortFixed) extrasOf(query).tree = { ...extras, chained: { sort: { ...query.getOptions().sort } } };
+      return extras?.completesFilter && !FINDS.includes(operationOf(query)) ? prepare.call(query) : undefined;
     },
     filter(query, cast) {
       guardDelete(model, operationOf(query), filterOf(query));
@@ -145,7 +143,7 @@ export function interceptQueries(model: AnyModel): void {
       const sort = finalSort(settings, query, extras, options.sort);
       if (sort) options.sort = sort;
       if (extras?.sort && operationOf(query) === 'find') options.batchSize ??= FULL_BATCH;
-      if (extras?.exact && (options.collation || layoutOf(model).isCollated))
+      if (extras?.exact && (options.collation || cautiousLayoutOf(model).isCollated))
         addCondition(query, trust(model, extras.exact));
       if (isPlainObject(options.projection)) {
         const projection = withLocalFields(model, options.projection);

@@ -109,14 +109,15 @@ export function treeNamedBy(model: AnyModel, call: string, given: Fields | undef
   return layoutOf(model).treeWith(scope.map((field) => values[field]));
 }
 
-/** A document's tree as loaded, or undefined if its scope was not selected or has unsaved edits. */
+/** A document's tree as loaded, or undefined if its scope was not selected, is only a default, or has unsaved edits. */
 export function treeOfDocument(document: AnyDocument): Tree | undefined {
-  const layout = layoutOf(modelOf(document));
-  const isKnown = (field: string) => isNew(document) || (document.isSelected(field) && !isModified(document, field));
+  const model = modelOf(document);
+  const layout = layoutOf(model);
+  const isFilledIn = (field: string) => isDefault(document, field) && field !== model.schema.get('discriminatorKey');
+  const isKnown = (field: string) =>
+    isNew(document) || (document.isSelected(field) && !isModified(document, field) && !isFilledIn(field));
   if (!layout.scopeFields.every(isKnown)) return undefined;
-  // Mongoose fills in a default where the stored row has no value.
-  const isLacking = (field: string) => !isNew(document) && isDefault(document, field);
-  return layout.treeWith(layout.scopeFields.map((field) => (isLacking(field) ? null : storedValue(document, field))));
+  return layout.treeWith(layout.scopeFields.map((field) => storedValue(document, field)));
 }
 
 /** In Mongoose's order: the option, where null opts out, then the document's session, then the ambient one. */

@@ -13,6 +13,7 @@ import {
   setVirtualValue,
   valueAt,
 } from '../model/internals/index.js';
+import { withIdAndSortKey } from '../model/projections.js';
 import { isSortedOrPaged } from '../model/queries.js';
 import { treeNamedBy } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
@@ -81,7 +82,8 @@ async function fetchNodes(source: Source, options: CallOptions): Promise<Fields[
   const sort = orderOf(source.model, options.order);
   const fetch = async (read: Read) => {
     const query = source.query({ ...read, isForNesting: true, isSortFixed: options.order !== undefined });
-    if (select) query.select(select as string);
+    // Mongoose hydrates by the query's own selection. What middleware selects is amended as it is sent.
+    if (select) query.select(select as string).projection(withIdAndSortKey(query.projection() ?? {}));
     if (populate) query.populate(populate);
     if (lean !== undefined) query.lean(keepingIdentity(lean));
     const nodes = (await query) as Fields[];

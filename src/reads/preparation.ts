@@ -1,6 +1,6 @@
 /** What a read looks up and amends just before it is sent, when its chained limit and sort are known. */
 import { isDeepStrictEqual } from 'node:util';
-import { type AnyModel, type AnyQuery, filterOf, operationOf } from '../model/internals/index.js';
+import { type AnyModel, type AnyQuery, filterOf } from '../model/internals/index.js';
 import { layoutOf, openStore } from '../model/open.js';
 import { extrasOf, type ReadExtras, trust } from '../model/queries.js';
 import { sessionFor } from '../model/references.js';
@@ -77,7 +77,7 @@ export function preparation(
   const canMerge = read.belowSelf && ids.length <= RANGES_PER_QUERY && isDeepStrictEqual(read.sort, KEY_ORDER);
   return async (query) => {
     if (tree || ids.length === 1) dropScopeFromSort(model, query);
-    const isPage = canMerge && /^find(One)?$/.test(operationOf(query)) && query.getOptions().limit;
+    const isPage = canMerge && query.getOptions().limit;
     if (isBuilt && !isPage) return;
     const store = await openStore(model);
     const rows = tree && !isPage ? [] : [...(await visibleRows(model, tree, sharedOptions(query), ids)).values()];

@@ -44,7 +44,7 @@ function amongAncestors(node: AnyDocument, tree: Tree | undefined, pick: (ids: u
     const whole = { ...layout.inTree(parent.tree), _id: { $in: pick([...parent.ids, ...ids.slice(1)]) } };
     replaceCondition(model, query, '_id', filter, whole);
   };
-  return { filter, prepare };
+  return { filter, prepare, completesFilter: true };
 }
 
 function descendantOrder(model: AnyModel): Sort {

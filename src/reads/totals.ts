@@ -3,7 +3,7 @@
 import { invalidOption, notFound } from '../errors.js';
 import { type CallOptions, readOptions } from '../model/arguments.js';
 import { type AnyModel, type AnyQuery, filterOf } from '../model/internals/index.js';
-import { layoutOf, openStore } from '../model/open.js';
+import { cautiousLayoutOf } from '../model/open.js';
 import { castField, idsOf, sessionOption, withDiscriminators } from '../model/references.js';
 import { type Filter, PLAIN_TYPES } from '../store/driver.js';
 import { uniqueBy } from '../store/lists.js';
@@ -51,7 +51,7 @@ const amountOf = ({ sum }: CallOptions) => (sum === undefined ? { $literal: 0 } 
 
 function sharesOfNodes(model: AnyModel, inSubtrees: Filter, ids: unknown[], options: CallOptions): Promise<Share[]> {
   // A collation would put the ids "a" and "A" in one group, but not their hashes.
-  const owner = layoutOf(model).isCollated ? ['$owner', { $toHashedIndexKey: '$owner' }] : '$owner';
+  const owner = cautiousLayoutOf(model).isCollated ? ['$owner', { $toHashedIndexKey: '$owner' }] : '$owner';
   return aggregate(model, options, [
     { $match: { $and: [inSubtrees, castFilter(model, options.filter)] } },
     { $project: { owner: LINEAGE, amount: amountOf(options) } },
@@ -91,7 +91,7 @@ export async function getSubtreeTotals(this: AnyModel, nodes: unknown, given?: u
   const ids = uniqueBy(listed, valueKey);
   if (ids.length === 0) return [];
 
-  const { layout } = await openStore(this);
+  const layout = cautiousLayoutOf(this);
   const tree = commonTree(this, 'getSubtreeTotals', nodes, options.scope);
   const rows = await visibleRows(this, tree, sessionOption(options), ids);
   const trees = ids.map((id) => {

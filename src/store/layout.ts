@@ -77,7 +77,7 @@ export class Layout {
   exactly(value: unknown, isCollated = this.isCollated): unknown {
     if (isCollated && typeof value === 'string') {
       // The equality uses the index; the pattern, which no collation touches, tells "a" from "A".
-      return { $eq: value, $regex: `^${value.replace(/[^\w\u0080-\uffff]/g, '\\$&')}\\z` };
+      return { $eq: value, $regex: `^${value.replace(/[^\w\u0080-\uffff]/g, '\\$&').replaceAll('\0', 'x00')}\\z` };
     }
     return isPlainObject(value) || value instanceof RegExp ? { $eq: value } : value;
   }

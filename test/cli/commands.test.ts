@@ -105,7 +105,7 @@ describe('import', () => {
     const Model = await db.model({}, { _id: Number });
     await Model.create({ _id: 1, name: 'Own' });
     const cli = commandLineOn(db, Model);
-    const clashing = fileOf('_id,parent,name\n1,,Maps', 'clashing');
+    const clashing = fileOf('_id,parent,name\n9,,Maps\n1,9,Atlases', 'clashing');
     expect(await cli(`import ${clashing}`)).toEqual(refused(2, '--key _id'));
     const file = fileOf('_id,parent,name\n3,,Books\n2,3,Poetry');
     expect((await cli(`import ${file}`)).out).toContain(counts(2, 0, 0, 0));
@@ -113,7 +113,9 @@ describe('import', () => {
     await cli(`import ${clashing} --key code`);
     const { out } = await cli('print --format csv');
     expect((await cli(`import ${fileOf(out.replace('Books', 'Novels'))}`)).out).toContain(counts(0, 1, 0, 0));
-    expect(await db.shape(Model)).toBe('Maps,Novels(Poetry),Own');
+    expect(await db.shape(Model)).toBe('Maps(Atlases),Novels(Poetry),Own');
+    const renamed = out.replace(/[A-Z]\w+/g, '$&2');
+    expect((await cli(`import ${fileOf(renamed)}`)).out).toContain(counts(0, 5, 0, 0));
   });
 
   test('does not store parent ids over the names', async () => {
@@ -301,9 +303,9 @@ describe('scopes', () => {
 
   test('a field that a tree does not have yet gets the type that it has in the others', async () => {
     const { cli } = await shops(Number, [7, 8]);
-    await cli.raw.updateMany({ shop: 7 }, { $set: { price: 5 } });
-    await cli(`import ${fileOf('id,parent,name,price\n1,,A,7')} --scope shop=8`);
-    expect(await cli.docs({ name: 'A' })).toMatchObject([{ price: 7 }]);
+    await cli.raw.updateMany({ shop: 7 }, { $set: { price: 5, size: 1, code: 1 } });
+    await cli(`import ${fileOf('id,parent,name,price,size\n007,,A,7,XL')} --scope shop=8`);
+    expect(await cli.docs({ name: 'A' })).toMatchObject([{ price: 7, size: 'XL', code: '007' }]);
   });
 
   test('a new collection takes its layout from the options', async () => {

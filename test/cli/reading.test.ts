@@ -107,6 +107,14 @@ test('a quoted name may begin with a quote and span lines', async () => {
   expect(nodes.map(({ name }) => name)).toEqual(['"a\nb', '"a\nb']);
 });
 
+test('nested rows stay nested although one has another as its manager', async () => {
+  const nodes = [
+    { id: 1, name: 'Sales', managerId: 2 },
+    { id: 2, name: 'IT', managerId: 7 },
+  ];
+  expect(spell((await read(JSON.stringify({ id: 0, name: 'All', nodes }))).nodes)).toBe('All(Sales,IT)');
+});
+
 test('rows that name their parents and hold a list of items are flat if --parent says so', async () => {
   const text = JSON.stringify(ROWS.map((row) => ({ ...row, items: [{ id: `item ${row.id}`, name: 'Pen' }] })));
   expect(await refusal(text)).toContain('"items" could hold children');
@@ -143,6 +151,7 @@ test.each([
   ['Age >5\nAge >5 > Toys\nA>B', 'Age >5(Toys),A(B)'],
   ['School > Dress Code, House Name', 'School(Dress Code, House Name)'],
   ['[{"path":"A > B","items":[]}]', 'A(B)'],
+  ['[{"name":"A","breadcrumb":"Home > A","children":[]}]', 'A'],
   ['[{"name":"A","path":"/a","items":[]}]', 'A'],
   ['12 - Books > Poetry', 'Books(12:Poetry)'],
   ['{"name":"A","parental":1,"children":[{"name":"B"}]}', 'A(B)'],
@@ -164,6 +173,7 @@ test.each([
   ['id,parent,name,\n1,,Smith, John,', 'line 2: "John" has no heading'],
   ['id,parent,name\n1,,"A\n2,1,B', 'line 2: a quote opens and never closes'],
   ['id,parent,name\n1,,"A\n2,1,B\n3,1,12" vinyl', 'line 2: a quote opens and never closes'],
+  ['id,name,Age > 5\n1,A,y', 'no column is known as the parent'],
   ['A\nA -> B', 'line 2: the names of a path must be separated by ">" alone'],
   ['id,parent,name,x,x\n1,,A', 'line 1: two columns have the heading "x"'],
   ['id,key,parent,name\n1,a,,A', '"id", "key" could each be the id. Choose one with --id'],

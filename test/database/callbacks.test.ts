@@ -115,6 +115,20 @@ test.each([
   for (const shop of 'AB') expect((await db.shape(Node, { shop })).split(',').sort()).toEqual(['logged', 'own']);
 });
 
+test("a callback's write that waits for one tree keeps nobody from the others that it wants", async () => {
+  const logged = [...'BC'].map((shop) => ({ name: 'logged', shop }));
+  const beforeMove = ({ node }) => node.name === 'a' && Node.insertMany(logged);
+  const Node = await db.model({ scope: 'shop', transactions: false, beforeMove }, { shop: String });
+  await Node.create({ name: 'R', shop: 'B' });
+  await db.records(Node).updateMany({}, { $set: { owner: 'another', until: new Date(Date.now() + 60_000) } });
+  const waiting = Node.create({ name: 'a', shop: 'A' });
+  while (!(await db.records(Node).findOne({ waitingOwner: { $exists: true } }))) await setImmediate();
+  await Node.create({ name: 'free', shop: 'C' });
+  await db.records(Node).updateOne({ owner: 'another' }, { $set: { until: null } });
+  await waiting;
+  expect(await db.shape(Node, { shop: 'C' })).toBe('free,logged');
+});
+
 test("a callback's write to another tree may have a callback that writes to the first", async () => {
   const next = { a: { name: 'b', shop: 'B' }, b: { name: 'c', shop: 'A' } };
   const beforeMove = ({ node }) => next[node.name] && Node.create(next[node.name]);

@@ -42,9 +42,19 @@ describe('a collation lets no other tree in', () => {
       [(Node) => Node.getRoots({ scope }).countDocuments(), 1],
       [async (Node) => listed(await Node.hydrate(mine).getSiblings()), ''],
       [(Node) => Node.hydrate(m1).getNext(), null],
+      [(Node) => Node.hydrate(mine).getOutlineNumber(), '1'],
       [(Node) => Node.findByPath(['theirs'], { scope }), null],
     ])
       expect(await read(await db.compile(schema(), { collection: 'caseless' }))).toEqual(expected);
+  });
+
+  test('and ruling that out costs a first read no command, whatever the scope holds', async () => {
+    const Writer = await db.compile(schema());
+    const odd = { shop: 'a.\0\\' };
+    await db.plant(Writer, 'R(a)', odd);
+    const Node = await db.compile(schema(), { collection: Writer.collection.collectionName });
+    const sent = await db.commands(async () => expect(spell(await Node.getTree({ scope: odd }))).toBe('R(a)'));
+    expect(sent.map(({ commandName }) => commandName)).toEqual(['find']);
   });
 
   test("if it is the query's", async () => {
@@ -81,6 +91,8 @@ test.each([
   expect((await Promise.all(reads)).map(listed)).toEqual(['m', 'a', 'z', 'k', 'R,z,y']);
   expect(listed(await x.getAncestors().cursor().toArray())).toBe('R,z,y');
   expect(listed(await x.getAncestors().sort('-nvDivDv'))).toBe('y,z,R');
+  const paged = x.getAncestors();
+  expect([await paged.clone().countDocuments(), listed(await paged.sort('-nvDivDv'))]).toEqual([3, 'y,z,R']);
   expect(await x.getPathNames()).toEqual(['R', 'z', 'y', 'x']);
   expect(spell(await Node.getTree({ order: '-name' }))).toBe('S(q),R(z(y(x,w),b),m,k,a)');
   expect(spell(await Node.getTree({ levels: [{ order: '-nvDivDv', limit: 2 }] }))).toBe('S(q),R(k,a)');
@@ -108,6 +120,13 @@ test('getTree nests whatever a projection leaves out', async () => {
     }),
   );
   expect(spell(await Hiding.getTree())).toBe(TREE);
+});
+
+test('also on a model with a discriminator, and beside a path that is not selected by default', async () => {
+  const { Node } = await planted((schema) => schema.add({ secret: { type: String, select: false } }));
+  Node.discriminator('Selected', new mongoose.Schema({ size: Number }, QUICK));
+  for (const select of ['name', '-treeInfo', 'name -treeInfo', '-size', '+secret'])
+    expect(spell(await Node.getTree({ select }))).toBe(TREE);
 });
 
 test('and whatever a lean transform drops', async () => {
@@ -141,6 +160,13 @@ test("an unsaved node's ancestors are the same whatever the query does with them
   expect(await db.shape(Node)).toBe(TREE.replace('R', 'top'));
 });
 
+test('a count that is chained on a read takes one command', async () => {
+  const Node = await db.model({ scope: 'shop' }, { shop: String }, QUICK);
+  const { R } = await db.plant(Node, 'R(a,b)', { shop: 'A' });
+  const count = async () => expect(await Node.getDescendantsOf(R._id).countDocuments()).toBe(2);
+  expect(await db.commands(count)).toHaveLength(1);
+});
+
 test('distinct subdocuments are not taken for nodes', async () => {
   const { Node, S, q } = await planted((schema) => schema.add({ tags: [{ label: String }] }));
   await Node.updateOne({ _id: q._id }, { tags: [{ label: 'new' }] });
@@ -153,13 +179,17 @@ test("a row without its scope field is not in the tree of the field's default, b
   await db.collection(Node).insertOne({ name: 'kid', parentId: insertedId });
   await Node.rebuildTree();
   const old = await Node.findOne({ name: 'old' });
-  expect([listed(await old.getChildren()), listed(await old.getNext())]).toEqual(['kid', 'kid']);
+  const [kid] = await old.getChildren();
+  expect(names([kid, await kid.getParent()])).toBe('kid,old');
   const saved = [
     await Node.create({ name: 'a' }),
     ...(await Node.insertMany([{ name: 'b' }])),
     new Node({ name: 'c' }),
   ];
   await Node.bulkSave([saved[2]]);
+  await saved[0].addChild({ name: 'x' });
+  const { _id, treeInfo } = saved[0].toObject();
+  expect(names(await Node.hydrate({ _id, treeInfo }).getChildren())).toBe('x');
   expect((await Promise.all(saved.map((node) => node.getSiblings()))).map(listed)).toEqual(['b,c', 'a,c', 'a,b']);
 });
 

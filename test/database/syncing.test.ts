@@ -205,6 +205,16 @@ describe('an edit inside an array of subdocuments is written once', () => {
     expect([kind, stored]).toEqual([before.kind, after]);
   });
 
+  test('by the alias of the array, or of a subdocument, which keeps the fields left out', async () => {
+    const inner = { type: new Schema({ a: Number, b: Number }), alias: 'in' };
+    const Node = await db.model({}, { inner, links: { type: [{ url: String }], alias: 'all' } });
+    await Node.create({ name: 'A', inner: { a: 1, b: 2 } });
+    const input = [{ name: 'A', in: { a: 3 }, all: [{ url: 'u', constructor: 'dropped' }] }];
+    const sync = async () => (await Node.syncTree(input, byPath)).modifiedCount;
+    expect([await sync(), await sync()]).toEqual([1, 0]);
+    expect(await db.docs(Node)).toMatchObject([{ inner: { a: 3, b: 2 }, links: [{ url: 'u' }] }]);
+  });
+
   test('to an alias beside a subdocument that gets a new id by default', async () => {
     const inner = { type: new Schema({ size: Number }), default: () => ({}) };
     const Node = await db.model({}, { links: [{ long: { type: Number, alias: 'short' }, inner }] });

@@ -27,11 +27,19 @@ function fieldsAt(schema: Schema, path: string, fields: Fields): [Schema, string
   return inner ? [schemaForFields(inner, fields), ''] : [schema, `${path}.`];
 }
 
+/** The fields under a prefix, each alias under the name that it stands for. */
+function unaliased(schema: Schema, prefix: string, fields: Fields): [string, unknown][] {
+  return Object.entries(fields).map(([name, value]) => {
+    const path = aliasedPath(schema, prefix + name);
+    return [path?.startsWith(prefix) ? path.slice(prefix.length) : name, value];
+  });
+}
+
 function merged(schema: Schema, path: string, stored: unknown, given: unknown): unknown {
   const isReplaced = ['Mixed', 'Map'].includes(schema.path(path)?.instance);
   if (isReplaced || !isPlainObject(stored) || !isPlainObject(given)) return given;
   const [inner, prefix] = fieldsAt(schema, path, { ...stored, ...given });
-  const fields = Object.entries(given).map(([name, value]) => [
+  const fields = unaliased(inner, prefix, given).map(([name, value]) => [
     name,
     merged(inner, prefix + name, stored[name], value),
   ]);
@@ -40,7 +48,7 @@ function merged(schema: Schema, path: string, stored: unknown, given: unknown): 
 
 /** Goes down into nested objects, and fills in an array's subdocuments from the stored ones with their `_id`. */
 function* assignments(schema: Schema, stored: Row, fields: Fields, prefix = ''): Generator<[string, unknown]> {
-  for (const [name, value] of Object.entries(fields)) {
+  for (const [name, value] of unaliased(schema, prefix, fields)) {
     const path = prefix + name;
     const old = getPath(stored, path);
     const isNested = schema.pathType(path) === 'nested' || schema.path(path)?.instance === 'Embedded';
@@ -79,8 +87,7 @@ function agrees(schema: Schema, path: string, value: unknown, stored: unknown, g
   }
   if (!isPlainObject(value) || !isPlainObject(stored) || !isPlainObject(given)) return isDeepStrictEqual(value, stored);
   const [inner, prefix] = fieldsAt(schema, path, value);
-  const pathOf = (name: string) => aliasedPath(inner, prefix + name)?.slice(prefix.length) ?? name;
-  const fields = Object.entries(given).map(([name, each]) => [pathOf(name), each] as const);
+  const fields = unaliased(inner, prefix, given);
   // A virtual may have set any field.
   if (fields.some(([name]) => name !== 'id' && inner.pathType(prefix + name) === 'virtual'))
     for (const name of Object.keys(omit(value, '_id', ...bookkeepingPaths(inner)))) fields.push([name, given[name]]);
@@ -97,12 +104,13 @@ export function editOf(document: AnyDocument, stored: Row, fields: Fields): Entr
     asStored(model.base.mongo, toRow(document), EXACT_TYPES),
   ];
   const modified = document.directModifiedPaths();
+  const given = Object.fromEntries(unaliased(model.schema, '', fields));
   const update: Operators = {};
   for (const path of modified.filter((each) => !modified.some((other) => other !== each && isWithin(each, other)))) {
     const [value, old] = [getPath(row, path), getPath(stored, path)];
     const hasSameKeys = isDeepStrictEqual(Object.keys(Object(value)), Object.keys(Object(old)));
     const isSame = holdsSubdocuments(model.schema, path)
-      ? hasSameKeys && agrees(model.schema, path, value, old, fields[path] ?? getPath(fields, path))
+      ? hasSameKeys && agrees(model.schema, path, value, old, given[path] ?? getPath(given, path))
       : isDeepStrictEqual(value, old);
     const operator = value === undefined ? '$unset' : '$set';
     if (!isSame) update[operator] = { ...update[operator], [path]: getPath(exact, path) ?? null };

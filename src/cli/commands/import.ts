@@ -11,7 +11,7 @@ import {
   schemaFor,
   type Trees,
 } from '../database/open.js';
-import { type FieldTypes, fromText, storedFieldTypes, toText, typeOf } from '../database/types.js';
+import { type FieldTypes, fromText, type PlainType, storedFieldTypes, toText, typeOf } from '../database/types.js';
 import { watch } from '../database/watch.js';
 import { BadCall, BadInput, inFile } from '../failure.js';
 import { DEFAULT_KEY } from '../read/columns.js';
@@ -46,6 +46,12 @@ function checkFields({ parentField, scopeFields }: Trees, file: ParsedFile, key:
     const message = `the heading ${quoted(parentField)} belongs to the tree. Name it with --parent, or remove it.`;
     throw inFile(file.path, new BadInput(message, file.headingLine));
   }
+}
+
+function fits({ lines }: TreeFile, field: string, type: PlainType = 'text'): boolean {
+  for (const { [field]: text } of lines.keys())
+    if (typeof text === 'string' && fromText(text, type) === undefined) return false;
+  return true;
 }
 
 /** Gives text the type that its field has in the collection, so that a price stays a number. */
@@ -98,8 +104,9 @@ export async function importFile(connection: Connection, options: ImportOptions,
   const file = toNodes(parsed, options.key ?? (await keyFor(trees, parsed, ids.type)));
   const matchedBy = 'key' in file.match ? file.match.key : file.match.pathField;
   const own = await storedFieldTypes(trees.nodes, [{ $match: trees.filter }]);
-  const inOtherTrees = trees.scopeFields.length > 0 ? await storedFieldTypes(trees.nodes, [{ $limit: SAMPLE }]) : [];
-  const stored = new Map([...inOtherTrees, ...own]);
+  const sampled = trees.scopeFields.length > 0 ? await storedFieldTypes(trees.nodes, [{ $limit: SAMPLE }]) : own;
+  const isBorrowed = ([field, type]: [string, PlainType | undefined]) => field !== matchedBy && fits(file, field, type);
+  const stored = own.size > 0 ? new Map([...[...sampled].filter(isBorrowed), ...own]) : sampled;
   const types = new Map(stored).set('_id', ids.type);
   for (const [field, value] of Object.entries(trees.scope)) types.set(field, typeOf(value));
   castLikeStored(options.file, file, types);

@@ -9,17 +9,24 @@ import { fromText, type PlainType, toText } from './types.js';
 
 const IDS_PER_QUERY = 10_000;
 
-/** How many of the entries have their id stored in this field, and how many of those under the same name. */
-async function overlap({ nodes, filter }: Trees, entries: readonly Entry[], field: string, type: PlainType) {
-  const counts = { shared: 0, alike: 0 };
+/** How many of the entries have their id stored in this field, how many under the same name, and how many under the same parent. */
+async function overlap(
+  { nodes, filter, parentField }: Trees,
+  entries: readonly Entry[],
+  field: string,
+  type: PlainType,
+) {
+  const counts = { shared: 0, alike: 0, inPlace: 0 };
+  const parents = new Map(entries.flatMap(({ id, children }) => children.map((child) => [child.id, id])));
   for (let start = 0; start < entries.length; start += IDS_PER_QUERY) {
     const some = entries.slice(start, start + IDS_PER_QUERY);
     const names = new Map(some.map(({ id, fields }) => [id, toText(fields.name)]));
     const $in = some.flatMap(({ id = '' }) => fromText(id, type) ?? []);
-    const projection = { [field]: 1, name: 1 };
+    const projection = { [field]: 1, name: 1, [parentField]: 1 };
     for await (const row of nodes.find({ ...filter, [field]: { $in } } as Fields, { projection })) {
       counts.shared++;
       if (names.get(toText(row[field])) === toText(row.name)) counts.alike++;
+      if (toText(parents.get(toText(row[field]))) === toText(row[parentField])) counts.inPlace++;
     }
   }
   return counts;
@@ -36,9 +43,9 @@ export async function keyFor(trees: Trees, { columns, entries }: ParsedFile, typ
   const withoutKeys = entries.filter(({ fields }) => fields[DEFAULT_KEY] === undefined);
   const byKey = await overlap(trees, withoutKeys, DEFAULT_KEY, 'text');
   if (byKey.alike > 0 && byKey.alike >= byId.alike) return DEFAULT_KEY;
-  if (byId.alike > 0) return '_id';
+  if (byId.alike > 0 || byId.inPlace === entries.length) return '_id';
   throw new BadCall(
-    'Some of the ids in the file are stored here, but all under other names. ' +
+    'Some of the ids in the file are stored here, but under other names and in another shape. ' +
       `Pass --key _id if they are the same nodes, and --key ${DEFAULT_KEY} if they are not.`,
   );
 }

@@ -16,7 +16,7 @@ export interface Entry {
 }
 
 /** What exports put for "no parent". It means that only where no row has it as its id. */
-const NO_PARENT = /^(null|none|nil|n\/?a|\\N|0|-1?)$/i;
+export const NO_PARENT = /^(null|none|nil|n\/?a|\\N|0|-1?)$/i;
 const OTHER_SEPARATOR = /[/\\|»›→]/;
 const ARROW = /\s[-=]>\s/;
 const SPACED_SEPARATOR = /(?<!\S)>(?!\S)/;
@@ -98,7 +98,11 @@ function namesIn({ line, values }: Row, heading: string, roots: ReadonlySet<stri
     typeof path === 'string'
       ? path.split(SPACED_SEPARATOR.test(path) || roots.has(path) ? SPACED_SEPARATOR : '>', MAX_LEVELS + 1)
       : path;
-  if (!Array.isArray(parts) || parts.length === 0 || parts.some((part) => typeof part === 'object'))
+  if (
+    !Array.isArray(parts) ||
+    parts.length === 0 ||
+    parts.some((part) => part === null || isFields(part) || Array.isArray(part))
+  )
     throw new BadInput(`${quoted(heading)} must be a path such as "A > B".`, line);
   if (parts.length > MAX_LEVELS) throw tooDeep(line);
   const names = parts.map((part) => `${part}`.trim());

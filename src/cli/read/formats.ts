@@ -13,8 +13,8 @@ import { linesOf } from './text.js';
 const NOT_A_NAME = /[,;|]|^ +\S|[^\P{C}\n]/mu;
 
 /** Such as "School > Dress Code, House Name". */
-const isPath = ({ cells, roles }: Header) =>
-  !roles.includes('parent') && !roles.includes('path') && cells.some((cell) => cell.includes(' > '));
+const isPath = ({ cells: [first = ''], roles }: Header) =>
+  first.includes(' > ') && !roles.includes('parent') && !roles.includes('path');
 
 export function readSheet(path: string, text: string, named: Columns): Sheet {
   const ending = /\.(\w+)$/.exec(path.replace(/\.gz$/i, ''))?.[1]?.toLowerCase() ?? '';

@@ -2,20 +2,25 @@
 import { BadInput } from '../failure.js';
 import { listed, quoted } from '../wording.js';
 import { type Columns, candidates, PLAIN_PARENT, printedColumns, rolesIn } from './columns.js';
+import { NO_PARENT } from './entries.js';
 import { parseValues } from './json-values.js';
 import { MAX_NODES, tooMany } from './limits.js';
 import { type Fields, isFields, type Row, type Sheet } from './sheet.js';
 
 const CHILDREN = /^(children|child_?nodes|sub_?categories|nodes|items)$/i;
 
-/** Whether one of the rows has another of them as its parent, under one of the usual headings. */
+/** Whether the rows have each other as their parents, and no others, under one of the usual headings. */
 function nameEachOther(nodes: readonly Fields[], named: Columns): boolean {
   const headings = [...new Set(nodes.flatMap(Object.keys))];
   const valuesIn = (node: Fields, some: string[]) => some.map((key) => node[key]).filter((value) => value != null);
   const [parents, ids] = [candidates('parent', headings, named), candidates('id', headings, named)];
   const textOf = (value: unknown) => (typeof value === 'object' ? JSON.stringify(value) : `${value}`);
   const byId = new Map(nodes.flatMap((node) => valuesIn(node, ids).map((id) => [textOf(id), node])));
-  return nodes.some((node) => valuesIn(node, parents).some((id) => (byId.get(textOf(id)) ?? node) !== node));
+  const links = nodes.flatMap((node) => valuesIn(node, parents).map((id) => ({ node, id: textOf(id) })));
+  return (
+    links.some(({ node, id }) => (byId.get(id) ?? node) !== node) &&
+    links.every(({ id }) => id === '' || byId.has(id) || NO_PARENT.test(id))
+  );
 }
 
 /** The list in an envelope such as `{ "version": 3, "categories": […] }`, or else the value itself. */
@@ -39,9 +44,10 @@ function areFlat(nodes: readonly Fields[], named: Columns): boolean {
   const printedId = printedColumns({ headings: Object.keys(nodes[0] ?? {}), isNested: true })?.id;
   const ids = new Set(nodes.map((node) => printedId && node[printedId]));
   if (printedId !== undefined) return parents.some((parent) => parent === null || ids.has(parent));
+  const hasName = (node: Fields) => candidates('name', Object.keys(node), named).length > 0;
   const hasPath = (node: Fields) =>
     candidates('path', Object.keys(node), named).some(
-      (key) => named.path !== undefined || (typeof node[key] === 'string' && node[key].includes('>')),
+      (key) => named.path !== undefined || (typeof node[key] === 'string' && node[key].includes('>') && !hasName(node)),
     );
   return parents.length > 0 || nameEachOther(nodes, named) || nodes.some(hasPath);
 }

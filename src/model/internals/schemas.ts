@@ -26,7 +26,8 @@ export function schemaForFields(schema: Schema, fields: Fields): Schema {
 
 /** The path that a name stands for, if it is an alias. */
 export function aliasedPath(schema: Schema, name: string): string | undefined {
-  return inside(schema).aliases[name];
+  const { aliases } = inside(schema);
+  return Object.hasOwn(aliases, name) ? aliases[name] : undefined;
 }
 
 /** A value as a query would cast it, setters included. */
