@@ -39,8 +39,10 @@ function merged(schema: Schema, path: string, stored: unknown, given: unknown): 
   const isReplaced = ['Mixed', 'Map'].includes(schema.path(path)?.instance);
   if (isReplaced || !isPlainObject(stored) || !isPlainObject(given)) return given;
   const [inner, prefix] = fieldsAt(schema, path, { ...stored, ...given });
-  const fields = unaliased(inner, prefix, given).map(([name, value]) => [
-    name,
+  // An alias keeps its name, so that its setter runs after the stored fields are set.
+  const givenNames = Object.keys(given);
+  const fields = unaliased(inner, prefix, given).map(([name, value], index) => [
+    givenNames[index],
     merged(inner, prefix + name, stored[name], value),
   ]);
   return { ...stored, ...Object.fromEntries(fields) };
