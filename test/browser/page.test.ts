@@ -95,7 +95,7 @@ describe('dragging', () => {
   test('onto a descendant is refused, with the reason', async () => {
     const page = await open();
     await drag(page, 'A', 'onto', 'x');
-    expect(await notice(page)).toMatch(/cannot go under itself or one of its descendants/);
+    await eventually(() => notice(page)).toMatch(/cannot go under itself or one of its descendants/);
     await expectTree(page, START);
   });
 });
