@@ -6,6 +6,8 @@ import type { Store } from '../store/store.js';
 
 const SHORTEST_PAUSE_MS = 8;
 const LONGEST_PAUSE_MS = 100;
+/** A busy process leaves only short gaps between its changes. Whoever has waited this long looks for one more often. */
+const OVERDUE_MS = 2000;
 
 const timeouts = new WeakSet<object>();
 
@@ -22,6 +24,7 @@ export class Deadline {
   private readonly limitMs: number;
   private end: number;
   private pauses = 0;
+  private waitingSince = performance.now();
 
   constructor(
     private readonly store: Store,
@@ -45,6 +48,7 @@ export class Deadline {
   /** After progress, `lockTimeoutMs` counts afresh. A call's own limit is for the whole call. */
   restart(): void {
     this.pauses = 0;
+    this.waitingSince = performance.now();
     if (!this.isCallers) this.end = performance.now() + this.limitMs;
   }
 
@@ -72,6 +76,7 @@ export class Deadline {
 
   async pauseOrGiveUp(): Promise<void> {
     if (this.remainingMs === 0) throw this.error();
-    await this.pause(Math.min(LONGEST_PAUSE_MS, this.remainingMs + 1));
+    const isOverdue = performance.now() - this.waitingSince > OVERDUE_MS;
+    await this.pause(Math.min(isOverdue ? SHORTEST_PAUSE_MS : LONGEST_PAUSE_MS, this.remainingMs + 1));
   }
 }
