@@ -6,7 +6,7 @@ import { type AnyModel, isDefault, isDocument, wrap } from './internals/index.js
 import { ANCESTORS, inTurnOf, isLink } from './links.js';
 import { baseModelOf } from './open.js';
 import { POPULATES_WITHIN, type Within } from './queries.js';
-import { fieldOf, isNode } from './references.js';
+import { fieldOf, idOrValue } from './references.js';
 import { settingsOf } from './settings.js';
 
 /** The parent field, and those of the virtuals that are the plugin's. */
@@ -18,8 +18,7 @@ function linkNames(model: AnyModel): string[] {
 /** A scope value as it was loaded. Null may be a reference that was populated with nothing, so it tells nothing. */
 function knownValue(node: unknown, field: string): unknown {
   if (isDocument(node)) return node.isDirectModified(field) || isDefault(node, field) ? null : fieldOf(node, field);
-  const value = getPath(Object(node), field);
-  return isNode(value) ? fieldOf(value, '_id') : value;
+  return idOrValue(getPath(Object(node), field));
 }
 
 /** A filter for the trees of all these nodes, if each of them shows its own. */

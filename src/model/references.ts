@@ -31,6 +31,11 @@ export function fieldOf(node: AnyDocument | Fields, path: string): unknown {
   return isDocument(node) ? storedValue(node, path) : getPath(node, path);
 }
 
+/** A document's id, hydrated or lean. Any other value stays as it is. */
+export function idOrValue(value: unknown): unknown {
+  return isNode(value) ? fieldOf(value, '_id') : value;
+}
+
 export function withDiscriminators(model: AnyModel): Schema[] {
   return [model, ...Object.values(model.discriminators ?? {})].map(({ schema }) => schema);
 }
@@ -57,12 +62,7 @@ export function castField(model: AnyModel, path: string, value: unknown, what: s
 /** The id of a node that is given as a document, an id or an id string. */
 export function idOf(model: AnyModel, node: unknown): unknown {
   if (isDocument(node) && storedValue(node, '_id') != null) return storedValue(node, '_id');
-  return castField(
-    model,
-    '_id',
-    isNode(node) ? fieldOf(node, '_id') : node,
-    'A node must be a document or an id, and its id',
-  );
+  return castField(model, '_id', idOrValue(node), 'A node must be a document or an id, and its id');
 }
 
 export function parentIdFrom(model: AnyModel, parent: unknown): unknown {
@@ -87,10 +87,7 @@ export function scopeValues(model: AnyModel, given: Fields = {}): Fields {
   const values: Fields = {};
   for (const field of scope) {
     const value = field in given ? given[field] : getPath(given, field);
-    const cast =
-      value == null
-        ? value
-        : castField(model, field, isNode(value) ? fieldOf(value, '_id') : value, `The scope's ${field}`);
+    const cast = value == null ? value : castField(model, field, idOrValue(value), `The scope's ${field}`);
     const isOwnType = ownType !== undefined && field === model.schema.get('discriminatorKey');
     if (isOwnType && cast !== undefined && cast !== ownType)
       throw invalidOption(`${model.modelName} has only nodes whose ${field} is ${ownType}.`);

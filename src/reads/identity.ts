@@ -4,10 +4,11 @@ import { fieldOf } from '../model/references.js';
 import { SORT_KEY } from '../store/place.js';
 import { type Fields, isPlainObject } from '../store/values.js';
 
-const beforeTransform = new WeakMap<Fields, { id: unknown; sortKey: unknown }>();
+const beforeTransform = new WeakMap<Fields, Fields>();
 
-export function identityOf(node: Fields): { id: unknown; sortKey: unknown } {
-  return beforeTransform.get(node) ?? { id: fieldOf(node, '_id'), sortKey: fieldOf(node, SORT_KEY) };
+/** A node's id or sort key, as it was read. */
+export function identityOf(node: Fields, path: '_id' | typeof SORT_KEY): unknown {
+  return beforeTransform.get(node)?.[path] ?? fieldOf(node, path);
 }
 
 export function keepingIdentity(lean: NonNullable<CallOptions['lean']>): typeof lean {
@@ -15,7 +16,8 @@ export function keepingIdentity(lean: NonNullable<CallOptions['lean']>): typeof 
   if (typeof transform !== 'function') return lean;
   const noting = (row: Fields) => {
     // Mongoose passes subdocuments too, and with them nulls.
-    if (isPlainObject(row)) beforeTransform.set(row, identityOf(row));
+    if (isPlainObject(row))
+      beforeTransform.set(row, { _id: identityOf(row, '_id'), [SORT_KEY]: identityOf(row, SORT_KEY) });
     return transform.call(lean, row);
   };
   return { ...Object(lean), transform: noting };

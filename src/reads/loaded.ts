@@ -5,7 +5,7 @@ import { keysAt, nextSiblingKeys, parseKey } from '../keys/keys.js';
 import { storeKeys } from '../keys/stored.js';
 import { readOptions } from '../model/arguments.js';
 import { type AnyDocument, getVirtualValue, isDocument, isNew, modelOf, valueAt } from '../model/internals/index.js';
-import { fieldOf, isNode } from '../model/references.js';
+import { fieldOf, idOrValue, isNode } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
 import { CHILD_COUNT, PATH, SORT_KEY } from '../store/place.js';
 import { type Fields, parentOrNull, sameValue } from '../store/values.js';
@@ -109,10 +109,8 @@ export const loadedMethods = {
     if (isSelf) return includeSelf;
     const parentId = loadedParentId(this, parentField);
     if (!sameValue(parentId, loadedParentId(other, parentField))) return false;
-    const scopeValue = (root: Loaded, field: string) => {
-      const value = isDocument(root) && !root.isSelected(field) ? loaded(root, field) : fieldOf(root, field);
-      return isNode(value) ? fieldOf(value, '_id') : value;
-    };
+    const scopeValue = (root: Loaded, field: string) =>
+      idOrValue(isDocument(root) && !root.isSelected(field) ? loaded(root, field) : fieldOf(root, field));
     return parentId !== null || scope.every((field) => sameValue(scopeValue(this, field), scopeValue(other, field)));
   },
 

@@ -18,6 +18,7 @@ import { isSortedOrPaged } from '../model/queries.js';
 import { treeNamedBy } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
 import { compareStrings, getOrAdd } from '../store/lists.js';
+import { SORT_KEY } from '../store/place.js';
 import { type Fields, sameValue, valueKey } from '../store/values.js';
 import { ANY_ORDER, afterFinding, ID_ORDER, KEY_ORDER, type Read, rowsOf } from './build-query.js';
 import { identityOf, keepingIdentity } from './identity.js';
@@ -47,8 +48,8 @@ function outputChildren(document: AnyDocument, childrenField: string): void {
 }
 
 function sortKeyOf(node: Fields): string {
-  const { id, sortKey } = identityOf(node);
-  if (typeof sortKey !== 'string') throw notBuilt([id]);
+  const sortKey = identityOf(node, SORT_KEY);
+  if (typeof sortKey !== 'string') throw notBuilt([identityOf(node, '_id')]);
   return sortKey;
 }
 
@@ -101,7 +102,7 @@ async function fetchNodes(source: Source, options: CallOptions): Promise<Fields[
   const ids = await pageLevels(source, levels, options, candidates);
   if (ids.length === 0) return [];
   const nodes = await fetch({ filter: { _id: { $in: ids } }, sort: ID_ORDER });
-  const byId = new Map(nodes.map((node) => [valueKey(identityOf(node).id), node]));
+  const byId = new Map(nodes.map((node) => [valueKey(identityOf(node, '_id')), node]));
   return ids.map((id) => byId.get(valueKey(id))).filter((node) => node !== undefined);
 }
 
@@ -126,6 +127,6 @@ export const nestedMethods = {
     const source = subtree(this, options);
     const nodes = await fetchNodes(source, options);
     nest(nodes, childrenField);
-    return nodes.find((node) => sameValue(identityOf(node).id, source.topId)) ?? null;
+    return nodes.find((node) => sameValue(identityOf(node, '_id'), source.topId)) ?? null;
   },
 };

@@ -27,7 +27,7 @@ export async function search(
   const nodes = await fetch({ _id: { $in: uniqueBy(lineages.flat(), valueKey) } });
 
   // A hidden node hides the matches below it, and its ancestors must not give them away.
-  const keyOf = (node: Fields) => valueKey(identityOf(node).id);
+  const keyOf = (node: Fields) => valueKey(identityOf(node, '_id'));
   const visible = new Set(nodes.map(keyOf));
   const whole = lineages.map((ids) => ids.map(valueKey)).filter((keys) => keys.every((key) => visible.has(key)));
   const kept = new Set(whole.flat());

@@ -9,6 +9,9 @@ import { fromText, type PlainType, toText } from './types.js';
 
 const IDS_PER_QUERY = 10_000;
 
+/** One shared id of these types shows where a file came from, so no more need be read. */
+const isProof = (type: PlainType) => type === 'ObjectId' || type === 'UUID';
+
 /** How many of the entries have their id stored in this field, how many under the same name, and how many under the same parent. */
 async function overlap(
   { nodes, filter, parentField }: Trees,
@@ -25,6 +28,7 @@ async function overlap(
     const projection = { [field]: 1, name: 1, [parentField]: 1 };
     for await (const row of nodes.find({ ...filter, [field]: { $in } } as Fields, { projection })) {
       counts.shared++;
+      if (isProof(type)) return counts;
       if (names.get(toText(row[field])) === toText(row.name)) counts.alike++;
       if (toText(parents.get(toText(row[field]))) === toText(row[parentField])) counts.inPlace++;
     }
@@ -37,7 +41,7 @@ export async function keyFor(trees: Trees, { columns, entries }: ParsedFile, typ
   if (columns.id !== '_id') return DEFAULT_KEY;
   const byId = await overlap(trees, entries, '_id', type);
   if (byId.shared === 0) return DEFAULT_KEY;
-  if (type === 'ObjectId' || type === 'UUID') return '_id';
+  if (isProof(type)) return '_id';
 
   // Another tree may well have the same numbers or slugs, and an earlier import of its export has stored them as keys.
   const withoutKeys = entries.filter(({ fields }) => fields[DEFAULT_KEY] === undefined);

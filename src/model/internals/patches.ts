@@ -3,6 +3,7 @@ import type { SchemaType } from 'mongoose';
 import type { Update } from '../../store/driver.js';
 import type { Fields } from '../../store/values.js';
 import { isDocument, modelOf } from './documents.js';
+import { operationOf } from './queries.js';
 import { type AnyDocument, type AnyModel, type AnyQuery, inside } from './types.js';
 
 function collectionSymbol(model: AnyModel): symbol | undefined {
@@ -104,7 +105,7 @@ export function shapeQueries(
     }
   });
   wrap(prototype, 'cursor', (query: AnyQuery, cursor, ...args: unknown[]) => {
-    if (inside(query).op === 'find') void shape.start(query);
+    if (operationOf(query) === 'find') void shape.start(query);
     return cursor(...args);
   });
   wrap(prototype, 'cast', (query: AnyQuery, cast, ...args: unknown[]) => {
