@@ -16,6 +16,8 @@ export interface Server {
   readonly version: string;
   /** For a sharded cluster, the direct address of each shard, by its name. */
   readonly shards: Record<string, string>;
+  /** For a sharded cluster, the port on which its first router takes a load balancer's connections. */
+  readonly loadBalancerPort?: number;
   stop(): Promise<unknown>;
 }
 
@@ -62,6 +64,7 @@ class Deployment {
   private readonly folder = mkdtempSync(join(tmpdir(), 'tree-server-'));
   private readonly servers: (MongoMemoryServer | MongoMemoryReplSet)[] = [];
   private readonly routers: ChildProcess[] = [];
+  private loadBalancerPort: number | undefined;
 
   constructor(
     private readonly binaries: Binaries,
@@ -101,10 +104,14 @@ class Deployment {
   }
 
   private async router(configServer: string): Promise<string> {
-    const port = await freePort();
+    const [port, loadBalancerPort] = await Promise.all([freePort(), freePort()]);
+    this.loadBalancerPort ??= loadBalancerPort;
     const { enableTestCommands = 0 } = this.options.parameters ?? {};
     const args = ['--configdb', configServer, '--bind_ip', '127.0.0.1', '--port', `${port}`, '--nounixsocket'];
-    const router = spawn(this.binaries.mongos as string, [...args, ...asArguments({ enableTestCommands })]);
+    const router = spawn(this.binaries.mongos as string, [
+      ...args,
+      ...asArguments({ enableTestCommands, loadBalancerPort }),
+    ]);
     this.routers.push(router);
     await new Promise<void>((resolve, reject) => {
       router.stdout.on('data', (text) => text.includes('Waiting for connections') && resolve());
@@ -114,7 +121,7 @@ class Deployment {
   }
 
   /** A config server, two shards and two routers. */
-  async cluster(): Promise<Pick<Server, 'uri' | 'shards'>> {
+  async cluster(): Promise<Pick<Server, 'uri' | 'shards' | 'loadBalancerPort'>> {
     const [config, one, two] = await Promise.all([
       this.replicaSet('config', ['--configsvr'], 1),
       this.replicaSet('one', ['--shardsvr']),
@@ -131,7 +138,7 @@ class Deployment {
     } finally {
       await client.close();
     }
-    return { uri, shards };
+    return { uri, shards, loadBalancerPort: this.loadBalancerPort };
   }
 
   private get processes(): ChildProcess[] {

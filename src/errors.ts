@@ -7,6 +7,7 @@ export type TreeErrorCode =
   | 'TREE_HAS_CHILDREN'
   | 'TREE_LIMIT'
   | 'TREE_BUSY'
+  | 'TREE_OUTCOME_UNKNOWN'
   | 'TREE_UNSUPPORTED_WRITE'
   | 'TREE_NOT_BUILT'
   | 'TREE_INVALID_OPTION';
@@ -69,6 +70,14 @@ export function damaged(ids: readonly unknown[]): TreeError {
   );
 }
 
+export function reparentedByRawWrite(id: unknown): TreeError {
+  return new TreeError(
+    'TREE_NOT_BUILT',
+    `The delete would take node ${id}, whose parent id was changed without the plugin. Run Model.rebuildTree() first.`,
+    [id],
+  );
+}
+
 export function cycle(id: unknown, parentId: unknown): TreeError {
   return new TreeError(
     'TREE_CYCLE',
@@ -83,6 +92,12 @@ export function scopeMismatch(id: unknown, otherId: unknown): TreeError {
     `Nodes ${id} and ${otherId} are in different trees. To move a node across, change its scope along with its parent.`,
     [id, otherId],
   );
+}
+
+export function outcomeUnknown(cause?: unknown): TreeError {
+  const message =
+    'This process lost the tree in the middle of a change, and could not learn whether the next writer completed or undid it. Read the tree before trying again.';
+  return Object.assign(new TreeError('TREE_OUTCOME_UNKNOWN', message), cause !== undefined && { cause });
 }
 
 export function isBusy(error: unknown): boolean {

@@ -12,7 +12,15 @@ import {
   validateDocument,
 } from '../model/internals/index.js';
 import { baseModelOf, layoutOf } from '../model/open.js';
-import { castField, idOf, isPathOfAnyType, sessionOption, treeNamedBy, treeOfDocument } from '../model/references.js';
+import {
+  castField,
+  freshQueryOptions,
+  idOf,
+  isPathOfAnyType,
+  sessionOption,
+  treeNamedBy,
+  treeOfDocument,
+} from '../model/references.js';
 import { AlreadyThere } from '../plan/operations.js';
 import { buildQuery, KEY_ORDER } from '../reads/build-query.js';
 import { isUnbuilt } from '../reads/loaded.js';
@@ -35,6 +43,7 @@ class Walk {
   private readonly session: CallOptions;
   /** Nodes of the right name that the model's own hooks hide, such as soft-deleted ones. */
   private readonly hidden: unknown[] = [];
+  private queryOptions: Fields = {};
 
   constructor(
     private readonly model: AnyModel,
@@ -52,7 +61,8 @@ class Walk {
 
   private async fetch(filter: Fields): Promise<AnyDocument[]> {
     const query = this.start ? buildQuery : queryOf;
-    return (await query(this.model, this.tree, this.session, { filter, sort: KEY_ORDER })) as AnyDocument[];
+    const found = query(this.model, this.tree, this.session, { filter, sort: KEY_ORDER }).setOptions(this.queryOptions);
+    return (await found) as AnyDocument[];
   }
 
   /** The node that the most names lead to. Siblings may share a name, so every one of them is followed. */
@@ -77,6 +87,7 @@ class Walk {
 
   async findOrCreate(creator: AnyModel): Promise<AnyDocument> {
     if (this.names.length === 0 && !this.start) throw invalidOption('findOrCreateByPath() needs at least one name.');
+    this.queryOptions = freshQueryOptions(this.model, this.session);
     let { node, level } = await this.deepest(this.start, 0);
     while (level < this.names.length) {
       const tree = this.tree ?? layoutOf(this.model).treeOf(await storedRow(this.model, node, this.options));

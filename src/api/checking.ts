@@ -1,10 +1,10 @@
+import { rebuildTrees } from '../changes/rebuild.js';
 import { withFreshReads } from '../lock/cluster.js';
 import { readOptions } from '../model/arguments.js';
 import { withContext } from '../model/context.js';
 import type { AnyModel } from '../model/internals/index.js';
 import { openStore } from '../model/open.js';
 import { scopeValues, sessionFor } from '../model/references.js';
-import { rebuildTrees } from '../repair/trees.js';
 import { verifyTrees } from '../repair/verify.js';
 import type { Session } from '../store/driver.js';
 import { Reader } from '../store/reader.js';

@@ -22,7 +22,7 @@ import {
   toRow,
 } from '../model/internals/index.js';
 import { baseModelOf, layoutOf } from '../model/open.js';
-import { idOf, sessionOption } from '../model/references.js';
+import { freshQueryOptions, idOf, sessionOption } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
 import { readUpdate } from '../plan/edit.js';
 import type { Operation, Target } from '../plan/operations.js';
@@ -159,7 +159,7 @@ export const placingMethods = {
       const isOwnType = settingsOf(model).scope.includes(key) && data[key] === undefined;
       child = new (isOwnType ? model : baseModelOf(model))(data);
     } else {
-      child = await baseModelOf(model).findOne({ _id: idOf(model, data) }, null, options);
+      child = await baseModelOf(model).findOne({ _id: idOf(model, data) }, null, freshQueryOptions(model, options));
       if (!child) throw notFound('node', data);
     }
     await moveNow(child as AnyDocument, readDestination(model, 'addChild', { parent: this, index }, options));

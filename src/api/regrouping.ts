@@ -6,7 +6,7 @@ import { withContext } from '../model/context.js';
 import { showPlace, stateOf } from '../model/document-state.js';
 import { type AnyDocument, type AnyModel, isDocument, modelOf } from '../model/internals/index.js';
 import { baseModelOf } from '../model/open.js';
-import { idOf, idsOf, sessionOption, treeNamedBy, treeOfDocument } from '../model/references.js';
+import { freshQueryOptions, idOf, idsOf, sessionOption, treeNamedBy, treeOfDocument } from '../model/references.js';
 import { showTouch } from '../model/touch.js';
 import { lastUnder } from '../plan/targets.js';
 import type { Row } from '../store/place.js';
@@ -40,7 +40,7 @@ export const regroupingMethods = {
     } finally {
       state.heirsTarget = undefined;
     }
-    if (!isDocument(target)) return model.findOne({ _id: id }, null, options);
+    if (!isDocument(target)) return model.findOne({ _id: id }, null, freshQueryOptions(model, options));
     await refresh(target, options);
     return target;
   },

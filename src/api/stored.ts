@@ -39,8 +39,13 @@ export async function storedRow(
   throw notFound(role, id);
 }
 
+/** Shows a node its place after a change. If another writer has deleted it since, the change was made all the same. */
 export async function refresh(node: AnyDocument, options: CallOptions): Promise<void> {
-  showPlace(node, await storedRow(modelOf(node), node, options));
+  try {
+    showPlace(node, await storedRow(modelOf(node), node, options));
+  } catch (error) {
+    if (!(error instanceof TreeError) || error.code !== 'TREE_NODE_NOT_FOUND') throw error;
+  }
 }
 
 /** The tree of a call that may name a node in it. If it names a scope too, the two must agree. */

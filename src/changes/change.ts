@@ -1,12 +1,16 @@
 /** One change, from the lock to the commit. */
+
+import { Lease } from '../lease/lease.js';
+import { writeUnderLease } from '../lease/writer.js';
+import type { Transaction } from '../lock/transaction.js';
 import { type Lock, tooLargeForTransaction } from '../lock/types.js';
 import type { Effect, Operation } from '../plan/operations.js';
 import type { Plan } from '../plan/plan.js';
 import { type Step, stepsFor } from '../plan/steps.js';
 import { Reader } from '../store/reader.js';
-import { write } from '../write/write.js';
+import { writeInTransaction } from '../write/in-transaction.js';
 import type { Context, Outcome } from './context.js';
-import { type Extent, measure, passedLimit } from './limits.js';
+import { type Extent, measure, passedLimit, takenStranger } from './limits.js';
 import { loadAndPlan } from './load.js';
 import { outcomesOf } from './outcomes.js';
 import { rememberAppends } from './recent-appends.js';
@@ -50,8 +54,11 @@ export async function change(lock: Lock, attempt: Attempt, restarts = 0): Promis
   if ('refusal' in answer) return { outcomes: [answer] };
   if (answer.hasWritten) return change(lock, attempt, restarts + 1);
 
-  const how = { largestTerm: extent.largestTerm, isCareful };
-  const written = await write(lock, plan, steps, how).catch((error) => Promise.reject(explained(error, steps)));
+  const writing =
+    lock instanceof Lease
+      ? writeUnderLease(lock, plan, steps, extent)
+      : writeInTransaction(lock as Transaction, plan, steps, { ...extent, isCareful });
+  const written = await writing.catch((error) => Promise.reject(explained(error, steps)));
   if (!written) return { retry: 'carefully' };
   await lock.commit(attempt.followUps);
 
@@ -68,9 +75,12 @@ async function obstacleTo(
 ): Promise<Verdict | undefined> {
   const { store, session, kind } = lock;
   const isTooLarge = !extent.fitsTransaction && kind !== 'lease';
-  if ((isTooLarge || extent.mightPassLimits) && effects.length > 1) return { retry: 'with fewer' };
+  if ((isTooLarge || extent.mightPassLimits || extent.mightTakeStrangers) && effects.length > 1)
+    return { retry: 'with fewer' };
   if (isTooLarge) return kind === 'own transaction' ? { retry: 'under the lease' } : refused(tooLargeForTransaction());
-  const limit = extent.mightPassLimits ? await passedLimit(new Reader(store, session), steps) : undefined;
-  const refusal = limit ?? (await refusalOfShardKey(store, steps));
+  const reader = new Reader(store, session);
+  const limit = extent.mightPassLimits ? await passedLimit(reader, steps) : undefined;
+  const stranger = extent.mightTakeStrangers ? await takenStranger(reader, effects[0] as Effect) : undefined;
+  const refusal = limit ?? stranger ?? (await refusalOfShardKey(store, steps));
   return refusal && refused(refusal);
 }

@@ -1,24 +1,28 @@
 /** Looks at what a plan's steps would touch, to refuse it before anything is written. */
-import type { TreeError } from '../errors.js';
+import { reparentedByRawWrite, type TreeError } from '../errors.js';
 import { MAX_TERM_DIGITS } from '../keys/terms.js';
 import { NODES_PER_TRANSACTION } from '../lock/types.js';
+import type { Effect } from '../plan/operations.js';
 import type { Plan } from '../plan/plan.js';
 import { type Relocate, type Step, stepsOf } from '../plan/steps.js';
 import { anyOf } from '../store/driver.js';
 import { chunks } from '../store/lists.js';
-import { assertWithinLimits, DEPTH, SORT_KEY } from '../store/place.js';
+import { assertWithinLimits, DEPTH, PATH, SORT_KEY } from '../store/place.js';
 import { RANGES_PER_QUERY, type Reader } from '../store/reader.js';
+import { sameValue, valueKey } from '../store/values.js';
 import { destinations } from '../write/relocate.js';
+import { HIGHEST_STAMP, highestStampOf, readHighestStamp } from '../write/stamps.js';
+import type { Measures } from '../write/writer.js';
 
 /** Reached sooner only by very deep trees. Not far beyond it, the server takes minutes over a transaction. */
 const INDEX_BYTES_PER_TRANSACTION = 2 ** 27;
 
-export interface Extent {
+export interface Extent extends Measures {
   readonly fitsTransaction: boolean;
   /** Whether a descendant may come to lie too deep, or to have too long a key. */
   readonly mightPassLimits: boolean;
-  /** The largest `snv` among the nodes to be rekeyed. */
-  readonly largestTerm: number;
+  /** Whether a raw write has changed the parent id of a node that a step covers. */
+  readonly mightTakeStrangers: boolean;
 }
 
 interface Totals {
@@ -27,13 +31,15 @@ interface Totals {
   longest: number;
   deepest: number;
   largest: number | string;
+  stamp: number | null;
+  hasStranger: boolean;
 }
 
 export async function measure(reader: Reader, { draft, effects }: Plan, steps: readonly Step[]): Promise<Extent> {
   const { layout, maxDepth } = reader.store;
   const relocations = stepsOf(steps, 'relocate');
   const inTransaction = reader.session?.inTransaction() === true;
-  const removed = inTransaction ? stepsOf(steps, 'remove').flatMap(({ span }) => span ?? []) : [];
+  const removed = stepsOf(steps, 'remove').flatMap(({ span }) => span ?? []);
   const most = (of: (step: Relocate) => number) => relocations.reduce((max, step) => Math.max(max, of(step)), 0);
   const length = { $strLenBytes: `$${SORT_KEY}` };
   const group = {
@@ -44,18 +50,33 @@ export async function measure(reader: Reader, { draft, effects }: Plan, steps: r
     longest: { $max: length },
     deepest: { $max: `$${DEPTH}` },
     largest: { $max: '$treeInfo.snv' },
+    stamp: HIGHEST_STAMP,
+    hasStranger: { $max: { $ne: [`$${layout.parentField}`, { $ifNull: [{ $last: `$${PATH}` }, null] }] } },
   };
-  const all = { count: 0, squares: 0, longest: 0, deepest: 0, largest: 0 };
+  const all = {
+    count: 0,
+    squares: 0,
+    longest: 0,
+    deepest: 0,
+    largest: 0,
+    stamp: highestStampOf(draft.slice.rows.values()),
+    hasStranger: false,
+  };
   for (const spans of chunks([...relocations.map(({ span }) => span), ...removed], RANGES_PER_QUERY)) {
     const match = { $match: anyOf(spans.map((span) => layout.inSpan(span))) };
     const limit = inTransaction ? [{ $limit: NODES_PER_TRANSACTION + 1 }] : [];
     for (const found of await reader.aggregate<Totals>([match, ...limit, { $group: group }])) {
       all.count += found.count;
       all.squares += found.squares;
-      for (const name of ['longest', 'deepest', 'largest'] as const)
+      all.hasStranger ||= found.hasStranger;
+      for (const name of ['longest', 'deepest', 'largest', 'stamp'] as const)
         all[name] = Math.max(all[name], Number(found[name]));
     }
   }
+  // In a transaction, the removal of a whole tree looks at no stamp.
+  const cleared = inTransaction ? [] : stepsOf(steps, 'remove').filter(({ span, ids }) => !span && !ids);
+  for (const some of chunks(cleared, RANGES_PER_QUERY))
+    all.stamp = Math.max(all.stamp, await readHighestStamp(reader, anyOf(some.map(({ tree }) => layout.inTree(tree)))));
 
   let named = 0;
   for (const { writes, rows, deletedCount } of effects) {
@@ -75,8 +96,19 @@ export async function measure(reader: Reader, { draft, effects }: Plan, steps: r
     fitsTransaction:
       Math.max(named, all.count) <= NODES_PER_TRANSACTION && all.squares / 2 <= INDEX_BYTES_PER_TRANSACTION,
     mightPassLimits: (levels > 0 && all.deepest + levels >= maxDepth) || all.longest + characters > MAX_TERM_DIGITS,
+    mightTakeStrangers: all.hasStranger && removed.length > 0,
     largestTerm: all.largest,
+    highestStamp: all.stamp,
   };
+}
+
+/** The refusal of a cascade that would take a node which, by its parent id, is no longer in that subtree. */
+export async function takenStranger(reader: Reader, { rows, removals }: Effect): Promise<TreeError | undefined> {
+  const named = new Set(rows.map((row) => valueKey(row._id)));
+  for await (const { id, ids, row } of reader.inSpans(removals.flatMap(({ span }) => span ?? [])))
+    if (!named.has(valueKey(id)) && !sameValue(reader.store.layout.parentIdOf(row), ids.at(-2) ?? null))
+      return reparentedByRawWrite(id);
+  return undefined;
 }
 
 /** Checks every node that the steps rekey, and returns the refusal if one passes a limit. */

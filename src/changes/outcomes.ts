@@ -5,7 +5,7 @@ import type { Plan } from '../plan/plan.js';
 import type { Operators } from '../store/driver.js';
 import type { Row } from '../store/place.js';
 import { getPath, pick, valueKey, withPaths } from '../store/values.js';
-import type { Written } from '../write/write.js';
+import type { Written } from '../write/writer.js';
 import type { Outcome } from './context.js';
 
 function impliedEdits({ writes }: Effect): Map<string, Operators> | undefined {

@@ -3,18 +3,17 @@
 import { isBusy } from '../errors.js';
 import { enclosingCallbacks } from '../lock/callbacks.js';
 import type { Deadline } from '../lock/deadline.js';
-import { isUnsettled } from '../lock/lease.js';
-import { inTurn, type WithLock } from '../lock/lock.js';
+import { isUnsettled } from '../lock/types.js';
 import { sharingPrefix } from '../plan/needs.js';
 import type { Operation } from '../plan/operations.js';
-import { recover } from '../repair/recover.js';
 import { getOrAdd } from '../store/lists.js';
 import type { Tree } from '../store/place.js';
-import { isRefusal, isWriteError } from '../store/server-errors.js';
+import { isWriteError, mayBeRefusal } from '../store/server-errors.js';
 import type { Store } from '../store/store.js';
 import { type Attempt, change, type Verdict } from './change.js';
 import type { Context, Outcome } from './context.js';
 import { asksFirst } from './rules.js';
+import { inTurn, type WithLock } from './turn.js';
 
 export const LARGEST_BATCH = 1000;
 
@@ -90,7 +89,7 @@ class Batch {
     for (let [first] = this.waiting; first; [first] = this.waiting) {
       const { context, deadline } = first.caller.job;
       const { store, session, writeConcern } = context;
-      const request = { store, session, writeConcern, trees: this.trees, deadline, recovery: recover };
+      const request = { store, session, writeConcern, trees: this.trees, deadline };
       try {
         await inTurn(request, (withLock) => this.drain(withLock, deadline));
       } catch (error) {
@@ -142,7 +141,7 @@ class Batch {
     const isKnown = !isUnsettled(error);
     if (isBusy(error) && isKnown) throw error;
     // A server's error ends the caller's transaction, so nothing can follow it there.
-    if (isRefusal(error) && isKnown && !waiting[0]?.caller.job.context.session?.inTransaction()) {
+    if (mayBeRefusal(error) && isKnown && !waiting[0]?.caller.job.context.session?.inTransaction()) {
       if (taken > 1) return { retry: 'with fewer' };
       if (taken === 1 && isWriteError(error)) return { outcomes: [{ refusal: error }] };
     }

@@ -8,7 +8,7 @@ import type { Row, Tree } from '../store/place.js';
 import type { Store } from '../store/store.js';
 import { valueKey, withPaths } from '../store/values.js';
 import { canWriteInOne, isPlainAppend } from '../write/append.js';
-import type { Written } from '../write/write.js';
+import type { Written } from '../write/writer.js';
 
 const MOST_PARENTS = 1000;
 
@@ -30,7 +30,7 @@ function knownEnds({ store, trees }: Lock, previousStamp: number | undefined): A
 /** Where the write can confirm them and be aborted, appends do without the reads that this process made before. */
 export function assumeBuilt(lock: Lock, slice: Slice, operations: readonly Operation[], ids: readonly unknown[]): void {
   const [tree] = lock.trees;
-  const isSafe = lock.kind === 'own transaction' && canWriteInOne(lock) && operations.every(isPlainAppend);
+  const isSafe = canWriteInOne(lock) && operations.every(isPlainAppend);
   if (!tree || !isSafe || !lock.store.builtTrees.has(tree.key)) return;
   slice.isAssumed = true;
   slice.strays.set(tree.key, null);

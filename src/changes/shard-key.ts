@@ -1,6 +1,6 @@
 /** A subtree cannot change a scope that is part of the shard key. */
 import { type TreeError, unsupportedWrite } from '../errors.js';
-import { isUnsettled } from '../lock/lease.js';
+import { isUnsettled } from '../lock/types.js';
 import { type Step, stepsOf } from '../plan/steps.js';
 import { serverCode } from '../store/server-errors.js';
 import type { Store } from '../store/store.js';

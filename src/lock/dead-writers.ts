@@ -1,33 +1,83 @@
 /**
  * Ends the transactions of dead or frozen writers, which the server would keep, with their locks, for a minute.
  *
- * The plugin's own transactions run in sessions whose ids begin with a fixed prefix, and a live one sends a command
- * at least every second. So one with that prefix that has done nothing for several seconds has lost its process.
+ * The plugin's own transactions run in sessions whose ids begin with a fixed prefix. A live one either sends a command
+ * at least every second, or has a beacon that does. So one that has done nothing for several seconds has lost its process.
  */
 
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { mongo } from 'mongoose';
-import { PLAIN_TYPES, type Session } from '../store/driver.js';
+import { type Pipeline, PLAIN_TYPES, type Session } from '../store/driver.js';
 import { getOrAdd, groupBy } from '../store/lists.js';
-import { serverCode } from '../store/server-errors.js';
+import { isNotAllowed } from '../store/server-errors.js';
 import type { Store } from '../store/store.js';
+import type { Fields } from '../store/values.js';
+import { readRecords, withKeys } from './record.js';
 
 export const HEARTBEAT_MS = 1000;
 const DEAD_AFTER_MS = 5000;
 const PREFIX = Buffer.from('rtree\u0001');
-const UNAUTHORIZED = 13;
+const BEACON_PREFIX = Buffer.from('rtree\u0002');
+/** After its prefix, a beacon's id has that of its transaction up to this byte. */
+const SHARED_UNTIL = 12;
 
-/** Runs `work` in a session that others can tell for the plugin's. The driver's pool gets its own id back. */
-export async function inMarkedSession<T>({ client, driver }: Store, work: (session: Session) => Promise<T>) {
+async function inSessionWith<T>({ client, driver }: Store, start: Uint8Array, work: (session: Session) => Promise<T>) {
   const session = client.startSession();
   const lsid = session.id as mongo.ServerSessionId;
   const { id } = lsid;
-  lsid.id = new driver.Binary(Buffer.concat([PREFIX, id.buffer.subarray(PREFIX.length, 16)]), id.sub_type);
+  lsid.id = new driver.Binary(Buffer.concat([start, id.buffer.subarray(start.length, 16)]), id.sub_type);
   try {
     return await work(session);
   } finally {
     lsid.id = id;
     await session.endSession();
   }
+}
+
+/** Runs `work` in a session that others can tell for the plugin's. The driver's pool gets its own id back. */
+export function inMarkedSession<T>(store: Store, work: (session: Session) => Promise<T>): Promise<T> {
+  return inSessionWith(store, PREFIX, work);
+}
+
+const sharedPartOf = ({ buffer }: mongo.Binary) => Buffer.from(buffer.subarray(PREFIX.length, SHARED_UNTIL));
+
+/**
+ * Shows that a transaction's process is alive while the application's code has its session, which carries one command at
+ * a time. A second session with a related id opens a transaction every second, which only reads.
+ */
+export async function withBeacon<T>(store: Store, { id }: Session, code: () => Promise<T>): Promise<T> {
+  const stop = new AbortController();
+  const shine = async (beacon: Session) => {
+    while (!stop.signal.aborted) {
+      beacon.startTransaction({ readPreference: 'primary', readConcern: { level: 'local' }, writeConcern: { w: 1 } });
+      await readRecords(store, withKeys(['']), beacon).catch(() => {});
+      await sleep(HEARTBEAT_MS, undefined, { signal: stop.signal }).catch(() => {});
+      await beacon.abortTransaction();
+    }
+  };
+  // Nobody waits for a beacon. One that fails costs no more than a change that starts again.
+  const timer = setTimeout(() => {
+    const start = Buffer.concat([BEACON_PREFIX, sharedPartOf((id as mongo.ServerSessionId).id)]);
+    inSessionWith(store, start, shine).catch(() => {});
+  }, HEARTBEAT_MS);
+  try {
+    return await code();
+  } finally {
+    clearTimeout(timer);
+    stop.abort();
+  }
+}
+
+/** Runs `$currentOp` with as much of these options as the user may. Without `inprog`, a router shows only its own. */
+export async function listOperations<T extends object>(store: Store, wanted: Fields, stages: Pipeline): Promise<T[]> {
+  const options = { ...PLAIN_TYPES, readPreference: 'primary', readConcern: { level: 'local' } } as const;
+  const list = ($currentOp: Fields) =>
+    store.client
+      .db('admin')
+      .aggregate<T>([{ $currentOp }, ...stages], options)
+      .toArray();
+  const own = { ...wanted, allUsers: false, localOps: store.topology === 'sharded cluster' };
+  return list(wanted).catch((error) => (isNotAllowed(error) ? list(own) : Promise.reject(error)));
 }
 
 /** An open transaction as `$currentOp` shows it. On a cluster there is one for each shard that takes part. */
@@ -37,18 +87,12 @@ interface Activity {
   readonly transaction: { parameters: { txnNumber: number }; timeActiveMicros: number };
 }
 
-async function markedTransactions({ client, topology }: Store): Promise<Activity[]> {
-  const list = (localOps: boolean) => {
-    const open = { $match: { lsid: { $exists: true }, 'transaction.parameters': { $exists: true } } };
-    const pipeline = [{ $currentOp: { idleSessions: true, localOps } }, open];
-    const options = { ...PLAIN_TYPES, readPreference: 'primary', readConcern: { level: 'local' } } as const;
-    return client.db('admin').aggregate<Activity>(pipeline, options).toArray();
-  };
-  // Without the inprog privilege, a router shows only what went through it.
-  const all = await list(false).catch((error) =>
-    topology === 'sharded cluster' && serverCode(error) === UNAUTHORIZED ? list(true) : Promise.reject(error),
-  );
-  return all.filter(({ lsid }) => PREFIX.equals(lsid.id.buffer.subarray(0, PREFIX.length)));
+async function markedTransactions(store: Store): Promise<Activity[]> {
+  const open = { $match: { lsid: { $exists: true }, 'transaction.parameters': { $exists: true } } };
+  const all = await listOperations<Activity>(store, { idleSessions: true }, [open]);
+  const isMarked = ({ lsid }: Activity) =>
+    [PREFIX, BEACON_PREFIX].some((prefix) => prefix.equals(lsid.id.buffer.subarray(0, prefix.length)));
+  return all.filter(isMarked);
 }
 
 interface Watch {
@@ -60,7 +104,7 @@ interface Watch {
 const watches = new WeakMap<mongo.MongoClient, Watch>();
 
 async function look(store: Store, watch: Watch): Promise<void> {
-  const sessions = groupBy(await markedTransactions(store), ({ lsid }) => lsid.id.toString('hex'));
+  const sessions = groupBy(await markedTransactions(store), ({ lsid }) => sharedPartOf(lsid.id).toString('hex'));
   const [now, earlier, dead] = [performance.now(), watch.seen, [] as object[]];
   watch.seen = new Map();
   for (const [key, parts] of sessions) {
@@ -69,7 +113,7 @@ async function look(store: Store, watch: Watch): Promise<void> {
     const before = earlier.get(key);
     const since = before?.progress === progress ? before.since : now;
     watch.seen.set(key, { progress, since });
-    if (now - since >= DEAD_AFTER_MS) dead.push({ id: parts[0]?.lsid.id });
+    if (now - since >= DEAD_AFTER_MS) dead.push(...parts.map(({ lsid }) => ({ id: lsid.id })));
   }
   if (dead.length > 0) await store.client.db('admin').command({ killSessions: dead });
 }

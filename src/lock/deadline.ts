@@ -3,6 +3,7 @@ import { TreeError } from '../errors.js';
 import type { WriteOptions } from '../store/driver.js';
 import { MAX_TIME_EXPIRED } from '../store/server-errors.js';
 import type { Store } from '../store/store.js';
+import { isUnsettled } from './types.js';
 
 const SHORTEST_PAUSE_MS = 8;
 const LONGEST_PAUSE_MS = 100;
@@ -13,7 +14,7 @@ const timeouts = new WeakSet<object>();
 
 /** Whether the error is the end of a wait, so that nothing was written of what waited. */
 export function isTimeUp(error: unknown): boolean {
-  return timeouts.has(Object(error));
+  return timeouts.has(Object(error)) && !isUnsettled(error);
 }
 
 /** How long one call may still wait for other writers: `lockTimeoutMs`, or less if the call has a limit of its own. */
@@ -50,6 +51,11 @@ export class Deadline {
     this.pauses = 0;
     this.waitingSince = performance.now();
     if (!this.isCallers) this.end = performance.now() + this.limitMs;
+  }
+
+  /** For another wait of the same call. */
+  afresh(): Deadline {
+    return this.isCallers ? this : new Deadline(this.store, { signal: this.signal });
   }
 
   /** For a call's own limit, the error is the one that the call would get without the plugin. */

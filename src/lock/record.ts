@@ -2,6 +2,7 @@
 import type { mongo } from 'mongoose';
 import { unsupportedWrite } from '../errors.js';
 import { type Filter, oneOf, PLAIN_TYPES, type Session, type WriteOptions } from '../store/driver.js';
+import { SORT_KEY, type Tree } from '../store/place.js';
 import { FULL_BATCH, freshRead } from '../store/reader.js';
 import type { Store } from '../store/store.js';
 
@@ -9,11 +10,14 @@ const FORMAT = 1;
 export const LEASE_MS = 5000;
 
 /** A change may use this many consecutive stamps. */
-const STAMPS_PER_CHANGE = 4;
+export const STAMPS_PER_CHANGE = 4;
 
 /** The server's time in microseconds, so that stamps keep rising even if the record is dropped. */
-export const CLOCK_STAMP = { $multiply: [{ $toDouble: '$$NOW' }, 1000] };
+const CLOCK_STAMP = { $multiply: [{ $toDouble: '$$NOW' }, 1000] };
 export const LEASE_END = { $add: ['$$NOW', LEASE_MS] };
+
+/** A lease that a clock which was ahead has made too long is cut to the usual length. A live holder renews it. */
+const SHORTENED = { until: { $cond: [{ $gt: ['$until', LEASE_END] }, LEASE_END, '$until'] } };
 
 /** The change that a lease holder has begun. Its steps are here if they are few, and in pages otherwise. */
 export interface Note {
@@ -22,8 +26,10 @@ export interface Note {
   /** How many records carry this note when all of them have been written. */
   readonly trees: number;
   readonly steps?: readonly object[];
-  /** The stored name for a change that is cancelled. */
+  /** Whether the change is to be undone: it has been cancelled, or its own writes are not known to be all made. */
   readonly isDoomed?: true;
+  /** Rises when the holder gives up on commands that it has sent. The notes of earlier releases have none. */
+  readonly fence?: number;
 }
 
 export interface TreeRecord {
@@ -52,8 +58,8 @@ export async function readRecords(store: Store, filter: Filter, session?: Sessio
 }
 
 /**
- * Takes every record that is free, and returns them all; `owner` shows which were taken. A record under someone's
- * lease is not written at all, or a transaction that merely looked would block the holder's renewals.
+ * Takes every record that is free, and returns them all; `owner` shows which were taken. A transaction does
+ * not write a record that is under someone's lease, or by merely looking it would block the holder's renewals.
  */
 export async function claim(store: Store, keys: readonly string[], owner: string, options: WriteOptions) {
   if (keys.length === 0) return [];
@@ -64,7 +70,7 @@ export async function claim(store: Store, keys: readonly string[], owner: string
   const stamp = { $max: [{ $add: ['$stamp', STAMPS_PER_CHANGE] }, CLOCK_STAMP] };
   const until = session?.inTransaction() ? null : LEASE_END;
   const taken = { format: FORMAT, stamp, previousStamp: '$stamp', owner, until };
-  const update = [{ $replaceWith: { $cond: [isFree, { $mergeObjects: ['$$ROOT', taken] }, '$$ROOT'] } }];
+  const update = [{ $replaceWith: { $mergeObjects: ['$$ROOT', { $cond: [isFree, taken, until ? SHORTENED : {}] }] } }];
 
   let records: TreeRecord[];
   if (keys.length === 1) {
@@ -80,6 +86,13 @@ export async function claim(store: Store, keys: readonly string[], owner: string
   throw unsupportedWrite(
     `A newer release wrote ${store.namespace} in format version ${newer.format}, and this one knows only ${FORMAT}. Upgrade mongoose-rational-tree before writing.`,
   );
+}
+
+/** What a claim outside a transaction does by the way. It can wait for the next try, so an error does not matter. */
+export async function shortenLeases(store: Store, trees: readonly Tree[]): Promise<void> {
+  const tooLong = { ...withKeys(trees.map(({ key }) => key)), $expr: { $gt: ['$until', LEASE_END] } };
+  const options = { ...durably(store), writeConcern: { w: 1 }, maxTimeMS: LEASE_MS / 5 };
+  await store.records.updateMany(tooLong, [{ $set: SHORTENED }], options).catch(() => {});
 }
 
 /** A cheaper claim for a transaction, of one record that is plainly free. It skips the clock, which only a lease needs. */
@@ -103,6 +116,18 @@ export function durably(store: Store, wanted?: mongo.WriteConcernSettings): Writ
   const majority = { writeConcern: { ...(wanted ?? store.client.writeConcern), w: 'majority' as const } };
   const concern = store.topology === 'standalone' ? acknowledged(store, wanted) : majority;
   return { ...PLAIN_TYPES, readPreference: 'primary', ...concern };
+}
+
+/**
+ * After a leased change, waits for a write concern that a majority may not meet, such as `w: 3` or a tag. A write that
+ * matches nothing waits until all that its shards have written before meets its concern.
+ */
+export async function awaitWriteConcern(store: Store, trees: readonly Tree[], wanted?: mongo.WriteConcernSettings) {
+  const writeConcern = { ...(wanted ?? store.client.writeConcern) };
+  if (store.topology === 'standalone' || [undefined, 0, 1, 'majority'].includes(writeConcern.w)) return;
+  const nothing = { ...store.layout.inAnyOf(trees), [SORT_KEY]: false };
+  const options = { ...durably(store), ...store.collation, writeConcern };
+  await store.nodes.updateMany(nothing, { $unset: { 'treeInfo.none': 1 } }, options);
 }
 
 /** Lets a caller's causally consistent session read what the plugin's session wrote. */

@@ -2,20 +2,31 @@
 
 import { randomUUID } from 'node:crypto';
 import { PLAIN_TYPES, type Session, type WriteOptions } from '../store/driver.js';
-import { hasLabel, serverCode, WRITE_CONFLICT } from '../store/server-errors.js';
+import type { Tree } from '../store/place.js';
+import { hasLabel, isWriteConcernError, serverCode, WRITE_CONFLICT } from '../store/server-errors.js';
 import type { Store } from '../store/store.js';
-import { ClaimedTrees } from './claimed.js';
 import { markFresh, readConcernFor, snapshotCheck } from './cluster.js';
-import { endDeadTransactions, HEARTBEAT_MS, inMarkedSession } from './dead-writers.js';
+import { endDeadTransactions, HEARTBEAT_MS, inMarkedSession, withBeacon } from './dead-writers.js';
 import type { Deadline } from './deadline.js';
-import { underLease } from './lease.js';
 import { aloneInPoolOfOne } from './pool.js';
-import { acknowledged, claim, claimIfIdle, passOnCausality, readRecords, type TreeRecord, withKeys } from './record.js';
-import { Conflict, type Intent, type Lock, type LockRequest } from './types.js';
+import {
+  acknowledged,
+  claim,
+  claimIfIdle,
+  passOnCausality,
+  STAMPS_PER_CHANGE,
+  shortenLeases,
+  type TreeRecord,
+  withKeys,
+} from './record.js';
+import { asUnsettled, Conflict, isUnsettled, type Lock, type LockRequest } from './types.js';
 
 const TRANSIENT = 'TransientTransactionError';
 const UNKNOWN_COMMIT = 'UnknownTransactionCommitResult';
-const WRITE_CONCERN_TIMEOUT = 64;
+/** A timeout, an unknown tag, and more members than there are. */
+const UNMET_WRITE_CONCERN = [64, 79, 100];
+/** How often to ask again after a commit has failed with an error that says nothing of its outcome. */
+const UNLABELLED_COMMIT_RETRIES = 3;
 const NO_SUCH_TRANSACTION = 251;
 const TOO_LARGE_FOR_CACHE = 388;
 /** What a transaction gets that has outlived `transactionLifetimeLimitSeconds`, which is at least one. */
@@ -29,9 +40,14 @@ const HOT_MS = 5000;
 const RETRY_FAULTS_MS = 60_000;
 
 /** What came of asking for the records. A dead lease holder's unfinished change must be settled outside. */
-type Claim = 'ours' | 'taken' | 'unfinished';
+type Claim = 'ours' | 'leased' | 'unfinished';
 
-class Transaction extends ClaimedTrees implements Lock {
+export class Transaction implements Lock {
+  readonly store: Store;
+  readonly trees: readonly Tree[];
+  previousStamp: number | undefined;
+  /** Claiming the records reserves a stamp, which the first change takes. */
+  private reservedStamp: number | undefined;
   readonly writeOptions: WriteOptions;
   hasWritten = false;
   records: readonly TreeRecord[] = [];
@@ -39,11 +55,12 @@ class Transaction extends ClaimedTrees implements Lock {
 
   constructor(
     readonly kind: 'own transaction' | 'joined transaction',
-    request: LockRequest,
+    private readonly request: LockRequest,
     readonly session: Session,
     readonly afterCommit: Lock['afterCommit'],
   ) {
-    super(request);
+    this.store = request.store;
+    this.trees = request.trees;
     this.keys = this.trees.map((tree) => tree.key);
     this.writeOptions = { ...PLAIN_TYPES, session, readPreference: 'primary' };
   }
@@ -53,44 +70,35 @@ class Transaction extends ClaimedTrees implements Lock {
     const owner = randomUUID();
     const idle = keys.length === 1 && (await claimIfIdle(store, keys[0] as string, owner, session));
     const records = idle || (await claim(store, keys, owner, this.writeOptions));
-    if (records.some((record) => record.owner !== owner)) return 'taken';
+    if (records.some((record) => record.owner !== owner)) return 'leased';
     this.records = records;
-    this.reserveStamp(records);
+    this.reservedStamp = records.reduce((highest, { stamp }) => Math.max(highest, stamp), 0);
+    this.previousStamp = records[0]?.previousStamp;
     return records.some((record) => record.note) ? 'unfinished' : 'ours';
   }
 
-  protected async claimAgain(): Promise<readonly TreeRecord[]> {
-    await this.acquire();
-    return this.records;
+  async nextStamp(above: number): Promise<number> {
+    if (this.reservedStamp === undefined) await this.acquire();
+    const reserved = this.reservedStamp as number;
+    this.reservedStamp = undefined;
+    if (reserved > above) return reserved;
+    // The record is behind its nodes, as after a restore of one of the two collections.
+    const stamp = Math.ceil(above) + STAMPS_PER_CHANGE;
+    await this.store.records.updateMany(withKeys(this.keys), { $max: { stamp } }, this.writeOptions);
+    return stamp;
+  }
+
+  forgetStamp(): void {
+    this.reservedStamp = undefined;
+    this.previousStamp = undefined;
   }
 
   async check(): Promise<void> {
     // The server fails the next command of a transaction that it has given up.
   }
 
-  async keepAlive<T>(code: () => Promise<T>): Promise<T> {
-    if (this.kind !== 'own transaction') return code();
-    let beat: Promise<unknown> = Promise.resolve();
-    const timer = setInterval(() => {
-      // A beat that fails shows in the next command.
-      beat = beat.then(() => readRecords(this.store, withKeys(this.keys), this.session)).catch(() => {});
-    }, HEARTBEAT_MS);
-    try {
-      return await code();
-    } finally {
-      clearInterval(timer);
-      await beat;
-    }
-  }
-
-  async protect(_: Intent | undefined, write: () => Promise<void>, finish?: () => Promise<void>): Promise<void> {
-    this.hasWritten = true;
-    await write();
-    await finish?.();
-  }
-
-  protectEach(_: unknown, write: () => Promise<void>): Promise<void> {
-    return this.protect(undefined, write);
+  keepAlive<T>(code: () => Promise<T>): Promise<T> {
+    return this.kind === 'own transaction' ? withBeacon(this.store, this.session, code) : code();
   }
 
   async commit(due: (() => Promise<void>)[]): Promise<void> {
@@ -100,18 +108,23 @@ class Transaction extends ClaimedTrees implements Lock {
   }
 }
 
+/** Only the transient label shows that a commit has failed. After any other error, committing again is how to ask. */
 async function commitForSure(session: Session, deadline: Deadline): Promise<void> {
+  let unlabelled = 0;
   for (const giveUpAt = performance.now() + RETRY_FAULTS_MS; ; await deadline.pause()) {
     try {
       return await session.commitTransaction();
     } catch (error) {
-      const mayRetry = hasLabel(error, UNKNOWN_COMMIT) && serverCode(error) !== WRITE_CONCERN_TIMEOUT;
-      if (!mayRetry || performance.now() > giveUpAt) throw error;
+      if (hasLabel(error, TRANSIENT) && !isWriteConcernError(error)) throw error;
+      const mayRetry = hasLabel(error, UNKNOWN_COMMIT) || unlabelled++ < UNLABELLED_COMMIT_RETRIES;
+      const isUnmet = UNMET_WRITE_CONCERN.includes(serverCode(error) ?? 0);
+      if (!mayRetry || isUnmet || performance.now() > giveUpAt) throw asUnsettled(error);
     }
   }
 }
 
-type Ending<T> = { value: T } | { setback: Exclude<Claim, 'ours'> | 'aborted' | 'too much' | 'fault'; error?: unknown };
+type Ending<T> =
+  { value: T } | { setback: Exclude<Claim, 'ours'> | 'taken' | 'aborted' | 'too much' | 'fault'; error?: unknown };
 
 async function transact<T>(
   request: LockRequest,
@@ -137,6 +150,7 @@ async function transact<T>(
     passOnCausality(session, request.session);
     return { value };
   } catch (error) {
+    if (isUnsettled(error)) throw error;
     const code = serverCode(error) ?? 0;
     const hasExpired = EXPIRED.includes(code) && performance.now() - startedAt >= SHORTEST_LIFETIME_MS;
     if (hasExpired || code === TOO_LARGE_FOR_CACHE) return { setback: 'too much' };
@@ -153,7 +167,11 @@ async function transact<T>(
 const drivenOffAt = new WeakMap<Store, number>();
 
 /** Runs `work` in a transaction of the plugin's own, as often as it takes. Returns nothing if it takes the lease. */
-export async function inOwnTransaction<T>(request: LockRequest, work: (lock: Lock) => Promise<T>) {
+export async function inOwnTransaction<T>(
+  request: LockRequest,
+  work: (lock: Lock) => Promise<T>,
+  settle: () => Promise<void>,
+) {
   const { store, deadline } = request;
   const once = () => inMarkedSession(store, (session) => transact(request, session, work));
   const startedAt = performance.now();
@@ -164,15 +182,16 @@ export async function inOwnTransaction<T>(request: LockRequest, work: (lock: Loc
     if ('value' in result) return result;
     if (result.setback === 'too much') return undefined;
     if (result.setback === 'unfinished') {
-      await underLease(request, async () => {});
+      await settle();
     } else if (result.setback === 'aborted') {
       const isHot = startedAt - (drivenOffAt.get(store) ?? -HOT_MS) < HOT_MS;
       if (++aborts < MOST_ABORTS && !isHot) continue;
       drivenOffAt.set(store, performance.now());
       return undefined;
-    } else if (result.setback === 'taken') {
+    } else if (result.setback === 'taken' || result.setback === 'leased') {
       // Listing the server's sessions is dear, and most waits are short.
       if (performance.now() - startedAt > HEARTBEAT_MS / 2) await endDeadTransactions(store);
+      if (result.setback === 'leased') await shortenLeases(store, request.trees);
       await deadline.pauseOrGiveUp();
     } else {
       firstFaultAt ??= performance.now();
@@ -189,6 +208,7 @@ export async function joinTransaction<T>(
   session: Session,
   afterCommit: Lock['afterCommit'],
   work: (lock: Lock) => Promise<T>,
+  settle: () => Promise<void>,
 ): Promise<T> {
   const { store, deadline } = request;
   const transaction = new Transaction('joined transaction', request, session, afterCommit);
@@ -200,7 +220,8 @@ export async function joinTransaction<T>(
     return await work(transaction);
   } catch (error) {
     if (transaction.hasWritten || claimed === 'unfinished') await abortOnServer(store, session);
-    if (claimed === 'unfinished') await underLease(request, async () => {});
+    if (claimed === 'unfinished') await settle();
+    if (claimed === 'leased') await shortenLeases(store, request.trees);
     if (!(error instanceof Conflict) && serverCode(error) !== WRITE_CONFLICT) throw error;
     await endDeadTransactions(store);
     // Older drivers retry at once.

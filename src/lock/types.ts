@@ -5,26 +5,6 @@ import type { Tree } from '../store/place.js';
 import type { Store } from '../store/store.js';
 import type { Deadline } from './deadline.js';
 
-/** What a change intends, in enough detail for another process to complete or undo it. */
-export interface Intent<Step = object> {
-  readonly stamp: number;
-  readonly steps: readonly Step[];
-  /** The caller's `bypassDocumentValidation`, which holds for the steps too. */
-  readonly bypassesValidation?: boolean;
-}
-
-export interface Interruption {
-  /** Writes of the change may still be under way, and must be shut out. */
-  readonly mayBeWriting: boolean;
-  /** The change is to be undone, and may be partly undone already. */
-  readonly isCancelled: boolean;
-  /** Records that decision, before anything is undone. */
-  cancel(): Promise<void>;
-}
-
-/** Completes or undoes an interrupted change, and says whether it was completed. The lock knows only when. */
-export type Recovery = (lock: Lock, intent: Intent, interruption: Interruption) => Promise<boolean>;
-
 export interface LockRequest {
   /** Is told after each claim of a lease which tree is in the way, if any. */
   readonly onBlocked?: (key: string | undefined) => void;
@@ -33,7 +13,6 @@ export interface LockRequest {
   readonly session: Session | undefined;
   readonly writeConcern?: mongo.WriteConcernSettings;
   readonly deadline: Deadline;
-  readonly recovery: Recovery;
 }
 
 /** The right to change some trees. */
@@ -48,18 +27,14 @@ export interface Lock {
   readonly afterCommit?: (() => Promise<void>)[];
   /** The stamp of the change before this one, where that is known. */
   readonly previousStamp?: number;
-  /** A number above every stamp in these trees. */
-  nextStamp(): Promise<number>;
+  /** A stamp above those of all earlier changes of these trees, and above the one given, which a node has. */
+  nextStamp(above: number): Promise<number>;
   /** Says that a nested change has used a later stamp than the one in reserve. */
   forgetStamp(): void;
   /** Throws a `Conflict` if the lock has been lost. */
   check(): Promise<void>;
   /** Runs the application's code, however long it takes, without being taken for dead. */
   keepAlive<T>(code: () => Promise<T>): Promise<T>;
-  /** Runs `write` and then `finish`, all or nothing. A single statement needs no intent. */
-  protect(intent: Intent | undefined, write: () => Promise<void>, finish?: () => Promise<void>): Promise<void>;
-  /** Runs `write`. Should it be cut off, each tree's next writer takes up that tree's intent. */
-  protectEach(intentOf: (tree: Tree) => Intent, write: () => Promise<void>): Promise<void>;
   /**
    * Commits a transaction of the plugin's own, which is aborted otherwise, and adds what has waited for that to `due`.
    * Under any other lock there is nothing left to do.
@@ -70,6 +45,17 @@ export interface Lock {
 /** Another writer got in the way. Nothing of the attempt remains, so it can start again. */
 export class Conflict extends Error {
   override message = 'Another writer got in the way, so the change starts again.';
+}
+
+const UNSETTLED = Symbol('unsettled');
+
+/** Marks an error after which the change may have been made all the same. */
+export function asUnsettled(error: unknown): unknown {
+  return Object.assign(Object(error), { [UNSETTLED]: true });
+}
+
+export function isUnsettled(error: unknown): boolean {
+  return UNSETTLED in Object(error);
 }
 
 export const NODES_PER_TRANSACTION = 100_000;

@@ -91,6 +91,7 @@ export function showPlace(document: AnyDocument, row: Row, isSaved = false): voi
   const showsAncestors = getVirtualValue(document, ANCESTORS) !== undefined && isLink(schemaOf(document), ANCESTORS);
   if (showsAncestors && `${row.treeInfo?.path}` !== `${storedValue(document, PATH)}`)
     setVirtualValue(document, ANCESTORS, undefined);
-  if (row.treeInfo)
+  // A row that is not built may have a stamp alone.
+  if (row.treeInfo?.path)
     setAsLoaded(document, 'treeInfo', { ...row.treeInfo, path: castAsLoaded(document, PATH, [...row.treeInfo.path]) });
 }

@@ -3,8 +3,10 @@ import type { mongo } from 'mongoose';
 import { invalidOption } from '../errors.js';
 import { PLAIN_TYPES } from '../store/driver.js';
 import { Layout } from '../store/layout.js';
+import { freshRead } from '../store/reader.js';
 import type { Store } from '../store/store.js';
 import { overlaps } from '../store/values.js';
+import { Tally } from './bulk-result.js';
 import { type AnyModel, isBuffering, logCommand } from './internals/index.js';
 import { settingsOf } from './settings.js';
 import { touchOf } from './touch.js';
@@ -95,7 +97,7 @@ export async function openStore(someModel: AnyModel): Promise<Store> {
 async function shardKeyOf(model: AnyModel, client: mongo.MongoClient): Promise<string[]> {
   const _id = `${model.db.name}.${model.collection.collectionName}`;
   const collections = client.db('config').collection<{ _id: string; key: object }>('collections');
-  const key = await collections.findOne({ _id }).then(
+  const key = await collections.findOne({ _id }, freshRead()).then(
     (found) => found?.key,
     () => model.schema.get('shardKey'),
   );
@@ -129,6 +131,11 @@ async function describeStore(model: AnyModel, client: mongo.MongoClient): Promis
     command(command, session) {
       logCommand(model, command);
       return db.command(command, { session, ...commandOptions }) as never;
+    },
+    bulkWriteError(failure) {
+      const tally = new Tally(model);
+      tally.failures.push(failure);
+      return tally.error();
     },
     layout: layoutFor(model, collation ?? options.collation),
     collation: collation ? { collation } : {},

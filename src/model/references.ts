@@ -3,7 +3,8 @@ import type { Schema } from 'mongoose';
 import { invalidOption } from '../errors.js';
 import type { Session } from '../store/driver.js';
 import type { Tree } from '../store/place.js';
-import { type Fields, getPath, isPlainObject, parentOrNull } from '../store/values.js';
+import { freshRead } from '../store/reader.js';
+import { type Fields, getPath, isPlainObject, parentOrNull, pick } from '../store/values.js';
 import { type CallOptions, isPlainValue } from './arguments.js';
 import {
   type AnyDocument,
@@ -131,4 +132,10 @@ export function sessionFor(
 export function sessionOption(options: CallOptions, document?: AnyDocument): { session?: Session | null } {
   const session = options.session === undefined ? (document?.$session() ?? undefined) : options.session;
   return session === undefined ? {} : { session };
+}
+
+/** The options of a query that a write depends on, whatever the schema or the connection prefer for reads. */
+export function freshQueryOptions(model: AnyModel, options: CallOptions, document?: AnyDocument): Fields {
+  const fresh = pick({ ...freshRead(sessionFor(model, options, document)) }, ['readPreference', 'readConcern']);
+  return { ...sessionOption(options, document), ...fresh };
 }

@@ -9,6 +9,7 @@ import type { CallOptions } from './arguments.js';
 import type { AnyModel } from './internals/index.js';
 import { baseModelOf, layoutOf, openStore } from './open.js';
 import { trust } from './queries.js';
+import { freshQueryOptions } from './references.js';
 
 /** The keys of the ids that the model's own `find` returns of these rows. */
 async function visibleKeys(model: AnyModel, rows: readonly Row[], { session }: CallOptions): Promise<Set<string>> {
@@ -16,8 +17,8 @@ async function visibleKeys(model: AnyModel, rows: readonly Row[], { session }: C
   const scope = layout.inAnyOf(layout.treesOf(rows));
   // The scope stands where a hook looks for it, and again where a hook cannot replace it.
   const filter = trust(model, { ...scope, $and: [{ ...scope, _id: { $in: rows.map((row) => row._id) } }] });
-  const options = { limit: rows.length, batchSize: rows.length + 1, ...(session !== undefined && { session }) };
-  const found = await model.find(filter, { _id: 1 }, options).read('primary').lean();
+  const options = { limit: rows.length, batchSize: rows.length + 1, ...freshQueryOptions(model, { session }) };
+  const found = await model.find(filter, { _id: 1 }, options).lean();
   return new Set(found.map(({ _id }) => valueKey(_id)));
 }
 

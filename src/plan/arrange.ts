@@ -1,6 +1,6 @@
 /** Operations on all that is under one node, or under the top. */
 
-import { locate } from '../errors.js';
+import { locate, reparentedByRawWrite } from '../errors.js';
 import type { ReadOptions } from '../store/driver.js';
 import { groupBy } from '../store/lists.js';
 import { assertWithinLimits, type Place, type Row, SORT_KEY, subtreeOf, type Tree, tooDeep } from '../store/place.js';
@@ -121,6 +121,8 @@ export function planArrange(draft: Draft, operation: ArrangeOperation, effect: E
     families.push({ parent: node, children: [], depth: family.depth + 1 });
   }
   const dropped = [...unlisted].sort((a, b) => (b.stored as Place).ids.length - (a.stored as Place).ids.length);
+  const stranger = dropped.find(({ row = {}, parent }) => !sameValue(draft.layout.parentIdOf(row), parent?.id));
+  if (stranger) throw reparentedByRawWrite(stranger.id);
   regroup(draft, [topFamily, ...families], effect, dropped, edits);
   effect.dropped = dropped.map((node) => node.row as Row);
 

@@ -1,17 +1,27 @@
 /** Deletes the nodes that a filter matched, and deals with their children as `onDelete` says. */
 
 import { notFound, TreeError } from '../errors.js';
-import { anyOf } from '../store/driver.js';
+import { anyOf, type Filter } from '../store/driver.js';
+import type { Layout } from '../store/layout.js';
 import { chunks, groupBy } from '../store/lists.js';
 import { inTreeOrder, type Place, type Row, subtreeOf } from '../store/place.js';
 import { RANGES_PER_QUERY } from '../store/reader.js';
-import { valueKey } from '../store/values.js';
+import { isWithin, valueKey } from '../store/values.js';
 import type { Draft, DraftNode } from './draft.js';
 import { touchReparented } from './implied.js';
 import { type ClearOperation, type DeleteOperation, type Effect, matchesMany } from './operations.js';
 import { namedChildren, spotsOf } from './siblings.js';
 import { stepsForIds } from './steps.js';
 import { findParent, lastUnder, place, reportNesting } from './targets.js';
+
+/** Whether a filter is only about fields that no plain update can change. */
+function readsOnlyPlaces(layout: Layout, filter: Filter): boolean {
+  return Object.entries(filter).every(([path, condition]) =>
+    ['$and', '$or', '$nor'].includes(path)
+      ? (condition as Filter[]).every((part) => readsOnlyPlaces(layout, part))
+      : ['_id', ...layout.fields].some((field) => isWithin(path, field)),
+  );
+}
 
 export function planDelete(draft: Draft, operation: DeleteOperation, effect: Effect): void {
   const { layout, settings } = draft;
@@ -32,7 +42,9 @@ export function planDelete(draft: Draft, operation: DeleteOperation, effect: Eff
     const reparented = heirsByParent.get(valueKey(node.id))?.map(([heir]) => heir.id);
     effect.moves.push({ row: node.row as Row, from: spots?.get(node) ?? null, to: null, reparented });
   }
-  if (!matchesMany(operation) || (settings.touch && heirs?.size)) {
+  // Without a transaction, a plain update may take a node out of the filter between the read and the delete.
+  const mayLeaveFilter = settings.isLease && !readsOnlyPlaces(layout, operation.filter);
+  if (!matchesMany(operation) || mayLeaveFilter || (settings.touch && heirs?.size)) {
     // These go with the caller's filter, so that they stay atomic with plain updates, and ahead of the heirs' writes.
     for (const node of nodes) effect.writes.push({ kind: 'delete', row: node.row as Row, node });
     touchReparented(draft, [...(heirs?.keys() ?? [])], effect);

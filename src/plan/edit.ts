@@ -164,7 +164,7 @@ export function parentAfter(layout: Layout, edit: Edit, row: Row): unknown {
 }
 
 /** The fields that the server copies from an upsert's filter into the new document. */
-function seededBy(filter: Filter): Fields {
+export function seededBy(filter: Filter): Fields {
   const parts = [...(filter.$and ?? []), ...(filter.$or?.length === 1 ? filter.$or : [])];
   const seed: Fields = Object.assign({}, ...parts.map(seededBy));
   for (const [path, condition] of Object.entries(filter)) {

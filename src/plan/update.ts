@@ -48,11 +48,11 @@ export function planUpdate(draft: Draft, operation: UpdateOperation, effect: Eff
 
   const parentIdOf = (row: Row) => (target ? layout.parentIdOf(row) : parentAfter(layout, edit, row));
   if (moved.size === 0 && operation.isOnlyAMove && bare.size === 0) return;
-  if (moved.size === 0 && matchesMany(operation)) {
+  // One statement for all the rows could be neither fenced nor taken back without a transaction.
+  if (moved.size === 0 && matchesMany(operation) && !settings.isLease) {
     effect.writes.push({ kind: 'edit all', rows, parentId: parentIdOf(rows[0] as Row) });
     return;
   }
-  // Moves come last, so that under a lease the last write is one that shows in its node's stamp.
   for (const row of rows)
     if (!moved.has(row))
       effect.writes.push({ kind: 'edit', row, node: draft.find(row._id), parentId: parentIdOf(row) });

@@ -1,18 +1,12 @@
 /** Brings the stored `treeInfo` into line with a numbering. */
-import { TreeError } from '../errors.js';
-import type { Lock } from '../lock/types.js';
-import type { Rebuild } from '../plan/steps.js';
-import type { Statement } from '../store/driver.js';
+import type { Filter, Statement } from '../store/driver.js';
 import { chunks } from '../store/lists.js';
 import { type Row, STAMP, type Tree } from '../store/place.js';
 import type { Reader } from '../store/reader.js';
-import { DUPLICATE_KEY, isRefusal, serverCode } from '../store/server-errors.js';
 import type { Store } from '../store/store.js';
 import { pick, sameValue } from '../store/values.js';
-import { Sender } from '../write/sender.js';
-import { insist } from '../write/settle.js';
-import { unchangedSince } from '../write/stamps.js';
-import { Numbering } from './numbering.js';
+import type { Sender } from '../write/sender.js';
+import type { Numbering } from './numbering.js';
 import type { TreeProblem } from './problems.js';
 
 const BATCH_SIZE = 1000;
@@ -36,6 +30,12 @@ export interface Correction {
   readonly tree: Tree;
   readonly row: Row;
   readonly fields: Row;
+}
+
+/** The stamp that corrected nodes get, and what a node must meet to be corrected. */
+export interface Stamping {
+  readonly stamp: number;
+  readonly guard?: Filter;
 }
 
 /** Compares every node with its numbering, and hands on those that differ, a batch at a time. */
@@ -70,9 +70,9 @@ export async function compare(
 
 const stamped = ({ fields }: Correction, stamp: number) => ({ ...fields, treeInfo: { ...fields.treeInfo, stamp } });
 
-function correcting({ layout }: Store, correction: Correction, stamp: number): Statement {
+function correcting({ layout }: Store, correction: Correction, { stamp, guard }: Stamping): Statement {
   const { tree, row } = correction;
-  const filter = { ...layout.byId(tree, row._id), ...unchangedSince(row) };
+  const filter = { ...layout.byId(tree, row._id), ...guard };
   return { updateOne: { filter, update: { $set: stamped(correction, stamp) } } };
 }
 
@@ -80,14 +80,18 @@ function correcting({ layout }: Store, correction: Correction, stamp: number): S
  * Under a lease a rebuild cannot be undone, and half of one gives two nodes the same key. So this looks for a row that
  * the collection's validator would refuse, and has the server do so while nothing is written.
  */
-export async function meetValidator(sender: Sender, numberings: readonly Numbering[], stamp: number): Promise<void> {
+export async function meetValidator(
+  sender: Sender,
+  numberings: readonly Numbering[],
+  stamping: Stamping,
+): Promise<void> {
   const { reader } = sender;
   const { store } = reader;
   const validator = await store.validator();
   if (!validator) return;
   const check = async (corrections: readonly Correction[]) => {
     const ids = corrections.map(({ row }) => row._id);
-    const all = corrections.map((correction) => stamped(correction, stamp));
+    const all = corrections.map((correction) => stamped(correction, stamping.stamp));
     const own = { $arrayElemAt: [{ $literal: all }, { $indexOfArray: [{ $literal: ids }, '$_id'] }] };
     const pipeline = [
       { $match: { _id: { $in: ids } } },
@@ -98,7 +102,7 @@ export async function meetValidator(sender: Sender, numberings: readonly Numberi
     ];
     const [invalid] = await reader.aggregate<Row>(pipeline, { collation: undefined });
     const refused = invalid && corrections.find(({ row }) => sameValue(row._id, invalid._id));
-    if (refused) await sender.send([correcting(store, refused, stamp)]);
+    if (refused) await sender.send([correcting(store, refused, stamping)]);
   };
   await compare(reader, numberings, async (corrections) => {
     for (const some of chunks(corrections, CORRECTIONS_PER_QUERY)) await check(some);
@@ -106,46 +110,43 @@ export async function meetValidator(sender: Sender, numberings: readonly Numberi
 }
 
 /**
- * Only a write that changes the parent id can break a unique index. So those go first, and under a lease are taken back
- * if one does. Returns the refusal then.
+ * Only a write that changes the parent id can break a unique index, so those go first. `undoing` collects the statements
+ * that would take them back.
  */
-export async function reparent(sender: Sender, numberings: readonly Numbering[], stamp: number): Promise<unknown> {
+export async function reparent(
+  sender: Sender,
+  numberings: readonly Numbering[],
+  stamping: Stamping,
+  undoing: Statement[] = [],
+): Promise<void> {
   const { reader, lock } = sender;
   const { layout } = lock.store;
-  const undoing: Statement[] = [];
-  try {
-    for (const numbering of numberings) {
-      const { links, tree } = numbering;
-      for (const some of chunks(links.reparented, BATCH_SIZE)) {
-        for (const row of (await reader.byIds(some.map((node) => links.idOf(node)))).values()) {
-          const fields = numbering.correction(row, links.numberOf(row._id) as number, layout.parentField);
-          if (!fields) continue;
-          const $set = pick(row, Object.keys(fields));
-          const update = { $set, ...(!('treeInfo' in $set) && { $unset: { treeInfo: 1 } }) };
-          undoing.push({ updateOne: { filter: { ...layout.byId(tree, row._id), [STAMP]: stamp }, update } });
-          await sender.add([correcting(lock.store, { tree, row, fields }, stamp)]);
-        }
+  for (const numbering of numberings) {
+    const { links, tree } = numbering;
+    for (const some of chunks(links.reparented, BATCH_SIZE)) {
+      for (const row of (await reader.byIds(some.map((node) => links.idOf(node)))).values()) {
+        const fields = numbering.correction(row, links.numberOf(row._id) as number, layout.parentField);
+        if (!fields) continue;
+        const $set = pick(row, Object.keys(fields));
+        const update = { $set, ...(!('treeInfo' in $set) && { $unset: { treeInfo: 1 } }) };
+        undoing.push({ updateOne: { filter: { ...layout.byId(tree, row._id), [STAMP]: stamping.stamp }, update } });
+        await sender.add([correcting(lock.store, { tree, row, fields }, stamping)]);
       }
     }
-    await sender.send();
-    return undefined;
-  } catch (error) {
-    if (lock.kind !== 'lease' || !isRefusal(error)) throw error;
-    await insist(lock, (again) => again.send(undoing));
-    return error;
   }
+  await sender.send();
 }
 
 /** Writes all that still differs. */
 export async function rewrite(
   sender: Sender,
   numberings: readonly Numbering[],
-  stamp: number,
+  stamping: Stamping,
   onProgress?: (progress: RebuildProgress) => Promise<void>,
 ): Promise<RebuildProgress> {
   const { reader } = sender;
   const result = await compare(reader, numberings, async (corrections, progress) => {
-    await sender.send(corrections.map((correction) => correcting(reader.store, correction, stamp)));
+    await sender.send(corrections.map((correction) => correcting(reader.store, correction, stamping)));
     await onProgress?.(progress);
   });
   reader.remember(
@@ -153,29 +154,4 @@ export async function rewrite(
     true,
   );
   return result;
-}
-
-/** Finishes an interrupted rebuild. One that cannot be finished is given up, so that it does not block the tree. */
-export async function resumeRebuild(lock: Lock, step: Rebuild, stamp: number): Promise<boolean> {
-  const sender = new Sender(lock);
-  try {
-    const numbering = await Numbering.read(sender.reader, step, { stamp });
-    const { orphans, settled } = numbering.links;
-    if (step.orphans === 'fail' && orphans.length > 0) return false;
-    // A tree that is half rebuilt and has no stray would pass for sound, so there a refusal is not taken for an answer.
-    const mustFinish = settled.size > 0 && !(await sender.reader.findUnbuilt([step.tree]));
-    const finish = async (by: Sender) => {
-      const refusal = await reparent(by, [numbering], stamp);
-      if (refusal && !(mustFinish && serverCode(refusal) === DUPLICATE_KEY)) throw refusal;
-      numbering.keepsParentIds = refusal !== undefined;
-      await rewrite(by, [numbering], stamp);
-    };
-    if (mustFinish) return await insist(lock, finish);
-    if (settled.size === 0) await meetValidator(sender, [numbering], stamp);
-    await finish(sender);
-    return true;
-  } catch (error) {
-    if (error instanceof TreeError || isRefusal(error)) return false;
-    throw error;
-  }
 }

@@ -1,6 +1,7 @@
 /** `bulkWrite` and `bulkSave` above Mongoose's casting, where `parent` is translated and the documents are known. */
 import type { Refused } from '../changes/context.js';
 import { withCallers } from '../errors.js';
+import { withReport } from '../model/bulk-result.js';
 import { withFollowUps } from '../model/context.js';
 import { guardDelete } from '../model/delete-guard.js';
 import {
@@ -15,7 +16,6 @@ import { settingsOf } from '../model/settings.js';
 import { translateFilter, translateUpdate } from '../model/translate.js';
 import type { Statement, StatementBody, WriteOptions } from '../store/driver.js';
 import { isPlainObject, omit, valueKey } from '../store/values.js';
-import { withReport } from './bulk-result.js';
 import type { Call } from './call.js';
 
 export const BULK = Symbol('bulkWrite');

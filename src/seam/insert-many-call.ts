@@ -1,6 +1,7 @@
 /** `insertMany` hands the driver plain rows, so their documents are found again by id, before any post hook runs. */
 import type { Schema } from 'mongoose';
 import { locate } from '../errors.js';
+import type { Failure } from '../model/bulk-result.js';
 import { withFollowUps } from '../model/context.js';
 import { forgetRequest, showPlace } from '../model/document-state.js';
 import {
@@ -16,7 +17,6 @@ import { fieldOf, isNode } from '../model/references.js';
 import type { WriteOptions } from '../store/driver.js';
 import type { Row } from '../store/place.js';
 import { isPlainObject, valueKey } from '../store/values.js';
-import type { Failure } from './bulk-result.js';
 import type { Call } from './call.js';
 
 export const CALL = Symbol('insertMany');

@@ -11,7 +11,7 @@ export interface DriverError {
   index?: number;
   writeErrors?: (DriverError & { index: number; err: { index: number } })[];
   result?: Partial<WriteCounts>;
-  hasErrorLabel?(label: string): boolean;
+  errorLabels?: string[];
 }
 
 export function driverError(error: unknown): DriverError {
@@ -24,8 +24,14 @@ export function serverCode(error: unknown): number | undefined {
 }
 
 export function hasLabel(error: unknown, label: string): boolean {
-  return driverError(error).hasErrorLabel?.(label) === true;
+  return driverError(error).errorLabels?.includes(label) === true;
 }
+
+export function isWriteConcernError(error: unknown): boolean {
+  return /WriteConcern/.test(`${driverError(error).name}`);
+}
+
+const hasCode = (error: unknown, codes: readonly number[]) => codes.includes(serverCode(error) ?? 0);
 
 export const MAX_TIME_EXPIRED = 50;
 export const WRITE_CONFLICT = 112;
@@ -35,11 +41,25 @@ export const DUPLICATE_KEY = 11000;
 const UNREACHABLE = [6, 7, 89, 133, 134, 9001];
 const FAILING_OVER = [91, 189, 10107, 11600, 11602, 13435, 13436];
 const INTERRUPTED = [24, 43, 46, MAX_TIME_EXPIRED, 64, 202, 237, 262, 11601];
+const OVERLOADED = [365, 407, 433, 462, 14031];
 const MIGRATING = [63, 150, 175, 239, 246, 249, 272, 283, 13388];
-const MAY_PASS = new Set([...UNREACHABLE, ...FAILING_OVER, ...INTERRUPTED, ...MIGRATING, WRITE_CONFLICT]);
+const TRANSIENT = [...UNREACHABLE, ...FAILING_OVER, ...INTERRUPTED, ...OVERLOADED, ...MIGRATING, WRITE_CONFLICT];
+
+/** A duplicate key, a validator, too much nesting, and three ways to be too large. */
+const BAD_DOCUMENT = [DUPLICATE_KEY, FAILED_VALIDATION, 15, 10334, 17419, 17420];
+/** An update that does not fit its document, a changed shard key, and values that an index cannot hold. */
+const BAD_STATEMENT = [2, 9, 14, 28, 40, 52, 53, 56, 66, 72, 171, 241, 16755, 16766, 31025];
+/** What the arithmetic of a relocation answers to a `treeInfo` that a raw write has given other types. */
+const BAD_OPERAND = [16034, 16035, 16554, 16555, 16609, 16702, 28664, 28724];
+/** The user's roles, the strict Stable API, and a hosting tier that lacks the command. */
+const NOT_ALLOWED = [13, 323, 59, 115, 8000];
 
 export function isFromMigration(error: unknown): boolean {
-  return MIGRATING.includes(serverCode(error) ?? 0);
+  return hasCode(error, MIGRATING);
+}
+
+export function isNotAllowed(error: unknown): boolean {
+  return hasCode(error, NOT_ALLOWED);
 }
 
 function isUnsendable(error: unknown): boolean {
@@ -47,28 +67,31 @@ function isUnsendable(error: unknown): boolean {
 }
 
 /**
- * Whether a write was turned down for good, as opposed to being cut off with its outcome unknown. A list of the
- * server's refusals would always lack one, so the list is of what may pass.
+ * Whether the error may be about what was sent, as it has no sign of being transient. That is enough to look for the
+ * statement at fault among writes that are known not to have been made. It says nothing of what was written.
  */
-export function isRefusal(error: unknown): boolean {
-  const code = serverCode(error);
-  if (code === undefined) return isUnsendable(error);
-  return !MAY_PASS.has(code) && !/WriteConcern/.test(`${driverError(error).name}`);
+export function mayBeRefusal(error: unknown): boolean {
+  if (serverCode(error) === undefined) return isUnsendable(error);
+  return !hasCode(error, TRANSIENT) && !driverError(error).errorLabels?.length && !isWriteConcernError(error);
 }
 
-/** A duplicate key, a validator, too much nesting, and three ways to be too large. */
-const BAD_DOCUMENT = [DUPLICATE_KEY, FAILED_VALIDATION, 15, 10334, 17419, 17420];
-
-/** Whether a refusal is of one statement, which a bulk write reports in `writeErrors`, and not of the whole command. */
+/** Whether the error is about one statement, which a bulk write reports in `writeErrors`, and not the whole command. */
 export function isWriteError(error: unknown): boolean {
   const { writeErrors, index } = driverError(error);
-  const isBadDocument = BAD_DOCUMENT.includes(serverCode(error) ?? 0);
-  return (
-    isRefusal(error) && (Boolean(writeErrors?.length) || index !== undefined || isBadDocument || isUnsendable(error))
-  );
+  const namesStatement = Boolean(writeErrors?.length) || index !== undefined;
+  return mayBeRefusal(error) && (namesStatement || hasCode(error, BAD_DOCUMENT) || isUnsendable(error));
+}
+
+/**
+ * Whether the server has turned a document down, and would again. Only this lets a half-done change be given up. A
+ * router reports any error of a shard as a statement's, so an unknown code is never taken for a refusal.
+ */
+export function isRefusal(error: unknown): boolean {
+  const isKnown = [BAD_DOCUMENT, BAD_STATEMENT, BAD_OPERAND].some((codes) => hasCode(error, codes));
+  return isWriteError(error) && (isKnown || isUnsendable(error));
 }
 
 /** For the read of a statement's filter. If the server refuses that, it would have refused the statement. */
 export function throwAsWriteError(error: unknown): never {
-  throw isRefusal(error) ? Object.assign(Object(error), { index: 0 }) : error;
+  throw mayBeRefusal(error) ? Object.assign(Object(error), { index: 0 }) : error;
 }

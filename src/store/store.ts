@@ -4,6 +4,13 @@ import type { Layout } from './layout.js';
 import type { Row } from './place.js';
 import type { Fields } from './values.js';
 
+/** A row or a statement that was refused, with its place in the call. */
+export interface WriteFailure {
+  readonly index: number;
+  readonly op: Fields;
+  readonly refusal: unknown;
+}
+
 /** An open collection of nodes, with everything that is known about it and its server. */
 export interface Store {
   /** The driver that the application's Mongoose brought, so that the plugin needs no copy of its own. */
@@ -15,6 +22,8 @@ export interface Store {
   readonly records: Collection<Fields>;
   /** Sends a command to the primary as it is. It saves the driver's work of building one, which shows in an append. */
   command<Reply>(command: Fields, session: Session | undefined): Promise<Reply>;
+  /** The driver's error for an `insertMany` that has stored nothing. */
+  bulkWriteError(failure: WriteFailure): Error;
   readonly layout: Layout;
   /** The schema's collation. The indexes have it, so a query must name it to use them. */
   readonly collation: { collation?: mongo.CollationOptions };

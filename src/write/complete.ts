@@ -1,11 +1,18 @@
-import type { Intent } from '../lock/types.js';
 import { type Count, type Inserted, type Remove, type Step, stepsOf } from '../plan/steps.js';
 import type { Filter } from '../store/driver.js';
 import { CHILD_COUNT, STAMP } from '../store/place.js';
 import type { Store } from '../store/store.js';
 import { relocate } from './relocate.js';
 import type { Sender } from './sender.js';
-import { olderThan, phasesOf } from './stamps.js';
+import { phasesOf } from './stamps.js';
+
+/** What a change intends, in enough detail for another process to complete or undo it. */
+export interface Intent {
+  readonly stamp: number;
+  readonly steps: readonly Step[];
+  /** The caller's `bypassDocumentValidation`, which holds for the steps too. */
+  readonly bypassesValidation?: boolean;
+}
 
 export function deletion({ layout, collation }: Store, { tree, span, ids }: Remove | Inserted, guard: Filter) {
   if (ids) return { deleteMany: { filter: { ...layout.inTree(tree), _id: { $in: ids }, ...guard } } };
@@ -17,15 +24,20 @@ export function counting({ layout }: Store, { tree, id, by }: Count, guard: Filt
   return { updateOne: { filter: { ...layout.byId(tree, id), ...guard }, update } };
 }
 
-/** Does what follows the callers' own writes. It can be run again after an interruption. */
-export async function complete(sender: Sender, { stamp, steps }: Intent<Step>, largestTerm?: number): Promise<void> {
-  const { store, kind } = sender.lock;
-  const { placed, counted } = phasesOf(stamp);
-  // Nothing arrives late or twice in a transaction, so there a step need only avoid its own work.
-  const guard = (phase: number) => (kind === 'lease' ? olderThan(phase) : {});
-  const eligible = kind === 'lease' ? olderThan(placed) : { [STAMP]: { $ne: placed } };
+/** Leaves the last statements to send. */
+export function remove(sender: Sender, { stamp, steps }: Intent): Promise<void> {
+  return sender.add(stepsOf(steps, 'remove').map((step) => deletion(sender.lock.store, step, sender.fence(stamp))));
+}
 
-  await sender.add(stepsOf(steps, 'remove').map((step) => deletion(store, step, guard(placed))));
-  await relocate(sender, stepsOf(steps, 'relocate'), { eligible, stamp: placed, largestTerm });
-  await sender.send(stepsOf(steps, 'count').map((step) => counting(store, step, guard(counted), counted)));
+/** Does what follows the callers' own writes. It can be run again after an interruption. */
+export async function complete(sender: Sender, intent: Intent, largestTerm?: number): Promise<void> {
+  const { store } = sender.lock;
+  const { placed, counted } = phasesOf(intent.stamp);
+  // Without a fence, a relocation need only avoid its own work.
+  const eligible = { [STAMP]: { $ne: placed }, ...sender.fence(placed) };
+  await remove(sender, intent);
+  await relocate(sender, stepsOf(intent.steps, 'relocate'), { eligible, stamp: placed, largestTerm });
+  await sender.send(
+    stepsOf(intent.steps, 'count').map((step) => counting(store, step, sender.fence(counted), counted)),
+  );
 }

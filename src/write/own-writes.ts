@@ -5,9 +5,11 @@ import { Conflict, type Lock } from '../lock/types.js';
 import type { Effect, Operation, OwnWrite } from '../plan/operations.js';
 import {
   addCounts,
+  type Collection,
   type ModifyReply,
   noCounts,
   PLAIN_TYPES,
+  type Statement,
   type StatementBody,
   type Update,
   type WriteCounts,
@@ -40,6 +42,11 @@ export interface OwnResult {
   readonly reply?: ModifyReply;
 }
 
+export interface Sent {
+  readonly counts: Partial<WriteCounts>;
+  readonly reply?: ModifyReply;
+}
+
 const optionsOf = ({ operation }: Own): WriteOptions => ('options' in operation ? operation.options : {});
 const isInsert = ({ operation }: Own) => operation.kind === 'insert';
 const methodOf = ({ operation }: Own) => ('method' in operation ? operation.method : '');
@@ -47,7 +54,8 @@ const returnsNode = (own: Own) => methodOf(own).startsWith('findOneAnd');
 /** The scope may be the shard key, which changes only in a write that is sent alone. */
 const changesScope = ({ write }: Own) => write.kind === 'move' && write.changesTree === true;
 const goesAlone = (own: Own) => returnsNode(own) || changesScope(own);
-const mayMissItsRow = ({ write }: Own) => ['move', 'edit', 'delete'].includes(write.kind);
+
+export const commandOptionsOf = (own: Own): WriteOptions => pick(optionsOf(own), COMMAND_OPTIONS);
 
 /** Only the server knows whether an edit modified its node, and it tells that for a whole command. */
 function counterOf({ operation, write }: Own): object | undefined {
@@ -62,7 +70,7 @@ function countsOf({ operation, write }: Own): Partial<WriteCounts> {
   return write.kind === 'delete' ? { deletedCount: 1 } : write.kind === 'edit' ? { matchedCount: 1 } : {};
 }
 
-function* commandsOf(all: readonly Own[], witness: Own | undefined): Generator<Own[]> {
+function* commandsOf(all: readonly Own[], kindOf: (own: Own) => string): Generator<Own[]> {
   let command: Own[] = [];
   let counter: object | undefined;
   for (const own of all) {
@@ -70,13 +78,11 @@ function* commandsOf(all: readonly Own[], witness: Own | undefined): Generator<O
     const [options, others] = [optionsOf(own), optionsOf(first)];
     const fits =
       command.length < (isInsert(own) ? INSERTS_PER_COMMAND : STATEMENTS_PER_COMMAND) &&
-      isInsert(own) === isInsert(first) &&
+      kindOf(own) === kindOf(first) &&
       !goesAlone(own) &&
       !goesAlone(first) &&
       (!counter || (counterOf(own) ?? counter) === counter) &&
-      (options === others || COMMAND_OPTIONS.every((name) => options[name] === others[name])) &&
-      // A plain update can take a row out of a filter, and that must show before the witness is written.
-      !(own === witness && command.some(mayMissItsRow));
+      (options === others || COMMAND_OPTIONS.every((name) => options[name] === others[name]));
     if (!fits && command.length > 0) {
       yield command;
       [command, counter] = [[], undefined];
@@ -88,7 +94,7 @@ function* commandsOf(all: readonly Own[], witness: Own | undefined): Generator<O
 }
 
 /** A statement that is alone goes by the caller's own method, so that its options and errors are the usual ones. */
-async function sendAlone({ store: { nodes }, writeOptions }: Lock, own: Own, name: string, body: StatementBody) {
+async function sendAlone({ writeOptions }: Lock, nodes: Collection<Row>, own: Own, name: string, body: StatementBody) {
   const { filter, upsert } = body;
   const update = (body.update ?? body.replacement) as Update;
   // The hint was for the caller's filter, and now there is an _id.
@@ -109,6 +115,32 @@ async function sendAlone({ store: { nodes }, writeOptions }: Lock, own: Own, nam
   return { reply, counts: Number(reply.lastErrorObject.n) > 0 ? countsOf(own) : {} };
 }
 
+/** Sends the statements of one command, which are inserts only if all are. */
+export async function sendStatements(
+  lock: Lock,
+  to: Collection<Row>,
+  command: readonly Own[],
+  statements: readonly Statement[],
+): Promise<Sent> {
+  const first = command[0] as Own;
+  const isDescribed = first.operation.kind === 'insert' && first.operation.describe;
+  if (command.length === 1 && !isDescribed) {
+    const [[name, body]] = Object.entries(statements[0] ?? {}) as [[string, StatementBody]];
+    return sendAlone(lock, to, first, name, body);
+  }
+  const options = { ...commandOptionsOf(first), ...lock.writeOptions, ordered: true };
+  const rows = statements.flatMap<Row>(({ insertOne }) => insertOne?.document ?? []);
+  return { counts: await (rows.length > 0 ? to.insertMany(rows, options) : to.bulkWrite(statements, options)) };
+}
+
+/** An operation that inserts many rows can say where in the caller's input the refused one is. */
+function located(error: unknown, { operation, effect, write }: Own): unknown {
+  const [refused] = driverError(error).writeErrors ?? [];
+  if (!refused || operation.kind !== 'insert' || !operation.describe) return error;
+  refused.err.index += effect.writes.indexOf(write);
+  return locate(error, operation.describe(refused.index));
+}
+
 const culprits = new WeakMap<object, Operation>();
 
 /** The operation whose own write the server refused with this error, if it was one. */
@@ -121,7 +153,7 @@ export class OwnWrites {
 
   constructor(
     private readonly lock: Lock,
-    private readonly statements: Statements,
+    protected readonly statements: Statements,
   ) {}
 
   readonly resultOf = (effect: Effect) =>
@@ -138,13 +170,13 @@ export class OwnWrites {
     return total;
   }
 
-  async send(all: readonly Own[], witness?: Own): Promise<void> {
-    for (const command of commandsOf(all, witness)) {
+  async send(all: readonly Own[]): Promise<void> {
+    for (const command of commandsOf(all, this.kindOf)) {
       await this.lock.check();
       const { counts, reply } = await this.sendCommand(command).catch((error) => {
         const { operation } = (command[driverError(error).writeErrors?.[0]?.index ?? 0] ?? (command[0] as Own)).effect;
         culprits.set(Object(error), operation);
-        throw error;
+        throw located(error, command[0] as Own);
       });
       const [actual, known] = [addCounts(noCounts(), counts), this.count(command)];
       if (actual.matchedCount < known.matchedCount || actual.deletedCount < known.deletedCount) throw new Conflict();
@@ -155,30 +187,13 @@ export class OwnWrites {
     }
   }
 
-  private async sendCommand(command: readonly Own[]): Promise<{ counts: Partial<WriteCounts>; reply?: ModifyReply }> {
-    const { lock } = this;
-    const first = command[0] as Own;
-    const { operation, effect } = first;
-    const describe = operation.kind === 'insert' ? operation.describe : undefined;
+  /** Only writes of one kind share a command. */
+  protected kindOf(own: Own): string {
+    return isInsert(own) ? 'insert' : 'other';
+  }
+
+  protected sendCommand(command: readonly Own[]): Promise<Sent> {
     const statements = command.map((own) => this.statements.of(own.operation, own.write));
-    if (command.length === 1 && !describe) {
-      const [[name, body]] = Object.entries(statements[0] ?? {}) as [[string, StatementBody]];
-      return sendAlone(lock, first, name, body);
-    }
-    const options = { ...pick(optionsOf(first), COMMAND_OPTIONS), ...lock.writeOptions, ordered: true };
-    if (!isInsert(first)) return { counts: await lock.store.nodes.bulkWrite(statements, options) };
-    try {
-      return {
-        counts: await lock.store.nodes.insertMany(
-          statements.map(({ insertOne }) => insertOne?.document ?? {}),
-          options,
-        ),
-      };
-    } catch (error) {
-      const [refused] = driverError(error).writeErrors ?? [];
-      if (!refused || !describe) throw error;
-      refused.err.index += effect.writes.indexOf(first.write);
-      throw locate(error, describe(refused.index));
-    }
+    return sendStatements(this.lock, this.lock.store.nodes, command, statements);
   }
 }

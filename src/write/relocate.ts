@@ -6,7 +6,6 @@ import { idAt, keysOf, type Place, parentOf, placeKey, spanHolds, treeInfoAt } f
 import { RANGES_PER_QUERY } from '../store/reader.js';
 import { matrixMove, serverLimit } from './matrix-move.js';
 import type { Sender } from './sender.js';
-import { unchangedSince } from './stamps.js';
 
 /** Which nodes a pass may rekey, and the stamp that takes them out of that set. */
 interface Pass {
@@ -69,7 +68,7 @@ export async function relocate(sender: Sender, given: readonly Relocate[], pass:
         [layout.parentField]: idAt(parentOf(place)),
         treeInfo: treeInfoAt(place, node.childCount, stamp),
       };
-      const filter = { ...layout.byId(node.tree, node.id), ...unchangedSince(row) };
+      const filter = { ...layout.byId(node.tree, node.id), ...eligible };
       await sender.add([{ updateOne: { filter, update: { $set } } }]);
     }
   }

@@ -29,7 +29,7 @@ export class Statements {
 
   constructor(
     private readonly draft: Draft,
-    private readonly stamp: number,
+    readonly stamp: number,
   ) {}
 
   private keysOf(node: DraftNode): Keys {
@@ -60,7 +60,11 @@ export class Statements {
   /** The caller's filter, held to one row. Under a lease, it matches nothing once another change has had the row. */
   private heldTo({ filter, options }: MatchOperation, row: Row): Filter {
     const { layout, settings } = this.draft;
-    const stamps = settings.isLease && unchangedSince(row, phasesOf(this.stamp).rehearsed);
+    // In a tree that is not built, a node gets another parent without a new stamp.
+    const stamps = settings.isLease && {
+      ...unchangedSince(row, phasesOf(this.stamp).rehearsed),
+      [layout.parentField]: layout.exactly(row[layout.parentField] ?? null),
+    };
     const _id = layout.exactly(row._id, layout.isCollated || Boolean(options.collation));
     return narrowed(filter, { ...layout.inTree(layout.treeOf(row)), _id, ...stamps });
   }

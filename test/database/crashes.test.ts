@@ -155,7 +155,7 @@ describe.skipIf(hasTransactions)('a lease', () => {
     const [firstWrite] = await nodeWrites(Node, MANY[1]);
     await plant(db, Node);
     await startWriter(db, Node, { options, ...MANY[1], signal: 'SIGKILL', afterCommand: firstWrite }).done;
-    expect(await Node.countDocuments({ name: 'n' })).toBe(2);
+    expect(await Node.countDocuments({ name: 'n' })).toBe(3);
     await Node.updateOne({ _id: 'b' }, { name: 'mine' });
     await expireLocks(db, Node);
     await nextWrites(Node);

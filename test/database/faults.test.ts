@@ -1,9 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
-import { flat } from '../support/checker.js';
+import { flat, parse } from '../support/checker.js';
 import { errorOf, hasTransactions, times, useDatabase } from '../support/harness.js';
 
 const parameters = { enableTestCommands: 1 };
+const insertCommand = hasTransactions ? 'insert' : 'aggregate';
 
 /** A model whose hooks and `afterMove` count their runs. */
 async function counting(db, connection) {
@@ -97,9 +98,11 @@ describe('injected faults', () => {
   test('an insert that asks for a place waits no longer than lockTimeoutMs for a stalled append', async () => {
     const connection = await db.connect({ appName: 'victim' });
     const Node = await db.compile(db.schema({ lockTimeoutMs: 50 }), { connection });
-    await inject({ times: 1 }, { failCommands: ['insert'], blockConnection: true, blockTimeMS: 1000 });
+    await inject({ times: 1 }, { failCommands: [insertCommand], blockConnection: true, blockTimeMS: 1000 });
     const stalled = Node.create({ name: 'stalled' });
-    await new Promise((sent) => connection.getClient().on('commandStarted', ({ command }) => command.insert && sent()));
+    await new Promise((sent) =>
+      connection.getClient().on('commandStarted', ({ command }) => command[insertCommand] && sent()),
+    );
     expect((await errorOf(() => new Node().setPosition(1, 1).save())).code).toBe('TREE_BUSY');
     await stalled;
     expect(await db.shape(Node)).toBe('stalled');
@@ -132,14 +135,26 @@ describe('injected faults', () => {
 
   test("a driver's error passes through unchanged", async () => {
     const { Node } = await counting(db, await db.connect({ appName: 'victim' }));
-    await inject({ times: 1 }, { failCommands: ['insert'], errorCode: 13 });
+    await inject({ times: 1 }, { failCommands: [insertCommand], errorCode: 13 });
     expect(await errorOf(() => Node.create({}))).toMatchObject({ name: 'MongoServerError', codeName: 'Unauthorized' });
     expect(await db.shape(Node)).toBe('');
   });
 });
 
 describe.runIf(hasTransactions)('a set of three', () => {
-  const db = useDatabase({ server: { members: 3 } });
+  const db = useDatabase({ server: { members: 3, parameters } });
+
+  async function whileSecondariesLag(work, count = 2) {
+    const { hosts, primary } = await (await db.adminOfNodes()).command({ hello: 1 });
+    const lagging = hosts.filter((host) => host !== primary).slice(0, count);
+    const clients = await Promise.all(lagging.map((host) => db.direct(`mongodb://${host}/?directConnection=true`)));
+    const set = (mode) =>
+      Promise.all(
+        clients.map((client) => client.db('admin').command({ configureFailPoint: 'stopReplProducer', mode })),
+      );
+    await set('alwaysOn');
+    await work().finally(() => set('off'));
+  }
 
   test('a connection that prefers secondaries plans its writes on the primary', async () => {
     const connection = await db.connect({ readPreference: 'secondary', w: 1 });
@@ -152,6 +167,33 @@ describe.runIf(hasTransactions)('a set of three', () => {
       await Node.updateOne({ name: 'a' }, { parent: null });
       expect(await db.shape(Plain)).toBe('R(e,d,c,b),a');
     }
+  });
+
+  test('no read that a write depends on goes by the read preference or the read concern', async () => {
+    const Plain = await db.model();
+    const connection = await db.connect({ readPreference: 'secondaryPreferred', readConcernLevel: 'majority', w: 1 });
+    const schema = db.schema({}, {}, { autoIndex: false, autoCreate: false });
+    const Node = await db.compile(schema, { connection, collection: Plain.collection.name });
+    await whileSecondariesLag(async () => {
+      for (const _ of 'twice') await Node.findOrCreateByPath(['a', 'b']);
+      for (const _ of 'twice') await Node.syncTree(parse('a(b,c),d'), { pathField: 'name' });
+      const { a, c, d } = Object.fromEntries((await Plain.find()).map(({ name, _id }) => [name, _id]));
+      await Node.hydrate({ _id: d }).addChild(c);
+      expect((await Node.hydrate({ _id: a }).mergeInto(d)).name).toBe('d');
+      expect(await Node.countDocuments()).toBe(0);
+    });
+    expect(await db.shape(Plain)).toBe('d(c,b)');
+  });
+
+  test('under the lease, a write concern above majority is waited for too', async () => {
+    const Node = await db.model({ transactions: false });
+    const { a, b } = await db.plant(Node, 'a(x),b');
+    const move = (parent, w) => Node.updateOne({ _id: a._id }, { parent }, { writeConcern: { w, wtimeout: 1000 } });
+    await whileSecondariesLag(async () => expect((await errorOf(() => move(b, 3))).code).toBe(64), 1);
+    expect(await db.shape(Node)).toBe('b(a(x))');
+    expect((await errorOf(() => move(null, 'noSuchTag'))).code).toBe(79);
+    await move(b, 2);
+    expect(await db.shape(Node)).toBe('b(a(x))');
   });
 
   test('a primary that steps down loses and repeats nothing', async () => {

@@ -11,7 +11,7 @@ const REBUILD = MORE.at(-1);
 const CHANGES = isStress ? [MOVE, DELETE, ...MORE] : hasTransactions ? [REBUILD] : [MOVE, MANY];
 const LEFT_BY_THIS = isStress ? [...CHANGES, ...NEWER] : CHANGES.slice(0, 1);
 
-describe.each(Object.values(RELEASES))('release %s', (release) => {
+describe.each(RELEASES)('release %s', (release) => {
   const withRelease = test.runIf(inject('releases').includes(release));
 
   withRelease('stored rows, with keys beyond 2^53, that open whole and can be changed', async () => {

@@ -6,6 +6,7 @@ import { afterAll, beforeAll, expect, inject } from 'vitest';
 import { startServer } from '../../scripts/server.js';
 import { TreeError, treePlugin } from '../../src/index.js';
 import { checkTree, parse, spell } from './checker.js';
+import { PROXY_HEADER, startProxy } from './proxy.js';
 
 export const mongoose = createRequire(import.meta.url)(process.env.TREE_MONGOOSE);
 export const topology = process.env.TREE_TOPOLOGY;
@@ -38,6 +39,7 @@ export async function codeOf(call) {
 export function useDatabase({ server: serverOptions } = {}) {
   const dbName = `test_${randomUUID().slice(0, 8)}`;
   const connections = [];
+  const proxies = [];
   let server;
   let client;
   let count = 0;
@@ -53,6 +55,21 @@ export function useDatabase({ server: serverOptions } = {}) {
       const connection = instance.createConnection(db.uri, { dbName, monitorCommands: true, ...options });
       connections.push(connection);
       return connection.asPromise();
+    },
+
+    /** A connection whose commands the test can step into. `expireLocks` knows it by its name. */
+    async connectThroughProxy({ loadBalanced = false, ...options } = {}) {
+      const balancer = loadBalanced && { port: server.loadBalancerPort, greeting: PROXY_HEADER };
+      const proxy = await startProxy(db.uri, { ...balancer });
+      proxies.push(proxy);
+      const quick = { directConnection: !balancer, minHeartbeatFrequencyMS: 5, appName: 'writer' };
+      const connection = mongoose.createConnection(`${proxy.uri}?loadBalanced=${loadBalanced}`, {
+        dbName,
+        ...quick,
+        ...options,
+      });
+      connections.push(connection);
+      return { proxy, connection: await connection.asPromise() };
     },
 
     /** The admin database of the server that stores the nodes: on a cluster, the database's primary shard. */
@@ -136,7 +153,9 @@ export function useDatabase({ server: serverOptions } = {}) {
   });
 
   afterAll(async () => {
+    for (const proxy of proxies) proxy.passAll();
     await Promise.all(connections.map((connection) => connection.destroy()));
+    for (const proxy of proxies) proxy.close();
     if (!server) await db.native.dropDatabase();
     await client.close();
     await server?.stop();

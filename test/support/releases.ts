@@ -1,9 +1,10 @@
-/** Bundles writer.ts with the plugin as it is, and as it was in each release that brought a format version. */
+/** Bundles writer.ts with the plugin as it is, and as it was in earlier releases. */
 import { execFileSync } from 'node:child_process';
 import { cpSync, mkdirSync } from 'node:fs';
 import { build } from 'tsdown';
 
-export const RELEASES = { 1: 'e94ac20' };
+/** The first release of each format version, and the latest release. */
+export const RELEASES = ['e94ac20', '4c1f794'];
 
 const CACHE = 'node_modules/.cache';
 
@@ -17,7 +18,7 @@ function bundle(root, release) {
 export async function buildWriters() {
   await bundle('.', 'current');
   const built = [];
-  for (const release of Object.values(RELEASES)) {
+  for (const release of RELEASES) {
     const root = `${CACHE}/releases/${release}`;
     let archive;
     try {

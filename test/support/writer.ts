@@ -97,7 +97,7 @@ const jobs = {
   },
 };
 
-/** The control: every claim of a tree's record succeeds without reaching the server. */
+/** The control: every claim of a tree's record succeeds without reaching the server, and inserts pass no fence. */
 function removeLock(connection, collection) {
   const records = connection.collection(`${collection}_trees`);
   records.findOneAndUpdate = async ({ _id }, update) => {
@@ -105,6 +105,9 @@ function removeLock(connection, collection) {
     return { value: { _id, owner, format: 1, stamp: Date.now() * 1000 } };
   };
   records.updateOne = async () => ({ matchedCount: 1 });
+  records.aggregate = ([, { $project }]) => ({
+    toArray: () => connection.collection(collection).insertMany($project.row.$cond[1].$literal),
+  });
 }
 
 /** Records the commands sent, and signals this process at the chosen one. */

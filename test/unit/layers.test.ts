@@ -13,6 +13,7 @@ const TOP_DOWN = [
   'seam',
   'model',
   'changes',
+  'lease',
   'repair',
   'write',
   'plan',

@@ -5,11 +5,11 @@ import type { Image } from '../plan/steps.js';
 import { asStored, EXACT_TYPES, type Operators, type Statement } from '../store/driver.js';
 import { chunks } from '../store/lists.js';
 import type { Row } from '../store/place.js';
-import { type Reader, WHOLE_ROWS } from '../store/reader.js';
+import { WHOLE_ROWS } from '../store/reader.js';
 import type { Store } from '../store/store.js';
 import { getPath, overlaps, valueKey } from '../store/values.js';
-import { type Sender, STATEMENTS_PER_COMMAND } from './sender.js';
-import { phasesOf, unchangedSince } from './stamps.js';
+import { type Sender, STATEMENTS_PER_COMMAND } from '../write/sender.js';
+import { phasesOf, stampOf, unchangedSince } from '../write/stamps.js';
 
 export interface Rewrite {
   readonly id: unknown;
@@ -25,31 +25,23 @@ function fingerprint({ driver }: Store, value: unknown): string {
   return driver.BSON.EJSON.stringify(asStored(driver, { value }).value);
 }
 
-export async function takeImages(reader: Reader, rewrites: readonly Rewrite[]): Promise<Image[]> {
-  const { store } = reader;
+export function imageOf(store: Store, { id, fate, edit, isBare }: Rewrite, row: Row = { _id: id }): Image {
   const { BSON } = store.driver;
-  const rows = await reader.byIds(
-    rewrites.map(({ id }) => id),
-    { ...EXACT_TYPES, ...WHOLE_ROWS },
-  );
-  return rewrites.map(({ id, fate, edit, isBare }) => {
-    const row = rows.get(valueKey(id)) ?? { _id: id };
-    // A replacement drops whatever it does not set.
-    const dropped = edit?.kind === 'replacement' ? Object.keys(row) : [];
-    const values = { ...Object.fromEntries(dropped.map((path) => [path, undefined])), ...edit?.values };
-    const fields = [...new Set([...dropped, ...(edit?.paths ?? [])])]
-      .filter(
-        (path) =>
-          path !== '_id' && (!store.layout.fields.includes(path) || (isBare && path === store.layout.parentField)),
-      )
-      .map((path) => {
-        // An array is put back whole.
-        const whole = path.replace(/\.(\$|\d+(\.|$)).*/, '');
-        const isKnown = whole === path && path in values && path !== store.layout.parentField;
-        return isKnown ? { path, wrote: fingerprint(store, values[path]) } : { path: whole };
-      });
-    return { kind: 'image', id, fate, fields, before: new BSON.Binary(BSON.serialize(row)) };
-  });
+  // A replacement drops whatever it does not set.
+  const dropped = edit?.kind === 'replacement' ? Object.keys(row) : [];
+  const values = { ...Object.fromEntries(dropped.map((path) => [path, undefined])), ...edit?.values };
+  const fields = [...new Set([...dropped, ...(edit?.paths ?? [])])]
+    .filter(
+      (path) =>
+        path !== '_id' && (!store.layout.fields.includes(path) || (isBare && path === store.layout.parentField)),
+    )
+    .map((path) => {
+      // An array is put back whole.
+      const whole = path.replace(/\.(\$|\d+(\.|$)).*/, '');
+      const isKnown = whole === path && path in values && path !== store.layout.parentField;
+      return isKnown ? { path, wrote: fingerprint(store, values[path]) } : { path: whole };
+    });
+  return { kind: 'image', id, fate, fields, before: new BSON.Binary(BSON.serialize(row)) };
 }
 
 interface Restoring {
@@ -64,9 +56,9 @@ function restoration(store: Store, image: Image, current: Row | undefined, how: 
   const before: Row = store.driver.BSON.deserialize(image.before.value(), EXACT_TYPES);
   if (how.mayBeWriting && before.treeInfo) before.treeInfo.stamp = shutOut;
   if (!current) return image.fate === 'deleted' && before.treeInfo ? [{ insertOne: { document: before } }] : [];
-  const stampNow = current.treeInfo?.stamp ?? 0;
+  const stampNow = stampOf(current);
   const wasPlaced = image.fate !== 'edited' && stampNow >= placed && stampNow <= undone;
-  if (image.fate !== 'edited' && !wasPlaced) return [];
+  if (image.fate === 'edited' ? stampNow > shutOut : !wasPlaced) return [];
 
   // Plain updates take no lock. A field that no longer holds what the change wrote belongs to one of them.
   const ours = image.fields.filter(

@@ -1,8 +1,9 @@
 /** A write from a callback of a leased change uses that lease, and claims the trees that it needs besides. */
+
+import type { Callback } from '../lock/callbacks.js';
+import { Conflict, type Lock, type LockRequest } from '../lock/types.js';
 import { getOrAdd } from '../store/lists.js';
-import type { Callback } from './callbacks.js';
-import { underLease } from './lease.js';
-import { Conflict, type Lock, type LockRequest } from './types.js';
+import { type Lease, underLease } from './lease.js';
 
 /** Such a write, while it waits for a tree. */
 interface Borrower {
@@ -27,8 +28,8 @@ export async function borrow<T>(
   callback: Callback,
   work: (lock: Lock) => Promise<T>,
 ): Promise<T> {
-  const { store, trees } = request;
-  const lender = callback.lock;
+  const { store } = request;
+  const lender = callback.lock as Lease;
   const borrower: Borrower = { namespace: store.namespace, waiters: new Set() };
   const all = getOrAdd(borrowers, store.client, () => new Set()).add(borrower);
   const onBlocked = (key: string | undefined) => {
@@ -36,8 +37,7 @@ export async function borrow<T>(
     borrower.blockedOn = key;
   };
   try {
-    const isCovered = trees.every(({ key }) => lender.trees.some((tree) => tree.key === key));
-    return await (isCovered ? work(lender) : underLease({ ...request, onBlocked }, work, { lender }));
+    return await underLease({ ...request, onBlocked }, work, { lender });
   } catch (error) {
     callback.mustRestart ||= error instanceof Conflict;
     throw error;

@@ -1,18 +1,22 @@
 /** Rebuilds many trees. Small ones go in groups, which share a lease and their commands. */
+
+import { isBusy, TreeError } from '../errors.js';
+import { Lease } from '../lease/lease.js';
+import { rebuildUnderLease } from '../lease/rebuild.js';
 import { Deadline } from '../lock/deadline.js';
-import { inTurn } from '../lock/lock.js';
+import type { Transaction } from '../lock/transaction.js';
 import { type Lock, type LockRequest, NODES_PER_TRANSACTION, tooLargeForTransaction } from '../lock/types.js';
 import type { Rebuild } from '../plan/steps.js';
+import { Numbering } from '../repair/numbering.js';
+import { readingOrder } from '../repair/parent-links.js';
+import { compare, type RebuildProgress, type RebuildResult, reparent, rewrite } from '../repair/rebuild.js';
 import { anyOf } from '../store/driver.js';
 import { groupBy } from '../store/lists.js';
 import type { Tree } from '../store/place.js';
 import { RANGES_PER_QUERY } from '../store/reader.js';
 import type { Sort } from '../store/values.js';
 import { Sender } from '../write/sender.js';
-import { Numbering } from './numbering.js';
-import { readingOrder } from './parent-links.js';
-import { compare, meetValidator, type RebuildProgress, type RebuildResult, reparent, rewrite } from './rebuild.js';
-import { recover } from './recover.js';
+import { inTurn } from './turn.js';
 
 const NODES_PER_GROUP = 10_000;
 
@@ -63,7 +67,7 @@ export async function rebuildTrees(
           );
         return { ...(await work(sender, all, total)), problems: all.flatMap(({ links }) => links.problems) };
       };
-      const request = { ...context, trees: group, deadline: new Deadline(context.store), recovery: recover };
+      const request = { ...context, trees: group, deadline: new Deadline(context.store) };
       const { checked, changed, problems } = await inTurn(request, (withLock) => withLock(onGroup, true));
       Object.assign(total, { checked: total.checked + checked, changed: total.changed + changed });
       for (const problem of problems) total.problems.push(problem);
@@ -83,6 +87,7 @@ export async function rebuildTrees(
 
   // A callback's error is not the rebuild's: the trees are finished first, so that no writer has to.
   const callbackErrors: unknown[] = [];
+  let hasBegun = false;
   const result = await overAllGroups(async (sender, all, sofar) => {
     const { lock } = sender;
     const isStopped =
@@ -97,19 +102,17 @@ export async function rebuildTrees(
       }
     };
     if (dryRun) return compare(sender.reader, all, (_, progress) => report(progress));
-    let progress = untouched(all);
-    if (lock.kind !== 'lease' && progress.checked > NODES_PER_TRANSACTION) throw tooLargeForTransaction();
-    const stamp = await lock.nextStamp();
-    if (lock.kind === 'lease') await meetValidator(sender, all, stamp);
-    let refusal: unknown;
-    const write = async () => {
-      refusal = await reparent(sender, all, stamp);
-      if (!refusal) progress = await rewrite(sender, all, stamp, report);
-    };
-    await lock.protectEach((tree) => ({ stamp, steps: [stepFor(tree)] }), write);
-    // Thrown only now, so that no note is left for the next writer to take up.
-    if (refusal) throw refusal;
-    return progress;
+    hasBegun = true;
+    if (lock instanceof Lease) return rebuildUnderLease(lock, all, stepFor, report);
+    if (untouched(all).checked > NODES_PER_TRANSACTION) throw tooLargeForTransaction();
+    const stamping = { stamp: await lock.nextStamp(0) };
+    (lock as Transaction).hasWritten = true;
+    await reparent(sender, all, stamping);
+    return rewrite(sender, all, stamping, report);
+  }).catch((error) => {
+    if (!hasBegun || !isBusy(error)) throw error;
+    const message = 'Another writer held a tree for too long, and the rebuild may be done only in part. Run it again.';
+    throw new TreeError('TREE_OUTCOME_UNKNOWN', message);
   });
   if (callbackErrors.length > 0) throw callbackErrors[0];
   return result;

@@ -1,10 +1,10 @@
 /** The driver's own result and error types, for a bulk write that the plugin sent in parts. */
 import type { mongo } from 'mongoose';
 import type { Refused } from '../changes/context.js';
-import { type AnyModel, driverWriteError, newBulkWriteResult } from '../model/internals/index.js';
 import { addCounts, noCounts, type WriteCounts } from '../store/driver.js';
 import { driverError, serverCode } from '../store/server-errors.js';
 import { type Fields, pick } from '../store/values.js';
+import { type AnyModel, driverWriteError, newBulkWriteResult } from './internals/index.js';
 
 export interface Failure extends Refused {
   readonly index: number;

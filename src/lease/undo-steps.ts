@@ -1,40 +1,45 @@
 /** What a lease adds to a change, so that it can be told whether it was made, and be taken back. */
 import { childSortKey } from '../keys/sort-key.js';
-import type { Intent } from '../lock/types.js';
 import type { Draft, DraftNode } from '../plan/draft.js';
-import type { Effect } from '../plan/operations.js';
+import type { Plan } from '../plan/plan.js';
 import { type Inserted, type Step, stepsForIds, stepsOf, type Witness } from '../plan/steps.js';
-import type { Filter } from '../store/driver.js';
+import { EXACT_TYPES, type Filter } from '../store/driver.js';
+import type { Layout } from '../store/layout.js';
 import { chunks, runsOf } from '../store/lists.js';
 import { type Row, type Span, STAMP, subtreeOf } from '../store/place.js';
-import { IDS_PER_QUERY, type Reader } from '../store/reader.js';
+import { IDS_PER_QUERY, type Reader, WHOLE_ROWS } from '../store/reader.js';
 import { sameValue, valueKey } from '../store/values.js';
-import { type Rewrite, takeImages } from './images.js';
-import type { Own } from './own-writes.js';
-import type { Sender } from './sender.js';
-import { olderThan, phasesOf } from './stamps.js';
+import type { Intent } from '../write/complete.js';
+import type { Own } from '../write/own-writes.js';
+import type { Sender } from '../write/sender.js';
+import { olderThan, phasesOf } from '../write/stamps.js';
+import { imageOf, type Rewrite } from './images.js';
 
 const isStructural = ({ write }: Own) => ['insert', 'move', 'delete'].includes(write.kind);
 
-/** A lone edit is one statement, and that is all or nothing by itself. */
-export function needsNote(own: readonly Own[], steps: readonly Step[]): boolean {
+/** In a tree that is not built, an edit is what gives a row another parent. */
+const reparentsBareRow = (layout: Layout, { write }: Own) =>
+  write.kind === 'edit' && !sameValue(write.parentId, layout.parentIdOf(write.row));
+
+/** A lone edit is all or nothing by itself. It does no harm when late either, unless it could close a cycle. */
+export function needsNote(layout: Layout, own: readonly Own[], steps: readonly Step[]): boolean {
   const hasEdit = own.some(({ write }) => write.kind === 'edit');
-  return steps.length > 0 || own.some(isStructural) || (hasEdit && own.length > 1);
+  const changesShape = steps.length > 0 || own.some((each) => isStructural(each) || reparentsBareRow(layout, each));
+  return changesShape || (hasEdit && own.length > 1);
 }
 
-/** The last write that leaves a sure sign of having been made. */
-export function witnessAmong(own: readonly Own[]): Own | undefined {
-  return own.findLast(isStructural);
+/** Whether there is one own write, and its row shows whether it was made. */
+export function isWitnessed(own: readonly Own[]): boolean {
+  return own.length === 1 && own.every(isStructural);
 }
 
 function witnessStep(draft: Draft, own: readonly Own[]): Witness[] {
-  const { write } = witnessAmong(own) ?? {};
-  if (!write || !('row' in write)) return [];
+  const write = own[0]?.write;
+  if (!isWitnessed(own) || !write || !('row' in write)) return [];
   const id = write.row._id;
   if (write.kind !== 'insert') return [{ kind: 'witness', id, expect: write.kind === 'delete' ? 'gone' : 'stamped' }];
-  // An id that is there already, or comes twice, would bear witness to a write that the server is bound to refuse.
-  const isTwin = ({ write: other }: Own) => other !== write && other.kind === 'insert' && sameValue(other.row._id, id);
-  const isTaken = draft.slice.rows.get(valueKey(id)) || own.some(isTwin);
+  // An id that is there already would bear witness to a write that the server is bound to refuse.
+  const isTaken = draft.slice.rows.get(valueKey(id));
   return [{ kind: 'witness', id, expect: isTaken ? 'never' : write.node ? 'stamped' : 'present' }];
 }
 
@@ -63,13 +68,21 @@ function insertedSteps(draft: Draft, own: readonly Own[]): Inserted[] {
   ];
 }
 
-export async function stepsForUndo(reader: Reader, draft: Draft, own: readonly Own[], effects: readonly Effect[]) {
+/** Returns the rows that it has read too, and with them those whose count is to change and whose stamp is not known. */
+export async function stepsForUndo(
+  reader: Reader,
+  { draft, effects }: Plan,
+  own: readonly Own[],
+  steps: readonly Step[],
+) {
   const rewrites: Rewrite[] = [];
-  for (const { operation, write } of own) {
+  for (const each of own) {
+    const { operation, write } = each;
     const edit = operation.kind === 'update' ? operation.edit : undefined;
     if (write.kind === 'delete') rewrites.push({ id: write.row._id, fate: 'deleted' });
     if (write.kind === 'move') rewrites.push({ id: write.row._id, fate: 'placed', edit });
-    if (write.kind === 'edit') rewrites.push({ id: write.row._id, fate: 'edited', edit, isBare: !write.node });
+    if (write.kind === 'edit')
+      rewrites.push({ id: write.row._id, fate: 'edited', edit, isBare: reparentsBareRow(draft.layout, each) });
   }
   // Children that get another parent can break a unique index, and then the nodes that they had must come back.
   for (const { operation, writes, rows } of effects) {
@@ -77,14 +90,20 @@ export async function stepsForUndo(reader: Reader, draft: Draft, own: readonly O
       continue;
     for (const row of rows) rewrites.push({ id: row._id, fate: 'deleted' });
   }
-  return [...witnessStep(draft, own), ...insertedSteps(draft, own), ...(await takeImages(reader, rewrites))];
+  const unread = stepsOf(steps, 'count').filter(({ id }) => !draft.find(id)?.row);
+  const rows = await reader.byIds(
+    [...rewrites, ...unread].map(({ id }) => id),
+    { ...EXACT_TYPES, ...WHOLE_ROWS },
+  );
+  const images = rewrites.map((rewrite) => imageOf(reader.store, rewrite, rows.get(valueKey(rewrite.id))));
+  return { steps: [...witnessStep(draft, own), ...insertedSteps(draft, own), ...images], rows: rows.values() };
 }
 
 /**
  * A delete cannot always be taken back: a subtree has no image, and a validator may refuse the row that has one. So a
  * change that deletes first touches the rows that it will update, and meets any refusal while nothing is lost.
  */
-export async function rehearse(sender: Sender, own: readonly Own[], { stamp, steps }: Intent<Step>): Promise<void> {
+export async function rehearse(sender: Sender, own: readonly Own[], { stamp, steps }: Intent): Promise<void> {
   const { layout, collation } = sender.lock.store;
   if (!own.some(({ write }) => write.kind === 'delete') && stepsOf(steps, 'remove').length === 0) return;
   const { rehearsed } = phasesOf(stamp);

@@ -1,0 +1,209 @@
+/** Claims, renews and releases the records of a lease. Every write here matches only records that are still held. */
+
+import { randomUUID } from 'node:crypto';
+import { endDeadTransactions, HEARTBEAT_MS } from '../lock/dead-writers.js';
+import {
+  claim,
+  durably,
+  LEASE_END,
+  LEASE_MS,
+  type Note,
+  readRecords,
+  type TreeRecord,
+  withKeys,
+} from '../lock/record.js';
+import { Conflict, type LockRequest } from '../lock/types.js';
+import type { Filter, Session, Update } from '../store/driver.js';
+import { compareStrings } from '../store/lists.js';
+import { MAX_TIME_EXPIRED, serverCode } from '../store/server-errors.js';
+import type { Store } from '../store/store.js';
+import type { Fields } from '../store/values.js';
+import { deletePages } from './note.js';
+
+const CLAIM_MS_PER_TREE = 5;
+
+/** What a change shares with the changes that its callbacks make. */
+interface Tenure {
+  readonly owner: string;
+  highestStamp: number;
+  /** Once a note is left unsettled, nothing more may be written under this owner, or it could replace that note. */
+  isAbandoned: boolean;
+}
+
+export class Hold {
+  /** The note of a change that needs nothing more. It goes with the next note or the release, to save a command. */
+  settledNote: Note | undefined;
+  private readonly store: Store;
+  private readonly tenure: Tenure;
+  /** The records of the changes around it, which it uses without claiming or releasing them. */
+  private readonly onLoan: readonly string[];
+  private readonly claimed: readonly string[];
+  private isClaiming = false;
+  private renewedAt = 0;
+  private heartbeat: NodeJS.Timeout | undefined;
+
+  constructor(
+    private readonly request: LockRequest,
+    private readonly keys: readonly string[],
+    private readonly session: Session | undefined,
+    private readonly lender?: Hold,
+  ) {
+    this.store = request.store;
+    this.tenure = lender?.tenure ?? { owner: randomUUID(), highestStamp: 0, isAbandoned: false };
+    this.onLoan = lender ? [...lender.onLoan, ...lender.claimed] : [];
+    const onLoan = new Set(this.onLoan);
+    this.claimed = keys.filter((key) => !onLoan.has(key));
+  }
+
+  get owner(): string {
+    return this.tenure.owner;
+  }
+
+  get isBorrowed(): boolean {
+    return this.lender !== undefined;
+  }
+
+  /** Every renewal raises the records' stamps to this. */
+  get highestStamp(): number {
+    return this.tenure.highestStamp;
+  }
+
+  set highestStamp(stamp: number) {
+    this.tenure.highestStamp = Math.max(this.tenure.highestStamp, stamp);
+  }
+
+  /** Whether it is worth asking the server before more is sent. That saves work; the fences are what keeps it safe. */
+  get isInDoubt(): boolean {
+    return this.tenure.isAbandoned || performance.now() - this.renewedAt > LEASE_MS / 2;
+  }
+
+  /** Waits until all the records are held, and returns those that were not on loan. */
+  async claim(): Promise<TreeRecord[]> {
+    for (const { deadline, onBlocked } = this.request; ; await deadline.pauseOrGiveUp()) {
+      if (this.tenure.isAbandoned) throw new Conflict();
+      const sentAt = performance.now();
+      const records = (await this.claimOnce())?.sort((a, b) => compareStrings(a._id, b._id));
+      if (!records) continue;
+      const blocked = records.findIndex((record) => record.owner !== this.owner);
+      onBlocked?.(records[blocked]?._id);
+      if (blocked < 0 && records.length === this.claimed.length) {
+        for (const { stamp } of records) this.highestStamp = stamp;
+        this.renewedAt = sentAt;
+        if (!this.heartbeat && records.length > 0) this.beatLater();
+        return records;
+      }
+      await this.giveWay(records, blocked);
+    }
+  }
+
+  /** Nothing, if a transaction has a record: the claim then waits on the server, and is cut short to look around. */
+  private async claimOnce(): Promise<TreeRecord[] | undefined> {
+    const { store, session, request } = this;
+    const { deadline } = request;
+    const slice = HEARTBEAT_MS + CLAIM_MS_PER_TREE * this.keys.length;
+    const maxTimeMS = deadline.isCallers ? Math.min(slice, Math.ceil(deadline.remainingMs) + 1) : slice;
+    this.isClaiming = true;
+    try {
+      return await claim(store, this.claimed, this.owner, { session, ...durably(store), maxTimeMS });
+    } catch (error) {
+      if (serverCode(error) !== MAX_TIME_EXPIRED) throw error;
+      await endDeadTransactions(store);
+      return undefined;
+    }
+  }
+
+  /**
+   * Keeping only the trees that come before the blocked one rules out a deadlock. Those on loan are let go only if their
+   * change starts again, so that is left for when the blocker is itself waiting.
+   */
+  private async giveWay(records: readonly TreeRecord[], blocked: number): Promise<void> {
+    const keys = records.map((record) => record._id);
+    await this.update({ $set: { until: null } }, keys.slice(blocked + 1));
+    const blocker = records[blocked];
+    if (!blocker) return;
+    if (blocker.waitingOwner === blocker.owner && this.onLoan.some((key) => key > blocker._id)) throw new Conflict();
+    await this.update({ $set: { waitingOwner: this.owner } }, [...this.onLoan, ...keys.slice(0, blocked)]);
+  }
+
+  /** Each renewal waits for the one before, so that a slow server gets no pile of them. */
+  private beatLater(): void {
+    const beat = async () => {
+      // A renewal that fails shows in the next check.
+      await this.renew().catch(() => {});
+      if (this.heartbeat === timer) this.beatLater();
+    };
+    const timer = setTimeout(beat, HEARTBEAT_MS).unref();
+    this.heartbeat = timer;
+  }
+
+  private held(keys: readonly string[]): Filter {
+    return { ...withKeys(keys), owner: this.owner, until: { $ne: null } };
+  }
+
+  /** Says whether every one of the records was still held. */
+  async update(update: Update, keys: readonly string[], condition: Filter = {}): Promise<boolean> {
+    if (keys.length === 0) return true;
+    const { store } = this;
+    // The driver retries updateOne after a failover, but not updateMany.
+    const method = keys.length === 1 ? 'updateOne' : 'updateMany';
+    const { matchedCount } = await store.records[method]({ ...this.held(keys), ...condition }, update, durably(store));
+    return matchedCount === keys.length;
+  }
+
+  private renewal(fields: Fields): Update {
+    return [{ $set: { ...fields, until: LEASE_END, stamp: { $max: ['$stamp', this.highestStamp] } } }];
+  }
+
+  /** Sets these fields too, which are expressions. Says whether every one of the records was still held. */
+  async renew(fields: Fields = {}, keys = this.keys, condition?: Filter): Promise<boolean> {
+    const sentAt = performance.now();
+    const isHeld = !this.tenure.isAbandoned && (await this.update(this.renewal(fields), keys, condition));
+    if (isHeld && keys.length === this.keys.length) this.renewedAt = sentAt;
+    return isHeld;
+  }
+
+  /** The same, with other fields for each record. */
+  async renewEach(fieldsByKey: readonly (readonly [string, Fields])[]): Promise<boolean> {
+    const statements = fieldsByKey.map(([key, fields]) => ({
+      updateOne: { filter: this.held([key]), update: this.renewal(fields) },
+    }));
+    if (this.tenure.isAbandoned) return false;
+    return (await this.store.records.bulkWrite(statements, durably(this.store))).matchedCount === statements.length;
+  }
+
+  /** Releases the records, and says whether nobody else has had one of them since the claim. */
+  async end(): Promise<boolean> {
+    if (this.lender) return this.renew();
+    if (this.tenure.isAbandoned) return false;
+    return this.releaseClaimed().catch(async () => {
+      const records = await readRecords(this.store, { ...withKeys(this.keys), owner: this.owner });
+      return records.length === this.keys.length;
+    });
+  }
+
+  private async releaseClaimed(): Promise<boolean> {
+    const { lender, settledNote } = this;
+    clearTimeout(this.heartbeat);
+    this.heartbeat = undefined;
+    if (!this.isClaiming) return false;
+    this.isClaiming = false;
+    this.settledNote = undefined;
+    if (lender) lender.settledNote ??= settledNote;
+    const clears = settledNote && !this.tenure.isAbandoned;
+    const wasHeld = await this.update({ $set: { until: null }, ...(clears && { $unset: { note: 1 } }) }, this.claimed);
+    if (wasHeld && clears) await deletePages(this.store, settledNote);
+    return wasHeld;
+  }
+
+  async release(): Promise<void> {
+    // A lease that is not released runs out by itself, and settling a settled note changes nothing.
+    await this.releaseClaimed().catch(() => {});
+  }
+
+  /** Lets go of all the owner's records, and leaves their notes to the next holder. The changes around start again. */
+  async abandon(): Promise<void> {
+    this.tenure.isAbandoned = true;
+    await this.release();
+    await this.lender?.abandon();
+  }
+}

@@ -1,0 +1,84 @@
+/**
+ * The fence for inserts. A new row has no stamp that could turn a late command away. So under a lease it is stored by an
+ * aggregation that starts at the tree's record, fails unless the sender still has the lease, and ends in `$merge`.
+ */
+import { setTimeout as sleep } from 'node:timers/promises';
+import { listOperations } from '../lock/dead-writers.js';
+import type { Deadline } from '../lock/deadline.js';
+import { Conflict } from '../lock/types.js';
+import type { WriteOptions } from '../store/driver.js';
+import type { Row } from '../store/place.js';
+import { freshRead } from '../store/reader.js';
+import { driverError, isNotAllowed, mayBeRefusal } from '../store/server-errors.js';
+import type { Store } from '../store/store.js';
+import { type Fields, pick } from '../store/values.js';
+import type { Lease } from './lease.js';
+import { chunksBySize } from './note.js';
+
+const BYTES_PER_COMMAND = 8_000_000;
+const LEASE_LOST = 'the lease on this tree has ended';
+const CAUSED_BY = ' :: caused by :: ';
+/** How long to wait for an insert that this user may see, but not end. */
+const OUTWAIT_MS = 3000;
+const POLL_MS = 20;
+
+function pipelineFor(lease: Lease, rows: readonly Row[]): Fields[] {
+  const { nodes, layout, topology } = lease.store;
+  const { key, isOpen } = lease.gate;
+  // An aggregation has no operator that raises an error. This conversion fails, and its message has the text.
+  const fail = { $toInt: { $concat: [LEASE_LOST, ' ', '$_id'] } };
+  // By default a router joins on the shard key too, and then refuses a row that has null there.
+  const on = topology === 'sharded cluster' && !layout.isCollated && { on: '_id' };
+  return [
+    { $match: { _id: key } },
+    { $project: { row: { $cond: [isOpen, { $literal: rows }, fail] } } },
+    { $unwind: '$row' },
+    { $replaceWith: '$row' },
+    { $merge: { into: nodes.collectionName, whenMatched: 'fail', ...on } },
+  ];
+}
+
+/** The error as `insertOne` would have had it, if it is about a row. */
+function asInsertError({ driver }: Store, error: unknown): unknown {
+  const { message = '' } = driverError(error);
+  if (!mayBeRefusal(error) || !message.includes(CAUSED_BY)) return error;
+  const errmsg = message.slice(message.lastIndexOf(CAUSED_BY) + CAUSED_BY.length);
+  const details = pick(error as Fields, ['code', 'keyPattern', 'keyValue', 'errInfo']);
+  return errmsg.includes(LEASE_LOST) ? new Conflict() : new driver.MongoServerError({ index: 0, errmsg, ...details });
+}
+
+/** Stores rows for the change whose note the lease has. After an error any of them may be stored, in no order. */
+export async function insertFenced(lease: Lease, rows: readonly Row[], given: WriteOptions): Promise<void> {
+  const { store, writeOptions } = lease;
+  const comment = { treeChange: lease.gate.noteId, ...pick(given, ['comment']) };
+  const options = { ...given, ...freshRead(), ...writeOptions, comment, checkKeys: false };
+  // The driver would check the keys of the pipeline too.
+  for (const row of given.checkKeys ? rows : []) store.driver.BSON.serialize(row, { checkKeys: true });
+  for (const some of rows.length === 1 ? [rows] : chunksBySize(store, rows, BYTES_PER_COMMAND)) {
+    await lease.check();
+    try {
+      // The driver encrypts fields only in a command that names their collection, so such a client has no fence.
+      if (store.client.options.autoEncryption)
+        await store.nodes.insertMany(some, { ...given, ...writeOptions, comment });
+      else await (await store.records.aggregate(pipelineFor(lease, some), options as never)).toArray();
+    } catch (error) {
+      throw asInsertError(store, error);
+    }
+  }
+}
+
+/** Ends a change's inserts that are past their fence and still running, as far as this user may. */
+export async function endInserts(store: Store, noteId: string, deadline: Deadline): Promise<void> {
+  const unlessNotAllowed = (error: unknown) => (isNotAllowed(error) ? undefined : Promise.reject(error));
+  const running = [{ $match: { 'command.comment.treeChange': noteId } }, { $project: { opid: 1 } }];
+  for (const startedAt = performance.now(); ; await sleep(POLL_MS)) {
+    const operations = await listOperations<{ opid: unknown }>(store, { allUsers: true }, running).catch(
+      unlessNotAllowed,
+    );
+    if (!operations?.length) return;
+    const kill = ({ opid }: { opid: unknown }) => store.client.db('admin').command({ killOp: 1, op: opid });
+    const areEnding = await Promise.all(operations.map(kill)).catch(unlessNotAllowed);
+    if (!areEnding && performance.now() - startedAt > OUTWAIT_MS) return;
+    if (deadline.remainingMs === 0) throw deadline.error();
+  }
+}

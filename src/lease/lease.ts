@@ -1,0 +1,333 @@
+/**
+ * The lock without a transaction: a renewed lease, and a note that lets a successor end the change. Nothing here relies
+ * on the lease's time. `docs/architecture.md` has the rules that keep a former holder harmless.
+ */
+
+import { outcomeUnknown } from '../errors.js';
+import { withFreshReads } from '../lock/cluster.js';
+import type { Deadline } from '../lock/deadline.js';
+import {
+  awaitWriteConcern,
+  durably,
+  type Note,
+  readRecords,
+  STAMPS_PER_CHANGE,
+  type TreeRecord,
+} from '../lock/record.js';
+import { asUnsettled, Conflict, type Lock, type LockRequest } from '../lock/types.js';
+import { stepsOf } from '../plan/steps.js';
+import type { Session, WriteOptions } from '../store/driver.js';
+import type { Tree } from '../store/place.js';
+import { isNotAllowed, isRefusal } from '../store/server-errors.js';
+import type { Store } from '../store/store.js';
+import type { Fields } from '../store/values.js';
+import type { Intent } from '../write/complete.js';
+import { Hold } from './hold.js';
+import { createNote, deletePages, readIntent } from './note.js';
+import { recover } from './recover.js';
+
+const REMEMBERED_UNDOS = 50;
+
+export interface Phases {
+  /** The callers' own writes. Once they are all made, the change is to be completed. */
+  begin(): Promise<void>;
+  /** Whether no witness can show that. The note then says to undo the change until `begin` is through. */
+  readonly isUndecided: boolean;
+  /** The steps, which anybody can run again. */
+  finish(): Promise<void>;
+}
+
+/** A note in the records of these trees. */
+interface Noted {
+  note: Note;
+  readonly keys: readonly string[];
+}
+
+export class Lease implements Lock {
+  readonly kind = 'lease';
+  readonly store: Store;
+  readonly trees: readonly Tree[];
+  readonly writeOptions: WriteOptions;
+  previousStamp: number | undefined;
+  private readonly hold: Hold;
+  private reservedStamp: number | undefined;
+  /** The records as they were claimed. */
+  private records: readonly TreeRecord[] = [];
+  /** The note of the change that is being written or settled. */
+  private current: Noted | undefined;
+  /** What `end` has to make sure of: that nobody had the trees during the reads, or that nobody undid this change. */
+  private toConfirm: 'reads' | { note: Note; intent: Intent } | 'nothing' = 'reads';
+  private hasWritten = false;
+
+  constructor(
+    private readonly request: LockRequest,
+    readonly keys: readonly string[],
+    readonly session: Session | undefined,
+    /** For a callback's write, the lease of the callback's change, which may have some of the trees already. */
+    lender?: Lease,
+  ) {
+    this.store = request.store;
+    this.trees = request.trees;
+    this.hold = new Hold(request, keys, session, lender?.hold);
+    this.writeOptions = { session, ...durably(this.store, request.writeConcern) };
+  }
+
+  get deadline(): Deadline {
+    return this.request.deadline;
+  }
+
+  /** Waits for the trees, and settles what an earlier holder left unfinished. */
+  async acquire(): Promise<void> {
+    for (;;) {
+      const records = await this.hold.claim();
+      const unfinished = records.find((record) => record.note)?.note;
+      if (!unfinished) {
+        this.records = records;
+        this.reservedStamp = this.hold.isBorrowed ? undefined : this.hold.highestStamp;
+        this.previousStamp = this.hold.isBorrowed ? undefined : records[0]?.previousStamp;
+        return;
+      }
+      const involved = unfinished.trees === 1 ? records : await readRecords(this.store, { 'note.id': unfinished.id });
+      const carriers = involved.filter((record) => record.note?.id === unfinished.id);
+      const keys = carriers.map((record) => record._id);
+      if (new Set([...this.keys, ...keys]).size === this.keys.length) {
+        const isCancelled = carriers.some((record) => record.note?.isDoomed);
+        await this.settleInherited({ note: unfinished, keys }, isCancelled);
+      } else {
+        await this.release();
+        await underLease(this.request, async () => {}, { keys });
+      }
+    }
+  }
+
+  private async settleInherited({ note, keys }: Noted, isCancelled: boolean): Promise<void> {
+    // A note that is missing from some of its trees was either not acted on yet, or already being cleared.
+    const intent = keys.length === note.trees ? await readIntent(this.store, note) : undefined;
+    // A later holder may have settled the note and deleted its pages during that read.
+    if (!note.steps) await this.confirm();
+    this.current = { note, keys };
+    const isUndone = intent && !(await recover(this, intent, { isCancelled, mayBeWriting: true, isOwn: false }));
+    const remember = { $push: { undone: { $each: [note.id], $slice: -REMEMBERED_UNDOS } } };
+    if (!(await this.hold.update({ $unset: { note: 1 }, ...(isUndone && remember) }, keys))) throw new Conflict();
+    await deletePages(this.store, note);
+  }
+
+  private get noted(): Noted {
+    return this.current as Noted;
+  }
+
+  /** Whether the note is one of an earlier release, which fenced less. */
+  get hasOlderNote(): boolean {
+    return this.noted.note.fence === undefined;
+  }
+
+  /** The record from which an insert starts, and the expression on it that must be true. */
+  get gate(): { key: string; noteId: string; isOpen: Fields } {
+    const { note, keys } = this.noted;
+    const isSameNote = [{ $eq: ['$note.id', note.id] }, { $eq: [{ $ifNull: ['$note.fence', 0] }, note.fence ?? 0] }];
+    const isOpen = { $and: [{ $eq: ['$owner', this.hold.owner] }, '$until', ...isSameNote] };
+    return { key: keys[0] as string, noteId: note.id, isOpen };
+  }
+
+  /** Records whether the change is to be undone. Raising the fence turns away what this holder has sent so far. */
+  async decide(isCancelled: boolean, fence?: number): Promise<void> {
+    const { note, keys } = this.noted;
+    const fields = { 'note.isDoomed': isCancelled || '$$REMOVE', ...(fence && { 'note.fence': fence }) };
+    const isAsLeft = { 'note.id': note.id, 'note.fence': note.fence ?? null };
+    if (!(await this.hold.renew(fields, keys, isAsLeft))) throw new Conflict();
+    if (fence) this.noted.note = { ...note, fence };
+  }
+
+  /** The stamp reaches the records with the next write to them, which comes before any write to a node. */
+  async nextStamp(above: number): Promise<number> {
+    const { hold, reservedStamp = 0 } = this;
+    this.reservedStamp = undefined;
+    if (reservedStamp <= above) hold.highestStamp = Math.max(hold.highestStamp, Math.ceil(above)) + STAMPS_PER_CHANGE;
+    return hold.highestStamp;
+  }
+
+  forgetStamp(): void {
+    this.reservedStamp = undefined;
+    this.previousStamp = undefined;
+  }
+
+  /** Asks the server, and throws a `Conflict` unless the trees have been this lease's all along. */
+  async confirm(): Promise<void> {
+    if (!(await this.hold.renew())) throw new Conflict();
+  }
+
+  async check(): Promise<void> {
+    if (this.hold.isInDoubt) await this.confirm();
+  }
+
+  keepAlive<T>(code: () => Promise<T>): Promise<T> {
+    return code();
+  }
+
+  /** Sends a single statement, which needs no note. */
+  async writeAlone(write: () => Promise<void>): Promise<void> {
+    await this.confirm();
+    await write();
+    [this.toConfirm, this.hasWritten] = ['nothing', true];
+  }
+
+  /** Writes a change all or nothing. A `Conflict` or an error that is not marked as unsettled means that none of it stays. */
+  async protect(intent: Intent, phases: Phases): Promise<void> {
+    const { keys } = this;
+    // A successor drops a note that is not in all of its records, so such a note must not decide anything until it is.
+    const isUndecided = phases.isUndecided || keys.length > 1;
+    const note = {
+      ...(await createNote(this.store, intent, keys.length)),
+      ...(isUndecided && { isDoomed: true as const }),
+    };
+    await this.leaveNote(note);
+    let isBegun = false;
+    try {
+      await phases.begin();
+      isBegun = true;
+      if (isUndecided) await this.decide(false);
+      await phases.finish();
+      this.hold.settledNote = note;
+      [this.toConfirm, this.hasWritten] = [{ note, intent }, true];
+    } catch (error) {
+      const isAnswered = error instanceof Conflict || isRefusal(error) || isNotAllowed(error);
+      const isCancelled = !isBegun && (isAnswered || isUndecided);
+      // A successor completes a change that has only steps, unless the cancellation has reached its note.
+      const cannotBeMade = isCancelled && (isUndecided || stepsOf(intent.steps, 'witness').length > 0);
+      const isMade = await this.settleOwn(intent, isCancelled, !isAnswered).catch((cause) =>
+        cannotBeMade ? false : Promise.reject(unsettled(error, cause)),
+      );
+      if (isMade && isBegun) return;
+      throw isMade ? unsettled(error) : error;
+    }
+  }
+
+  private async leaveNote(note: Note): Promise<void> {
+    const { hold, keys, store } = this;
+    const previous = hold.settledNote;
+    hold.settledNote = undefined;
+    this.previousStamp = undefined;
+    this.current = { note, keys };
+    let isNoted: boolean;
+    try {
+      isNoted = await hold.renew({ note: { $literal: note } });
+      // One command may reach the last record after a successor has dropped the note from the first.
+      if (isNoted && keys.length > 1) await this.confirm();
+      await deletePages(store, isNoted ? previous : note);
+    } catch (error) {
+      // The note may be stored, and a successor completes one that has only steps.
+      await hold.abandon();
+      throw note.isDoomed ? error : asUnsettled(error);
+    }
+    if (!isNoted) throw new Conflict();
+  }
+
+  /** Ends this lease's own change after an error, and says whether it was completed. */
+  private async settleOwn(intent: Intent, isCancelled: boolean, mayBeWriting: boolean): Promise<boolean> {
+    const { note } = this.noted;
+    [this.toConfirm, this.hasWritten] = ['nothing', true];
+    try {
+      await this.decide(isCancelled, (note.fence ?? 0) + 1);
+      const isMade = await recover(this, intent, { isCancelled, mayBeWriting, isOwn: true });
+      this.hold.settledNote = note;
+      if (isMade) this.toConfirm = { note, intent };
+      return isMade;
+    } catch (error) {
+      await this.hold.abandon();
+      if (error instanceof Conflict) return this.askSuccessor(note, intent, isCancelled);
+      throw error;
+    }
+  }
+
+  /** After the trees were lost: waits until a successor has ended the change, and says whether it was completed. */
+  private askSuccessor(note: Note, intent: Intent, isCancelled: boolean): Promise<boolean> {
+    const lastUndone = new Map(this.records.map(({ _id, undone }) => [_id, undone?.at(-1) ?? '']));
+    const coversChange = ({ _id, undone = [] }: TreeRecord) =>
+      undone.length < REMEMBERED_UNDOS || undone.includes(lastUndone.get(_id) ?? '');
+    const ask = async (successor: Lease) => {
+      const { records } = successor;
+      // New records mean that the old ones were dropped, and that nobody else has seen the note.
+      if (records.every((record) => record.previousStamp === undefined)) {
+        await successor.leaveNote({ ...note, ...(isCancelled && { isDoomed: true }) });
+        return successor.settleOwn(intent, isCancelled, true);
+      }
+      if (records.some((record) => record.undone?.includes(note.id))) return false;
+      if (records.some(coversChange)) return true;
+      throw outcomeUnknown();
+    };
+    const request = { ...this.request, writeConcern: undefined, deadline: this.deadline.afresh() };
+    return underLease(request, ask, { keys: this.keys });
+  }
+
+  /** Runs `write`. Should it be cut off, each tree's next writer takes up that tree's intent. */
+  async protectEach(intentOf: (tree: Tree) => Intent, write: () => Promise<void>): Promise<void> {
+    const notes = await Promise.all(this.trees.map((tree) => createNote(this.store, intentOf(tree), 1)));
+    this.hold.settledNote = undefined;
+    this.hasWritten = true;
+    try {
+      const fields = this.trees.map(({ key }, index) => [key, { note: { $literal: notes[index] } }] as const);
+      if (!(await this.hold.renewEach(fields))) throw new Conflict();
+      await write();
+    } catch (error) {
+      await this.hold.abandon();
+      throw error;
+    }
+    [this.hold.settledNote] = notes;
+  }
+
+  async commit(): Promise<void> {}
+
+  /** Lets the trees go. Throws a `Conflict` if what the work has found or done does not stand. */
+  async end(): Promise<void> {
+    const { toConfirm, store } = this;
+    if (toConfirm === 'nothing') {
+      await this.release();
+    } else if (toConfirm === 'reads') {
+      if (!(await this.hold.end())) throw new Conflict();
+    } else {
+      const { note, intent } = toConfirm;
+      const isMade = await this.hold
+        .end()
+        .then((wasHeld) => wasHeld || this.hold.abandon().then(() => this.askSuccessor(note, intent, false)))
+        .catch((error) => Promise.reject(unsettled(error, error)));
+      if (!isMade) throw new Conflict();
+    }
+    if (!this.hasWritten) return;
+    await awaitWriteConcern(store, this.trees, this.request.writeConcern).catch((error) =>
+      Promise.reject(asUnsettled(error)),
+    );
+  }
+
+  release(): Promise<void> {
+    return this.hold.release();
+  }
+}
+
+/** A change that may have been made must not be started again, nor be reported as one that changed nothing. */
+function unsettled(error: unknown, cause?: unknown): unknown {
+  const isDrivers = /^Mongo/.test(`${Object(error).name}`);
+  return asUnsettled(isDrivers ? error : outcomeUnknown(cause));
+}
+
+export async function underLease<T>(
+  request: LockRequest,
+  work: (lease: Lease) => Promise<T>,
+  { keys = request.trees.map((tree) => tree.key), lender }: { keys?: readonly string[]; lender?: Lease } = {},
+): Promise<T> {
+  const { store, deadline } = request;
+  return withFreshReads(store, request.session, async (session) => {
+    for (; ; await deadline.pauseOrGiveUp()) {
+      const lease = new Lease(request, keys, session, lender);
+      try {
+        await lease.acquire();
+        const result = await work(lease);
+        await lease.end();
+        return result;
+      } catch (error) {
+        if (!(error instanceof Conflict) || lender) throw error;
+      } finally {
+        await lease.release();
+      }
+    }
+  });
+}

@@ -1,0 +1,52 @@
+/** Stores an intent as a note. One that is too large for a record goes into pages, which last as long as the note. */
+import { randomUUID } from 'node:crypto';
+import { durably, type Note } from '../lock/record.js';
+import type { Filter } from '../store/driver.js';
+import { freshRead } from '../store/reader.js';
+import type { Store } from '../store/store.js';
+import type { Intent } from '../write/complete.js';
+
+const PAGE_BYTES = 1_000_000;
+// Every renewal rewrites the record, so it stays small.
+const INLINE_BYTES = 50_000;
+
+function pagesOf(noteId: string): Filter {
+  return { _id: { $gt: `page ${noteId} `, $lt: `page ${noteId}!` } };
+}
+
+/** Cuts documents into lists of at most so many bytes. A larger document gets a list to itself. */
+export function chunksBySize<T extends object>({ driver }: Store, documents: readonly T[], limit: number): T[][] {
+  const lists: T[][] = [[]];
+  let bytes = 0;
+  for (const document of documents) {
+    const size = driver.BSON.calculateObjectSize(document);
+    if (bytes > 0 && bytes + size > limit) {
+      lists.push([]);
+      bytes = 0;
+    }
+    lists.at(-1)?.push(document);
+    bytes += size;
+  }
+  return lists;
+}
+
+export async function createNote(store: Store, { steps, ...head }: Intent, trees: number): Promise<Note> {
+  const note = { id: randomUUID(), ...head, trees, fence: 0 };
+  if (trees === 1 && store.driver.BSON.calculateObjectSize({ steps }) <= INLINE_BYTES) return { ...note, steps };
+  const pages = chunksBySize(store, steps, PAGE_BYTES).map((page, index) => ({
+    _id: `page ${note.id} ${`${index}`.padStart(8, '0')}`,
+    steps: page,
+  }));
+  await store.records.insertMany(pages, durably(store));
+  return note;
+}
+
+export async function readIntent(store: Store, note: Note): Promise<Intent> {
+  if (note.steps) return note as Intent;
+  const pages = await store.records.find(pagesOf(note.id), { ...freshRead(), sort: { _id: 1 } });
+  return { ...note, steps: (await pages.toArray()).flatMap((page) => page.steps as Intent['steps']) };
+}
+
+export async function deletePages(store: Store, note: Note | undefined): Promise<void> {
+  if (note && !note.steps) await store.records.deleteMany(pagesOf(note.id), durably(store));
+}

@@ -1,0 +1,96 @@
+/** Brings an interrupted change to one of its two ends. Everything here can itself be interrupted and run again. */
+import { stepsOf } from '../plan/steps.js';
+import { STAMP } from '../store/place.js';
+import { isNotAllowed, isRefusal, isWriteError } from '../store/server-errors.js';
+import { valueKey } from '../store/values.js';
+import { complete, deletion, type Intent, remove } from '../write/complete.js';
+import { olderThan, phasesOf, readHighestStamp } from '../write/stamps.js';
+import { endInserts } from './inserts.js';
+import type { Lease } from './lease.js';
+import { reachOf, restamp, withIds } from './reach.js';
+import { LeaseSender, tryPastValidator } from './sender.js';
+import { undo } from './undo.js';
+
+export interface Interruption {
+  /** Whether the change is the holder's own, whose caller has had no answer yet. */
+  readonly isOwn: boolean;
+  /** Writes of the change may still be under way, and must be shut out. */
+  readonly mayBeWriting: boolean;
+  /** The note says to undo the change, which may be partly undone already. */
+  readonly isCancelled: boolean;
+}
+
+/** Earlier releases took a stamp ahead of the server's clock for an old one. Their steps need such stamps lowered. */
+async function lowerFutureStamps(sender: LeaseSender, { stamp, steps }: Intent): Promise<void> {
+  const { lock: lease, reader } = sender;
+  const { rehearsed, shutOut } = phasesOf(stamp);
+  for (const part of reachOf(lease.store, steps)) {
+    const highest = await readHighestStamp(reader, part.filter);
+    if (highest <= shutOut) continue;
+    await lease.nextStamp(highest);
+    await lease.confirm();
+    await restamp(lease, [part], { [STAMP]: { $gt: shutOut, $lte: highest } }, rehearsed);
+  }
+}
+
+async function wasMade({ lock: lease, reader }: LeaseSender, { stamp, steps }: Intent, mayBeWriting: boolean) {
+  const [witness] = stepsOf(steps, 'witness');
+  if (!witness) return true;
+  if (witness.expect === 'never') return false;
+  const { placed, counted, shutOut } = phasesOf(stamp);
+  // Only a stored node has an image. The id of a new one may belong to a row of another tree.
+  const isStored = stepsOf(steps, 'image').some(({ id }) => valueKey(id) === valueKey(witness.id));
+  if (mayBeWriting && isStored) await restamp(lease, withIds([witness.id]), olderThan(placed), shutOut);
+  const row = (await reader.byIds([witness.id])).get(valueKey(witness.id));
+  if (witness.expect !== 'stamped') return (row === undefined) === (witness.expect === 'gone');
+  const isInTrees = row !== undefined && lease.keys.includes(lease.store.layout.treeOf(row).key);
+  return isInTrees && (row.treeInfo?.stamp === placed || row.treeInfo?.stamp === counted);
+}
+
+/**
+ * Whether rows may be gone that have no image. A delete can fail half way, so that is ruled out only if every command
+ * was answered, the last was turned down whole, and the first such removal still has rows.
+ */
+async function isPastUndoing({ lock, reader }: LeaseSender, { stamp, steps }: Intent, wasTurnedDown: boolean) {
+  const imaged = new Set(stepsOf(steps, 'image').map(({ id }) => valueKey(id)));
+  const first = stepsOf(steps, 'remove').find(({ ids }) => !ids || !imaged.has(valueKey(ids[0])));
+  if (!first) return false;
+  const { filter } = deletion(lock.store, first, olderThan(stamp)).deleteMany;
+  return !wasTurnedDown || (await reader.rows(filter, { limit: 1 })).length === 0;
+}
+
+/** Completes the change if the callers' own writes were made, and undoes it otherwise. Says whether it was completed. */
+export async function settle(lease: Lease, intent: Intent, interruption: Interruption): Promise<boolean> {
+  const { isOwn, isCancelled } = interruption;
+  let { mayBeWriting } = interruption;
+  const sender = new LeaseSender(lease, intent.bypassesValidation);
+  const deletesOwn = stepsOf(intent.steps, 'image').some(({ fate }) => fate === 'deleted');
+  // An undo puts deleted rows back by inserting them.
+  if (mayBeWriting && (deletesOwn || stepsOf(intent.steps, 'inserted').length > 0))
+    await endInserts(lease.store, lease.gate.noteId, lease.deadline);
+  if (lease.hasOlderNote) await lowerFutureStamps(sender, intent);
+
+  const isMade = !isCancelled && (await wasMade(sender, intent, mayBeWriting));
+  // The witness tells the truth only while the lease is held, so the decision goes into the note before it is acted on.
+  if (!isCancelled) await lease.decide(!isMade);
+  if (isMade) {
+    try {
+      await complete(sender, intent);
+      return true;
+    } catch (error) {
+      // A new parent or scope can break a unique index, and an older row the collection's validator. A successor takes
+      // no other error for a reason to undo, as the change's caller may have been told that it is made.
+      const isTurnedDown = isRefusal(error) || (isOwn && isNotAllowed(error));
+      if (!isTurnedDown && !(isOwn && isWriteError(error))) throw error;
+      mayBeWriting ||= !isTurnedDown;
+      if (await isPastUndoing(sender, intent, !mayBeWriting && isNotAllowed(error))) {
+        await remove(sender, intent).then(() => sender.send());
+        await tryPastValidator(lease, (again) => complete(again, intent));
+        return true;
+      }
+      await lease.decide(true);
+    }
+  }
+  await undo(lease, intent, mayBeWriting);
+  return false;
+}

@@ -1,0 +1,65 @@
+/**
+ * Every kind of change meets every fault at every one of its commands, and then each rival. The stored tree, the nodes'
+ * own fields and all answers must be those of some serial order. `npm test` runs a seeded sample, and stress runs all.
+ */
+import { beforeAll, describe, expect, test } from 'vitest';
+import { hasTransactions, isStress, useDatabase } from '../support/harness.js';
+import { seeded } from '../support/random.js';
+import { CHANGES, RIVALS } from '../support/sweep/calls.js';
+import { FAULTS, isWrite } from '../support/sweep/faults.js';
+import { buildStage } from '../support/sweep/stage.js';
+
+const SAMPLE = Number(process.env.TREE_SWEEP_SAMPLE ?? (isStress ? Number.POSITIVE_INFINITY : 4));
+const STALL = 'the writer stalls before the command';
+const [faults, rivals] = [Object.keys(FAULTS), Object.keys(RIVALS)];
+// A successor's read does no work that could be lost, late or half done.
+const faultsInRecovery = (command) => (isWrite(command) ? faults : [STALL, 'an unknown error comes before the work']);
+
+// Fail points belong to a whole server.
+const db = useDatabase({ server: { parameters: { enableTestCommands: 1 }, routers: 1 } });
+
+const LOCKS = [['under the lease', { transactions: false }], ...(hasTransactions ? [['in transactions', {}]] : [])];
+
+describe.each(LOCKS)('%s', (_, options) => {
+  let run;
+  beforeAll(async () => {
+    run = await buildStage(db, options);
+  });
+
+  async function expectAllRight(trials, { below }, most) {
+    const wrong = [];
+    for (let left = Math.min(most, trials.length); left > 0; left--) {
+      const [trial] = trials.splice(below(trials.length), 1);
+      const outcome = await run(trial);
+      if (outcome.wrong) wrong.push({ ...trial, command: outcome.sent.at(-1).name, ...outcome.wrong });
+    }
+    expect(wrong.map((each) => JSON.stringify(each))).toEqual([]);
+  }
+
+  describe.each(Object.keys(CHANGES).map((change, index) => [change, index + 1]))('%s', (change, seed) => {
+    test('meets a fault', async () => {
+      const { sent, wrong } = await run({ change });
+      expect([wrong, sent.some(isWrite)]).toEqual([undefined, true]);
+      const trials = sent.flatMap((_, at) =>
+        faults.flatMap((fault) => rivals.map((rival) => ({ change, at, fault, rival }))),
+      );
+      await expectAllRight(trials, seeded(seed), options.transactions === false ? SAMPLE : SAMPLE / 2);
+    });
+
+    // A transaction leaves nothing to recover.
+    test.runIf(options.transactions === false)('stalls, and its successor meets a fault', async () => {
+      const random = seeded(seed);
+      const { sent } = await run({ change });
+      // The stalls come after the note, which follows the claim.
+      const stalls = [...sent.keys()].filter((at) => isWrite(sent[at])).slice(2);
+      const trials = [];
+      for (const at of Number.isFinite(SAMPLE) ? [random.pick(stalls)] : stalls) {
+        const { sentInRecovery } = await run({ change, at, fault: STALL, recovery: {} });
+        for (const [index, command] of sentInRecovery.entries())
+          for (const fault of faultsInRecovery(command))
+            trials.push({ change, at, fault: STALL, recovery: { at: index, fault }, rival: random.pick(rivals) });
+      }
+      await expectAllRight(trials, random, SAMPLE / 2);
+    });
+  });
+});
