@@ -24,6 +24,8 @@ export interface Server {
 export interface ServerOptions {
   /** The size of a replica set, or of each shard. */
   members?: number;
+  /** Whether the last member is an arbiter: of the replica set, or of the cluster's second shard. */
+  hasArbiter?: boolean;
   /** How many routers a cluster has. The default is two. */
   routers?: number;
   /** Server parameters. On a cluster, `enableTestCommands` reaches the routers too. */
@@ -99,7 +101,10 @@ class Deployment {
   replicaSet(name: string, args: string[] = [], count = this.options.members ?? 1): Promise<string> {
     const auth = { enable: this.options.auth === true, customRootName: 'root', customRootPwd: 'root' };
     const replSet = { name, count, auth, configSettings: { electionTimeoutMillis: 2000 } };
-    const instanceOpts = Array.from({ length: count }, () => this.instance(args));
+    const instanceOpts = Array.from({ length: count }, (_, index) => {
+      const arbiterOnly = this.options.hasArbiter === true && index === count - 1 && ['set', 'two'].includes(name);
+      return { ...this.instance(args), replicaMemberConfig: { arbiterOnly } };
+    });
     return this.start(new MongoMemoryReplSet({ binary: this.binary, replSet, instanceOpts }));
   }
 
@@ -133,6 +138,9 @@ class Deployment {
     const [uri, shards] = [`mongodb://${routers.join()}/`, { one, two }];
     const client = await MongoClient.connect(uri);
     try {
+      // A shard with an arbiter can be added only to a cluster that has a default of its own.
+      if (this.options.hasArbiter)
+        await client.db('admin').command({ setDefaultRWConcern: 1, defaultWriteConcern: { w: 1 } });
       for (const [name, shard] of Object.entries(shards))
         await client.db('admin').command({ addShard: seedList(name, shard), name });
     } finally {

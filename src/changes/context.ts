@@ -1,6 +1,6 @@
 import type { mongo } from 'mongoose';
 import type { Move } from '../plan/operations.js';
-import type { Operators, Session, WriteCounts } from '../store/driver.js';
+import type { Limits, Operators, Session, WriteCounts } from '../store/driver.js';
 import type { Row } from '../store/place.js';
 import type { Store } from '../store/store.js';
 import type { OwnResult } from '../write/own-writes.js';
@@ -16,11 +16,12 @@ export interface Rules {
   afterRemove?(rows: readonly Row[]): () => Promise<void>;
 }
 
-/** One call's view of a collection. */
+/** One call, as it goes from the document or the model to the queue. */
 export interface Context {
   readonly store: Store;
   readonly rules: Rules;
   readonly session: Session | undefined;
+  readonly limits: Limits;
   readonly writeConcern?: mongo.WriteConcernSettings;
   /** Collects what is due once the call's documents are up to date and the lock is released. */
   readonly followUps: (() => Promise<void>)[];

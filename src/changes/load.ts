@@ -79,20 +79,20 @@ export interface LoadRequest {
   readonly rules: Rules;
   /** Without a lock, the plan only tells what would happen. */
   readonly lock?: Lock;
-  /** Whether to do without what this process remembers. */
-  readonly isCareful?: boolean;
+  /** Whether to rely on what this process remembers. */
+  readonly trustsCache?: boolean;
   readonly stopsAt?: ReadonlySet<Operation>;
 }
 
 /** Plans as many of a sharing prefix as can be one change. Returns nothing if the first is about trees not locked. */
 export async function loadAndPlan(request: LoadRequest, given: readonly Operation[]): Promise<Plan | undefined> {
-  const { store, session, rules, lock, isCareful } = request;
+  const { store, session, rules, lock, trustsCache = true } = request;
   const { layout, maxDepth } = store;
   const settings: PlanSettings = {
     layout,
     maxDepth,
-    isLease: lock?.kind === 'lease',
-    hasOneTry: lock?.kind === 'joined transaction',
+    canAbort: lock?.can.abort ?? true,
+    canRetry: lock?.can.retry ?? true,
     previousStamp: lock?.previousStamp,
     touch: store.touch(),
     reportsNestings: rules.canNest !== undefined,
@@ -111,7 +111,7 @@ export async function loadAndPlan(request: LoadRequest, given: readonly Operatio
     valueKey,
   );
 
-  const remembers = lock && !isCareful && !settings.asksFirst;
+  const remembers = lock && trustsCache && !settings.asksFirst;
   if (remembers) assumeBuilt(lock, slice, operations, ids);
   if (trees.length === 1) await loadRowsOfBuiltTree(reader, slice, ids, trees[0] as Tree);
   await loadRows(reader, slice, ids);
@@ -133,6 +133,6 @@ export async function loadAndPlan(request: LoadRequest, given: readonly Operatio
   const planned = await planFully(reader, slice, lock, () => plan(slice, operations, settings, request.stopsAt));
   // No write confirms what a refusal rests on, and without the lock a change under way looks like damage.
   const isDoubtful =
-    !isCareful && (slice.isAssumed || slice.unmet.size > 0) && planned.effects.some(({ refusal }) => refusal);
-  return isDoubtful ? loadAndPlan({ ...request, isCareful: true }, given) : planned;
+    trustsCache && (slice.isAssumed || slice.unmet.size > 0) && planned.effects.some(({ refusal }) => refusal);
+  return isDoubtful ? loadAndPlan({ ...request, trustsCache: false }, given) : planned;
 }

@@ -5,7 +5,6 @@ import { canShare, projectionFor } from '../plan/needs.js';
 import type { Operation } from '../plan/operations.js';
 import { Slice } from '../plan/slice.js';
 import type { Session } from '../store/driver.js';
-import { getOrAdd } from '../store/lists.js';
 import type { Tree } from '../store/place.js';
 import { Reader } from '../store/reader.js';
 import type { Store } from '../store/store.js';
@@ -34,19 +33,23 @@ async function read(store: Store, session: Session | undefined, all: readonly Wa
   return slice;
 }
 
-const gathering = new WeakMap<Store, { all: Wanted[]; slice: Promise<Slice> }>();
+/** The look-ups that have started in this turn of the event loop. */
+class Gathering {
+  next: { all: Wanted[]; slice: Promise<Slice> } | undefined;
+}
 
 export function lookUp(store: Store, session: Session | undefined, wanted: Wanted): Promise<Slice> {
   const isAlone = session || wanted.operations.some((each) => 'filter' in each && !canShare(store.layout, each));
   if (isAlone) return read(store, session, [wanted]);
-  const next = getOrAdd(gathering, store, () => {
-    const all: Wanted[] = [];
-    const slice = new Promise(setImmediate).then(() => {
-      gathering.delete(store);
+  const gathering = store.state.of(Gathering);
+  const all = gathering.next?.all ?? [];
+  all.push(wanted);
+  gathering.next ??= {
+    all,
+    slice: new Promise(setImmediate).then(() => {
+      gathering.next = undefined;
       return read(store, undefined, all);
-    });
-    return { all, slice };
-  });
-  next.all.push(wanted);
-  return next.slice;
+    }),
+  };
+  return gathering.next.slice;
 }

@@ -1,12 +1,12 @@
 /** Finds the rows that operations name, by id or by filter. */
 
+import { throwAsRefusal } from '../lock/failure.js';
 import { type Equality, equalityOf, keyIn } from '../plan/filters.js';
 import { matchesMany, type Operation } from '../plan/operations.js';
 import type { Slice } from '../plan/slice.js';
 import { groupBy, uniqueBy } from '../store/lists.js';
 import type { Row } from '../store/place.js';
 import type { Reader } from '../store/reader.js';
-import { throwAsWriteError } from '../store/server-errors.js';
 import { valueKey } from '../store/values.js';
 
 /** A query for many filters reads this many rows for each at most. More mean that the key is far from unique. */
@@ -35,7 +35,7 @@ export async function matchAlone(reader: Reader, slice: Slice, operation: Operat
     ? { collation: undefined }
     : { collation, hint, let: variables };
   const options = { ...callers, ...(!matchesMany(operation) && { sort, limit: 1 }) };
-  setMatches(slice, operation, await reader.rows(operation.filter, options).catch(throwAsWriteError));
+  setMatches(slice, operation, await reader.rows(operation.filter, options).catch(throwAsRefusal));
 }
 
 /**

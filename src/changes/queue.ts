@@ -1,19 +1,19 @@
 /** Operations that wait for the same trees, from one call or from many, become one batch. */
 
-import { isBusy } from '../errors.js';
+import { TreeError } from '../errors.js';
 import { enclosingCallbacks } from '../lock/callbacks.js';
 import type { Deadline } from '../lock/deadline.js';
-import { isUnsettled } from '../lock/types.js';
+import { type Failure, failureOf, maybeWritten } from '../lock/failure.js';
 import { sharingPrefix } from '../plan/needs.js';
 import type { Operation } from '../plan/operations.js';
-import { getOrAdd } from '../store/lists.js';
 import type { Tree } from '../store/place.js';
-import { isWriteError, mayBeRefusal } from '../store/server-errors.js';
-import type { Store } from '../store/store.js';
-import { type Attempt, change, type Verdict } from './change.js';
+import { attempt, type Offer } from './attempt.js';
 import type { Context, Outcome } from './context.js';
+import type { Strategy } from './decide.js';
+import { Progress } from './progress.js';
 import { asksFirst } from './rules.js';
-import { inTurn, type WithLock } from './turn.js';
+import { run } from './run.js';
+import { Turn } from './turn.js';
 
 export const LARGEST_BATCH = 1000;
 
@@ -30,7 +30,7 @@ export interface Job {
 interface Caller {
   readonly job: Job;
   resolve(): void;
-  reject(error: unknown): void;
+  reject(failure: Failure): void;
 }
 
 interface Waiting {
@@ -39,25 +39,15 @@ interface Waiting {
   readonly isCallersLast: boolean;
 }
 
-/** How the next change is to be tried. */
-interface Approach {
-  /** The most operations that it takes. */
-  limit: number;
-  isCareful?: boolean;
-  needsLease?: boolean;
-}
-
 /** What calls must have in common to share a change, or nothing for one that cannot. */
 function termsOf({ context: { store, session, rules, writeConcern }, deadline }: Job): string | undefined {
   const hasCallbacks = asksFirst(rules) || enclosingCallbacks(store.client).length > 0;
-  if (session || hasCallbacks || deadline.isCallers || deadline.signal) return undefined;
+  if (session || hasCallbacks || Number.isFinite(deadline.callersLimitMs) || deadline.signal) return undefined;
   return writeConcern ? JSON.stringify(writeConcern) : '';
 }
 
 class Batch {
   private waiting: Waiting[] = [];
-  /** How many of them, from the first on, the latest change took on. */
-  private taken = 0;
 
   constructor(
     private readonly trees: readonly Tree[],
@@ -78,93 +68,108 @@ class Batch {
     });
   }
 
-  /** Lets the callers of these operations go, with all else that they have waiting. */
-  private dismiss(some: readonly Waiting[], farewell: (caller: Caller) => void): void {
+  /** Settles the calls that these operations belong to, and drops their other operations. */
+  private dismiss(some: readonly Waiting[], settle: (caller: Caller) => void): void {
     const leaving = new Set(some.map(({ caller }) => caller));
     this.waiting = this.waiting.filter(({ caller }) => !leaving.has(caller));
-    for (const caller of leaving) farewell(caller);
+    for (const caller of leaving) settle(caller);
   }
 
   async run(): Promise<void> {
     for (let [first] = this.waiting; first; [first] = this.waiting) {
       const { context, deadline } = first.caller.job;
       const { store, session, writeConcern } = context;
-      const request = { store, session, writeConcern, trees: this.trees, deadline };
+      const turn = new Turn({ store, session, writeConcern, trees: this.trees, deadline });
+      let progress = new Progress(turn.lock);
       try {
-        await inTurn(request, (withLock) => this.drain(withLock, deadline));
+        turn.assertAllowed();
+        await turn.take(async () => {
+          for (let size = LARGEST_BATCH; this.waiting.length > 0; progress = new Progress(turn.lock))
+            size = Math.max(2, 2 * (await this.change(turn, size, progress)));
+        });
       } catch (error) {
-        // Those who came later wait on, for as long as they may.
-        const isOver = ({ caller: { job } }: Waiting) => job.deadline === deadline || job.deadline.remainingMs === 0;
-        const errorFor = (job: Job) => (job.deadline === deadline ? error : job.deadline.error());
-        this.dismiss(this.waiting.filter(isOver), ({ job, reject }) => reject(errorFor(job)));
+        // The first caller's wait has ended. Those who came later wait on, for as long as they may.
+        const failure = failureOf(error);
+        const over = this.waiting.filter(
+          ({ caller: { job } }) => job.deadline === deadline || job.deadline.remainingMs === 0,
+        );
+        progress.publish(turn.request, over.length, failure);
+        this.dismiss(over, ({ job, reject }) => reject(job.deadline === deadline ? failure : job.deadline.error()));
       }
     }
     this.close();
   }
 
-  /** Makes one change after another. The server refuses a change whole, so it is halved until the cause is alone. */
-  private async drain(withLock: WithLock, deadline: Deadline): Promise<void> {
-    let next: Approach = { limit: LARGEST_BATCH };
-    while (this.waiting.length > 0) {
-      this.taken = 0;
-      const verdict = await withLock((lock) => change(lock, this.offer(next)), next.needsLease).catch((error) =>
-        this.verdictOn(error),
-      );
-      if ('outcomes' in verdict) {
-        this.deliver(verdict.outcomes);
-        deadline.restart();
-        next = { limit: Math.max(2, 2 * verdict.outcomes.length) };
-      } else if (verdict.retry === 'on other trees') this.dismiss(this.waiting.slice(0, 1), ({ resolve }) => resolve());
-      else if (verdict.retry === 'with fewer') next.limit = Math.ceil(this.taken / 2);
-      else if (verdict.retry === 'carefully') next.isCareful = true;
-      else next = { ...next, limit: 1, needsLease: true };
+  /** Makes one change of at most so many operations, tells their callers, and returns how many had an outcome. */
+  private async change(turn: Turn, size: number, progress: Progress): Promise<number> {
+    const { request, lock } = turn;
+    let outcomes: readonly Outcome[] = [];
+    try {
+      const first = { size, lock, trustsCache: true };
+      outcomes = await run(turn, first, progress, (held, strategy) => attempt(held, this.offer(strategy), progress));
+    } catch (error) {
+      const failure = failureOf(error);
+      if (failure.kind === 'time up') throw failure;
+      if (this.isOutcome(failure, turn, progress)) outcomes = [{ refusal: failure.cause }];
+      else this.fail(failure, turn, progress);
     }
+    const [only] = outcomes.length === 1 ? outcomes : [];
+    if (outcomes.length > 0)
+      progress.publish(request, outcomes.length, only && 'refusal' in only ? only.refusal : undefined);
+    this.deliver(outcomes);
+    if (outcomes.length > 0) request.deadline.restart();
+    return outcomes.length;
+  }
+
+  /** Whether a failure is one operation's refusal, after which its call can go on. A server's error ends a transaction. */
+  private isOutcome({ kind, cause }: Failure, { lock }: Turn, { taken }: Progress): boolean {
+    return kind === 'refused' && taken === 1 && (lock !== 'joined' || cause instanceof TreeError);
+  }
+
+  private fail(failure: Failure, { request }: Turn, progress: Progress): void {
+    const isElsewhere = failure.kind === 'other trees';
+    // An attempt that never had the lock took nothing on, and its error is that of all who wait.
+    const failed = this.waiting.slice(0, isElsewhere ? 1 : progress.taken || undefined);
+    if (!isElsewhere) progress.publish(request, failed.length, failure);
+    this.dismiss(failed, ({ reject }) => reject(failure));
   }
 
   /** Called with the lock in hand. Whoever has come while it was awaited is in time. */
-  private offer({ limit, isCareful = false }: Approach): Attempt {
+  private offer({ size, trustsCache }: Strategy): Offer {
     this.close();
-    const candidates = this.waiting.slice(0, limit);
+    const candidates = this.waiting.slice(0, size);
     const { store, rules, followUps } = (candidates[0] as Waiting).caller.job.context;
     const operationsOf = (some: readonly Waiting[]) => some.map(({ operation }) => operation);
     const operations = sharingPrefix(store.layout, operationsOf(candidates));
     const stopping = candidates.filter(({ caller, isCallersLast }) => caller.job.stopsAtRefusal && !isCallersLast);
-    const take = (count: number) => {
-      this.taken = count;
-    };
-    take(operations.length);
-    return { operations, rules, followUps, isCareful, stopsAt: new Set(operationsOf(stopping)), take };
+    return { operations, rules, followUps, trustsCache, stopsAt: new Set(operationsOf(stopping)) };
   }
 
-  private verdictOn(error: unknown): Verdict {
-    const { taken, waiting } = this;
-    const isKnown = !isUnsettled(error);
-    if (isBusy(error) && isKnown) throw error;
-    // A server's error ends the caller's transaction, so nothing can follow it there.
-    if (mayBeRefusal(error) && isKnown && !waiting[0]?.caller.job.context.session?.inTransaction()) {
-      if (taken > 1) return { retry: 'with fewer' };
-      if (taken === 1 && isWriteError(error)) return { outcomes: [{ refusal: error }] };
-    }
-    this.dismiss(taken > 0 ? waiting.slice(0, taken) : waiting, ({ reject }) => reject(error));
-    return { outcomes: [] };
-  }
-
+  /** A caller that cannot be told its outcome gets the error, once it has been told the rest. Nobody else does. */
   private deliver(outcomes: readonly Outcome[]): void {
-    const finished = this.waiting.splice(0, outcomes.length).filter(({ caller: { job }, isCallersLast }, index) => {
+    const errors = new Map<Caller, Failure>();
+    const finished = this.waiting.splice(0, outcomes.length).filter(({ caller, isCallersLast }, index) => {
       const outcome = outcomes[index] as Outcome;
-      job.onOutcome(outcome);
-      return isCallersLast || ('refusal' in outcome && job.stopsAtRefusal);
+      try {
+        caller.job.onOutcome(outcome);
+      } catch (error) {
+        if (!errors.has(caller)) errors.set(caller, maybeWritten(error));
+      }
+      return isCallersLast || errors.has(caller) || ('refusal' in outcome && caller.job.stopsAtRefusal);
     });
-    this.dismiss(finished, ({ resolve }) => resolve());
+    this.dismiss(finished, (caller) => {
+      const failure = errors.get(caller);
+      return failure ? caller.reject(failure) : caller.resolve();
+    });
   }
 }
 
 /** By trees, the last batch in line, while others may still join it. */
-const openBatches = new WeakMap<Store, Map<string, Batch>>();
+class OpenBatches extends Map<string, Batch> {}
 
-/** Ends early, with operations left, if the next one turns out to be about other trees. */
+/** Rejects with a `Failure`, which is of the kind `'other trees'` if an operation that is left must be queued elsewhere. */
 export function enqueue(job: Job, trees: readonly Tree[]): Promise<void> {
-  const open = getOrAdd(openBatches, job.context.store, () => new Map());
+  const open = job.context.store.state.of(OpenBatches);
   const [key, terms] = [trees.map((tree) => tree.key).join(), termsOf(job)];
   const last = open.get(key);
   if (last?.takes(job, terms)) return last.join(job);

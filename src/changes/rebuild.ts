@@ -3,9 +3,11 @@
 import { isBusy, TreeError } from '../errors.js';
 import { Lease } from '../lease/lease.js';
 import { rebuildUnderLease } from '../lease/rebuild.js';
+import { withFreshReads } from '../lock/cluster.js';
 import { Deadline } from '../lock/deadline.js';
+import { causeOf, failureOf } from '../lock/failure.js';
 import type { Transaction } from '../lock/transaction.js';
-import { type Lock, type LockRequest, NODES_PER_TRANSACTION, tooLargeForTransaction } from '../lock/types.js';
+import { type Lock, NODES_PER_TRANSACTION, tooLargeForTransaction } from '../lock/types.js';
 import type { Rebuild } from '../plan/steps.js';
 import { Numbering } from '../repair/numbering.js';
 import { readingOrder } from '../repair/parent-links.js';
@@ -13,10 +15,13 @@ import { compare, type RebuildProgress, type RebuildResult, reparent, rewrite } 
 import { anyOf } from '../store/driver.js';
 import { groupBy } from '../store/lists.js';
 import type { Tree } from '../store/place.js';
-import { RANGES_PER_QUERY } from '../store/reader.js';
+import { RANGES_PER_QUERY, Reader } from '../store/reader.js';
 import type { Sort } from '../store/values.js';
 import { Sender } from '../write/sender.js';
-import { inTurn } from './turn.js';
+import type { Context } from './context.js';
+import { Progress } from './progress.js';
+import { run } from './run.js';
+import { Turn } from './turn.js';
 
 const NODES_PER_GROUP = 10_000;
 
@@ -40,8 +45,35 @@ function* groupsOf(trees: readonly (Tree & { size: number })[]): Generator<Tree[
   if (group.length > 0) yield group;
 }
 
+type Work<T> = (reader: Reader, lock?: Lock) => Promise<T>;
+
+function withoutLock<T>({ store, session, limits }: Context, trees: readonly Tree[], work: Work<T>): Promise<T> {
+  limits.signal?.throwIfAborted();
+  const read = (inSession: Context['session']) => work(new Reader(store, inSession, { trees }));
+  return session?.inTransaction() ? read(session) : withFreshReads(store, session, read);
+}
+
+/** A rebuild may be of any size, so it takes the lease unless it joins the caller's transaction. */
+async function withLock<T>(context: Context, trees: readonly Tree[], work: Work<T>): Promise<T> {
+  const { store, session, writeConcern, limits } = context;
+  limits.signal?.throwIfAborted();
+  const turn = new Turn({ store, session, writeConcern, trees, deadline: new Deadline(store, limits) });
+  const strategy = { size: 1, lock: turn.lock === 'transaction' ? 'lease' : turn.lock, trustsCache: false } as const;
+  const progress = new Progress(strategy.lock);
+  try {
+    const result = await turn.take(() =>
+      run(turn, strategy, progress, (lock) => work(new Reader(lock.store, lock.session, { trees }), lock)),
+    );
+    progress.publish(turn.request, 1);
+    return result;
+  } catch (error) {
+    progress.publish(turn.request, 1, failureOf(error));
+    throw causeOf(error);
+  }
+}
+
 export async function rebuildTrees(
-  context: Pick<LockRequest, 'store' | 'session' | 'writeConcern'>,
+  context: Context,
   trees: readonly (Tree & { size: number })[],
   { order, orphans, dryRun, onProgress }: RebuildRequest,
 ): Promise<RebuildResult> {
@@ -49,26 +81,22 @@ export async function rebuildTrees(
   const stepFor = (tree: Tree): Rebuild => ({ kind: 'rebuild', tree, order: Object.entries(order), orphans });
   const groups = [...groupsOf(trees)];
 
-  /** Runs `work` on each group under its lease, and adds up the results. */
+  /** Runs `work` on each group, and adds up the results. Only work that writes needs the lock. */
   const overAllGroups = async (
-    work: (sender: Sender, all: Numbering[], sofar: RebuildProgress) => Promise<RebuildProgress>,
+    work: (all: Numbering[], sofar: RebuildProgress, reader: Reader, lock?: Lock) => Promise<RebuildProgress>,
   ) => {
     const total: RebuildResult = { checked: 0, changed: 0, problems: [] };
     for (const group of groups) {
-      const onGroup = async (lock: Lock) => {
-        const sender = new Sender(lock);
+      const onGroup = async (reader: Reader, lock?: Lock) => {
         const together = anyOf(group.map((tree) => layout.inTree(tree)));
-        const rows = group.length > 1 ? await sender.reader.rows(together, readingOrder(order)) : undefined;
+        const rows = group.length > 1 ? await reader.rows(together, readingOrder(order)) : undefined;
         const byTree = rows && groupBy(rows, (row) => layout.treeOf(row).key);
         const all: Numbering[] = [];
         for (const tree of group)
-          all.push(
-            await Numbering.read(sender.reader, stepFor(tree), { rows: byTree && (byTree.get(tree.key) ?? []) }),
-          );
-        return { ...(await work(sender, all, total)), problems: all.flatMap(({ links }) => links.problems) };
+          all.push(await Numbering.read(reader, stepFor(tree), { rows: byTree && (byTree.get(tree.key) ?? []) }));
+        return { ...(await work(all, total, reader, lock)), problems: all.flatMap(({ links }) => links.problems) };
       };
-      const request = { ...context, trees: group, deadline: new Deadline(context.store) };
-      const { checked, changed, problems } = await inTurn(request, (withLock) => withLock(onGroup, true));
+      const { checked, changed, problems } = await (dryRun ? withoutLock : withLock)(context, group, onGroup);
       Object.assign(total, { checked: total.checked + checked, changed: total.changed + changed });
       for (const problem of problems) total.problems.push(problem);
     }
@@ -81,15 +109,14 @@ export async function rebuildTrees(
 
   // Writing nothing means nothing in any tree, so several groups are all looked at first.
   if (orphans === 'fail' && groups.length > 1) {
-    const found = await overAllGroups(async (_, all) => untouched(all));
+    const found = await overAllGroups(async (all) => untouched(all));
     if (found.problems.length > 0) return found;
   }
 
   // A callback's error is not the rebuild's: the trees are finished first, so that no writer has to.
   const callbackErrors: unknown[] = [];
   let hasBegun = false;
-  const result = await overAllGroups(async (sender, all, sofar) => {
-    const { lock } = sender;
+  const result = await overAllGroups(async (all, sofar, reader, lock) => {
     const isStopped =
       callbackErrors.length > 0 || (orphans === 'fail' && all.some(({ links }) => links.problems.length > 0));
     if (isStopped) return untouched(all);
@@ -101,12 +128,13 @@ export async function rebuildTrees(
         callbackErrors.push(error);
       }
     };
-    if (dryRun) return compare(sender.reader, all, (_, progress) => report(progress));
+    if (!lock) return compare(reader, all, (_, progress) => report(progress));
     hasBegun = true;
     if (lock instanceof Lease) return rebuildUnderLease(lock, all, stepFor, report);
     if (untouched(all).checked > NODES_PER_TRANSACTION) throw tooLargeForTransaction();
     const stamping = { stamp: await lock.nextStamp(0) };
     (lock as Transaction).hasWritten = true;
+    const sender = new Sender(lock);
     await reparent(sender, all, stamping);
     return rewrite(sender, all, stamping, report);
   }).catch((error) => {

@@ -5,7 +5,6 @@ import type { Operation } from '../plan/operations.js';
 import type { Plan } from '../plan/plan.js';
 import type { Slice } from '../plan/slice.js';
 import type { Row, Tree } from '../store/place.js';
-import type { Store } from '../store/store.js';
 import { valueKey, withPaths } from '../store/values.js';
 import { canWriteInOne, isPlainAppend } from '../write/append.js';
 import type { Written } from '../write/writer.js';
@@ -19,15 +18,17 @@ interface Appends {
   readonly ends: Map<string, { row: Row; last: bigint | undefined }>;
 }
 
-const latest = new WeakMap<Store, Appends>();
+class Cache {
+  latest: Appends | undefined;
+}
 
 function knownEnds({ store, trees }: Lock, previousStamp: number | undefined): Appends['ends'] | undefined {
-  const appends = latest.get(store);
+  const appends = store.state.of(Cache).latest;
   const holds = trees.length === 1 && appends?.tree.key === trees[0]?.key && appends?.stamp === previousStamp;
   return holds ? appends?.ends : undefined;
 }
 
-/** Where the write can confirm them and be aborted, appends do without the reads that this process made before. */
+/** Appends reuse what this process read before, if their write can confirm it and be aborted when that is out of date. */
 export function assumeBuilt(lock: Lock, slice: Slice, operations: readonly Operation[], ids: readonly unknown[]): void {
   const [tree] = lock.trees;
   const isSafe = canWriteInOne(lock) && operations.every(isPlainAppend);
@@ -54,7 +55,7 @@ export function rememberAppends(lock: Lock, { draft, effects }: Plan, { stamp, r
   const { store, trees } = lock;
   const [tree] = trees;
   const areAppends = effects.every(({ operation }) => isPlainAppend(operation));
-  if (!tree || trees.length > 1 || lock.kind === 'joined transaction' || !areAppends) return;
+  if (!tree || trees.length > 1 || !lock.can.retry || !areAppends) return;
   const known = knownEnds(lock, draft.settings.previousStamp);
   const ends = known && known.size < MOST_PARENTS ? known : new Map();
   const scope = withPaths({}, store.layout.scopeOf(tree));
@@ -67,5 +68,5 @@ export function rememberAppends(lock: Lock, { draft, effects }: Plan, { stamp, r
     const row = { _id: node.id, treeInfo: rowNow(node.row, node).treeInfo, ...scope };
     ends.set(valueKey(node.id), { row, last: node.children?.at(-1)?.position });
   }
-  latest.set(store, { tree, stamp, ends });
+  store.state.of(Cache).latest = { tree, stamp, ends };
 }

@@ -1,7 +1,7 @@
 /** Asks the application about a change, and tells it afterwards. */
 import { isFromDriver, locate, TreeError } from '../errors.js';
 import { runCallback } from '../lock/callbacks.js';
-import { Conflict, type Lock } from '../lock/types.js';
+import type { Lock } from '../lock/types.js';
 import type { Effect, Operation } from '../plan/operations.js';
 import type { Session } from '../store/driver.js';
 import { inTreeOrder, type Node, type Row, subtreeOf } from '../store/place.js';
@@ -41,7 +41,7 @@ export async function askRules(rules: Rules, effect: Effect, session?: Session):
 
 /** For what the application's code throws. An error that may have cost the change its lock is the lock's to handle. */
 export function asVeto(error: unknown): Refused {
-  if (isFromDriver(error) || error instanceof Conflict) throw error;
+  if (isFromDriver(error)) throw error;
   return { refusal: error, isVeto: true };
 }
 

@@ -1,6 +1,6 @@
 /** A subtree cannot change a scope that is part of the shard key. */
 import { type TreeError, unsupportedWrite } from '../errors.js';
-import { isUnsettled } from '../lock/types.js';
+import { failureOf } from '../lock/failure.js';
 import { type Step, stepsOf } from '../plan/steps.js';
 import { serverCode } from '../store/server-errors.js';
 import type { Store } from '../store/store.js';
@@ -22,7 +22,8 @@ export async function refusalOfShardKey(store: Store, steps: readonly Step[]): P
 
 /** For a user who may not look the shard key up, and learns of it from the server. */
 export function explained(error: unknown, steps: readonly Step[]): unknown {
-  return serverCode(error) === SHARD_KEY_IN_MULTI_UPDATE && changesScope(steps) && !isUnsettled(error)
+  const { cause, written } = failureOf(error);
+  return serverCode(cause) === SHARD_KEY_IN_MULTI_UPDATE && changesScope(steps) && written === 'no'
     ? shardKeyRefusal()
     : error;
 }

@@ -2,13 +2,13 @@
 
 import { isTakenBack } from '../lock/callbacks.js';
 import { Deadline } from '../lock/deadline.js';
+import { causeOf, failureOf, throwAsRefusal } from '../lock/failure.js';
 import { takesWholeTrees } from '../plan/filters.js';
 import { likelyTrees, sharingPrefix, treesIn } from '../plan/needs.js';
 import type { DeleteOperation, Operation } from '../plan/operations.js';
 import type { WriteOptions } from '../store/driver.js';
 import { uniqueBy } from '../store/lists.js';
 import { Reader } from '../store/reader.js';
-import { isWriteError, throwAsWriteError } from '../store/server-errors.js';
 import type { Context, Done, Outcome, Refused } from './context.js';
 import { lookUp } from './look-up.js';
 import { enqueue, LARGEST_BATCH } from './queue.js';
@@ -39,7 +39,7 @@ async function prepareDelete(
     return (await rules.beforeRemove?.(rows).catch(asVeto)) ?? { ...operation, hasHooks: true };
   }
   if (!takesWholeTrees(store.layout, operation) || rules.beforeMove || rules.afterMove) return operation;
-  const trees = await reader.trees(operation.filter).catch(throwAsWriteError);
+  const trees = await reader.trees(operation.filter).catch(throwAsRefusal);
   return { kind: 'clear', trees: trees.map(({ key, values }) => ({ key, values })) };
 }
 
@@ -57,16 +57,22 @@ async function prepare(context: Context, left: readonly Operation[], mayGuess: b
       operations,
       trees: layout.isScoped ? await findTrees(context, operations, mayGuess) : layout.treesOf([]),
     };
-  } catch (refusal) {
+  } catch (error) {
+    const { kind, cause: refusal } = failureOf(error);
     // A server's error ends the caller's transaction, so nothing can follow it there.
-    if (others.length > 0 || !isWriteError(refusal) || session?.inTransaction()) throw refusal;
+    if (others.length > 0 || kind !== 'refused' || session?.inTransaction()) throw error;
     return { refusal };
   }
 }
 
+/** A node may have gone to another tree since the look-up. Its operation is then looked up again. */
+function unlessElsewhere(error: unknown): void {
+  if (failureOf(error).kind !== 'other trees') throw error;
+}
+
 /**
  * Carries operations out in order, as if one by one, and tells `report` each outcome. With `ordered`, a refusal is the
- * last. An error that is not about some operation is thrown.
+ * last. An error that is not about some operation is thrown, as it is or as a `Failure`.
  */
 export async function submit(
   given: Context,
@@ -76,7 +82,7 @@ export async function submit(
 ): Promise<void> {
   const { client } = given.store;
   let context = given;
-  const deadline = new Deadline(context.store, options);
+  const deadline = new Deadline(context.store, context.limits);
   const stopsAtRefusal = options.ordered !== false;
   let [reported, misses, isStopped] = [0, 0, false];
   const onOutcome = (outcome: Outcome) => {
@@ -93,7 +99,10 @@ export async function submit(
     if (isTakenBack(client, context.session)) continue;
     if (misses === 0) deadline.restart();
     if ('refusal' in next) onOutcome(next);
-    else await enqueue({ context, operations: next.operations, stopsAtRefusal, deadline, onOutcome }, next.trees);
+    else
+      await enqueue({ context, operations: next.operations, stopsAtRefusal, deadline, onOutcome }, next.trees).catch(
+        unlessElsewhere,
+      );
     misses = reported > before ? 0 : misses + 1;
     if (misses > 1) await deadline.pauseOrGiveUp();
   }
@@ -104,7 +113,7 @@ export async function submitOne(context: Context, operation: Operation): Promise
   const outcomes: Outcome[] = [];
   await submit(context, [operation], 'options' in operation ? operation.options : {}, (outcome) =>
     outcomes.push(outcome),
-  );
+  ).catch((error) => Promise.reject(causeOf(error)));
   const outcome = outcomes[0] as Outcome;
   if ('refusal' in outcome) throw outcome.refusal;
   return outcome;

@@ -1,11 +1,12 @@
 /** A write from a callback of a leased change uses that lease, and claims the trees that it needs besides. */
 
 import type { Callback } from '../lock/callbacks.js';
-import { Conflict, type Lock, type LockRequest } from '../lock/types.js';
-import { getOrAdd } from '../store/lists.js';
+import { failureOf, isConflict } from '../lock/failure.js';
+import type { Lock, LockRequest } from '../lock/types.js';
+import { stateFor } from '../store/state.js';
 import { type Lease, underLease } from './lease.js';
 
-/** Such a write, while it waits for a tree. */
+/** A callback's write that is waiting for a tree. */
 interface Borrower {
   blockedOn?: string | undefined;
   readonly namespace: string;
@@ -13,12 +14,15 @@ interface Borrower {
   readonly waiters: Set<() => void>;
 }
 
-/** It cannot wait in the mutex, where a deadlock would not show, and the writers there leave it no gap between them. */
-const borrowers = new WeakMap<object, Set<Borrower>>();
+/**
+ * A borrower cannot queue in the process's mutex, where a deadlock would not show. The writers in that mutex would leave
+ * it no gap between their changes, so they look here and let it go first.
+ */
+class Borrowers extends Set<Borrower> {}
 
 /** Where to wait for a callback's write that is waiting for one of these trees, if there is one. */
 export function borrowerOf({ store, trees }: LockRequest): Set<() => void> | undefined {
-  for (const { namespace, blockedOn, waiters } of borrowers.get(store.client) ?? [])
+  for (const { namespace, blockedOn, waiters } of stateFor(store.client).of(Borrowers))
     if (namespace === store.namespace && trees.some(({ key }) => key === blockedOn)) return waiters;
   return undefined;
 }
@@ -31,7 +35,7 @@ export async function borrow<T>(
   const { store } = request;
   const lender = callback.lock as Lease;
   const borrower: Borrower = { namespace: store.namespace, waiters: new Set() };
-  const all = getOrAdd(borrowers, store.client, () => new Set()).add(borrower);
+  const all = stateFor(store.client).of(Borrowers).add(borrower);
   const onBlocked = (key: string | undefined) => {
     if (key !== borrower.blockedOn) for (const admit of borrower.waiters) admit();
     borrower.blockedOn = key;
@@ -39,7 +43,7 @@ export async function borrow<T>(
   try {
     return await underLease({ ...request, onBlocked }, work, { lender });
   } catch (error) {
-    callback.mustRestart ||= error instanceof Conflict;
+    callback.mustRestart ||= isConflict(error) || failureOf(error).kind === 'unanswered';
     throw error;
   } finally {
     onBlocked(undefined);

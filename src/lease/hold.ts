@@ -2,18 +2,20 @@
 
 import { randomUUID } from 'node:crypto';
 import { endDeadTransactions, HEARTBEAT_MS } from '../lock/dead-writers.js';
+import { conflict } from '../lock/failure.js';
 import {
   claim,
   durably,
   LEASE_END,
   LEASE_MS,
   type Note,
+  QUICKLY,
   readRecords,
   type TreeRecord,
   withKeys,
 } from '../lock/record.js';
-import { Conflict, type LockRequest } from '../lock/types.js';
-import type { Filter, Session, Update } from '../store/driver.js';
+import type { LockRequest } from '../lock/types.js';
+import type { Filter, Session, Update, WriteOptions } from '../store/driver.js';
 import { compareStrings } from '../store/lists.js';
 import { MAX_TIME_EXPIRED, serverCode } from '../store/server-errors.js';
 import type { Store } from '../store/store.js';
@@ -33,6 +35,8 @@ interface Tenure {
 export class Hold {
   /** The note of a change that needs nothing more. It goes with the next note or the release, to save a command. */
   settledNote: Note | undefined;
+  /** The options of a write to the records that must outlast a failover. */
+  readonly durable: WriteOptions;
   private readonly store: Store;
   private readonly tenure: Tenure;
   /** The records of the changes around it, which it uses without claiming or releasing them. */
@@ -49,6 +53,7 @@ export class Hold {
     private readonly lender?: Hold,
   ) {
     this.store = request.store;
+    this.durable = durably(request.store, request.deadline);
     this.tenure = lender?.tenure ?? { owner: randomUUID(), highestStamp: 0, isAbandoned: false };
     this.onLoan = lender ? [...lender.onLoan, ...lender.claimed] : [];
     const onLoan = new Set(this.onLoan);
@@ -80,7 +85,7 @@ export class Hold {
   /** Waits until all the records are held, and returns those that were not on loan. */
   async claim(): Promise<TreeRecord[]> {
     for (const { deadline, onBlocked } = this.request; ; await deadline.pauseOrGiveUp()) {
-      if (this.tenure.isAbandoned) throw new Conflict();
+      if (this.tenure.isAbandoned) throw conflict();
       const sentAt = performance.now();
       const records = (await this.claimOnce())?.sort((a, b) => compareStrings(a._id, b._id));
       if (!records) continue;
@@ -104,7 +109,7 @@ export class Hold {
     const maxTimeMS = deadline.isCallers ? Math.min(slice, Math.ceil(deadline.remainingMs) + 1) : slice;
     this.isClaiming = true;
     try {
-      return await claim(store, this.claimed, this.owner, { session, ...durably(store), maxTimeMS });
+      return await claim(store, this.claimed, this.owner, { session, ...QUICKLY, maxTimeMS });
     } catch (error) {
       if (serverCode(error) !== MAX_TIME_EXPIRED) throw error;
       await endDeadTransactions(store);
@@ -118,18 +123,18 @@ export class Hold {
    */
   private async giveWay(records: readonly TreeRecord[], blocked: number): Promise<void> {
     const keys = records.map((record) => record._id);
-    await this.update({ $set: { until: null } }, keys.slice(blocked + 1));
+    await this.update({ $set: { until: null } }, keys.slice(blocked + 1), {}, QUICKLY);
     const blocker = records[blocked];
     if (!blocker) return;
-    if (blocker.waitingOwner === blocker.owner && this.onLoan.some((key) => key > blocker._id)) throw new Conflict();
-    await this.update({ $set: { waitingOwner: this.owner } }, [...this.onLoan, ...keys.slice(0, blocked)]);
+    if (blocker.waitingOwner === blocker.owner && this.onLoan.some((key) => key > blocker._id)) throw conflict();
+    await this.update({ $set: { waitingOwner: this.owner } }, [...this.onLoan, ...keys.slice(0, blocked)], {}, QUICKLY);
   }
 
   /** Each renewal waits for the one before, so that a slow server gets no pile of them. */
   private beatLater(): void {
     const beat = async () => {
       // A renewal that fails shows in the next check.
-      await this.renew().catch(() => {});
+      await this.renew({}, this.keys, {}, QUICKLY).catch(() => {});
       if (this.heartbeat === timer) this.beatLater();
     };
     const timer = setTimeout(beat, HEARTBEAT_MS).unref();
@@ -141,12 +146,17 @@ export class Hold {
   }
 
   /** Says whether every one of the records was still held. */
-  async update(update: Update, keys: readonly string[], condition: Filter = {}): Promise<boolean> {
+  async update(
+    update: Update,
+    keys: readonly string[],
+    condition: Filter = {},
+    options = this.durable,
+  ): Promise<boolean> {
     if (keys.length === 0) return true;
     const { store } = this;
     // The driver retries updateOne after a failover, but not updateMany.
     const method = keys.length === 1 ? 'updateOne' : 'updateMany';
-    const { matchedCount } = await store.records[method]({ ...this.held(keys), ...condition }, update, durably(store));
+    const { matchedCount } = await store.records[method]({ ...this.held(keys), ...condition }, update, options);
     return matchedCount === keys.length;
   }
 
@@ -155,9 +165,9 @@ export class Hold {
   }
 
   /** Sets these fields too, which are expressions. Says whether every one of the records was still held. */
-  async renew(fields: Fields = {}, keys = this.keys, condition?: Filter): Promise<boolean> {
+  async renew(fields: Fields = {}, keys = this.keys, condition?: Filter, options?: WriteOptions): Promise<boolean> {
     const sentAt = performance.now();
-    const isHeld = !this.tenure.isAbandoned && (await this.update(this.renewal(fields), keys, condition));
+    const isHeld = !this.tenure.isAbandoned && (await this.update(this.renewal(fields), keys, condition, options));
     if (isHeld && keys.length === this.keys.length) this.renewedAt = sentAt;
     return isHeld;
   }
@@ -168,20 +178,20 @@ export class Hold {
       updateOne: { filter: this.held([key]), update: this.renewal(fields) },
     }));
     if (this.tenure.isAbandoned) return false;
-    return (await this.store.records.bulkWrite(statements, durably(this.store))).matchedCount === statements.length;
+    return (await this.store.records.bulkWrite(statements, this.durable)).matchedCount === statements.length;
   }
 
   /** Releases the records, and says whether nobody else has had one of them since the claim. */
   async end(): Promise<boolean> {
     if (this.lender) return this.renew();
     if (this.tenure.isAbandoned) return false;
-    return this.releaseClaimed().catch(async () => {
+    return this.releaseClaimed(this.durable).catch(async () => {
       const records = await readRecords(this.store, { ...withKeys(this.keys), owner: this.owner });
       return records.length === this.keys.length;
     });
   }
 
-  private async releaseClaimed(): Promise<boolean> {
+  private async releaseClaimed(options: WriteOptions): Promise<boolean> {
     const { lender, settledNote } = this;
     clearTimeout(this.heartbeat);
     this.heartbeat = undefined;
@@ -190,14 +200,26 @@ export class Hold {
     this.settledNote = undefined;
     if (lender) lender.settledNote ??= settledNote;
     const clears = settledNote && !this.tenure.isAbandoned;
-    const wasHeld = await this.update({ $set: { until: null }, ...(clears && { $unset: { note: 1 } }) }, this.claimed);
+    const wasHeld = await this.update(
+      { $set: { until: null }, ...(clears && { $unset: { note: 1 } }) },
+      this.claimed,
+      {},
+      options,
+    );
     if (wasHeld && clears) await deletePages(this.store, settledNote);
     return wasHeld;
   }
 
   async release(): Promise<void> {
     // A lease that is not released runs out by itself, and settling a settled note changes nothing.
-    await this.releaseClaimed().catch(() => {});
+    await this.releaseClaimed(QUICKLY).catch(() => {});
+  }
+
+  /** After the write of a note has failed. Nothing was done about the note, so no successor need take it up. */
+  async withdraw(): Promise<void> {
+    const update = { $set: { until: null }, $unset: { note: 1 } };
+    if (!this.tenure.isAbandoned) await this.update(update, this.keys, {}, QUICKLY).catch(() => {});
+    await this.abandon();
   }
 
   /** Lets go of all the owner's records, and leaves their notes to the next holder. The changes around start again. */

@@ -3,9 +3,9 @@
  * aggregation that starts at the tree's record, fails unless the sender still has the lease, and ends in `$merge`.
  */
 import { setTimeout as sleep } from 'node:timers/promises';
-import { listOperations } from '../lock/dead-writers.js';
+import { listVisibleOperations } from '../lock/dead-writers.js';
 import type { Deadline } from '../lock/deadline.js';
-import { Conflict } from '../lock/types.js';
+import { conflict } from '../lock/failure.js';
 import type { WriteOptions } from '../store/driver.js';
 import type { Row } from '../store/place.js';
 import { freshRead } from '../store/reader.js';
@@ -15,12 +15,17 @@ import { type Fields, pick } from '../store/values.js';
 import type { Lease } from './lease.js';
 import { chunksBySize } from './note.js';
 
-const BYTES_PER_COMMAND = 8_000_000;
+const BYTES_PER_COMMAND = 4_000_000;
 const LEASE_LOST = 'the lease on this tree has ended';
 const CAUSED_BY = ' :: caused by :: ';
 /** How long to wait for an insert that this user may see, but not end. */
 const OUTWAIT_MS = 3000;
 const POLL_MS = 20;
+
+/** The driver encrypts fields only in a command that names their collection, so such a client sends plain inserts. */
+export function canFenceInserts({ client }: Store): boolean {
+  return !client.options.autoEncryption;
+}
 
 function pipelineFor(lease: Lease, rows: readonly Row[]): Fields[] {
   const { nodes, layout, topology } = lease.store;
@@ -44,7 +49,7 @@ function asInsertError({ driver }: Store, error: unknown): unknown {
   if (!mayBeRefusal(error) || !message.includes(CAUSED_BY)) return error;
   const errmsg = message.slice(message.lastIndexOf(CAUSED_BY) + CAUSED_BY.length);
   const details = pick(error as Fields, ['code', 'keyPattern', 'keyValue', 'errInfo']);
-  return errmsg.includes(LEASE_LOST) ? new Conflict() : new driver.MongoServerError({ index: 0, errmsg, ...details });
+  return errmsg.includes(LEASE_LOST) ? conflict() : new driver.MongoServerError({ index: 0, errmsg, ...details });
 }
 
 /** Stores rows for the change whose note the lease has. After an error any of them may be stored, in no order. */
@@ -57,10 +62,7 @@ export async function insertFenced(lease: Lease, rows: readonly Row[], given: Wr
   for (const some of rows.length === 1 ? [rows] : chunksBySize(store, rows, BYTES_PER_COMMAND)) {
     await lease.check();
     try {
-      // The driver encrypts fields only in a command that names their collection, so such a client has no fence.
-      if (store.client.options.autoEncryption)
-        await store.nodes.insertMany(some, { ...given, ...writeOptions, comment });
-      else await (await store.records.aggregate(pipelineFor(lease, some), options as never)).toArray();
+      await (await store.records.aggregate(pipelineFor(lease, some), options as never)).toArray();
     } catch (error) {
       throw asInsertError(store, error);
     }
@@ -72,7 +74,7 @@ export async function endInserts(store: Store, noteId: string, deadline: Deadlin
   const unlessNotAllowed = (error: unknown) => (isNotAllowed(error) ? undefined : Promise.reject(error));
   const running = [{ $match: { 'command.comment.treeChange': noteId } }, { $project: { opid: 1 } }];
   for (const startedAt = performance.now(); ; await sleep(POLL_MS)) {
-    const operations = await listOperations<{ opid: unknown }>(store, { allUsers: true }, running).catch(
+    const operations = await listVisibleOperations<{ opid: unknown }>(store, { allUsers: true }, running).catch(
       unlessNotAllowed,
     );
     if (!operations?.length) return;

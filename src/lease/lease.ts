@@ -6,6 +6,7 @@
 import { outcomeUnknown } from '../errors.js';
 import { withFreshReads } from '../lock/cluster.js';
 import type { Deadline } from '../lock/deadline.js';
+import { causeOf, conflict, isConflict, maybeWritten } from '../lock/failure.js';
 import {
   awaitWriteConcern,
   durably,
@@ -14,7 +15,7 @@ import {
   STAMPS_PER_CHANGE,
   type TreeRecord,
 } from '../lock/record.js';
-import { asUnsettled, Conflict, type Lock, type LockRequest } from '../lock/types.js';
+import type { Lock, LockRequest } from '../lock/types.js';
 import { stepsOf } from '../plan/steps.js';
 import type { Session, WriteOptions } from '../store/driver.js';
 import type { Tree } from '../store/place.js';
@@ -45,6 +46,8 @@ interface Noted {
 
 export class Lease implements Lock {
   readonly kind = 'lease';
+  readonly can = { abort: false, retry: true };
+  nodesWritten = 0;
   readonly store: Store;
   readonly trees: readonly Tree[];
   readonly writeOptions: WriteOptions;
@@ -69,7 +72,7 @@ export class Lease implements Lock {
     this.store = request.store;
     this.trees = request.trees;
     this.hold = new Hold(request, keys, session, lender?.hold);
-    this.writeOptions = { session, ...durably(this.store, request.writeConcern) };
+    this.writeOptions = { session, ...durably(this.store, request.deadline, request.writeConcern) };
   }
 
   get deadline(): Deadline {
@@ -103,12 +106,12 @@ export class Lease implements Lock {
   private async settleInherited({ note, keys }: Noted, isCancelled: boolean): Promise<void> {
     // A note that is missing from some of its trees was either not acted on yet, or already being cleared.
     const intent = keys.length === note.trees ? await readIntent(this.store, note) : undefined;
-    // A later holder may have settled the note and deleted its pages during that read.
-    if (!note.steps) await this.confirm();
+    // The claim and the note must be proof against a failover, and a later holder may have deleted the pages meanwhile.
+    await this.confirm();
     this.current = { note, keys };
     const isUndone = intent && !(await recover(this, intent, { isCancelled, mayBeWriting: true, isOwn: false }));
     const remember = { $push: { undone: { $each: [note.id], $slice: -REMEMBERED_UNDOS } } };
-    if (!(await this.hold.update({ $unset: { note: 1 }, ...(isUndone && remember) }, keys))) throw new Conflict();
+    if (!(await this.hold.update({ $unset: { note: 1 }, ...(isUndone && remember) }, keys))) throw conflict();
     await deletePages(this.store, note);
   }
 
@@ -134,7 +137,7 @@ export class Lease implements Lock {
     const { note, keys } = this.noted;
     const fields = { 'note.isDoomed': isCancelled || '$$REMOVE', ...(fence && { 'note.fence': fence }) };
     const isAsLeft = { 'note.id': note.id, 'note.fence': note.fence ?? null };
-    if (!(await this.hold.renew(fields, keys, isAsLeft))) throw new Conflict();
+    if (!(await this.hold.renew(fields, keys, isAsLeft))) throw conflict();
     if (fence) this.noted.note = { ...note, fence };
   }
 
@@ -151,9 +154,9 @@ export class Lease implements Lock {
     this.previousStamp = undefined;
   }
 
-  /** Asks the server, and throws a `Conflict` unless the trees have been this lease's all along. */
+  /** Asks the server, and throws a conflict unless the trees have been this lease's all along. */
   async confirm(): Promise<void> {
-    if (!(await this.hold.renew())) throw new Conflict();
+    if (!(await this.hold.renew())) throw conflict();
   }
 
   async check(): Promise<void> {
@@ -171,16 +174,17 @@ export class Lease implements Lock {
     [this.toConfirm, this.hasWritten] = ['nothing', true];
   }
 
-  /** Writes a change all or nothing. A `Conflict` or an error that is not marked as unsettled means that none of it stays. */
+  /** Writes a change all or nothing. After an error none of it stays, unless that is a failure with `written: 'maybe'`. */
   async protect(intent: Intent, phases: Phases): Promise<void> {
     const { keys } = this;
     // A successor drops a note that is not in all of its records, so such a note must not decide anything until it is.
     const isUndecided = phases.isUndecided || keys.length > 1;
     const note = {
-      ...(await createNote(this.store, intent, keys.length)),
+      ...(await createNote(this.store, intent, keys.length, this.hold.durable)),
       ...(isUndecided && { isDoomed: true as const }),
     };
-    await this.leaveNote(note);
+    const hasWitness = stepsOf(intent.steps, 'witness').length > 0;
+    await this.leaveNote(note, hasWitness);
     let isBegun = false;
     try {
       await phases.begin();
@@ -190,10 +194,10 @@ export class Lease implements Lock {
       this.hold.settledNote = note;
       [this.toConfirm, this.hasWritten] = [{ note, intent }, true];
     } catch (error) {
-      const isAnswered = error instanceof Conflict || isRefusal(error) || isNotAllowed(error);
+      const isAnswered = isConflict(error) || isRefusal(causeOf(error)) || isNotAllowed(causeOf(error));
       const isCancelled = !isBegun && (isAnswered || isUndecided);
       // A successor completes a change that has only steps, unless the cancellation has reached its note.
-      const cannotBeMade = isCancelled && (isUndecided || stepsOf(intent.steps, 'witness').length > 0);
+      const cannotBeMade = isCancelled && (isUndecided || hasWitness);
       const isMade = await this.settleOwn(intent, isCancelled, !isAnswered).catch((cause) =>
         cannotBeMade ? false : Promise.reject(unsettled(error, cause)),
       );
@@ -202,7 +206,7 @@ export class Lease implements Lock {
     }
   }
 
-  private async leaveNote(note: Note): Promise<void> {
+  private async leaveNote(note: Note, hasWitness = false): Promise<void> {
     const { hold, keys, store } = this;
     const previous = hold.settledNote;
     hold.settledNote = undefined;
@@ -215,11 +219,11 @@ export class Lease implements Lock {
       if (isNoted && keys.length > 1) await this.confirm();
       await deletePages(store, isNoted ? previous : note);
     } catch (error) {
-      // The note may be stored, and a successor completes one that has only steps.
-      await hold.abandon();
-      throw note.isDoomed ? error : asUnsettled(error);
+      await hold.withdraw();
+      // The note may stay all the same, and a successor completes one that has only steps.
+      throw note.isDoomed || hasWitness ? error : maybeWritten(error);
     }
-    if (!isNoted) throw new Conflict();
+    if (!isNoted) throw conflict();
   }
 
   /** Ends this lease's own change after an error, and says whether it was completed. */
@@ -234,13 +238,13 @@ export class Lease implements Lock {
       return isMade;
     } catch (error) {
       await this.hold.abandon();
-      if (error instanceof Conflict) return this.askSuccessor(note, intent, isCancelled);
+      if (isConflict(error)) return this.askSuccessor(note, intent, isCancelled);
       throw error;
     }
   }
 
   /** After the trees were lost: waits until a successor has ended the change, and says whether it was completed. */
-  private askSuccessor(note: Note, intent: Intent, isCancelled: boolean): Promise<boolean> {
+  private async askSuccessor(note: Note, intent: Intent, isCancelled: boolean): Promise<boolean> {
     const lastUndone = new Map(this.records.map(({ _id, undone }) => [_id, undone?.at(-1) ?? '']));
     const coversChange = ({ _id, undone = [] }: TreeRecord) =>
       undone.length < REMEMBERED_UNDOS || undone.includes(lastUndone.get(_id) ?? '');
@@ -256,20 +260,30 @@ export class Lease implements Lock {
       throw outcomeUnknown();
     };
     const request = { ...this.request, writeConcern: undefined, deadline: this.deadline.afresh() };
-    return underLease(request, ask, { keys: this.keys });
+    for (; ; await request.deadline.pauseOrGiveUp()) {
+      try {
+        return await underLease(request, ask, { keys: this.keys });
+      } catch (error) {
+        if (!isConflict(error)) throw error;
+      }
+    }
   }
 
   /** Runs `write`. Should it be cut off, each tree's next writer takes up that tree's intent. */
   async protectEach(intentOf: (tree: Tree) => Intent, write: () => Promise<void>): Promise<void> {
-    const notes = await Promise.all(this.trees.map((tree) => createNote(this.store, intentOf(tree), 1)));
+    const notes = await Promise.all(
+      this.trees.map((tree) => createNote(this.store, intentOf(tree), 1, this.hold.durable)),
+    );
     this.hold.settledNote = undefined;
     this.hasWritten = true;
+    const fields = this.trees.map(({ key }, index) => [key, { note: { $literal: notes[index] } }] as const);
+    let isNoted = false;
     try {
-      const fields = this.trees.map(({ key }, index) => [key, { note: { $literal: notes[index] } }] as const);
-      if (!(await this.hold.renewEach(fields))) throw new Conflict();
+      isNoted = await this.hold.renewEach(fields);
+      if (!isNoted) throw conflict();
       await write();
     } catch (error) {
-      await this.hold.abandon();
+      await (isNoted ? this.hold.abandon() : this.hold.withdraw());
       throw error;
     }
     [this.hold.settledNote] = notes;
@@ -277,25 +291,23 @@ export class Lease implements Lock {
 
   async commit(): Promise<void> {}
 
-  /** Lets the trees go. Throws a `Conflict` if what the work has found or done does not stand. */
+  /** Lets the trees go. Throws a conflict if what the work has found or done does not stand. */
   async end(): Promise<void> {
-    const { toConfirm, store } = this;
+    const { toConfirm } = this;
     if (toConfirm === 'nothing') {
       await this.release();
     } else if (toConfirm === 'reads') {
-      if (!(await this.hold.end())) throw new Conflict();
+      if (!(await this.hold.end())) throw conflict();
     } else {
       const { note, intent } = toConfirm;
       const isMade = await this.hold
         .end()
         .then((wasHeld) => wasHeld || this.hold.abandon().then(() => this.askSuccessor(note, intent, false)))
         .catch((error) => Promise.reject(unsettled(error, error)));
-      if (!isMade) throw new Conflict();
+      if (!isMade) throw conflict();
     }
     if (!this.hasWritten) return;
-    await awaitWriteConcern(store, this.trees, this.request.writeConcern).catch((error) =>
-      Promise.reject(asUnsettled(error)),
-    );
+    await awaitWriteConcern(this.request).catch((error) => Promise.reject(maybeWritten(error)));
   }
 
   release(): Promise<void> {
@@ -305,29 +317,25 @@ export class Lease implements Lock {
 
 /** A change that may have been made must not be started again, nor be reported as one that changed nothing. */
 function unsettled(error: unknown, cause?: unknown): unknown {
-  const isDrivers = /^Mongo/.test(`${Object(error).name}`);
-  return asUnsettled(isDrivers ? error : outcomeUnknown(cause));
+  const isDrivers = /^Mongo/.test(`${Object(causeOf(error)).name}`);
+  return maybeWritten(isDrivers ? error : outcomeUnknown(causeOf(cause ?? error)));
 }
 
+/** Runs `work` once under the lease, and makes sure afterwards that what it has found or done stands. */
 export async function underLease<T>(
   request: LockRequest,
   work: (lease: Lease) => Promise<T>,
   { keys = request.trees.map((tree) => tree.key), lender }: { keys?: readonly string[]; lender?: Lease } = {},
 ): Promise<T> {
-  const { store, deadline } = request;
-  return withFreshReads(store, request.session, async (session) => {
-    for (; ; await deadline.pauseOrGiveUp()) {
-      const lease = new Lease(request, keys, session, lender);
-      try {
-        await lease.acquire();
-        const result = await work(lease);
-        await lease.end();
-        return result;
-      } catch (error) {
-        if (!(error instanceof Conflict) || lender) throw error;
-      } finally {
-        await lease.release();
-      }
+  return withFreshReads(request.store, request.session, async (session) => {
+    const lease = new Lease(request, keys, session, lender);
+    try {
+      await lease.acquire();
+      const result = await work(lease);
+      await lease.end();
+      return result;
+    } finally {
+      await lease.release();
     }
   });
 }

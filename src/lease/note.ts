@@ -1,12 +1,15 @@
 /** Stores an intent as a note. One that is too large for a record goes into pages, which last as long as the note. */
 import { randomUUID } from 'node:crypto';
-import { durably, type Note } from '../lock/record.js';
-import type { Filter } from '../store/driver.js';
+import type { mongo } from 'mongoose';
+import { type Note, QUICKLY } from '../lock/record.js';
+import type { Step } from '../plan/steps.js';
+import type { Filter, WriteOptions } from '../store/driver.js';
 import { freshRead } from '../store/reader.js';
 import type { Store } from '../store/store.js';
 import type { Intent } from '../write/complete.js';
 
 const PAGE_BYTES = 1_000_000;
+const LARGEST_IMAGE_BYTES = 16_000_000;
 // Every renewal rewrites the record, so it stays small.
 const INLINE_BYTES = 50_000;
 
@@ -30,23 +33,56 @@ export function chunksBySize<T extends object>({ driver }: Store, documents: rea
   return lists;
 }
 
-export async function createNote(store: Store, { steps, ...head }: Intent, trees: number): Promise<Note> {
+/** A step as it is stored. The image of a row near the size limit fits in no page, so its second half follows it. */
+type Part = Step | { readonly kind: 'rest'; readonly bytes: mongo.Binary };
+
+function inParts({ driver: { Binary } }: Store, step: Step): Part[] {
+  if (step.kind !== 'image' || step.before.length() <= LARGEST_IMAGE_BYTES) return [step];
+  const bytes = step.before.value();
+  const rest = { kind: 'rest', bytes: new Binary(bytes.subarray(LARGEST_IMAGE_BYTES)) } as const;
+  return [{ ...step, before: new Binary(bytes.subarray(0, LARGEST_IMAGE_BYTES)) }, rest];
+}
+
+function joined({ driver: { Binary } }: Store, parts: readonly Part[]): Step[] {
+  return parts.flatMap((part, index) => {
+    const next = parts[index + 1];
+    if (part.kind !== 'image' || next?.kind !== 'rest') return part.kind === 'rest' ? [] : part;
+    return { ...part, before: new Binary(Buffer.concat([part.before.value(), next.bytes.value()])) };
+  });
+}
+
+export async function createNote(
+  store: Store,
+  { steps, ...head }: Intent,
+  trees: number,
+  options: WriteOptions,
+): Promise<Note> {
   const note = { id: randomUUID(), ...head, trees, fence: 0 };
   if (trees === 1 && store.driver.BSON.calculateObjectSize({ steps }) <= INLINE_BYTES) return { ...note, steps };
-  const pages = chunksBySize(store, steps, PAGE_BYTES).map((page, index) => ({
+  const pages = chunksBySize(
+    store,
+    steps.flatMap((step) => inParts(store, step)),
+    PAGE_BYTES,
+  ).map((page, index) => ({
     _id: `page ${note.id} ${`${index}`.padStart(8, '0')}`,
     steps: page,
   }));
-  await store.records.insertMany(pages, durably(store));
+  await store.records.insertMany(pages, options);
   return note;
 }
 
 export async function readIntent(store: Store, note: Note): Promise<Intent> {
   if (note.steps) return note as Intent;
   const pages = await store.records.find(pagesOf(note.id), { ...freshRead(), sort: { _id: 1 } });
-  return { ...note, steps: (await pages.toArray()).flatMap((page) => page.steps as Intent['steps']) };
+  return {
+    ...note,
+    steps: joined(
+      store,
+      (await pages.toArray()).flatMap((page) => page.steps as Part[]),
+    ),
+  };
 }
 
 export async function deletePages(store: Store, note: Note | undefined): Promise<void> {
-  if (note && !note.steps) await store.records.deleteMany(pagesOf(note.id), durably(store));
+  if (note && !note.steps) await store.records.deleteMany(pagesOf(note.id), QUICKLY);
 }

@@ -8,7 +8,7 @@ import { isWriteError } from '../store/server-errors.js';
 import { valueKey } from '../store/values.js';
 import { commandOptionsOf, type Own, OwnWrites, type Sent } from '../write/own-writes.js';
 import type { Statements } from '../write/statements.js';
-import { insertFenced } from './inserts.js';
+import { canFenceInserts, insertFenced } from './inserts.js';
 import type { Lease } from './lease.js';
 import { tryUpserts } from './upserts.js';
 
@@ -36,7 +36,7 @@ export class LeaseOwnWrites extends OwnWrites {
 
   protected override async sendCommand(command: readonly Own[]): Promise<Sent> {
     const first = command[0] as Own;
-    if (first.write.kind !== 'insert') return super.sendCommand(command);
+    if (first.write.kind !== 'insert' || !canFenceInserts(this.lease.store)) return super.sendCommand(command);
     const options = commandOptionsOf(first);
     if (isUpsert(first)) {
       const { rows, reply } = await tryUpserts(this.lease, command, this.statements);

@@ -4,7 +4,7 @@ import type { Row } from '../store/place.js';
 import { FAILED_VALIDATION, isFromMigration, isNotAllowed, isRefusal, serverCode } from '../store/server-errors.js';
 import { Sender } from '../write/sender.js';
 import { olderThan } from '../write/stamps.js';
-import { insertFenced } from './inserts.js';
+import { canFenceInserts, insertFenced } from './inserts.js';
 import type { Lease } from './lease.js';
 
 const bodyOfMany = (statement?: Statement) => statement?.updateMany ?? statement?.deleteMany;
@@ -22,7 +22,8 @@ export class LeaseSender extends Sender<Lease> {
       !first?.insertOne === !next.insertOne && !goesAlone(first) && !goesAlone(next);
     for (const run of runsOf(statements, belongs)) {
       const rows = run.flatMap<Row>(({ insertOne }) => insertOne?.document ?? []);
-      if (rows.length > 0) await insertFenced(this.lock, rows, { bypassDocumentValidation: this.bypassesValidation });
+      if (rows.length > 0 && canFenceInserts(this.lock.store))
+        await insertFenced(this.lock, rows, { bypassDocumentValidation: this.bypassesValidation });
       else if (goesAlone(run[0])) await this.sendUntilDone(run, bodyOfMany(run[0]) as StatementBody);
       else await super.sendNow(run);
     }

@@ -120,8 +120,11 @@ export async function rehearse(sender: Sender, own: readonly Own[], { stamp, ste
   const returning = mayReturn ? [...deleted, ...stepsOf(steps, 'remove').flatMap((step) => step.ids ?? [])] : [];
   const ids = [...stepsOf(steps, 'count').map(({ id }) => id), ...returning];
   const inTrees = layout.inAnyOf(sender.lock.trees);
+  const { nodesWritten } = sender.lock;
   await sender.send([
     ...[...chunks(ids, IDS_PER_QUERY)].map((some) => touch({ ...inTrees, _id: { $in: some } })),
     ...stepsOf(steps, 'relocate').map(({ span }) => touch(layout.inSpan(span), collation)),
   ]);
+  // The nodes that were touched count when they are written.
+  sender.lock.nodesWritten = nodesWritten;
 }

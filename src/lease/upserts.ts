@@ -2,7 +2,7 @@
  * An upsert cannot pass the fence for inserts, and only the server can tell what row its filter and operators make. So
  * under a lease it is first sent to the companion collection, under an id of its own, and the row is then inserted.
  */
-import { Conflict } from '../lock/types.js';
+import { conflict } from '../lock/failure.js';
 import { seededBy } from '../plan/edit.js';
 import type { UpdateOperation } from '../plan/operations.js';
 import { EXACT_TYPES, type Filter, type ModifyReply, type Operators, type StatementBody } from '../store/driver.js';
@@ -64,7 +64,7 @@ export async function tryUpserts(lease: Lease, upserts: readonly Own[], statemen
     // This takes along what a writer that died has left, and never the rows of a later change.
     await records.deleteMany({ _id: { $gt: ofTree, $lt: `${ofChange}!` } }, lease.writeOptions);
   }
-  if (found.length !== upserts.length) throw new Conflict();
+  if (found.length !== upserts.length) throw conflict();
   if (reply?.value && '_id' in reply.value) reply.value._id = ids[0];
   if (reply) Object.assign(reply.lastErrorObject, { upserted: ids[0] });
   return { rows: found.map((row, index): Row => ({ ...row, _id: ids[index] })), reply };

@@ -2,13 +2,17 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import type { mongo } from 'mongoose';
 import type { Session } from '../store/driver.js';
+import { stateFor } from '../store/state.js';
 import { Deadline } from './deadline.js';
-import { mutexOf } from './mutex.js';
-import { Conflict, type Lock } from './types.js';
+import { conflict } from './failure.js';
+import { Mutex } from './mutex.js';
+import type { Lock } from './types.js';
 
 export interface Callback {
   readonly lock: Lock;
   readonly outer: Callback | undefined;
+  /** Its own writes take turns. */
+  readonly mutex: Mutex;
   isRunning: boolean;
   hasWritten: boolean;
   /** One of its writes met a conflict, which the application's code may have caught. */
@@ -27,11 +31,14 @@ export function enclosingCallbacks(client: mongo.MongoClient): Callback[] {
   return callbacks;
 }
 
-const takenBack = new WeakSet<Session>();
+/** The plugin lends the session of its own transaction to callbacks. */
+class Loan {
+  isOver = false;
+}
 
-/** Whether it is the plugin's own session, from a callback that has ended. A call that outlives that goes on without it. */
+/** Whether the plugin lent the session to a callback that has ended. A call that outlives the callback does without it. */
 export function isTakenBack(client: mongo.MongoClient, session: Session | undefined): boolean {
-  if (!session || !takenBack.has(session)) return false;
+  if (!session || !stateFor(session).of(Loan).isOver) return false;
   return !enclosingCallbacks(client).some(({ lock }) => lock.session === session);
 }
 
@@ -46,19 +53,25 @@ export function sessionForWrite(client: mongo.MongoClient, passed: Session | und
 
 /** Runs the application's code under the lock, and says whether it wrote through a tree model. */
 export async function runCallback<T>(lock: Lock, code: () => Promise<T>): Promise<{ result: T; hasWritten: boolean }> {
-  const callback: Callback = { lock, outer: current.getStore(), isRunning: true, hasWritten: false };
-  const lent = lock.kind === 'own transaction' ? lock.session : undefined;
-  if (lent) takenBack.delete(lent);
+  const callback: Callback = {
+    lock,
+    outer: current.getStore(),
+    mutex: new Mutex(),
+    isRunning: true,
+    hasWritten: false,
+  };
+  const loan = lock.kind === 'own transaction' ? stateFor(lock.session as Session).of(Loan) : new Loan();
+  loan.isOver = false;
   let result: T;
   try {
     result = await lock.keepAlive(() => current.run(callback, code));
   } finally {
     callback.isRunning = false;
-    if (lent) takenBack.add(lent);
+    loan.isOver = true;
     // A change that the callback started and did not await must end before ours goes on.
-    await mutexOf(callback).run([''], new Deadline(lock.store), async () => {});
+    await callback.mutex.run([''], new Deadline(lock.store), async () => {});
   }
-  if (callback.mustRestart) throw new Conflict();
+  if (callback.mustRestart) throw conflict();
   if (callback.hasWritten) lock.forgetStamp();
   return { result, hasWritten: callback.hasWritten };
 }

@@ -1,9 +1,10 @@
 /** On a sharded cluster, holding a tree's record says nothing of what another shard shows of its nodes. */
 
 import { anyOf, type Session } from '../store/driver.js';
-import { chunks, getOrAdd } from '../store/lists.js';
+import { chunks } from '../store/lists.js';
 import { SORT_KEY, STAMP, type Tree } from '../store/place.js';
 import { RANGES_PER_QUERY, Reader } from '../store/reader.js';
+import { stateFor } from '../store/state.js';
 import type { Store } from '../store/store.js';
 import { passOnCausality, type TreeRecord } from './record.js';
 
@@ -36,7 +37,7 @@ interface DriverTransaction {
 
 const transactionOf = (session: Session) => (session as unknown as { transaction: DriverTransaction }).transaction;
 
-/** Any change of a tree changes this. */
+/** A summary of the trees' nodes, which differs after any change of them. */
 async function digestOf(reader: Reader, trees: readonly Tree[]): Promise<string> {
   const { layout } = reader.store;
   const $group = { _id: null, size: { $sum: 1 }, stamps: { $sum: { $mod: [`$${STAMP}`, 1e9] } } };
@@ -48,10 +49,19 @@ async function digestOf(reader: Reader, trees: readonly Tree[]): Promise<string>
   return JSON.stringify(digests);
 }
 
-/** By transaction, the trees that it is known to see as they are. */
-const freshIn = new WeakMap<DriverTransaction, Set<string>>();
-/** By session, the transaction that was last found stale, and the trees' stamps then. */
-const lastStale = new WeakMap<Session, { transaction: DriverTransaction; stamps: string }>();
+/** What is known of a session's transactions. */
+class Snapshots {
+  /** The trees that the latest transaction is known to see as they are. */
+  fresh: { transaction: DriverTransaction; names: Set<string> } | undefined;
+  /** The transaction that was last found stale, and the trees' stamps then. */
+  stale: { transaction: DriverTransaction; stamps: string } | undefined;
+}
+
+function freshIn(session: Session): Set<string> {
+  const [known, transaction] = [stateFor(session).of(Snapshots), transactionOf(session)];
+  if (known.fresh?.transaction !== transaction) known.fresh = { transaction, names: new Set() };
+  return known.fresh.names;
+}
 
 const nameOf = (store: Store, { key }: Tree) => `${store.namespace} ${key}`;
 
@@ -59,13 +69,13 @@ const nameOf = (store: Store, { key }: Tree) => `${store.namespace} ${key}`;
  * Without `snapshot`, each shard opens its snapshot when a transaction first reaches it. That is late enough where the
  * first command claims a single record, and it misses no plain write that another router has just passed on.
  */
-export function readConcernFor({ topology }: Store, trees: readonly Tree[]): 'local' | 'snapshot' {
-  return topology === 'sharded cluster' && trees.length > 1 ? 'snapshot' : 'local';
+export function readConcernFor({ topology }: Store, startsAtOneRecord: boolean): 'local' | 'snapshot' {
+  return topology === 'sharded cluster' && !startsAtOneRecord ? 'snapshot' : 'local';
 }
 
 export function markFresh(store: Store, session: Session, trees: readonly Tree[]): void {
   if (store.topology !== 'sharded cluster') return;
-  const fresh = getOrAdd(freshIn, transactionOf(session), () => new Set());
+  const fresh = freshIn(session);
   for (const tree of trees) fresh.add(nameOf(store, tree));
 }
 
@@ -81,16 +91,16 @@ export function snapshotCheck(store: Store, session: Session, trees: readonly Tr
 
   return async (records: readonly TreeRecord[]) => {
     const stamps = `${store.namespace} ${records.map(({ _id, previousStamp }) => `${_id} ${previousStamp}`).sort()}`;
-    const earlier = lastStale.get(session);
+    const known = stateFor(session).of(Snapshots);
+    const earlier = known.stale;
     // Nothing has changed since the attempt before this one, and so not since this one began.
     const isQuiet = earlier?.stamps === stamps && earlier.transaction !== transaction;
-    const doubtful =
-      cannotBeStale || isQuiet ? [] : trees.filter((tree) => !freshIn.get(transaction)?.has(nameOf(store, tree)));
+    const doubtful = cannotBeStale || isQuiet ? [] : trees.filter((tree) => !freshIn(session).has(nameOf(store, tree)));
     const digestIn = (inSession: Session | undefined) => digestOf(new Reader(store, inSession), doubtful);
     const isFresh =
       doubtful.length === 0 || (await digestIn(session)) === (await withFreshReads(store, session, digestIn));
     if (isFresh) markFresh(store, session, trees);
-    else lastStale.set(session, { transaction, stamps });
+    else known.stale = { transaction, stamps };
     return isFresh;
   };
 }

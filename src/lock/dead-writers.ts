@@ -8,8 +8,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { mongo } from 'mongoose';
 import { type Pipeline, PLAIN_TYPES, type Session } from '../store/driver.js';
-import { getOrAdd, groupBy } from '../store/lists.js';
+import { groupBy } from '../store/lists.js';
 import { isNotAllowed } from '../store/server-errors.js';
+import { stateFor } from '../store/state.js';
 import type { Store } from '../store/store.js';
 import type { Fields } from '../store/values.js';
 import { readRecords, withKeys } from './record.js';
@@ -30,7 +31,9 @@ async function inSessionWith<T>({ client, driver }: Store, start: Uint8Array, wo
     return await work(session);
   } finally {
     lsid.id = id;
-    await session.endSession();
+    // If the abort has had no reply, ending the session sends it again.
+    const ended = session.endSession();
+    if (!session.inTransaction()) await ended;
   }
 }
 
@@ -68,16 +71,21 @@ export async function withBeacon<T>(store: Store, { id }: Session, code: () => P
   }
 }
 
-/** Runs `$currentOp` with as much of these options as the user may. Without `inprog`, a router shows only its own. */
-export async function listOperations<T extends object>(store: Store, wanted: Fields, stages: Pipeline): Promise<T[]> {
+/** Runs `$currentOp` with these options. On a cluster that takes the `inprog` privilege, unless they have `localOps`. */
+export function listOperations<T extends object>(store: Store, $currentOp: Fields, stages: Pipeline): Promise<T[]> {
   const options = { ...PLAIN_TYPES, readPreference: 'primary', readConcern: { level: 'local' } } as const;
-  const list = ($currentOp: Fields) =>
-    store.client
-      .db('admin')
-      .aggregate<T>([{ $currentOp }, ...stages], options)
-      .toArray();
+  return store.client
+    .db('admin')
+    .aggregate<T>([{ $currentOp }, ...stages], options)
+    .toArray();
+}
+
+/** The same, or if the user may not see so much, its own operations on the server or router that it asks. */
+export function listVisibleOperations<T extends object>(store: Store, wanted: Fields, stages: Pipeline): Promise<T[]> {
   const own = { ...wanted, allUsers: false, localOps: store.topology === 'sharded cluster' };
-  return list(wanted).catch((error) => (isNotAllowed(error) ? list(own) : Promise.reject(error)));
+  return listOperations<T>(store, wanted, stages).catch((error) =>
+    isNotAllowed(error) ? listOperations<T>(store, own, stages) : Promise.reject(error),
+  );
 }
 
 /** An open transaction as `$currentOp` shows it. On a cluster there is one for each shard that takes part. */
@@ -89,19 +97,17 @@ interface Activity {
 
 async function markedTransactions(store: Store): Promise<Activity[]> {
   const open = { $match: { lsid: { $exists: true }, 'transaction.parameters': { $exists: true } } };
-  const all = await listOperations<Activity>(store, { idleSessions: true }, [open]);
+  const all = await listVisibleOperations<Activity>(store, { idleSessions: true }, [open]);
   const isMarked = ({ lsid }: Activity) =>
     [PREFIX, BEACON_PREFIX].some((prefix) => prefix.equals(lsid.id.buffer.subarray(0, prefix.length)));
   return all.filter(isMarked);
 }
 
-interface Watch {
-  lookedAt: number;
+class Watch {
+  lookedAt = performance.now();
   /** By session: what its transaction had done when last seen, and since when. */
-  seen: Map<string, { progress: string; since: number }>;
+  seen = new Map<string, { progress: string; since: number }>();
 }
-
-const watches = new WeakMap<mongo.MongoClient, Watch>();
 
 async function look(store: Store, watch: Watch): Promise<void> {
   const sessions = groupBy(await markedTransactions(store), ({ lsid }) => sharedPartOf(lsid.id).toString('hex'));
@@ -121,9 +127,10 @@ async function look(store: Store, watch: Watch): Promise<void> {
 /** For a writer that has found its tree taken. It looks at most once a second, however many are waiting. */
 export async function endDeadTransactions(store: Store): Promise<void> {
   if (store.topology === 'standalone') return;
-  const watch = getOrAdd(watches, store.client, () => ({ lookedAt: performance.now(), seen: new Map() }));
+  const watch = stateFor(store.client).of(Watch);
   if (performance.now() - watch.lookedAt < HEARTBEAT_MS * 0.9) return;
   watch.lookedAt = performance.now();
   const leaveItToTheServer = () => {};
-  await look(store, watch).catch(leaveItToTheServer);
+  // A look that gets no reply must not hold the writer up.
+  await Promise.race([look(store, watch).catch(leaveItToTheServer), sleep(HEARTBEAT_MS, undefined, { ref: false })]);
 }

@@ -1,12 +1,16 @@
-import { getOrAdd } from '../store/lists.js';
-import type { Deadline } from './deadline.js';
+/** What ends a wait, and the error for that. */
+export interface Wait {
+  readonly signal: AbortSignal | undefined;
+  readonly remainingMs: number;
+  error(): unknown;
+}
 
 /** First come, first served, per key. A key takes memory only while someone has it. */
-class Mutex {
+export class Mutex {
   private readonly waiting = new Map<string, Set<() => void>>();
 
   /** Takes the keys in one fixed order, so that two callers never wait for each other. */
-  async run<T>(keys: readonly string[], deadline: Deadline, work: () => Promise<T>): Promise<T> {
+  async run<T>(keys: readonly string[], deadline: Wait, work: () => Promise<T>): Promise<T> {
     const taken: string[] = [];
     try {
       for (const key of keys.toSorted()) {
@@ -27,7 +31,7 @@ class Mutex {
 }
 
 /** Joins a set of waiters until someone calls the function that it adds there. */
-export function waitAmong(waiters: Set<() => void>, deadline?: Deadline): Promise<void> {
+export function waitAmong(waiters: Set<() => void>, deadline?: Wait): Promise<void> {
   return new Promise((resolve, reject) => {
     const leave = () => {
       waiters.delete(admit);
@@ -39,15 +43,9 @@ export function waitAmong(waiters: Set<() => void>, deadline?: Deadline): Promis
       leave();
       reject(deadline?.error());
     };
-    const timer = deadline && setTimeout(giveUp, deadline.remainingMs);
+    const limitMs = deadline?.remainingMs ?? Number.POSITIVE_INFINITY;
+    const timer = Number.isFinite(limitMs) ? setTimeout(giveUp, limitMs) : undefined;
     deadline?.signal?.addEventListener('abort', giveUp);
     waiters.add(admit);
   });
-}
-
-const mutexes = new WeakMap<object, Mutex>();
-
-/** The mutex of a client, a session or a running callback. */
-export function mutexOf(owner: object): Mutex {
-  return getOrAdd(mutexes, owner, () => new Mutex());
 }

@@ -5,6 +5,8 @@ import { type Filter, oneOf, PLAIN_TYPES, type Session, type WriteOptions } from
 import { SORT_KEY, type Tree } from '../store/place.js';
 import { FULL_BATCH, freshRead } from '../store/reader.js';
 import type { Store } from '../store/store.js';
+import type { Deadline } from './deadline.js';
+import type { LockRequest } from './types.js';
 
 const FORMAT = 1;
 export const LEASE_MS = 5000;
@@ -18,6 +20,8 @@ export const LEASE_END = { $add: ['$$NOW', LEASE_MS] };
 
 /** A lease that a clock which was ahead has made too long is cut to the usual length. A live holder renews it. */
 const SHORTENED = { until: { $cond: [{ $gt: ['$until', LEASE_END] }, LEASE_END, '$until'] } };
+
+const ON_PRIMARY = { ...PLAIN_TYPES, readPreference: 'primary' };
 
 /** The change that a lease holder has begun. Its steps are here if they are few, and in pages otherwise. */
 export interface Note {
@@ -91,7 +95,7 @@ export async function claim(store: Store, keys: readonly string[], owner: string
 /** What a claim outside a transaction does by the way. It can wait for the next try, so an error does not matter. */
 export async function shortenLeases(store: Store, trees: readonly Tree[]): Promise<void> {
   const tooLong = { ...withKeys(trees.map(({ key }) => key)), $expr: { $gt: ['$until', LEASE_END] } };
-  const options = { ...durably(store), writeConcern: { w: 1 }, maxTimeMS: LEASE_MS / 5 };
+  const options = { ...QUICKLY, maxTimeMS: LEASE_MS / 5 };
   await store.records.updateMany(tooLong, [{ $set: SHORTENED }], options).catch(() => {});
 }
 
@@ -112,21 +116,26 @@ export function acknowledged(store: Store, wanted?: mongo.WriteConcernSettings):
 }
 
 /** The options of a write under a lease. It waits for a majority, or a failover could take back part of a change. */
-export function durably(store: Store, wanted?: mongo.WriteConcernSettings): WriteOptions {
-  const majority = { writeConcern: { ...(wanted ?? store.client.writeConcern), w: 'majority' as const } };
-  const concern = store.topology === 'standalone' ? acknowledged(store, wanted) : majority;
-  return { ...PLAIN_TYPES, readPreference: 'primary', ...concern };
+export function durably(store: Store, deadline: Deadline, wanted?: mongo.WriteConcernSettings): WriteOptions {
+  const given = wanted ?? store.client.writeConcern;
+  const wtimeoutMS = given?.wtimeoutMS || given?.wtimeout || deadline.replicationMs;
+  const majority = { writeConcern: { ...given, w: 'majority' as const, wtimeout: wtimeoutMS, wtimeoutMS } };
+  return { ...ON_PRIMARY, ...(store.topology === 'standalone' ? acknowledged(store, wanted) : majority) };
 }
+
+/** For a write to a record that a failover may take back without harm, because a durable one follows before it counts. */
+export const QUICKLY: WriteOptions = { ...ON_PRIMARY, writeConcern: { w: 1 } };
 
 /**
  * After a leased change, waits for a write concern that a majority may not meet, such as `w: 3` or a tag. A write that
  * matches nothing waits until all that its shards have written before meets its concern.
  */
-export async function awaitWriteConcern(store: Store, trees: readonly Tree[], wanted?: mongo.WriteConcernSettings) {
-  const writeConcern = { ...(wanted ?? store.client.writeConcern) };
-  if (store.topology === 'standalone' || [undefined, 0, 1, 'majority'].includes(writeConcern.w)) return;
+export async function awaitWriteConcern({ store, trees, deadline, writeConcern: wanted }: LockRequest) {
+  const { w } = wanted ?? store.client.writeConcern ?? {};
+  if (store.topology === 'standalone' || [undefined, 0, 1, 'majority'].includes(w)) return;
   const nothing = { ...store.layout.inAnyOf(trees), [SORT_KEY]: false };
-  const options = { ...durably(store), ...store.collation, writeConcern };
+  const majority = durably(store, deadline, wanted);
+  const options = { ...majority, ...store.collation, writeConcern: { ...majority.writeConcern, w } };
   await store.nodes.updateMany(nothing, { $unset: { 'treeInfo.none': 1 } }, options);
 }
 

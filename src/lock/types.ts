@@ -18,6 +18,15 @@ export interface LockRequest {
 /** The right to change some trees. */
 export interface Lock {
   readonly kind: 'own transaction' | 'joined transaction' | 'lease';
+  /** What a plan may count on. */
+  readonly can: {
+    /** Whether the server takes back what was written. Otherwise the plugin must. */
+    readonly abort: boolean;
+    /** Whether the change can be tried again after the server has refused it. */
+    readonly retry: boolean;
+  };
+  /** How many writes to nodes have been made under it. */
+  nodesWritten: number;
   readonly store: Store;
   readonly trees: readonly Tree[];
   readonly session: Session | undefined;
@@ -31,7 +40,7 @@ export interface Lock {
   nextStamp(above: number): Promise<number>;
   /** Says that a nested change has used a later stamp than the one in reserve. */
   forgetStamp(): void;
-  /** Throws a `Conflict` if the lock has been lost. */
+  /** Throws a conflict if the lock has been lost. */
   check(): Promise<void>;
   /** Runs the application's code, however long it takes, without being taken for dead. */
   keepAlive<T>(code: () => Promise<T>): Promise<T>;
@@ -42,27 +51,14 @@ export interface Lock {
   commit(due: (() => Promise<void>)[]): Promise<void>;
 }
 
-/** Another writer got in the way. Nothing of the attempt remains, so it can start again. */
-export class Conflict extends Error {
-  override message = 'Another writer got in the way, so the change starts again.';
-}
-
-const UNSETTLED = Symbol('unsettled');
-
-/** Marks an error after which the change may have been made all the same. */
-export function asUnsettled(error: unknown): unknown {
-  return Object.assign(Object(error), { [UNSETTLED]: true });
-}
-
-export function isUnsettled(error: unknown): boolean {
-  return UNSETTLED in Object(error);
-}
+/** How long faults are retried: enough for an election, and apart from `lockTimeoutMs`, which is about other writers. */
+export const RETRY_FAULTS_MS = 60_000;
 
 export const NODES_PER_TRANSACTION = 100_000;
 
 export function tooLargeForTransaction(): TreeError {
   return new TreeError(
     'TREE_LIMIT',
-    `This change is too large for a transaction, which holds ${NODES_PER_TRANSACTION} nodes, or fewer that are very deep. Make it outside the transaction.`,
+    `This change is too large for a transaction, which holds ${NODES_PER_TRANSACTION} nodes, or fewer that are very deep. Make it in parts, or where it may use the lease: outside your transaction, and without transactions: 'always'.`,
   );
 }

@@ -55,6 +55,8 @@ export interface Level {
 /** An option means the same in every call that has it. */
 export interface CallOptions {
   session?: Session | null;
+  signal?: AbortSignal;
+  maxTimeMS?: number;
   scope?: Fields;
   includeSelf?: boolean;
   maxDepth?: number;
@@ -96,6 +98,8 @@ function isLevel(value: unknown): boolean {
 
 const CALL_OPTIONS = {
   session: ['a session', (value) => value === null || typeof Object(value).inTransaction === 'function'],
+  signal: ['an AbortSignal', (value) => typeof Object(value).throwIfAborted === 'function'],
+  maxTimeMS: isWholeNumber(0),
   scope: isObject,
   includeSelf: isBoolean,
   maxDepth: isWholeNumber(0),
@@ -135,6 +139,14 @@ export type CallOption = keyof typeof CALL_OPTIONS;
 
 export function readOptions(call: string, given: unknown, ...allowed: CallOption[]): CallOptions {
   return checkOptions(`${call}()`, given, Object.fromEntries(allowed.map((name) => [name, CALL_OPTIONS[name]])));
+}
+
+/** The options that every call takes which writes. */
+export const OF_WRITES = ['session', 'signal', 'maxTimeMS'] as const;
+
+/** Those of the options that bound a call's waits, for passing on. */
+export function limitsOf({ signal, maxTimeMS }: Pick<CallOptions, 'signal' | 'maxTimeMS'>) {
+  return { ...(signal && { signal }), ...(maxTimeMS ? { maxTimeMS } : {}) };
 }
 
 const DIRECTIONS = new Map<string, 1 | -1>([

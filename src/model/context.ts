@@ -2,11 +2,13 @@
 import type { Context, Rules } from '../changes/context.js';
 import { withCallers } from '../errors.js';
 import { sessionForWrite, whenCommitted } from '../lock/callbacks.js';
+import { causeOf } from '../lock/failure.js';
 import type { Move } from '../plan/operations.js';
 import type { Session, WriteOptions } from '../store/driver.js';
 import type { Row } from '../store/place.js';
 import { isPlainObject, sameValue, valueKey } from '../store/values.js';
-import type { CallOptions } from './arguments.js';
+import { type CallOptions, limitsOf } from './arguments.js';
+import { peekState } from './document-state.js';
 import { type AnyDocument, type AnyModel, runDeleteHooks, storedValue } from './internals/index.js';
 import { baseModelOf, openStore } from './open.js';
 import { sessionFor } from './references.js';
@@ -78,6 +80,7 @@ export async function contextFor(
   followUps: FollowUps,
   caller?: AnyDocument,
 ): Promise<Context> {
+  const startedAt = performance.now();
   const store = await openStore(model);
   const session = sessionForWrite(store.client, options.session ?? undefined);
   const { w, j, wtimeout } = options;
@@ -86,7 +89,9 @@ export async function contextFor(
     options.writeConcern ?? (loose.length > 0 ? Object.fromEntries(loose) : model.schema.get('writeConcern'));
   const skipsHooks =
     options.middleware === false || (isPlainObject(options.middleware) && options.middleware.pre === false);
-  return { store, session, writeConcern, followUps, rules: rulesFor(model, session, caller, !skipsHooks) };
+  const { signal, maxTimeMS, timeoutMS } = { ...(caller && peekState(caller)?.limits), ...options };
+  const limits = { signal, maxTimeMS, timeoutMS, startedAt };
+  return { store, session, limits, writeConcern, followUps, rules: rulesFor(model, session, caller, !skipsHooks) };
 }
 
 /** Runs `work`, and then what it left to follow, also if it failed later on. One that throws does not stop the rest. */
@@ -95,7 +100,7 @@ export async function withFollowUps<T>(model: AnyModel, work: (followUps: Follow
   try {
     return await work(followUps);
   } catch (error) {
-    throw await withoutTellingOfHidden(model, error);
+    throw await withoutTellingOfHidden(model, causeOf(error));
   } finally {
     if (followUps.length > 0) {
       await whenCommitted(model.db.getClient(), async () => {
@@ -117,7 +122,7 @@ export async function withContext<T>(
   const session = sessionFor(model, options, document);
   try {
     return await withFollowUps(model, async (followUps) =>
-      work(await contextFor(model, { session }, followUps, document)),
+      work(await contextFor(model, { session, ...limitsOf(options) }, followUps, document)),
     );
   } catch (error) {
     throw withCallers(error);

@@ -4,6 +4,8 @@ import { invalidOption } from '../errors.js';
 import { PLAIN_TYPES } from '../store/driver.js';
 import { Layout } from '../store/layout.js';
 import { freshRead } from '../store/reader.js';
+import { isNotAllowed } from '../store/server-errors.js';
+import { State } from '../store/state.js';
 import type { Store } from '../store/store.js';
 import { overlaps } from '../store/values.js';
 import { Tally } from './bulk-result.js';
@@ -20,6 +22,9 @@ interface Opened {
 }
 
 const opened = new WeakMap<AnyModel, Opened>();
+
+/** For a role that may not list collections. Filters that are right under a collation are right without one too. */
+const UNKNOWN_OPTIONS: mongo.Document = { collation: { locale: 'unknown' } };
 
 /** The model that sees nodes of every type. */
 export function baseModelOf(model: AnyModel): AnyModel {
@@ -111,12 +116,14 @@ async function describeStore(model: AnyModel, client: mongo.MongoClient): Promis
   const name = model.collection.collectionName;
   const collation = schemaCollation(model);
   const server = await db.command({ hello: 1 }, { ...PLAIN_TYPES, readPreference: 'primary' });
-  const collectionOptions = async () => {
-    const [info] = await db
+  const collectionOptions = () =>
+    db
       .listCollections({ name }, { ...PLAIN_TYPES, nameOnly: false, readPreference: 'primary' })
-      .toArray();
-    return info?.options ?? {};
-  };
+      .toArray()
+      .then(
+        ([info]): mongo.Document => info?.options ?? {},
+        (error) => (isNotAllowed(error) ? UNKNOWN_OPTIONS : Promise.reject(error)),
+      );
   const options = await collectionOptions();
   const kind = ['capped', 'timeseries'].find((option) => options[option]);
   if (kind) throw invalidOption(`treePlugin does not work on "${name}", a ${kind} collection. Use an ordinary one.`);
@@ -132,6 +139,7 @@ async function describeStore(model: AnyModel, client: mongo.MongoClient): Promis
       logCommand(model, command);
       return db.command(command, { session, ...commandOptions }) as never;
     },
+    awaitReply: (reply) => reply,
     bulkWriteError(failure) {
       const tally = new Tally(model);
       tally.failures.push(failure);
@@ -140,7 +148,8 @@ async function describeStore(model: AnyModel, client: mongo.MongoClient): Promis
     layout: layoutFor(model, collation ?? options.collation),
     collation: collation ? { collation } : {},
     topology,
-    usesTransactions: transactions && topology !== 'standalone',
+    transactions,
+    usesTransactions: transactions !== false && topology !== 'standalone',
     isShardedByScope: async () => topology === 'sharded cluster' && (await shardKeyOf(model, client)).some(holdsScope),
     async validator() {
       const { validator: filter = {}, validationLevel, validationAction } = await collectionOptions();
@@ -151,5 +160,6 @@ async function describeStore(model: AnyModel, client: mongo.MongoClient): Promis
     maxDepth,
     lockTimeoutMs,
     builtTrees: new Set(),
+    state: new State(),
   };
 }

@@ -26,7 +26,7 @@ export interface Settings {
   readonly afterMove: ((event: Fields) => unknown) | undefined;
   readonly maxDepth: number;
   readonly lockTimeoutMs: number;
-  readonly transactions: boolean;
+  readonly transactions: boolean | 'always';
 }
 
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
@@ -48,7 +48,7 @@ const CHECKS: Record<keyof Settings, Check> = {
   afterMove: isFunction,
   maxDepth: isWholeNumber(1, 1000),
   lockTimeoutMs: isWholeNumber(0, LONGEST_TIMER_MS),
-  transactions: isBoolean,
+  transactions: ["true, false or 'always'", (value) => typeof value === 'boolean' || value === 'always'],
 };
 
 export function readSettings(given: unknown): Settings {

@@ -43,7 +43,7 @@ export function planDelete(draft: Draft, operation: DeleteOperation, effect: Eff
     effect.moves.push({ row: node.row as Row, from: spots?.get(node) ?? null, to: null, reparented });
   }
   // Without a transaction, a plain update may take a node out of the filter between the read and the delete.
-  const mayLeaveFilter = settings.isLease && !readsOnlyPlaces(layout, operation.filter);
+  const mayLeaveFilter = !settings.canAbort && !readsOnlyPlaces(layout, operation.filter);
   if (!matchesMany(operation) || mayLeaveFilter || (settings.touch && heirs?.size)) {
     // These go with the caller's filter, so that they stay atomic with plain updates, and ahead of the heirs' writes.
     for (const node of nodes) effect.writes.push({ kind: 'delete', row: node.row as Row, node });

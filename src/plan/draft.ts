@@ -13,10 +13,10 @@ import type { Interval, Slice } from './slice.js';
 export interface PlanSettings {
   readonly layout: Layout;
   readonly maxDepth: number;
-  /** Without a transaction, a write that has been made is taken back by hand. */
-  readonly isLease: boolean;
-  /** In the caller's transaction, a change that the server refuses cannot be tried again with fewer operations. */
-  readonly hasOneTry?: boolean;
+  /** Whether the server takes back the writes of a change that fails. Under a lease the plugin has to. */
+  readonly canAbort: boolean;
+  /** Whether a change that the server refuses can be tried with fewer operations. In the caller's transaction it cannot. */
+  readonly canRetry: boolean;
   /** The stamp of the tree's last change, where that is known. */
   readonly previousStamp?: number;
   /** The update that marks a node as edited, if the schema keeps an update time or checks versions. */

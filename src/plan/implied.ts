@@ -20,13 +20,13 @@ export function writeDeletion(node: DraftNode, effect: Effect): void {
 
 /** Writes a node's place along with `update`, and with the update time and the version that an edit gets. */
 export function writeEdit(draft: Draft, node: DraftNode, effect: Effect, update: Operators = {}): void {
-  const { touch = {}, isLease } = draft.settings;
+  const { touch = {}, canAbort } = draft.settings;
   const edit = readUpdate(draft.layout, { ...touch, ...update, $set: { ...update.$set, ...touch.$set } });
   const as: UpdateOperation = { kind: 'update', method: 'updateOne', filter: {}, options: NO_OPTIONS, edit };
   node.isPlacedByCaller = true;
   effect.writes.push({ kind: 'move', row: node.row as Row, node, as });
   // Without a transaction, an increment cannot be taken back for a neighbour's sake.
-  if (isLease && touch.$inc) effect.needsOwnBatch = true;
+  if (!canAbort && touch.$inc) effect.needsOwnBatch = true;
 }
 
 /** A node that gets a new parent counts as edited, where the schema keeps track of edits. */

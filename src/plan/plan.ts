@@ -86,7 +86,7 @@ export function plan(
       }
       side ??= sideOf(effect);
       // Own writes go ahead of removals, so an edit would not find free a unique value that a removed node had.
-      const mayClash = settings.hasOneTry && side === 'removes' && effect.writes.some(({ kind }) => kind === 'edit');
+      const mayClash = !settings.canRetry && side === 'removes' && effect.writes.some(({ kind }) => kind === 'edit');
       const fits = effects.length === 0 || (!effect.needsOwnBatch && !mayClash && (sideOf(effect) ?? side) === side);
       if (!fits) return pass(candidates.slice(0, effects.length));
       effects.push(effect);

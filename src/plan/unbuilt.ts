@@ -55,7 +55,7 @@ export function planBareRows(draft: Draft, bare: readonly BareRow[], effect: Eff
   for (const { row, stored } of bare) {
     const [tree, parentId] = [layout.treeOf(row), layout.parentIdOf(row)];
     // A lease must know whether the id is taken, as it takes rows without a stamp back by id.
-    if (settings.isLease && !stored) slice.row(row._id);
+    if (!settings.canAbort && !stored) slice.row(row._id);
     const ancestors = ancestorsOf(draft, row);
     const placed = { filter: { ...layout.inTree(tree), [SORT_KEY]: { $gt: '' } }, options: { limit: 1 } };
     if (slice.ask(`placed ${tree.key}`, placed).length === 0) continue;

@@ -1,6 +1,7 @@
 /** Updates and replacements that may move the nodes they match. */
 
 import { notFound, scopeMismatch, unsupportedWrite } from '../errors.js';
+import { chunks } from '../store/lists.js';
 import { inTreeOrder, type Row } from '../store/place.js';
 import { sameValue } from '../store/values.js';
 import type { Draft } from './draft.js';
@@ -10,6 +11,9 @@ import { type Effect, matchesMany, type UpdateOperation } from './operations.js'
 import { spotsOf } from './siblings.js';
 import { lastUnder, place, reportNesting } from './targets.js';
 import { planBareRows } from './unbuilt.js';
+
+/** Their ids must fit in one statement, however long they are. */
+const ROWS_PER_STATEMENT = 5000;
 
 export function planUpdate(draft: Draft, operation: UpdateOperation, effect: Effect): void {
   const { layout, slice, settings } = draft;
@@ -34,7 +38,7 @@ export function planUpdate(draft: Draft, operation: UpdateOperation, effect: Eff
       for (const tree of [layout.treeOf(row), treeAfter(layout, edit, row)]) draft.requireBuilt(tree);
   }
   // Without a transaction, what an operator such as `$inc` did cannot be taken back for a neighbour's sake.
-  effect.needsOwnBatch = changesTree || (settings.isLease && edit.paths.some((path) => !(path in edit.values)));
+  effect.needsOwnBatch = changesTree || (!settings.canAbort && edit.paths.some((path) => !(path in edit.values)));
 
   const bare = new Set(rows.filter((row) => slice.strayIn(layout.treeOf(row))));
   const reparented = [...bare].flatMap((stored) => {
@@ -49,8 +53,9 @@ export function planUpdate(draft: Draft, operation: UpdateOperation, effect: Eff
   const parentIdOf = (row: Row) => (target ? layout.parentIdOf(row) : parentAfter(layout, edit, row));
   if (moved.size === 0 && operation.isOnlyAMove && bare.size === 0) return;
   // One statement for all the rows could be neither fenced nor taken back without a transaction.
-  if (moved.size === 0 && matchesMany(operation) && !settings.isLease) {
-    effect.writes.push({ kind: 'edit all', rows, parentId: parentIdOf(rows[0] as Row) });
+  if (moved.size === 0 && matchesMany(operation) && settings.canAbort) {
+    const parentId = parentIdOf(rows[0] as Row);
+    for (const some of chunks(rows, ROWS_PER_STATEMENT)) effect.writes.push({ kind: 'edit all', rows: some, parentId });
     return;
   }
   for (const row of rows)

@@ -2,7 +2,7 @@
 import type { Context, Outcome, Refused } from '../changes/context.js';
 import { submit } from '../changes/submit.js';
 import { locate, TreeError, unsupportedWrite } from '../errors.js';
-import { isTimeUp } from '../lock/deadline.js';
+import { failureOf } from '../lock/failure.js';
 import { Tally } from '../model/bulk-result.js';
 import { type AnyDocument, type AnyModel, isDocument, toRow } from '../model/internals/index.js';
 import type { Edit } from '../plan/edit.js';
@@ -13,7 +13,6 @@ import { runsOf } from '../store/lists.js';
 import type { Row } from '../store/place.js';
 import { driverError, isWriteError } from '../store/server-errors.js';
 import { omit, valueKey } from '../store/values.js';
-import { culpritOf } from '../write/own-writes.js';
 import { BULK, type Bulk, type BulkOptions } from './bulk-calls.js';
 import { type Call, contextOf, sendPlain } from './call.js';
 import { type DeleteMethod, deleteOperation } from './deletes.js';
@@ -135,11 +134,12 @@ class BulkRun extends Tally {
       if (operation.kind === 'insert' && entry.call.document) showSaved(entry.call.document, outcome, context.session);
       this.add(counts ?? outcome.counts, entry.index, outcome.rows[0]?._id);
     };
-    await submit(context, operations, this.options, report).catch((refusal) => {
-      if (!isWriteError(refusal) || !context.session?.inTransaction()) throw refusal;
+    await submit(context, operations, this.options, report).catch((error) => {
+      const { kind, cause: refusal, operation } = failureOf(error);
+      if (kind !== 'refused' || !context.session?.inTransaction()) throw error;
       this.hasEndedTransaction = true;
       // A step may serve several operations, and then the first of its change stands for them.
-      const culprit = entries[operations.indexOf(culpritOf(refusal) as Operation)];
+      const culprit = entries[operations.indexOf(operation as Operation)];
       this.fail(culprit ?? (entries.find(({ index }) => index === this.reached) as Entry), { refusal });
     });
   }
@@ -154,15 +154,18 @@ export async function bulkWrite(seamCall: Call, given: Statement[], options: Bul
 
   const isOrdered = options.ordered !== false;
   const run = new BulkRun(call, await contextOf(call, options), options);
-  await run.run(entries).catch((refusal) => {
-    if (!isTimeUp(refusal)) throw refusal;
+  let timeout: unknown;
+  await run.run(entries).catch((error) => {
+    const { kind, cause: refusal } = failureOf(error);
+    if (kind !== 'time up') throw error;
+    timeout = refusal;
     const left = entries.slice(run.reached);
     for (const entry of isOrdered ? left.slice(0, 1) : left) run.fail(entry, { refusal });
   });
   const [first] = run.failures;
   if (!first) return run.result();
   const isPlugins = !first.isVeto && first.refusal instanceof TreeError;
-  if (!run.hasEndedTransaction && (isPlugins || first.isVeto || isTimeUp(first.refusal))) {
+  if (!run.hasEndedTransaction && (isPlugins || first.isVeto || first.refusal === timeout)) {
     bulk.failure = { refusal: isPlugins ? locate(first.refusal, `operations[${first.index}]`) : first.refusal };
     // Mongoose 8 takes every document without an error of its own for saved.
     for (const entry of bulk.saving && isOrdered ? entries.slice(first.index + 1) : []) run.fail(entry, bulk.failure);

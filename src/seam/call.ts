@@ -1,5 +1,5 @@
 import type { Context } from '../changes/context.js';
-import { sessionForWrite } from '../lock/callbacks.js';
+import { enclosingCallbacks, sessionForWrite } from '../lock/callbacks.js';
 import { sparingOneConnection } from '../lock/pool.js';
 import { contextFor } from '../model/context.js';
 import type { AnyDocument, AnyModel } from '../model/internals/index.js';
@@ -33,5 +33,7 @@ export function sendPlain<Result>(
   const session = sessionForWrite(client, options.session ?? undefined);
   if (session?.inTransaction()) return send({ ...withoutLockOptions(options), session });
   const final = options.session && !session ? { ...options, session } : options;
-  return client ? sparingOneConnection(client, () => send(final)) : send(final);
+  // A callback's change cannot end before this write does, so the spare connection is for it too.
+  if (!client || enclosingCallbacks(client).length > 0) return send(final);
+  return sparingOneConnection(model.base.mongo, client, options, () => send(final));
 }

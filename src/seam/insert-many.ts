@@ -1,7 +1,7 @@
 import type { Context } from '../changes/context.js';
 import { submit, submitOne } from '../changes/submit.js';
 import { TreeError, unsupportedWrite } from '../errors.js';
-import { isTimeUp } from '../lock/deadline.js';
+import { failureOf } from '../lock/failure.js';
 import { followAssignedParent } from '../model/assignment.js';
 import { Tally, withReport } from '../model/bulk-result.js';
 import { peekState } from '../model/document-state.js';
@@ -130,8 +130,9 @@ async function insertRows(model: AnyModel, given: Row[], options: Options, batch
   const tally = new Tally(model);
   for (const row of rows) batch.tried.add(valueKey(row._id));
   if (options.ordered === false) {
-    await insertEach(context, rows, options, batch, tally).catch((refusal) => {
-      if (!isTimeUp(refusal)) throw refusal;
+    await insertEach(context, rows, options, batch, tally).catch((error) => {
+      const { kind, cause: refusal } = failureOf(error);
+      if (kind !== 'time up') throw refusal;
       const reached = new Set([...tally.insertedIds, ...tally.failures].map(({ index }) => index));
       for (const [index, op] of rows.entries()) if (!reached.has(index)) tally.failures.push({ index, op, refusal });
       throw withReport(refusal, tally.error());

@@ -5,6 +5,7 @@
 
 import { withCallers } from '../errors.js';
 import { aloneInPoolOfOne } from '../lock/pool.js';
+import { limitsOf } from '../model/arguments.js';
 import { withoutOwnParent } from '../model/assignment.js';
 import { withFollowUps } from '../model/context.js';
 import { peekState, stateOf } from '../model/document-state.js';
@@ -145,11 +146,16 @@ async function saveInOrder(
   save: (...args: unknown[]) => Promise<unknown>,
   ...args: unknown[]
 ): Promise<unknown> {
+  const limits = isPlainObject(args[0]) ? limitsOf(args[0]) : {};
+  const state = Object.keys(limits).length > 0 ? stateOf(document) : undefined;
+  if (state) state.limits = limits;
   try {
     return await (isNew(document) ? inSaveOrder(document, () => save(...args)) : save(...args));
   } catch (error) {
     // Mongoose 8 saves through callbacks, which hide the callers from the collection.
     throw withCallers(error, true);
+  } finally {
+    if (state) state.limits = undefined;
   }
 }
 

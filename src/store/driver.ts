@@ -17,6 +17,15 @@ export type Pipeline = Fields[];
 /** Operators, a pipeline, or a replacement. */
 export type Update = Fields | Pipeline;
 
+/** What ends a call's waits. */
+export interface Limits {
+  signal?: AbortSignal;
+  maxTimeMS?: number;
+  timeoutMS?: number;
+  /** When the call began, by `performance.now()`. */
+  startedAt?: number;
+}
+
 /** The options of a write, as Mongoose hands them to the driver. */
 export interface WriteOptions extends Fields {
   session?: Session | null;

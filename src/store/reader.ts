@@ -32,7 +32,9 @@ export class Reader {
   cursor(filter: Filter, options?: ReadOptions) {
     const { nodes, layout, collation } = this.store;
     const projection = 'projection' in this.scope ? this.scope.projection : layout.projection;
-    return nodes.find(filter, { ...freshRead(this.session), projection, ...collation, ...options });
+    // With a client-wide `timeoutMS`, the limit would otherwise be for the cursor's whole life.
+    const timing = this.store.client.options.timeoutMS ? { timeoutMode: 'iteration' as const } : undefined;
+    return nodes.find(filter, { ...freshRead(this.session), ...timing, projection, ...collation, ...options });
   }
 
   async rows(filter: Filter, options?: ReadOptions): Promise<Row[]> {

@@ -33,6 +33,7 @@ export function isWriteConcernError(error: unknown): boolean {
 
 const hasCode = (error: unknown, codes: readonly number[]) => codes.includes(serverCode(error) ?? 0);
 
+export const TRANSIENT_LABEL = 'TransientTransactionError';
 export const MAX_TIME_EXPIRED = 50;
 export const WRITE_CONFLICT = 112;
 export const FAILED_VALIDATION = 121;
@@ -89,9 +90,4 @@ export function isWriteError(error: unknown): boolean {
 export function isRefusal(error: unknown): boolean {
   const isKnown = [BAD_DOCUMENT, BAD_STATEMENT, BAD_OPERAND].some((codes) => hasCode(error, codes));
   return isWriteError(error) && (isKnown || isUnsendable(error));
-}
-
-/** For the read of a statement's filter. If the server refuses that, it would have refused the statement. */
-export function throwAsWriteError(error: unknown): never {
-  throw mayBeRefusal(error) ? Object.assign(Object(error), { index: 0 }) : error;
 }

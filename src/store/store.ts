@@ -2,6 +2,7 @@ import type { mongo } from 'mongoose';
 import type { Collection, Filter, Operators, Session } from './driver.js';
 import type { Layout } from './layout.js';
 import type { Row } from './place.js';
+import type { State } from './state.js';
 import type { Fields } from './values.js';
 
 /** A row or a statement that was refused, with its place in the call. */
@@ -22,12 +23,16 @@ export interface Store {
   readonly records: Collection<Fields>;
   /** Sends a command to the primary as it is. It saves the driver's work of building one, which shows in an append. */
   command<Reply>(command: Fields, session: Session | undefined): Promise<Reply>;
+  /** Waits for the reply to a command that the session sends by itself, such as a commit. */
+  awaitReply<Reply>(reply: Promise<Reply>, session: Session): Promise<Reply>;
   /** The driver's error for an `insertMany` that has stored nothing. */
   bulkWriteError(failure: WriteFailure): Error;
   readonly layout: Layout;
   /** The schema's collation. The indexes have it, so a query must name it to use them. */
   readonly collation: { collation?: mongo.CollationOptions };
   readonly topology: 'standalone' | 'replica set' | 'sharded cluster';
+  /** The plugin's option. */
+  readonly transactions: boolean | 'always';
   /** Whether the plugin starts transactions of its own. */
   readonly usesTransactions: boolean;
   /** The update that marks a node as edited now, if the schema keeps an update time or checks versions. */
@@ -40,4 +45,5 @@ export interface Store {
   readonly lockTimeoutMs: number;
   /** The keys of trees that were built when this process last looked. */
   readonly builtTrees: Set<string>;
+  readonly state: State;
 }

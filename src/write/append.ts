@@ -3,6 +3,7 @@
  * command with the parents' counts.
  */
 
+import { Failure } from '../lock/failure.js';
 import type { Lock } from '../lock/types.js';
 import type { Draft } from '../plan/draft.js';
 import type { Operation } from '../plan/operations.js';
@@ -34,9 +35,9 @@ interface Reply {
 
 /**
  * The command also confirms what the plan assumed: the upsert's filter asks for a node without a key, and each count for
- * its parent as it was. Says whether all went through.
+ * its parent as it was. If anything differs, the ordinary commands of another attempt find out what.
  */
-export async function appendInOne(lock: Lock, draft: Draft, row: Row, { stamp, steps }: Intent): Promise<boolean> {
+export async function appendInOne(lock: Lock, draft: Draft, row: Row, { stamp, steps }: Intent): Promise<void> {
   const { store, session } = lock;
   const counts = stepsOf(steps, 'count').map((step) => {
     const guard = unchangedSince(draft.find(step.id)?.row ?? {});
@@ -49,9 +50,9 @@ export async function appendInOne(lock: Lock, draft: Draft, row: Row, { stamp, s
     const command = { update: store.nodes.collectionName, updates };
     const { n, upserted, writeErrors } = await store.command<Reply>(command, session);
     if (writeErrors) throw new store.driver.MongoServerError(writeErrors[0] as Fields);
-    return upserted !== undefined && n === updates.length;
+    if (upserted === undefined || n !== updates.length) throw new Failure('stale cache');
+    lock.nodesWritten += n;
   } catch (error) {
-    if (!isWriteError(error)) throw error;
-    return false;
+    throw isWriteError(error) ? new Failure('stale cache') : error;
   }
 }

@@ -9,13 +9,12 @@ import { Sender } from './sender.js';
 import { Statements } from './statements.js';
 import { intentOf, type Measures, ownWritesOf, type Written } from './writer.js';
 
-/** Returns nothing if the plan had assumed too much. The transaction must then be aborted. */
 export async function writeInTransaction(
   transaction: Transaction,
   plan: Plan,
   steps: readonly Step[],
-  { largestTerm, highestStamp, isCareful }: Measures & { isCareful: boolean },
-): Promise<Written | undefined> {
+  { largestTerm, highestStamp, trustsCache }: Measures & { trustsCache: boolean },
+): Promise<Written> {
   const { draft, effects } = plan;
   const own = ownWritesOf(plan);
   const writes = own.length + steps.length > 0;
@@ -30,9 +29,9 @@ export async function writeInTransaction(
   const [first, ...others] = own;
   const areAppends = effects.every(({ operation }) => isPlainAppend(operation));
   const gainsByOne = draft.slice.isAssumed || (steps.length > 0 && others.length === 0);
-  if (areAppends && gainsByOne && !isCareful && canWriteInOne(transaction) && first?.write.kind === 'insert') {
+  if (areAppends && gainsByOne && trustsCache && canWriteInOne(transaction) && first?.write.kind === 'insert') {
     const row = statements.rowNow(first.write.row, first.write.node);
-    if (!(await appendInOne(transaction, draft, row, intent))) return undefined;
+    await appendInOne(transaction, draft, row, intent);
     ownWrites.count([first]);
     await ownWrites.send(others);
   } else {

@@ -1,7 +1,8 @@
 /** Sends the callers' own writes in their order, in as few commands as keep each caller's result apart. */
 
 import { locate } from '../errors.js';
-import { Conflict, type Lock } from '../lock/types.js';
+import { conflict, failureOf } from '../lock/failure.js';
+import type { Lock } from '../lock/types.js';
 import type { Effect, Operation, OwnWrite } from '../plan/operations.js';
 import {
   addCounts,
@@ -141,13 +142,6 @@ function located(error: unknown, { operation, effect, write }: Own): unknown {
   return locate(error, operation.describe(refused.index));
 }
 
-const culprits = new WeakMap<object, Operation>();
-
-/** The operation whose own write the server refused with this error, if it was one. */
-export function culpritOf(error: unknown): Operation | undefined {
-  return culprits.get(Object(error));
-}
-
 export class OwnWrites {
   private readonly results = new Map<Effect, { counts: WriteCounts; reply?: ModifyReply }>();
 
@@ -175,11 +169,11 @@ export class OwnWrites {
       await this.lock.check();
       const { counts, reply } = await this.sendCommand(command).catch((error) => {
         const { operation } = (command[driverError(error).writeErrors?.[0]?.index ?? 0] ?? (command[0] as Own)).effect;
-        culprits.set(Object(error), operation);
-        throw located(error, command[0] as Own);
+        throw failureOf(located(error, command[0] as Own), { operation });
       });
       const [actual, known] = [addCounts(noCounts(), counts), this.count(command)];
-      if (actual.matchedCount < known.matchedCount || actual.deletedCount < known.deletedCount) throw new Conflict();
+      if (actual.matchedCount < known.matchedCount || actual.deletedCount < known.deletedCount) throw conflict();
+      this.lock.nodesWritten += known.insertedCount + known.upsertedCount + actual.modifiedCount + actual.deletedCount;
       const result = this.resultOf((command.find(counterOf) ?? (command[0] as Own)).effect);
       result.counts.matchedCount += actual.matchedCount - known.matchedCount;
       result.counts.modifiedCount += actual.modifiedCount - known.modifiedCount;

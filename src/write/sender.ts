@@ -37,6 +37,7 @@ export class Sender<L extends Lock = Lock> {
     const { lock } = this;
     await lock.check();
     const bypass = this.bypassesValidation && { bypassDocumentValidation: true };
-    await lock.store.nodes.bulkWrite(statements, { ...lock.writeOptions, ...bypass, ordered: true });
+    const counts = await lock.store.nodes.bulkWrite(statements, { ...lock.writeOptions, ...bypass, ordered: true });
+    lock.nodesWritten += counts.modifiedCount + counts.deletedCount;
   }
 }

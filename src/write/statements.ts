@@ -61,7 +61,7 @@ export class Statements {
   private heldTo({ filter, options }: MatchOperation, row: Row): Filter {
     const { layout, settings } = this.draft;
     // In a tree that is not built, a node gets another parent without a new stamp.
-    const stamps = settings.isLease && {
+    const stamps = !settings.canAbort && {
       ...unchangedSince(row, phasesOf(this.stamp).rehearsed),
       [layout.parentField]: layout.exactly(row[layout.parentField] ?? null),
     };

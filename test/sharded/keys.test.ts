@@ -67,3 +67,19 @@ describe.each(
     expect(await db.shape(Node)).toBe('a(y(z(C)),e(d)),B');
   });
 });
+
+test.each([true, 'always'])(
+  'with autoCreate: false and transactions: %s, the first write creates the records on another shard',
+  async (transactions) => {
+    const Node = await db.model({ transactions }, {}, { autoCreate: false });
+    const { primary } = await db.connection
+      .getClient()
+      .db('config')
+      .collection('databases')
+      .findOne({ _id: db.dbName });
+    await db.admin.command({ shardCollection: `${db.dbName}.${Node.collection.name}`, key: { _id: 1 } });
+    await moveChunk(db, Node, { _id: '' }, primary === 'one' ? 'two' : 'one');
+    await db.plant(Node, 'a(x),b');
+    expect(await db.shape(Node)).toBe('a(x),b');
+  },
+);

@@ -23,7 +23,7 @@ export function startWriter(db, Model, { release = 'current', ...task }) {
 export async function expireLocks(db, Model) {
   const open = [
     { $currentOp: { idleSessions: true } },
-    { $match: { appName: 'writer', transaction: { $exists: true } } },
+    { $match: { appName: 'writer', 'transaction.parameters.autocommit': false } },
   ];
   const sessions = await db.admin.aggregate(open).toArray();
   if (sessions.length > 0) await db.admin.command({ killSessions: sessions.map(({ lsid }) => ({ id: lsid.id })) });

@@ -16,7 +16,8 @@ const layout = new Layout('parentId', [], false);
 const settings = {
   layout,
   maxDepth: 256,
-  isLease: false,
+  canAbort: true,
+  canRetry: true,
   reportsNestings: false,
   reportsMoves: true,
   asksFirst: false,

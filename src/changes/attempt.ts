@@ -1,0 +1,79 @@
+/** One attempt at a change, with the lock in hand: load, plan, ask the application, write, commit. */
+import { Lease } from '../lease/lease.js';
+import { writeUnderLease } from '../lease/writer.js';
+import { Failure } from '../lock/failure.js';
+import type { Transaction } from '../lock/transaction.js';
+import type { Lock } from '../lock/types.js';
+import type { Effect, Operation } from '../plan/operations.js';
+import type { Plan } from '../plan/plan.js';
+import { type Step, stepsFor, stepsOf } from '../plan/steps.js';
+import { Reader } from '../store/reader.js';
+import { writeInTransaction } from '../write/in-transaction.js';
+import type { Context, Outcome } from './context.js';
+import { type Extent, measure, passedLimit, takenStranger } from './limits.js';
+import { loadAndPlan } from './load.js';
+import { outcomesOf } from './outcomes.js';
+import type { Progress } from './progress.js';
+import { rememberAppends } from './recent-appends.js';
+import { consult } from './rules.js';
+import { explained, refusalOfShardKey } from './shard-key.js';
+
+/** The operations that the queue offers to one attempt. */
+export interface Offer extends Pick<Context, 'rules' | 'followUps'> {
+  readonly operations: readonly Operation[];
+  /** The operations that more of an ordered call follows. */
+  readonly stopsAt: ReadonlySet<Operation>;
+  readonly trustsCache: boolean;
+}
+
+function idsWrittenBy({ effects }: Plan, steps: readonly Step[]): unknown[] {
+  const own = effects.flatMap(({ writes }) => writes.flatMap((write) => ('row' in write ? [write.row._id] : [])));
+  return [...stepsOf(steps, 'count').map(({ id }) => id), ...own];
+}
+
+/**
+ * Makes one change of as many of the operations as fit, and returns their outcomes, or throws a `Failure`. It plans again,
+ * inside the lock, if the application's callbacks have written.
+ */
+export async function attempt(lock: Lock, offer: Offer, progress: Progress, restarts = 0): Promise<readonly Outcome[]> {
+  const { store, session } = lock;
+  const { operations, rules, stopsAt, trustsCache } = offer;
+
+  progress.taken = operations.length;
+  const plan = await loadAndPlan({ store, session, lock, rules, stopsAt, trustsCache }, operations);
+  if (!plan) throw new Failure('other trees');
+  progress.taken = plan.effects.length;
+  const first = plan.effects[0] as Effect;
+  if (plan.effects.length === 1 && first.refusal) return [{ refusal: first.refusal }];
+
+  const steps = stepsFor(plan);
+  progress.namedIds = () => idsWrittenBy(plan, steps);
+  const extent = await measure(new Reader(store, session), plan, steps);
+  const refusal = await obstacleTo(lock, plan, steps, extent);
+  if (refusal) return [{ refusal }];
+
+  const answer = await consult(lock, rules, first, restarts);
+  if ('refusal' in answer) return [answer];
+  if (answer.hasWritten) return attempt(lock, offer, progress, restarts + 1);
+
+  const writing =
+    lock instanceof Lease
+      ? writeUnderLease(lock, plan, steps, extent)
+      : writeInTransaction(lock as Transaction, plan, steps, { ...extent, trustsCache });
+  const written = await writing.catch((error) => Promise.reject(explained(error, steps)));
+  await lock.commit(offer.followUps);
+
+  rememberAppends(lock, plan, written);
+  return outcomesOf(plan, written, answer.removed);
+}
+
+/** The refusal of a plan that would pass a limit, or take what it must not. */
+async function obstacleTo(lock: Lock, { effects }: Plan, steps: readonly Step[], extent: Extent) {
+  const { store, session } = lock;
+  if (!extent.fitsTransaction && lock.can.abort) throw new Failure('too large');
+  if ((extent.mightPassLimits || extent.mightTakeStrangers) && effects.length > 1) throw new Failure('doubtful batch');
+  const reader = new Reader(store, session);
+  const limit = extent.mightPassLimits ? await passedLimit(reader, steps) : undefined;
+  const stranger = extent.mightTakeStrangers ? await takenStranger(reader, effects[0] as Effect) : undefined;
+  return limit ?? stranger ?? (await refusalOfShardKey(store, steps));
+}
