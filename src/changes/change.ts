@@ -1,8 +1,9 @@
 /** One change, from the lock to the commit. */
 import { type Lock, tooLargeForTransaction } from '../lock/types.js';
+import { stepsFor } from '../plan/draft-steps.js';
 import type { Effect, Operation } from '../plan/operations.js';
 import type { Plan } from '../plan/plan.js';
-import { type Step, stepsFor } from '../plan/steps.js';
+import type { Step } from '../plan/steps.js';
 import { Reader } from '../store/reader.js';
 import { write } from '../write/write.js';
 import type { Context, Outcome } from './context.js';

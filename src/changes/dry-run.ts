@@ -1,7 +1,8 @@
 /** Plans an operation without the lock and asks `canNest`, but writes nothing. */
+
+import { stepsFor } from '../plan/draft-steps.js';
 import type { Effect, Operation } from '../plan/operations.js';
 import type { Plan } from '../plan/plan.js';
-import { stepsFor } from '../plan/steps.js';
 import { Reader } from '../store/reader.js';
 import type { Context } from './context.js';
 import { measure, passedLimit } from './limits.js';

@@ -82,8 +82,9 @@ export async function loadSiblings(reader: Reader, slice: Slice, wants: readonly
     const wantsBothSides = need === 'last' && last !== undefined && limit > NEARBY && own.length <= 2;
     if (wantsBothSides && slice.familyOf(parent).read.length === 0) {
       // Positions are nearly dense, so one seek from a little ahead usually shows the siblings on both sides.
-      const first = last > NEARBY ? last - BigInt(NEARBY) : 1n;
-      await seek(reader, slice, { ...own[0], need: 'first', first, last: undefined, limit: limit + NEARBY, skip: 0 });
+      const ahead = limit >> 1;
+      const first = last > ahead ? last - BigInt(ahead) : 1n;
+      await seek(reader, slice, { ...own[0], need: 'first', first, last: undefined, limit: limit + ahead, skip: 0 });
     } else {
       for (const want of own) await seek(reader, slice, want);
     }

@@ -91,6 +91,7 @@ export async function loadAndPlan(request: LoadRequest, given: readonly Operatio
   const settings: PlanSettings = {
     layout,
     maxDepth,
+    gaps: store.gaps,
     isLease: lock?.kind === 'lease',
     hasOneTry: lock?.kind === 'joined transaction',
     previousStamp: lock?.previousStamp,

@@ -103,7 +103,7 @@ async function shardKeyOf(model: AnyModel, client: mongo.MongoClient): Promise<s
 }
 
 async function describeStore(model: AnyModel, client: mongo.MongoClient): Promise<Store> {
-  const { maxDepth, lockTimeoutMs, transactions, scope } = settingsOf(model);
+  const { maxDepth, gaps, lockTimeoutMs, transactions, scope } = settingsOf(model);
   const holdsScope = (path: string) => scope.some((field) => overlaps(field, path));
   const db = model.db.db as mongo.Db;
   const name = model.collection.collectionName;
@@ -142,6 +142,7 @@ async function describeStore(model: AnyModel, client: mongo.MongoClient): Promis
     },
     touch: () => touchOf(model),
     maxDepth,
+    gaps,
     lockTimeoutMs,
     builtTrees: new Set(),
   };

@@ -24,6 +24,7 @@ export interface Settings {
   readonly canNest: ((parent: AnyDocument | null, child: AnyDocument) => unknown) | undefined;
   readonly beforeMove: ((event: Fields) => unknown) | undefined;
   readonly afterMove: ((event: Fields) => unknown) | undefined;
+  readonly gaps: boolean;
   readonly maxDepth: number;
   readonly lockTimeoutMs: number;
   readonly transactions: boolean;
@@ -46,6 +47,7 @@ const CHECKS: Record<keyof Settings, Check> = {
   canNest: isFunction,
   beforeMove: isFunction,
   afterMove: isFunction,
+  gaps: isBoolean,
   maxDepth: isWholeNumber(1, 1000),
   lockTimeoutMs: isWholeNumber(0, LONGEST_TIMER_MS),
   transactions: isBoolean,
@@ -63,6 +65,7 @@ export function readSettings(given: unknown): Settings {
     canNest: options.canNest,
     beforeMove: options.beforeMove,
     afterMove: options.afterMove,
+    gaps: options.gaps ?? false,
     maxDepth: options.maxDepth ?? 256,
     lockTimeoutMs: options.lockTimeoutMs ?? 30_000,
     transactions: options.transactions ?? true,

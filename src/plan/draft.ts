@@ -2,17 +2,21 @@
 
 import { damaged, notBuilt, notFound } from '../errors.js';
 import { lastPosition } from '../keys/sort-key.js';
+import { spacingAt } from '../keys/spacing.js';
 import type { Operators } from '../store/driver.js';
 import type { Layout } from '../store/layout.js';
 import { firstPassing, getOrAdd } from '../store/lists.js';
 import { assertWithinLimits, childOf, idAt, type Place, parentOf, type Row, type Tree, topOf } from '../store/place.js';
 import { valueKey } from '../store/values.js';
+import { type Child, DraftNode } from './draft-node.js';
 import { assignPositions } from './positions.js';
-import type { Interval, Slice } from './slice.js';
+import type { Slice } from './slice.js';
 
 export interface PlanSettings {
   readonly layout: Layout;
   readonly maxDepth: number;
+  /** Whether new positions leave room between siblings. */
+  readonly gaps?: boolean;
   /** Without a transaction, a write that has been made is taken back by hand. */
   readonly isLease: boolean;
   /** In the caller's transaction, a change that the server refuses cannot be tried again with fewer operations. */
@@ -27,77 +31,6 @@ export interface PlanSettings {
   readonly asksFirst: boolean;
 }
 
-/** Something in a parent's list of children. `origin` is where it is stored, and `rank` its index in that list. */
-interface Listed {
-  parent: DraftNode | undefined;
-  position: bigint;
-  origin?: { readonly parent: DraftNode; readonly position: bigint; rank: number };
-}
-
-/** Stored siblings that no operation names: one whose position has been read, or however many an interval has. */
-export interface Unnamed extends Listed {
-  readonly interval: Interval;
-  readonly isRead: boolean;
-}
-
-export type Child = DraftNode | Unnamed;
-
-/** A stored node, an ancestor of one, a new node, or the top of a tree. */
-export class DraftNode implements Listed {
-  parent: DraftNode | undefined;
-  position = 0n;
-  origin: Listed['origin'];
-  /** Until the list is opened, only the named nodes, in no order. */
-  children: Child[] | undefined;
-  hasLeavers = false;
-  childCountChange = 0;
-  isRemoved = false;
-  /** The caller's own write sets its `treeInfo`. */
-  isPlacedByCaller = false;
-  /** An earlier operation of the batch writes its row. */
-  isWritten = false;
-  cached: { place: Place; asOf: number } | undefined;
-
-  constructor(
-    readonly id: unknown,
-    /** An ancestor is known by its descendant's path, without a row. */
-    readonly row: Row | undefined,
-    readonly stored?: Place,
-  ) {}
-
-  get storedChildCount(): number | undefined {
-    return this.stored ? this.row?.treeInfo?.childCount : 0;
-  }
-
-  get childCount(): number | undefined {
-    const stored = this.storedChildCount;
-    return stored === undefined ? undefined : stored + this.childCountChange;
-  }
-
-  /** Whether it is the other node, or lies below it. */
-  isWithin(other: DraftNode): boolean {
-    return this === other || this.parent?.isWithin(other) === true;
-  }
-
-  isBelowAny(others: ReadonlySet<DraftNode>): boolean {
-    return this.parent !== undefined && (others.has(this.parent) || this.parent.isBelowAny(others));
-  }
-
-  /** Whether a stored node is now under another parent. */
-  get isReparented(): boolean {
-    return this.origin !== undefined && this.origin.parent !== this.parent;
-  }
-
-  /** Whether a stored path that leads through it has more levels than the key beside it. */
-  get lacksKey(): boolean {
-    return this.origin !== undefined && (this.origin.position === 0n || this.origin.parent.lacksKey);
-  }
-
-  get isGone(): boolean {
-    return this.isRemoved || this.parent?.isGone === true;
-  }
-}
-
 const byPosition = (a: { position: bigint }, b: { position: bigint }) => (a.position < b.position ? -1 : 1);
 
 export class Draft {
@@ -110,6 +43,8 @@ export class Draft {
   version = 0;
   /** The most levels by which a stored node has at any time been deeper than it is stored. */
   deepening = 0;
+  /** How many times siblings have had to make room. */
+  shifts = 0;
   private readonly nodes = new Map<string, DraftNode>();
   private readonly tops = new Map<string, DraftNode>();
   private movedAt = 0;
@@ -210,6 +145,11 @@ export class Draft {
     for (const [rank, { origin }] of children.sort(byPosition).entries()) if (origin) origin.rank = rank;
   }
 
+  /** How far apart new children of this parent go. */
+  spacingUnder(parent: DraftNode): bigint {
+    return this.settings.gaps ? BigInt(spacingAt(parent.levels, true)) : 1n;
+  }
+
   /** The index of the first child at or after a position. */
   indexAt(children: readonly Child[], position: bigint): number {
     return firstPassing(children, (child) => child.position >= position);
@@ -254,7 +194,8 @@ export class Draft {
 
   /** Makes exactly these nodes the parent's children, in this order, rekeying as few as possible. */
   setChildren(parent: DraftNode, children: readonly DraftNode[]): void {
-    const positions = assignPositions(children.map((child) => (child.parent === parent ? child.position : undefined)));
+    const current = children.map((child) => (child.parent === parent ? child.position : undefined));
+    const positions = assignPositions(current, this.spacingUnder(parent));
     for (const child of children) this.detach(child);
     this.childrenOf(parent).length = 0;
     for (const [index, child] of children.entries()) this.attach(child, parent, positions[index] as bigint);

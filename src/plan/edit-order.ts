@@ -1,6 +1,6 @@
 import { groupBy } from '../store/lists.js';
 import { getPath, valueKey } from '../store/values.js';
-import type { DraftNode } from './draft.js';
+import type { DraftNode } from './draft-node.js';
 import type { Entry } from './operations.js';
 
 export type Edits = Map<DraftNode, NonNullable<Entry['edit']>>;

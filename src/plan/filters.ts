@@ -2,7 +2,8 @@
 import type { Layout } from '../store/layout.js';
 import type { Row, Tree } from '../store/place.js';
 import { type Fields, isPlainObject, isWithin, overlaps, valueKey } from '../store/values.js';
-import type { Draft, DraftNode } from './draft.js';
+import type { Draft } from './draft.js';
+import type { DraftNode } from './draft-node.js';
 import { preview } from './edit.js';
 import { type Effect, type MatchOperation, matchesMany, type Operation } from './operations.js';
 

@@ -1,7 +1,8 @@
 /** Writes that an operation implies. They are sent like the caller's own, so they can be undone like those. */
 import type { Operators } from '../store/driver.js';
 import type { Row } from '../store/place.js';
-import type { Draft, DraftNode } from './draft.js';
+import type { Draft } from './draft.js';
+import type { DraftNode } from './draft-node.js';
 import { readUpdate } from './edit.js';
 import type { DeleteOperation, Effect, UpdateOperation } from './operations.js';
 

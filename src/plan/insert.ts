@@ -1,8 +1,10 @@
 import { cycle, locate, scopeMismatch } from '../errors.js';
+import { spacingAt } from '../keys/spacing.js';
 import type { Layout } from '../store/layout.js';
 import { assertWithinLimits, type Row } from '../store/place.js';
 import { valueKey } from '../store/values.js';
-import { type Draft, DraftNode } from './draft.js';
+import type { Draft } from './draft.js';
+import { DraftNode } from './draft-node.js';
 import { AlreadyThere, type Effect, type InsertOperation } from './operations.js';
 import { spotsOf } from './siblings.js';
 import { lastUnder, place, reportNesting } from './targets.js';
@@ -64,17 +66,19 @@ export function planInsert(draft: Draft, operation: InsertOperation, effect: Eff
       const where = draft.placeOf(node);
       if (layout.treeOf(row).key !== where.tree.key) throw scopeMismatch(row._id, parent.id);
       assertWithinLimits(where, settings.maxDepth);
+      const spacing = spacingAt(where.ids.length, settings.gaps);
       for (const below of children[at] ?? []) {
         // Several rows have a batch to themselves, so no list need show these.
         const child = new DraftNode(rows[below]?._id, rows[below]);
-        [child.parent, child.position] = [node, BigInt(++node.childCountChange)];
+        [child.parent, child.position] = [node, BigInt(++node.childCountChange * spacing)];
         nodes[below] = child;
         placed.push(below);
       }
       if (!settings.reportsNestings && !settings.reportsMoves) continue;
       const child = { ...row, [layout.parentField]: parent.id };
       reportNesting(draft, effect, node, child);
-      const to = spots?.get(node) ?? { parentId: parent.id, index: Number(node.position) - 1 };
+      const rank = Number(node.position) / spacingAt(where.ids.length - 1, settings.gaps);
+      const to = spots?.get(node) ?? { parentId: parent.id, index: rank - 1 };
       if (spots && (at === 0 || !operation.namesOnlyFirst)) effect.moves.push({ row: child, node, from: null, to });
     }
 

@@ -2,7 +2,8 @@
 
 import { scopeMismatch } from '../errors.js';
 import type { Row } from '../store/place.js';
-import type { Draft, DraftNode } from './draft.js';
+import type { Draft } from './draft.js';
+import type { DraftNode } from './draft-node.js';
 import { touchReparented } from './implied.js';
 import type { Effect, MoveOperation, Spot } from './operations.js';
 import { spotsOf } from './siblings.js';

@@ -2,7 +2,7 @@
 import type { EXACT_TYPES, Filter, Operators, WriteOptions } from '../store/driver.js';
 import type { Row, Tree } from '../store/place.js';
 import type { Sort } from '../store/values.js';
-import type { DraftNode } from './draft.js';
+import type { DraftNode } from './draft-node.js';
 import type { Edit } from './edit.js';
 import type { Remove } from './steps.js';
 

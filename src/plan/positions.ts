@@ -1,12 +1,18 @@
 import { firstPassing } from '../store/lists.js';
 
+/** How far apart `count` nodes go between two positions: by the spacing, or evenly where there is no room for that. */
+export function stepBetween(previous: bigint, next: bigint | undefined, count: number, spacing: bigint): bigint {
+  const even = next === undefined ? spacing : (next - previous) / BigInt(count + 1);
+  return even < spacing ? even : spacing;
+}
+
 /**
  * Rising positions for a list of children, keeping as many of their current ones as possible. A newcomer has none.
  *
  * Two children can both stay if there is room for those between them, that is, if the number of gaps before them does
  * not fall. So those that stay are a longest non-decreasing run of that number.
  */
-export function assignPositions(current: readonly (bigint | undefined)[]): bigint[] {
+export function assignPositions(current: readonly (bigint | undefined)[], spacing: bigint): bigint[] {
   interface Run {
     readonly index: number;
     readonly gaps: bigint;
@@ -20,11 +26,14 @@ export function assignPositions(current: readonly (bigint | undefined)[]): bigin
     bestOfLength[length] = { index, gaps, before: bestOfLength[length - 1] };
   }
 
-  const staying = new Set<number>();
-  for (let run = bestOfLength.at(-1); run; run = run.before) staying.add(run.index);
-  let previous = 0n;
-  return current.map((position, index) => {
-    previous = staying.has(index) ? (position as bigint) : previous + 1n;
-    return previous;
-  });
+  const staying: number[] = [];
+  for (let run = bestOfLength.at(-1); run; run = run.before) staying.push(run.index);
+  const positions: bigint[] = [];
+  for (const index of [...staying.reverse(), current.length]) {
+    const [previous, next, count] = [positions.at(-1) ?? 0n, current[index], index - positions.length];
+    const step = stepBetween(previous, next, count, spacing);
+    for (let rank = 1; rank <= count; rank++) positions.push(previous + BigInt(rank) * step);
+    if (next !== undefined) positions.push(next);
+  }
+  return positions;
 }

@@ -1,22 +1,15 @@
 /** Finds a position among the children of a parent, and makes room there. */
 import type { Place } from '../store/place.js';
-import { type Child, type Draft, DraftNode, type Unnamed } from './draft.js';
+import type { Draft } from './draft.js';
+import { type Child, DraftNode, isUnread, type Unnamed } from './draft-node.js';
 import type { Spot } from './operations.js';
+import { stepBetween } from './positions.js';
+import { type Direction, Room } from './room.js';
 import { intervalKey, type SiblingsWant } from './slice.js';
 
-/** Up to this many siblings are shifted by one. Beyond, it pays to leave room for the next insert. */
-const SHORT_RUN = 4;
-const LONG_RUN = 32;
-const MOST_ROOM = 10_000n;
 /** How many siblings to read: enough for a long run, and enough to reach the end of most families. */
 export const NEARBY = 64;
 const AROUND = 400;
-
-type Direction = 1 | -1;
-
-function isUnread(child: Child | undefined): child is Unnamed {
-  return child !== undefined && 'isRead' in child && !child.isRead;
-}
 
 function want(draft: Draft, { parent, interval }: Unnamed, how: Pick<SiblingsWant, 'need' | 'limit' | 'skip'>): void {
   draft.slice.wantSiblings({
@@ -65,6 +58,8 @@ export function namedChildren(draft: Draft, parent: DraftNode): DraftNode[] {
 
 /** A parent's children without the nodes that are being placed, whose own slots count as gaps. */
 export class Siblings {
+  /** How far apart the node and its followers go, once a position has been chosen. */
+  step = 1n;
   private readonly own: bigint | undefined;
   private readonly list: Child[];
 
@@ -87,10 +82,10 @@ export class Siblings {
   }
 
   /** The children that follow each other without a gap from this index and position on. */
-  private runFrom(index: number, position: bigint, most: number, limit: (length: number) => number): Child[] {
+  private runFrom(index: number, position: bigint): Child[] {
     let length = 0;
-    while (length < most && this.list[index + length]?.position === position + BigInt(length)) {
-      if (isUnread(this.read(index + length, 1, limit(length)))) break;
+    while (this.list[index + length]?.position === position + BigInt(length)) {
+      if (isUnread(this.read(index + length, 1, Math.max(NEARBY, 40 * length)))) break;
       length++;
     }
     return this.list.slice(index, index + length);
@@ -107,8 +102,7 @@ export class Siblings {
         { need: 'first', limit: NEARBY },
       );
     }
-    const limit = (length: number) => Math.max(NEARBY, 40 * length);
-    this.draft.shift(this.runFrom(index, position, Number.POSITIVE_INFINITY, limit), 1n);
+    this.draft.shift(this.runFrom(index, position), 1n);
     return position;
   }
 
@@ -140,50 +134,28 @@ export class Siblings {
   swap(direction: Direction): bigint {
     const own = this.own as bigint;
     const index = this.draft.indexAt(this.list, own);
-    const neighbour = this.read(direction === 1 ? index : index - 1, direction, 1);
-    if (!neighbour) return own;
+    const { gaps } = this.draft.settings;
+    const neighbour = this.read(direction === 1 ? index : index - 1, direction, gaps ? 2 : 1);
+    if (!neighbour || isUnread(neighbour)) return own;
+    if (gaps) return this.between(index + direction, 'middle', NEARBY);
     const { position } = neighbour;
     this.draft.shift([neighbour], own - position);
     return position;
   }
 
-  /** A position ahead of the child at this index of the list. */
+  /** The first position ahead of the child at this index of the list. It sets `step` for the followers. */
   private between(index: number, lean: 'low' | 'middle' | 'high', limit: number): bigint {
-    const { own, list } = this;
-    const size = BigInt(1 + this.followers.length);
-    if (own !== undefined && size === 1n && this.draft.indexAt(list, own) === index) return own;
-    const previous = this.read(index - 1, -1, limit)?.position ?? 0n;
-    const next = this.read(index, 1, limit)?.position;
-    const low = previous + 1n;
-    if (next === undefined || isUnread(list[index])) return low;
-    if (size > 1n) {
-      if (low + size > next) this.shiftFrom(index, low + size - next);
-      return low;
-    }
-    const high = next > low ? next - 1n : previous + this.makeRoom(index, next, limit);
-    return { low, middle: previous === 0n ? high : (low + high) / 2n, high }[lean];
-  }
+    const { draft, parent, own, list } = this;
+    const count = 1 + this.followers.length;
+    if (own !== undefined && count === 1 && draft.indexAt(list, own) === index) return own;
+    const [before, after] = [this.read(index - 1, -1, limit), this.read(index, 1, limit)];
+    if (isUnread(before) || isUnread(after)) return (before?.position ?? 0n) + 1n;
+    if (after && after.position - (before?.position ?? 0n) <= count)
+      new Room(draft, parent, this.read.bind(this), index, BigInt(count)).make();
 
-  /** Shifts siblings right from this index, and returns by how much. */
-  private makeRoom(index: number, first: bigint, limit: number): bigint {
-    const { draft, list, own } = this;
-    const run = this.runFrom(index, first, LONG_RUN, () => limit);
-    const upToOwn = own !== undefined && own > first ? list.slice(index, draft.indexAt(list, own)) : undefined;
-    const byOne = run.length <= SHORT_RUN ? run : upToOwn;
-    if (byOne) {
-      draft.shift(byOne, 1n);
-      return 1n;
-    }
-    // As much room as there were siblings in the way, so that the cost of repeated inserts evens out to a constant.
-    const width = (this.read(list.length - 1, -1, 1) as Child).position - first + 1n;
-    const room = run.length < LONG_RUN ? BigInt(run.length) : width < MOST_ROOM ? width : MOST_ROOM;
-    this.shiftFrom(index, room);
-    return room;
-  }
-
-  private shiftFrom(index: number, offset: bigint): void {
-    // The last one must be known, as a step needs an end.
-    this.read(this.list.length - 1, -1, 1);
-    this.draft.shift(this.list.slice(index), offset);
+    const [previous, next] = [before?.position ?? 0n, after?.position];
+    this.step = stepBetween(previous, next, count, draft.spacingUnder(parent));
+    if (next === undefined || count > 1 || lean === 'low') return previous + this.step;
+    return lean === 'high' || previous === 0n ? next - this.step : (previous + next) / 2n;
   }
 }

@@ -8,13 +8,8 @@ import type { Filter, Pipeline, ReadOptions } from '../store/driver.js';
 import { getOrAdd } from '../store/lists.js';
 import { idAt, type Place, placeKey, type Row, type Tree } from '../store/place.js';
 import { valueKey } from '../store/values.js';
+import type { Interval } from './draft-node.js';
 import type { Operation } from './operations.js';
-
-/** Positions from `first` to `last`, or without end. */
-export interface Interval {
-  readonly first: bigint;
-  readonly last: bigint | undefined;
-}
 
 /** What is known of one parent's stored children, beyond those whose rows are loaded. */
 class KnownChildren {

@@ -3,12 +3,10 @@
  * lease the steps are stored, so they are plain data.
  */
 import type { mongo } from 'mongoose';
-import { childSortKey } from '../keys/sort-key.js';
 import type { Layout } from '../store/layout.js';
-import { chunks, groupBy, runsOf } from '../store/lists.js';
-import { type Place, type Row, type Span, spanOf, type Tree } from '../store/place.js';
+import { chunks, groupBy } from '../store/lists.js';
+import type { Place, Row, Span, Tree } from '../store/place.js';
 import type { Sort } from '../store/values.js';
-import { type Child, type Draft, DraftNode } from './draft.js';
 
 const IDS_PER_STEP = 10_000;
 
@@ -65,6 +63,8 @@ export interface Rebuild {
   readonly tree: Tree;
   readonly order: [string, Sort[string]][];
   readonly orphans: 'fail' | 'makeRoots';
+  /** It spreads siblings out. Releases that know only format 1 would finish it wrongly. */
+  readonly gaps?: true;
 }
 
 export type Step = Relocate | Remove | Count | Witness | Inserted | Image | Rebuild;
@@ -81,41 +81,4 @@ export function stepsForIds<Kind extends 'remove' | 'inserted'>(kind: Kind, layo
     const tree = layout.treeOf(ofOneTree[0] as Row);
     return [...chunks(ofOneTree, IDS_PER_STEP)].map((some) => ({ kind, tree, ids: some.map((row) => row._id) }));
   });
-}
-
-const offsetOf = ({ position, origin }: Child) => position - (origin?.position ?? 0n);
-
-function hasMoved(child: Child): boolean {
-  return child.origin !== undefined && (child.origin.parent !== child.parent || offsetOf(child) !== 0n);
-}
-
-/** A leaf that the caller's own write places leaves nothing for a step to do. */
-function needsRelocation(child: Child): boolean {
-  return hasMoved(child) && !(child instanceof DraftNode && child.isPlacedByCaller && child.storedChildCount === 0);
-}
-
-/** Siblings that follow each other and move together need one step between them. */
-function movesWith(run: readonly Child[], child: Child): boolean {
-  const last = run.at(-1) as Child;
-  const isNext = last.origin?.parent === child.origin?.parent && last.origin?.rank === (child.origin?.rank ?? 0) - 1;
-  return isNext && offsetOf(last) === offsetOf(child) && hasMoved(last) && hasMoved(child);
-}
-
-/** What takes the stored nodes to where the draft has them. A node ends up where the innermost step puts it. */
-export function stepsFor({ draft, effects }: { draft: Draft; effects: readonly { removals: Remove[] }[] }): Step[] {
-  const steps: Step[] = effects.flatMap(({ removals }) => removals);
-  for (const parent of draft.opened) {
-    if (parent.isGone) continue;
-    const to = draft.placeOf(parent);
-    for (const run of runsOf(draft.childrenOf(parent), movesWith)) {
-      const [first, last] = [run[0] as Child, run.at(-1) as Child];
-      if (!first.origin || !run.some(needsRelocation)) continue;
-      const end = 'interval' in last ? last.interval.last : last.origin?.position;
-      const span = spanOf(first.origin.parent.stored as Place, first.origin.position, end as bigint);
-      steps.push({ kind: 'relocate', span, to, start: childSortKey(to.sortKey, first.position) });
-    }
-    if (parent.origin && !parent.isPlacedByCaller && parent.childCountChange !== 0)
-      steps.push({ kind: 'count', tree: to.tree, id: parent.id, by: parent.childCountChange });
-  }
-  return steps;
 }

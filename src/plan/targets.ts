@@ -5,7 +5,8 @@ import { keysAt } from '../keys/keys.js';
 import { sortKeyAt } from '../keys/sort-key.js';
 import { type Place, type Row, SORT_KEY, type Tree } from '../store/place.js';
 import { getPath, type Sort, sameValue } from '../store/values.js';
-import type { Draft, DraftNode } from './draft.js';
+import type { Draft } from './draft.js';
+import type { DraftNode } from './draft-node.js';
 import type { Effect, Target } from './operations.js';
 import { Siblings } from './siblings.js';
 
@@ -26,9 +27,11 @@ export function place(draft: Draft, subject: Subject, target: Target): DraftNode
   const under = (parentId: unknown) =>
     findParent(draft, subject, parentId === undefined ? draft.layout.parentIdOf(row) : parentId);
   const put = (parent: DraftNode, choose: (siblings: Siblings) => bigint) => {
-    const position = choose(new Siblings(draft, parent, subject.node, followers));
+    const siblings = new Siblings(draft, parent, subject.node, followers);
+    const position = choose(siblings);
     const node = subject.node ?? draft.create(row);
-    for (const [offset, each] of [node, ...followers].entries()) draft.attach(each, parent, position + BigInt(offset));
+    for (const [offset, each] of [node, ...followers].entries())
+      draft.attach(each, parent, position + BigInt(offset) * siblings.step);
     return node;
   };
 

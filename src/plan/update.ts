@@ -76,10 +76,11 @@ function moveNodes(draft: Draft, { edit, target }: UpdateOperation, rows: readon
 
   const travellers = subjects.filter((subject) => {
     const { node, row, to } = subject;
-    const { parent, position } = node;
+    const [{ parent, position }, { shifts }] = [node, draft];
     if (to) place(draft, subject, to);
     if (node.parent !== parent) reportNesting(draft, effect, node, row);
-    return node.parent !== parent || node.position !== position || subject.changesTree;
+    // Siblings that make room can pass a node, which may then get the very position that it had.
+    return node.parent !== parent || node.position !== position || draft.shifts !== shifts || subject.changesTree;
   });
 
   const after = before && spotsOf(draft, nodes);

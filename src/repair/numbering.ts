@@ -1,3 +1,4 @@
+import { spacingAt } from '../keys/spacing.js';
 import type { Rebuild } from '../plan/steps.js';
 import { childOf, type Place, type Row, type Tree, tooDeep, topOf, treeInfoAt } from '../store/place.js';
 import type { Reader } from '../store/reader.js';
@@ -11,7 +12,7 @@ const REMEMBERED_PLACES = 10_000;
 export class Numbering {
   /** Corrects places alone, where a unique index refuses a parent id. `verifyTree` then goes on naming the node. */
   keepsParentIds = false;
-  private readonly positions: Int32Array;
+  private readonly positions: Float64Array;
   private readonly childCounts: Int32Array;
   private readonly places = new Map<number, Place>();
 
@@ -21,14 +22,14 @@ export class Numbering {
     /** Those of a small tree, which were read along with others'. */
     readonly rows: readonly Row[] | undefined,
   ) {
-    this.positions = new Int32Array(links.size);
+    this.positions = new Float64Array(links.size);
     this.childCounts = new Int32Array(links.size);
   }
 
   /** With the stamp of an interrupted run, the nodes that it wrote stay put and the others fill the slots around them. */
   static async read(
     reader: Reader,
-    { tree, order }: Rebuild,
+    { tree, order, gaps }: Rebuild,
     known: { stamp?: number; rows?: readonly Row[] },
   ): Promise<Numbering> {
     const numbering = new Numbering(
@@ -36,12 +37,12 @@ export class Numbering {
       tree,
       known.rows,
     );
-    numbering.assertDepth(reader.store.maxDepth);
-    numbering.number();
+    numbering.number(numbering.levels(reader.store.maxDepth), gaps);
     return numbering;
   }
 
-  private assertDepth(maxDepth: number): void {
+  /** Each node's level, from 1 for a root. It throws for one beyond `maxDepth`. */
+  private levels(maxDepth: number): Int32Array {
     const { parents } = this.links;
     const levels = new Int32Array(parents.length);
     for (const start of parents.keys()) {
@@ -54,9 +55,10 @@ export class Numbering {
         if (level > maxDepth) throw tooDeep(this.links.idOf(below), maxDepth);
       }
     }
+    return levels;
   }
 
-  private number(): void {
+  private number(levels: Int32Array, gaps: boolean | undefined): void {
     const { parents, ranks, settled } = this.links;
     const byParentAndRank = (a: number, b: number) =>
       (parents[a] as number) - (parents[b] as number) || (ranks[a] as number) - (ranks[b] as number) || a - b;
@@ -67,9 +69,11 @@ export class Numbering {
       if (parent !== NO_PARENT) this.childCounts[parent] = end - start;
       const siblings = nodes.subarray(start, end);
       const taken = new Set(settled.size > 0 ? Array.from(siblings, (node) => settled.get(node)) : []);
+      const spacing = spacingAt(levels[parent] ?? 0, gaps);
       let next = 0;
       const nextFree = (): number => {
-        while (taken.has(++next));
+        do next += spacing;
+        while (taken.has(next));
         return next;
       };
       for (const node of siblings) this.positions[node] = settled.get(node) ?? nextFree();

@@ -28,6 +28,8 @@ export interface Store {
   /** The collection's, if it refuses writes. It is asked for each time, as one can be set at any moment. */
   validator(): Promise<{ filter: Filter; sparesInvalidRows: boolean } | undefined>;
   readonly maxDepth: number;
+  /** Whether new positions leave room between siblings. */
+  readonly gaps: boolean;
   readonly lockTimeoutMs: number;
   /** The keys of trees that were built when this process last looked. */
   readonly builtTrees: Set<string>;

@@ -35,6 +35,8 @@ export interface TreeOptions<T = object, Node = TreeDocument<T>> {
   beforeMove?(event: MoveEvent<T, Node>): unknown;
   /** Runs once, after the plugin's commit. A throw undoes nothing. */
   afterMove?(event: MoveEvent<T, Node>): unknown;
+  /** Leaves room between siblings, so that a drag rewrites only what was dragged. The default is false. */
+  gaps?: boolean;
   /** The number of levels allowed, up to 1,000. The default is 256. */
   maxDepth?: number;
   /** The longest wait for another writer of the same tree. The default is 30,000. */

@@ -1,7 +1,8 @@
 /** Turns the callers' own writes into statements, each with the place that its node has after the whole batch. */
 
 import { childKeys, type Keys } from '../keys/keys.js';
-import type { Draft, DraftNode } from '../plan/draft.js';
+import type { Draft } from '../plan/draft.js';
+import type { DraftNode } from '../plan/draft-node.js';
 import { assignedTo, withFields } from '../plan/edit.js';
 import {
   type MatchOperation,

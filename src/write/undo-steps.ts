@@ -1,7 +1,8 @@
 /** What a lease adds to a change, so that it can be told whether it was made, and be taken back. */
 import { childSortKey } from '../keys/sort-key.js';
 import type { Intent } from '../lock/types.js';
-import type { Draft, DraftNode } from '../plan/draft.js';
+import type { Draft } from '../plan/draft.js';
+import type { DraftNode } from '../plan/draft-node.js';
 import type { Effect } from '../plan/operations.js';
 import { type Inserted, type Step, stepsForIds, stepsOf, type Witness } from '../plan/steps.js';
 import type { Filter } from '../store/driver.js';

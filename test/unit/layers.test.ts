@@ -40,6 +40,17 @@ test('imports point only downwards', () => {
   ).toEqual([]);
 });
 
+test('no file in plan/ imports itself by way of others, even for a type', () => {
+  const targetsOf = (from) =>
+    imports.flatMap((each) =>
+      each.file === from && each.from.startsWith('./') ? join('plan', each.from.replace(/js$/, 'ts')) : [],
+    );
+  const circles = (path) =>
+    targetsOf(path.at(-1)).flatMap((next) => (path.includes(next) ? `${[...path, next]}` : circles([...path, next])));
+  expect(targetsOf(join('plan', 'plan.ts')).length).toBeGreaterThan(5);
+  expect(circles([join('plan', 'plan.ts')])).toEqual([]);
+});
+
 const isCommandLine = (file) => TOP_DOWN[levelOf(file)] === 'cli';
 
 function packagesLoadedBy(isWanted) {

@@ -1,9 +1,10 @@
 /** The planner against the reference tree, with no server: an array of rows answers what a plan wants. */
 import { expect, test } from 'vitest';
+import { stepsFor } from '../../src/plan/draft-steps.js';
 import { readUpdate } from '../../src/plan/edit.js';
 import { plan } from '../../src/plan/plan.js';
 import { intervalKey, Slice } from '../../src/plan/slice.js';
-import { stepsFor, stepsOf } from '../../src/plan/steps.js';
+import { stepsOf } from '../../src/plan/steps.js';
 import { Layout } from '../../src/store/layout.js';
 import { idAt, spanHolds, treeInfoAt } from '../../src/store/place.js';
 import { destinations } from '../../src/write/relocate.js';
@@ -27,6 +28,12 @@ const positionOf = (row) => BigInt(row.treeInfo.sortKey.match(/\d+$/)[0]);
 function answer(slice, rows, want) {
   if (want.kind === 'row') return slice.rows.set(`s${want.id}`, rows.get(want.id) ?? null);
   if (want.kind === 'stray') return slice.strays.set(want.tree.key, null);
+  if (want.kind === 'query') {
+    const [{ $match }, { $limit }] = want.query.pipeline;
+    const { $gte, $lt } = $match['treeInfo.sortKey'];
+    const size = [...rows.values()].filter(({ treeInfo: { sortKey } }) => sortKey >= $gte && sortKey < $lt).length;
+    return slice.answers.set(want.name, [{ size: Math.min(size, $limit) }]);
+  }
   const { parent, first, last, need, limit, skip = 0 } = want;
   const known = slice.familyOf(parent);
   const isWanted = (row) => row.parentId === idAt(parent) && positionOf(row) >= first && !(positionOf(row) > last);
@@ -41,7 +48,7 @@ function answer(slice, rows, want) {
   );
 }
 
-function planOn(rows, operations) {
+function planOn(rows, operations, gaps) {
   const slice = new Slice();
   for (const operation of operations) {
     const row = rows.get(operation.filter?._id);
@@ -49,7 +56,7 @@ function planOn(rows, operations) {
     slice.add(row ? [row] : []);
   }
   for (;;) {
-    const planned = plan(slice, operations, settings);
+    const planned = plan(slice, operations, { ...settings, gaps });
     const wants = [...slice.wants.values()];
     if (wants.length === 0) return planned;
     slice.wants.clear();
@@ -141,6 +148,7 @@ test.each(Array.from({ length: 40 }, (_, seed) => [seed, STRATEGIES[seed % 4], s
         const planned = planOn(
           rows,
           batch.map(({ operation }) => operation),
+          seed % 3 === 0 && round % 5 > 0,
         );
         const expected = batch.splice(0, planned.effects.length).map(({ refusal, move }) => ({ refusal, move }));
         const found = planned.effects.map(({ refusal, moves: [move] }) => ({
