@@ -11,7 +11,17 @@ import { withFreshReads } from './cluster.js';
 import { endDeadTransactions, HEARTBEAT_MS } from './dead-writers.js';
 import { Deadline } from './deadline.js';
 import { createNote, deletePages, readIntent } from './note.js';
-import { claim, durably, LEASE_END, LEASE_MS, type Note, readRecords, type TreeRecord, withKeys } from './record.js';
+import {
+  claim,
+  durably,
+  FORMAT,
+  LEASE_END,
+  LEASE_MS,
+  type Note,
+  readRecords,
+  type TreeRecord,
+  withKeys,
+} from './record.js';
 import { Conflict, type Intent, type Lock, type LockRequest } from './types.js';
 
 const REMEMBERED_UNDOS = 50;
@@ -118,7 +128,8 @@ class Lease extends ClaimedTrees implements Lock {
     };
     const isUndone = intent && !(await this.request.recovery(this, intent, interruption));
     const remember = { $push: { undone: { $each: [note.id], $slice: -REMEMBERED_UNDOS } } };
-    if (!(await this.updateOwn({ $unset: { note: 1 }, ...(isUndone && remember) }, carriers))) throw new Conflict();
+    if (!(await this.updateOwn({ $unset: { note: 1 }, $set: { format: FORMAT }, ...(isUndone && remember) }, carriers)))
+      throw new Conflict();
     await deletePages(this.store, note);
   }
 
@@ -166,7 +177,7 @@ class Lease extends ClaimedTrees implements Lock {
     const note = await createNote(this.store, intent, this.keys.length);
     const previous = this.settledNote;
     this.settledNote = undefined;
-    const isNoted = await this.renew({ note: { $literal: note } });
+    const isNoted = await this.renew({ note: { $literal: note }, format: FORMAT });
     await deletePages(this.store, isNoted ? previous : note);
     if (!isNoted) throw new Conflict();
 
@@ -211,7 +222,10 @@ class Lease extends ClaimedTrees implements Lock {
   async protectEach(intentOf: (tree: Tree) => Intent, write: () => Promise<void>): Promise<void> {
     const notes = await Promise.all(this.trees.map((tree) => createNote(this.store, intentOf(tree), 1)));
     const statements = this.trees.map(({ key }, index) => ({
-      updateOne: { filter: this.own([key]), update: [{ $set: { note: { $literal: notes[index] } } }] },
+      updateOne: {
+        filter: this.own([key]),
+        update: [{ $set: { note: { $literal: notes[index] }, format: notes[index]?.format ?? FORMAT } }],
+      },
     }));
     const { matchedCount } = await this.store.records.bulkWrite(statements, durably(this.store));
     if (matchedCount !== notes.length) throw new Conflict();
@@ -228,7 +242,10 @@ class Lease extends ClaimedTrees implements Lock {
     if (this.lender) this.lender.settledNote ??= this.settledNote;
     try {
       const isOurs = await this.updateOwn(
-        { $set: { until: null }, ...(this.settledNote && { $unset: { note: 1 } }) },
+        {
+          $set: { until: null, ...(this.settledNote && { format: FORMAT }) },
+          ...(this.settledNote && { $unset: { note: 1 } }),
+        },
         this.claimed,
       );
       if (isOurs) await deletePages(this.store, this.settledNote);

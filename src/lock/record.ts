@@ -5,7 +5,9 @@ import { type Filter, oneOf, PLAIN_TYPES, type Session, type WriteOptions } from
 import { FULL_BATCH, freshRead } from '../store/reader.js';
 import type { Store } from '../store/store.js';
 
-const FORMAT = 1;
+export const FORMAT = 1;
+/** A record has this format only while its note is that of a rebuild with gaps, which keeps earlier releases out. */
+export const FORMAT_WITH_GAPS = 2;
 export const LEASE_MS = 5000;
 
 /** A change may use this many consecutive stamps. */
@@ -21,6 +23,7 @@ export interface Note {
   readonly stamp: number;
   /** How many records carry this note when all of them have been written. */
   readonly trees: number;
+  readonly format?: number;
   readonly steps?: readonly object[];
   /** The stored name for a change that is cancelled. */
   readonly isDoomed?: true;
@@ -58,12 +61,13 @@ export async function readRecords(store: Store, filter: Filter, session?: Sessio
 export async function claim(store: Store, keys: readonly string[], owner: string, options: WriteOptions) {
   if (keys.length === 0) return [];
   const session = options.session ?? undefined;
+  const format = { $min: [{ $ifNull: ['$note.format', FORMAT] }, FORMAT_WITH_GAPS] };
   const isFree = {
-    $and: [{ $lte: ['$format', FORMAT] }, { $or: [{ $lt: ['$until', '$$NOW'] }, { $eq: ['$owner', owner] }] }],
+    $and: [{ $lte: ['$format', format] }, { $or: [{ $lt: ['$until', '$$NOW'] }, { $eq: ['$owner', owner] }] }],
   };
   const stamp = { $max: [{ $add: ['$stamp', STAMPS_PER_CHANGE] }, CLOCK_STAMP] };
   const until = session?.inTransaction() ? null : LEASE_END;
-  const taken = { format: FORMAT, stamp, previousStamp: '$stamp', owner, until };
+  const taken = { format, stamp, previousStamp: '$stamp', owner, until };
   const update = [{ $replaceWith: { $cond: [isFree, { $mergeObjects: ['$$ROOT', taken] }, '$$ROOT'] } }];
 
   let records: TreeRecord[];
@@ -75,7 +79,7 @@ export async function claim(store: Store, keys: readonly string[], owner: string
     await store.records.bulkWrite(upserts, options);
     records = await readRecords(store, withKeys(keys), session);
   }
-  const newer = records.find((record) => record.format > FORMAT);
+  const newer = records.find((record) => record.format > Math.min(record.note?.format ?? FORMAT, FORMAT_WITH_GAPS));
   if (!newer) return records;
   throw unsupportedWrite(
     `A newer release wrote ${store.namespace} in format version ${newer.format}, and this one knows only ${FORMAT}. Upgrade mongoose-rational-tree before writing.`,

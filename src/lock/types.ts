@@ -9,6 +9,8 @@ import type { Deadline } from './deadline.js';
 export interface Intent<Step = object> {
   readonly stamp: number;
   readonly steps: readonly Step[];
+  /** The format that a release must know to finish it, where that is above the usual one. */
+  readonly format?: number;
   /** The caller's `bypassDocumentValidation`, which holds for the steps too. */
   readonly bypassesValidation?: boolean;
 }

@@ -1,6 +1,7 @@
 /** Rebuilds many trees. Small ones go in groups, which share a lease and their commands. */
 import { Deadline } from '../lock/deadline.js';
 import { inTurn } from '../lock/lock.js';
+import { FORMAT_WITH_GAPS } from '../lock/record.js';
 import { type Lock, type LockRequest, NODES_PER_TRANSACTION, tooLargeForTransaction } from '../lock/types.js';
 import type { Rebuild } from '../plan/steps.js';
 import { anyOf } from '../store/driver.js';
@@ -41,8 +42,14 @@ export async function rebuildTrees(
   trees: readonly (Tree & { size: number })[],
   { order, orphans, dryRun, onProgress }: RebuildRequest,
 ): Promise<RebuildResult> {
-  const { layout } = context.store;
-  const stepFor = (tree: Tree): Rebuild => ({ kind: 'rebuild', tree, order: Object.entries(order), orphans });
+  const { layout, gaps } = context.store;
+  const stepFor = (tree: Tree): Rebuild => ({
+    kind: 'rebuild',
+    tree,
+    order: Object.entries(order),
+    orphans,
+    ...(gaps && { gaps }),
+  });
   const groups = [...groupsOf(trees)];
 
   /** Runs `work` on each group under its lease, and adds up the results. */
@@ -106,7 +113,10 @@ export async function rebuildTrees(
       refusal = await reparent(sender, all, stamp);
       if (!refusal) progress = await rewrite(sender, all, stamp, report);
     };
-    await lock.protectEach((tree) => ({ stamp, steps: [stepFor(tree)] }), write);
+    await lock.protectEach(
+      (tree) => ({ stamp, steps: [stepFor(tree)], ...(gaps && { format: FORMAT_WITH_GAPS }) }),
+      write,
+    );
     // Thrown only now, so that no note is left for the next writer to take up.
     if (refusal) throw refusal;
     return progress;

@@ -1,7 +1,18 @@
 /** The code of earlier releases runs in processes of its own, beside today's. */
 import { describe, expect, inject, test } from 'vitest';
 import { hasTransactions, isStress, names, times, useDatabase } from '../support/harness.js';
-import { calls, DELETE, killAtEachStep, MANY, MORE, MOVE, NEWER, options, START } from '../support/kills.js';
+import {
+  calls,
+  DELETE,
+  killAtEachStep,
+  MANY,
+  MORE,
+  MOVE,
+  NEWER,
+  nextWrites,
+  options,
+  START,
+} from '../support/kills.js';
 import { expectNothingLost, race, startWriter, WRITER_FIELDS } from '../support/processes.js';
 import { RELEASES } from '../support/releases.js';
 
@@ -44,10 +55,28 @@ describe.each(Object.values(RELEASES))('release %s', (release) => {
     expect([...new Set(outcomes)]).toEqual([START, after]);
   });
 
+  withRelease('is refused while a rebuild with gaps stands half done, which any process of this one ends', async () => {
+    const Node = await db.model(options, WRITER_FIELDS);
+    const write = () =>
+      startWriter(db, Node, { release, options, ...calls('updateOne', { _id: 'R' }, { parent: null }) }).done;
+    const [, task, after] = REBUILD;
+    let refusals = 0;
+    const { outcomes } = await killAtEachStep(db, Node, { ...task, options: { ...options, gaps: true } }, async () => {
+      const { note, format } = await db.records(Node).findOne({ _id: /sA/ });
+      expect(format).toBe(note ? 2 : 1);
+      if (!note || refusals++ > 0) return;
+      expect((await write()).error).toMatch(/format version 2|TREE_UNSUPPORTED_WRITE/);
+      await nextWrites(Node);
+      expect((await db.tree(Node, { shop: 'A' })).map(({ place }) => `${place}`)).toEqual(['256', '512']);
+      expect((await write()).error).toBeUndefined();
+    });
+    expect([[...new Set(outcomes)], refusals > 0]).toEqual([[START, after], true]);
+  });
+
   withRelease('writes one tree side by side with this one', async () => {
     const Node = await db.model({}, WRITER_FIELDS);
     const writes = isStress ? 300 : 50;
-    const taskOf = (seed) => (seed % 2 ? { release } : { options: { transactions: seed === 2 } });
+    const taskOf = (seed) => (seed % 2 ? { release } : { options: { transactions: seed === 2, gaps: seed === 2 } });
     const { created, stored } = await expectNothingLost(db, Node, await race(db, Node, writes, taskOf));
     expect(created).toBeGreaterThan(writes);
     expect(stored).toBeGreaterThan(writes / 2);
