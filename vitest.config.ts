@@ -18,7 +18,7 @@ export default defineConfig(({ mode }) => {
       isolate: false,
     },
   });
-  const files = mode === 'stress' ? `{${LONG},sorting,soak,read-costs,random-reads}` : '*';
+  const files = mode === 'stress' ? `{${LONG},sorting,soak,drags,read-costs,random-reads}` : '*';
   const onServer = ([name, mongoose]: string[], topology: string, exclude: string[] = []) =>
     project(
       `${name}, ${topology}`,

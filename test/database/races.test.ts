@@ -95,19 +95,23 @@ test('inserts that ask for a place take their turn as they came, however busy ot
   expect([await db.shape(Node), sorts < 20]).toEqual([`a(${times(20, String)}),b`, true]);
 });
 
-test('four processes damage nothing and lose nothing, and verifyTree raises no false alarm meanwhile', async () => {
-  const writes = isStress ? 500 : 75;
-  const Node = await db.model({}, WRITER_FIELDS);
-  const reports = race(db, Node, writes);
-  const alarms = [];
-  let checks = 0;
-  for (; (await Promise.race([reports, sleep(500)])) === undefined; checks++)
-    alarms.push(...(await Node.verifyTree()).problems);
-  expect([alarms, checks > 0]).toEqual([[], true]);
-  const { created, stored } = await expectNothingLost(db, Node, await reports);
-  expect(created).toBeGreaterThan(writes);
-  expect(stored).toBeGreaterThan(writes / 2);
-}, 900_000);
+test.each(isStress ? [0, 2, 4] : [2])(
+  'four processes, %i of them with gaps, damage nothing and lose nothing, and verifyTree raises no false alarm meanwhile',
+  async (withGaps) => {
+    const writes = isStress ? 500 : 75;
+    const Node = await db.model({}, WRITER_FIELDS);
+    const reports = race(db, Node, writes, (seed) => ({ options: { gaps: seed <= withGaps } }));
+    const alarms = [];
+    let checks = 0;
+    for (; (await Promise.race([reports, sleep(500)])) === undefined; checks++)
+      alarms.push(...(await Node.verifyTree()).problems);
+    expect([alarms, checks > 0]).toEqual([[], true]);
+    const { created, stored } = await expectNothingLost(db, Node, await reports);
+    expect(created).toBeGreaterThan(writes);
+    expect(stored).toBeGreaterThan(writes / 2);
+  },
+  900_000,
+);
 
 test('control: the same race does damage without the lock', async () => {
   // A short race can be lucky.

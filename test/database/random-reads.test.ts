@@ -35,7 +35,7 @@ test.each(times(isStress ? 40 : 2, (seed) => seed + 1))('seed %i', async (seed) 
   const { below, pick } = seeded(seed);
   const perhaps = (make) => (below(2) ? make() : undefined);
   const fields = { shop: String, rank: Number, tag: Number, isHidden: Boolean };
-  const schema = db.schema({ scope: 'shop' }, fields).pre(/^find/, function () {
+  const schema = db.schema({ scope: 'shop', gaps: seed % 2 === 0 }, fields).pre(/^find/, function () {
     this.where({ isHidden: false });
   });
   const Node = await db.compile(schema);

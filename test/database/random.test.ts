@@ -5,12 +5,12 @@ import { RANDOM_FIELDS, writeAtRandom } from '../support/random-writes.js';
 const db = useDatabase();
 const STRATEGIES = ['cascade', 'reparent', 'makeRoots', 'restrict'];
 
-test.each(times(isStress ? 8 : 4, (seed) => [seed, STRATEGIES[seed % 4]]))(
-  'seed %i, onDelete %s: random writes match a tree in memory after every step',
-  async (seed, onDelete) => {
+test.each(times(isStress ? 12 : 5, (seed) => [seed, STRATEGIES[seed % 4], seed >= (isStress ? 8 : 4)]))(
+  'seed %i, onDelete %s, gaps %s: random writes match a tree in memory after every step',
+  async (seed, onDelete, gaps) => {
     const moves = [];
     const Node = await db.model(
-      { onDelete, ...(seed % 2 && { afterMove: (event) => moves.push(event) }) },
+      { onDelete, gaps, ...((gaps || seed % 2) && { afterMove: (event) => moves.push(event) }) },
       RANDOM_FIELDS,
       { timestamps: seed % 3 === 1 },
     );

@@ -246,7 +246,7 @@ function actionsOn(Node, tree, { below, pick, shuffle }, onDelete, scope) {
     async rebuild() {
       await Node.rebuildTree();
       for (const parent of [tree.top, ...tree.all])
-        for (const [index, child] of parent.children.entries()) child.position = index + 1;
+        for (const [index, child] of parent.children.entries()) child.position = tree.hasGaps ? undefined : index + 1;
     },
   };
 }
@@ -254,7 +254,7 @@ function actionsOn(Node, tree, { below, pick, shuffle }, onDelete, scope) {
 /** Compares the two trees after every step, and with them the events that the model has put into `moves`. */
 export async function writeAtRandom(db, Node, { seed, steps, onDelete = 'cascade', moves = [], scope }) {
   const random = seeded(seed);
-  const tree = new ReferenceTree();
+  const tree = new ReferenceTree({ hasGaps: Node.$treeSettings().gaps });
   const actions = actionsOn(Node, tree, random, onDelete, scope);
   const spots = () =>
     new Map(

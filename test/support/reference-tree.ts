@@ -4,6 +4,10 @@ import { flat } from './checker.js';
 export class ReferenceTree {
   top = { name: null, children: [] };
 
+  constructor({ hasGaps = false } = {}) {
+    this.hasGaps = hasGaps;
+  }
+
   /** `position` is known only where the contract fixes it. */
   static node(name) {
     return { name, children: [], position: undefined };
@@ -33,7 +37,7 @@ export class ReferenceTree {
   append(node, parent) {
     if (parent.children.includes(node)) return;
     this.detach(node);
-    node.position = (parent.children.at(-1)?.position ?? 0) + 1;
+    node.position = this.hasGaps ? undefined : (parent.children.at(-1)?.position ?? 0) + 1;
     parent.children.push(node);
   }
 
