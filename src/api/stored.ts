@@ -1,24 +1,13 @@
-/** Looks up the nodes that a call names. */
-
-import { lookUp } from '../changes/look-up.js';
-import { notFound, TreeError } from '../errors.js';
+/** The one node that a writing call starts from or aims at. */
+import { TreeError } from '../errors.js';
 import type { CallOptions } from '../model/arguments.js';
 import { showPlace } from '../model/document-state.js';
-import { type AnyDocument, type AnyModel, isDocument, isNew, modelOf } from '../model/internals/index.js';
-import { baseModelOf, layoutOf, openStore } from '../model/open.js';
-import { idOf, parentIdFrom, sessionFor, treeNamedBy, treeOfDocument } from '../model/references.js';
-import { hiddenAmong } from '../model/visible.js';
+import { type AnyDocument, type AnyModel, modelOf } from '../model/internals/index.js';
+import { type Role, resolveNodes } from '../model/named-nodes.js';
+import { layoutOf } from '../model/open.js';
+import { parentIdFrom, treeNamedBy } from '../model/references.js';
 import type { Row, Tree } from '../store/place.js';
-import { valueKey } from '../store/values.js';
 
-type Role = 'node' | 'parent' | 'target';
-
-const loadedTreeOf = (node: unknown) => (isDocument(node) && !isNew(node) ? treeOfDocument(node) : undefined);
-
-/**
- * The fields that place a node, as they are stored now. `near` is its likely tree, or a document in that. A node in a
- * tree that no loaded document vouches for must get past the model's query middleware.
- */
 export async function storedRow(
   model: AnyModel,
   node: unknown,
@@ -26,17 +15,7 @@ export async function storedRow(
   role: Role = 'node',
   near?: AnyDocument | Tree,
 ): Promise<Row> {
-  const store = await openStore(model);
-  const session = sessionFor(model, options, role === 'node' && isDocument(node) ? node : undefined);
-  const id = idOf(model, node);
-  const known = [node, near].flatMap((each) => loadedTreeOf(each) ?? []);
-  const likelyTree = known[0] ?? (isDocument(near) ? undefined : near);
-  const row = (await lookUp(store, session, { operations: [], ids: [id], likelyTree })).rows.get(valueKey(id));
-  if (!row) throw notFound(role, id);
-  const isVouchedFor = !store.layout.isScoped || known.some(({ key }) => key === store.layout.treeOf(row).key);
-  if (isVouchedFor || (await hiddenAmong(baseModelOf(model), [row], { session: session ?? null })).size === 0)
-    return row;
-  throw notFound(role, id);
+  return (await resolveNodes(model, [node], options, { for: 'write', role, near }))[0] as Row;
 }
 
 export async function refresh(node: AnyDocument, options: CallOptions): Promise<void> {

@@ -5,6 +5,8 @@ import { NODES_PER_TRANSACTION } from '../lock/types.js';
 import type { Plan } from '../plan/plan.js';
 import { type Relocate, type Step, stepsOf } from '../plan/steps.js';
 import { anyOf } from '../store/driver.js';
+import { bytesOfId } from '../store/id-lists.js';
+import { mayIndexKeysByPath } from '../store/indexes.js';
 import { chunks } from '../store/lists.js';
 import { assertWithinLimits, DEPTH, SORT_KEY } from '../store/place.js';
 import { RANGES_PER_QUERY, type Reader } from '../store/reader.js';
@@ -12,6 +14,8 @@ import { destinations } from '../write/relocate.js';
 
 /** Reached sooner only by very deep trees. Not far beyond it, the server takes minutes over a transaction. */
 const INDEX_BYTES_PER_TRANSACTION = 2 ** 27;
+/** What the server holds in memory for an entry of the index of paths, besides the id. */
+const BYTES_PER_ENTRY = 24;
 
 export interface Extent {
   readonly fitsTransaction: boolean;
@@ -24,6 +28,7 @@ export interface Extent {
 interface Totals {
   count: number;
   squares: number;
+  ancestors: number;
   longest: number;
   deepest: number;
   largest: number | string;
@@ -35,23 +40,26 @@ export async function measure(reader: Reader, { draft, effects }: Plan, steps: r
   const inTransaction = reader.session?.inTransaction() === true;
   const removed = inTransaction ? stepsOf(steps, 'remove').flatMap(({ span }) => span ?? []) : [];
   const most = (of: (step: Relocate) => number) => relocations.reduce((max, step) => Math.max(max, of(step)), 0);
+  const deepening = most(({ span, to }) => to.ids.length - span.parent.ids.length);
   const length = { $strLenBytes: `$${SORT_KEY}` };
   const group = {
     _id: null,
     count: { $sum: 1 },
-    // The index of paths holds a node's sort key once per ancestor, and a level takes at least two characters.
+    ancestors: { $sum: { $add: [`$${DEPTH}`, deepening] } },
+    // An earlier release's index holds a node's sort key once per ancestor, and a level takes at least two characters.
     squares: { $sum: { $pow: [{ $add: [length, most(({ span, start }) => start.length - span.from.length)] }, 2] } },
     longest: { $max: length },
     deepest: { $max: `$${DEPTH}` },
     largest: { $max: '$treeInfo.snv' },
   };
-  const all = { count: 0, squares: 0, longest: 0, deepest: 0, largest: 0 };
+  const all = { count: 0, squares: 0, ancestors: 0, longest: 0, deepest: 0, largest: 0 };
   for (const spans of chunks([...relocations.map(({ span }) => span), ...removed], RANGES_PER_QUERY)) {
     const match = { $match: anyOf(spans.map((span) => layout.inSpan(span))) };
     const limit = inTransaction ? [{ $limit: NODES_PER_TRANSACTION + 1 }] : [];
     for (const found of await reader.aggregate<Totals>([match, ...limit, { $group: group }])) {
       all.count += found.count;
       all.squares += found.squares;
+      all.ancestors += found.ancestors;
       for (const name of ['longest', 'deepest', 'largest'] as const)
         all[name] = Math.max(all[name], Number(found[name]));
     }
@@ -60,20 +68,26 @@ export async function measure(reader: Reader, { draft, effects }: Plan, steps: r
   let named = 0;
   for (const { writes, rows, deletedCount } of effects) {
     named += Math.max(writes.length, deletedCount, writes.length > 0 ? rows.length : 0);
-    for (const write of writes)
-      if (write.kind === 'insert' && write.node) all.squares += draft.placeOf(write.node).sortKey.length ** 2;
+    for (const write of writes) {
+      if (write.kind !== 'insert' || !write.node) continue;
+      const { sortKey, ids } = draft.placeOf(write.node);
+      all.squares += sortKey.length ** 2;
+      all.ancestors += ids.length - 1;
+    }
   }
-  const levels = Math.max(
-    draft.deepening,
-    most(({ span, to }) => to.ids.length - span.parent.ids.length),
-  );
+  const levels = Math.max(draft.deepening, deepening);
+  // One id stands for all, as those of a collection are of much the same length.
+  const id = (effects[0]?.writes.find((write) => 'row' in write)?.row ?? effects[0]?.rows[0])?._id;
+  const fits =
+    Math.max(named, all.count) <= NODES_PER_TRANSACTION &&
+    all.ancestors * (bytesOfId(id) + BYTES_PER_ENTRY) <= INDEX_BYTES_PER_TRANSACTION;
+  const fitsOldIndex = all.squares / 2 <= INDEX_BYTES_PER_TRANSACTION;
   // A term has no more digits than its sort key has characters.
   const characters = most(
     ({ span, start }) => start.length - span.from.length + span.until.length - span.parent.sortKey.length,
   );
   return {
-    fitsTransaction:
-      Math.max(named, all.count) <= NODES_PER_TRANSACTION && all.squares / 2 <= INDEX_BYTES_PER_TRANSACTION,
+    fitsTransaction: fits && (fitsOldIndex || !(await mayIndexKeysByPath(reader.store))),
     mightPassLimits: (levels > 0 && all.deepest + levels >= maxDepth) || all.longest + characters > MAX_TERM_DIGITS,
     largestTerm: all.largest,
   };

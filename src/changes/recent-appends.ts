@@ -1,6 +1,6 @@
 /** A cache in front of the load: what this process's latest appends left. It holds until anything else has had the tree. */
 import type { Lock } from '../lock/types.js';
-import type { DraftNode } from '../plan/draft.js';
+import type { DraftNode } from '../plan/draft-node.js';
 import type { Operation } from '../plan/operations.js';
 import type { Plan } from '../plan/plan.js';
 import type { Slice } from '../plan/slice.js';

@@ -8,10 +8,10 @@ import type { Row } from '../store/place.js';
 import { isPlainObject, sameValue, valueKey } from '../store/values.js';
 import type { CallOptions } from './arguments.js';
 import { type AnyDocument, type AnyModel, runDeleteHooks, storedValue } from './internals/index.js';
+import { withoutTellingOfHidden } from './named-nodes.js';
 import { baseModelOf, openStore } from './open.js';
 import { sessionFor } from './references.js';
 import { settingsOf } from './settings.js';
-import { withoutTellingOfHidden } from './visible.js';
 
 type FollowUps = Context['followUps'];
 

@@ -1,7 +1,7 @@
 /** What the plugin does to every query of a model, and the extras that its own reads carry. */
 import type { Schema } from 'mongoose';
 import type { Filter } from '../store/driver.js';
-import { PATH } from '../store/place.js';
+import { PATH, type Row } from '../store/place.js';
 import { FULL_BATCH } from '../store/reader.js';
 import { type Fields, isPlainObject, omit, type Sort } from '../store/values.js';
 import { guardDelete } from './delete-guard.js';
@@ -9,7 +9,9 @@ import {
   type AnyModel,
   type AnyQuery,
   afterAggregateHooks,
+  type FirstRead,
   filterOf,
+  interceptFirstReads,
   operationOf,
   renameDistinctField,
   shapeQueries,
@@ -36,18 +38,20 @@ export interface ReadExtras {
   readonly isSortFixed?: boolean;
   /** The query's sort as it started, ahead of middleware. */
   readonly chained?: { readonly sort: unknown };
-  /** Stands in for `sort` unless the query `isSortedOrPaged`. The reader must then order the nodes itself. */
-  readonly cheaperSort?: Sort;
   /** A condition that Mongoose would not cast, or that `sanitizeFilter` would refuse. */
   readonly uncast?: () => Filter;
   /** The read's conditions on scopes and ids that are strings, in a form that no collation loosens. */
-  readonly exact?: Filter;
+  readonly exact?: readonly Filter[];
   /** Whatever is selected, the nodes come with their ids and sort keys. */
   readonly isForNesting?: boolean;
   /** The filter is wrong without `prepare`, which then runs ahead of a count or a write too. */
   readonly completesFilter?: boolean;
   /** Runs ahead of a `find` or a `findOne`, cursors included. */
   readonly prepare?: (query: AnyQuery) => Promise<void>;
+  /** Sends a `find` in its place, cursors included, when middleware has had its say. */
+  readonly firstRead?: (query: AnyQuery, first: FirstRead) => Promise<unknown>;
+  /** Hands over, once, the rows that `prepare` has just looked up. */
+  readonly takeLookedUp?: () => Row[] | undefined;
 }
 
 /** Marks a query that names parents. Without their scope, only the index of paths can serve it. */
@@ -62,10 +66,10 @@ export function extrasOf(query: AnyQuery): { tree?: ReadExtras } {
   return query.mongooseOptions() as Fields;
 }
 
-/** Whether the application has a say in which nodes come first, by a chained call or in middleware. */
-export function isSortedOrPaged(query: AnyQuery): boolean {
-  const { sort, skip, limit } = query.getOptions();
-  return Boolean(sort || skip || limit);
+/** Reads a few fields for the plugin's own use. Middleware may hide rows, but not select or populate in them. */
+export async function rowsOf(query: AnyQuery, fields: readonly string[]): Promise<Row[]> {
+  query.select([...fields]).lean();
+  return (await Object.assign(query, { select: () => query, populate: () => query })) as Row[];
 }
 
 /** Marks the plugin's own operators, which `sanitizeFilter` would otherwise take for an injection. */
@@ -101,7 +105,7 @@ function addCondition(query: AnyQuery, condition: Filter): void {
 }
 
 function finalSort(settings: Settings, query: AnyQuery, extras: ReadExtras | undefined, sent: unknown): unknown {
-  const treeSort = extras?.cheaperSort && !isSortedOrPaged(query) ? extras.cheaperSort : extras?.sort;
+  const treeSort = extras?.sort;
   if (!treeSort || !/^find/.test(operationOf(query)))
     return isPlainObject(sent) ? translateSort(settings, sent as Sort) : sent;
   const sort = translateSort(settings, ((extras?.chained ?? query.getOptions()).sort ?? {}) as Sort);
@@ -144,13 +148,17 @@ export function interceptQueries(model: AnyModel): void {
       if (sort) options.sort = sort;
       if (extras?.sort && operationOf(query) === 'find') options.batchSize ??= FULL_BATCH;
       if (extras?.exact && (options.collation || cautiousLayoutOf(model).isCollated))
-        addCondition(query, trust(model, extras.exact));
+        for (const part of extras.exact) addCondition(query, trust(model, part));
       if (isPlainObject(options.projection)) {
         const projection = withLocalFields(model, options.projection);
         options.projection = extras?.isForNesting ? withIdAndSortKey(projection) : projection;
       }
       return options;
     },
+  });
+  interceptFirstReads(model, (query) => {
+    const firstRead = extrasOf(query).tree?.firstRead;
+    return firstRead && ((first) => firstRead(query, first));
   });
   wrap(model, 'castObject', (_: AnyModel, cast, fields: unknown, ...rest: unknown[]) =>
     cast(translateDocument(settings, fields as Fields), ...rest),

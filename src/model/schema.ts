@@ -1,8 +1,7 @@
 /** The paths, virtuals and indexes that the plugin adds to a schema. */
 import type { Schema } from 'mongoose';
 import { invalidOption } from '../errors.js';
-import { PATH, SORT_KEY } from '../store/place.js';
-import type { Sort } from '../store/values.js';
+import { treeIndexes } from '../store/indexes.js';
 import { type AnyDocument, baseSchemaOf, wrap } from './internals/index.js';
 import { addLinks, refFor } from './links.js';
 import { fieldOf } from './references.js';
@@ -51,11 +50,6 @@ function assertRoom(schema: Schema, { parentField, scope }: Settings): void {
     );
 }
 
-function indexesFor({ parentField, scope }: Settings): Sort[] {
-  const ascending = (...fields: string[]): Sort => Object.fromEntries(fields.map((field) => [field, 1]));
-  return [ascending(...scope, SORT_KEY), ascending(...scope, parentField, SORT_KEY), ascending(PATH, SORT_KEY)];
-}
-
 const indexed = new WeakSet<Schema>();
 
 /**
@@ -67,7 +61,7 @@ export function addIndexes(schema: Schema, settings: Settings): void {
   indexed.add(schema);
   wrap(schema, 'indexes', (self: Schema, declared: () => unknown[]) => [
     ...declared(),
-    ...(baseSchemaOf(self) ? [] : indexesFor(settings).map((fields) => [fields, {}])),
+    ...(baseSchemaOf(self) ? [] : treeIndexes(settings.parentField, settings.scope).map((fields) => [fields, {}])),
   ]);
 }
 

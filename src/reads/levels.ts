@@ -2,21 +2,34 @@
 import { notBuilt } from '../errors.js';
 import type { CallOptions, Level } from '../model/arguments.js';
 import { layoutOf } from '../model/open.js';
+import { rowsOf } from '../model/queries.js';
+import { fitOneFilter, idChunks } from '../store/id-lists.js';
 import { CHILD_COUNT, PATH, type Row, SORT_KEY } from '../store/place.js';
 import { type Fields, omit, valueKey } from '../store/values.js';
-import { rowsOf } from './build-query.js';
 import type { Source } from './source.js';
 import { childrenOf, orderOf } from './tree-query.js';
 
+/** The nodes that a search has left. If their ids are too many for a filter, the others are dropped after each query. */
+interface Candidates {
+  readonly filter: Fields;
+  readonly keys?: ReadonlySet<string>;
+}
+
+function candidatesOf(ids: unknown[] | undefined): Candidates {
+  if (!ids) return { filter: {} };
+  return fitOneFilter(ids) ? { filter: { _id: { $in: ids } } } : { filter: {}, keys: new Set(ids.map(valueKey)) };
+}
+
 /** One page of each parent's children. The server can cut only one page a query, so several are cut here. */
-async function pagesUnder(source: Source, parentIds: unknown[], level: Level, among: Fields): Promise<Row[]> {
+async function pagesUnder(source: Source, parentIds: unknown[], level: Level, candidates: Candidates): Promise<Row[]> {
+  const { filter: among, keys } = candidates;
   const { model, tree } = source;
   const { skip = 0, limit } = level;
   const { parentField, scopeFields } = layoutOf(model);
   const fields = [parentField, SORT_KEY, CHILD_COUNT];
   const sort = omit(orderOf(model, level.order), ...scopeFields);
   const isSortFixed = level.order !== undefined;
-  if (parentIds.length === 1) {
+  if (parentIds.length === 1 && !keys) {
     const query = source
       .query({ filter: { ...childrenOf(model, tree, parentIds[0]), ...among }, sort, isSortFixed })
       .skip(skip);
@@ -30,7 +43,7 @@ async function pagesUnder(source: Source, parentIds: unknown[], level: Level, am
     fields,
   );
   const families = new Map(parentIds.map((id) => [valueKey(id), [] as Row[]]));
-  for (const row of rows) families.get(valueKey(row[parentField]))?.push(row);
+  for (const row of rows) if (keys?.has(valueKey(row._id)) ?? true) families.get(valueKey(row[parentField]))?.push(row);
   return [...families.values()].flatMap((family) => family.slice(skip).slice(0, limit));
 }
 
@@ -42,15 +55,17 @@ export async function pageLevels(
   candidates: unknown[] | undefined,
 ): Promise<unknown[]> {
   if (candidates?.length === 0) return [];
-  const among = candidates ? { _id: { $in: candidates } } : {};
+  const among = candidatesOf(candidates);
   const chosen = new Map<string, unknown>(source.topId === null ? [] : [[valueKey(source.topId), source.topId]]);
   let parentIds = [source.topId];
   for (let depth = 0; depth < maxDepth && parentIds.length > 0; depth++) {
     const level = levels[Math.min(depth, levels.length - 1)] as Level;
     if (level.limit === 0) break;
-    const rows = await pagesUnder(source, parentIds, { ...level, order: level.order ?? order }, among);
+    const pages: Row[][] = [];
+    for (const some of idChunks(parentIds))
+      pages.push(await pagesUnder(source, some, { ...level, order: level.order ?? order }, among));
     parentIds = [];
-    for (const { _id, treeInfo } of rows) {
+    for (const { _id, treeInfo } of pages.flat()) {
       if (treeInfo?.sortKey === undefined) throw notBuilt([_id]);
       // A node that moves down meanwhile is met twice, and a damaged tree may have a cycle.
       if (treeInfo.childCount > 0 && !chosen.has(valueKey(_id))) parentIds.push(_id);

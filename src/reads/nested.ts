@@ -1,6 +1,5 @@
 /** `getTree`: fetches the nodes, and nests them in memory. */
 
-import { isDeepStrictEqual } from 'node:util';
 import { notBuilt } from '../errors.js';
 import { parentSortKey } from '../keys/sort-key.js';
 import { type CallOptions, readOptions } from '../model/arguments.js';
@@ -14,13 +13,14 @@ import {
   valueAt,
 } from '../model/internals/index.js';
 import { withIdAndSortKey } from '../model/projections.js';
-import { isSortedOrPaged } from '../model/queries.js';
+import { rowsOf } from '../model/queries.js';
 import { treeNamedBy } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
-import { compareStrings, getOrAdd } from '../store/lists.js';
+import { idChunks } from '../store/id-lists.js';
+import { getOrAdd } from '../store/lists.js';
 import { SORT_KEY } from '../store/place.js';
 import { type Fields, sameValue, valueKey } from '../store/values.js';
-import { ANY_ORDER, afterFinding, ID_ORDER, KEY_ORDER, type Read, rowsOf } from './build-query.js';
+import { ID_ORDER, type Read } from './build-query.js';
 import { identityOf, keepingIdentity } from './identity.js';
 import { pageLevels } from './levels.js';
 import { search } from './search.js';
@@ -53,13 +53,6 @@ function sortKeyOf(node: Fields): string {
   return sortKey;
 }
 
-function inKeyOrder(nodes: readonly Fields[]): Fields[] {
-  return nodes
-    .map((node) => ({ node, sortKey: sortKeyOf(node) }))
-    .sort((a, b) => compareStrings(a.sortKey, b.sortKey))
-    .map(({ node }) => node);
-}
-
 /** Gives every node its children, in the order fetched, and returns the roots. */
 function nest(nodes: readonly Fields[], childrenField: string): Fields[] {
   const families = new Map<string, Fields[]>();
@@ -87,22 +80,19 @@ async function fetchNodes(source: Source, options: CallOptions): Promise<Fields[
     if (select) query.select(select as string).projection(withIdAndSortKey(query.projection() ?? {}));
     if (populate) query.populate(populate);
     if (lean !== undefined) query.lean(keepingIdentity(lean));
-    const nodes = (await query) as Fields[];
-    return read.cheaperSort && !isSortedOrPaged(query) ? inKeyOrder(nodes) : nodes;
+    return (await query) as Fields[];
   };
-  // No index has a node and its descendants in order, and the server sorts them far more slowly than it finds them.
-  const cheaperSort = isDeepStrictEqual(sort, KEY_ORDER) ? ANY_ORDER : undefined;
-  if (!levels && match)
-    return search(source, match, (filter) => fetch({ filter, sort: afterFinding(sort), cheaperSort }));
-  if (!levels) return fetch({ ...source.all, sort, cheaperSort: source.all.belowSelf && cheaperSort });
+  if (!levels)
+    return match ? search(source, match, (read) => fetch({ ...read, sort })) : fetch({ ...source.all, sort });
 
-  const found =
-    match && (await search(source, match, (filter) => rowsOf(source.query({ filter, sort: ID_ORDER }), ['_id'])));
+  const found = match && (await search(source, match, (read) => rowsOf(source.query(read), ['_id'])));
   const candidates = found?.map((row) => row._id);
   const ids = await pageLevels(source, levels, options, candidates);
-  if (ids.length === 0) return [];
-  const nodes = await fetch({ filter: { _id: { $in: ids } }, sort: ID_ORDER });
-  const byId = new Map(nodes.map((node) => [valueKey(identityOf(node, '_id')), node]));
+  const byId = new Map<string, Fields>();
+  for (const some of idChunks(ids)) {
+    const nodes = await fetch({ filter: { _id: { $in: some } }, sort: ID_ORDER });
+    for (const node of nodes) byId.set(valueKey(identityOf(node, '_id')), node);
+  }
   return ids.map((id) => byId.get(valueKey(id))).filter((node) => node !== undefined);
 }
 

@@ -1,28 +1,22 @@
 /** The reads that return a query. */
 
-import { notFound } from '../errors.js';
-import { type CallOptions, readOptions } from '../model/arguments.js';
-import {
-  type AnyDocument,
-  type AnyModel,
-  type AnyQuery,
-  isDocument,
-  isNew,
-  modelOf,
-} from '../model/internals/index.js';
-import { baseModelOf, layoutOf, openStore } from '../model/open.js';
-import { idOf, idsOf, sessionFor, sessionOption, treeNamedBy } from '../model/references.js';
+import { readOptions } from '../model/arguments.js';
+import { type AnyDocument, type AnyModel, type AnyQuery, isNew, modelOf } from '../model/internals/index.js';
+import { resolveNodes, visibleRows } from '../model/named-nodes.js';
+import { baseModelOf, layoutOf } from '../model/open.js';
+import { idOf, idsOf, sessionOption, treeNamedBy } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
 import { siblingOrder } from '../model/translate.js';
+import { assertFitOneCommand } from '../store/id-lists.js';
 import { uniqueBy } from '../store/lists.js';
 import { CHILD_COUNT, DEPTH, SORT_KEY, type Tree } from '../store/place.js';
-import { Reader } from '../store/reader.js';
 import { type Fields, type Sort, valueKey } from '../store/values.js';
-import { buildQuery, KEY_ORDER, NOTHING, type Read, visibleRows } from './build-query.js';
+import { buildQuery, KEY_ORDER, NOTHING, type Read } from './build-query.js';
 import { loadedAncestors, loadedParentId, loadedSortKey } from './loaded.js';
 import { replaceCondition, sharedOptions } from './preparation.js';
+import { type Subtrees, subtreesOf } from './subtrees.js';
 import { getSubtreeTotals } from './totals.js';
-import { childrenOf, commonTree, descendantsOf, queryFrom, queryOf, unknownScope, withinDepth } from './tree-query.js';
+import { childrenOf, commonTree, queryFrom, queryOf, unknownScope, withinDepth } from './tree-query.js';
 
 function about(node: AnyDocument) {
   const model = modelOf(node);
@@ -38,7 +32,9 @@ function amongAncestors(node: AnyDocument, tree: Tree | undefined, pick: (ids: u
   if (isWhole) return { filter };
   const prepare = async (query: AnyQuery) => {
     const layout = layoutOf(model);
-    const [known] = (await visibleRows(model, tree, sharedOptions(query), ids.slice(0, 1))).values();
+    const [known] = (
+      await visibleRows(baseModelOf(model), tree && [tree], sharedOptions(query), ids.slice(0, 1))
+    ).values();
     if (!known) return;
     const parent = layout.nodeOf(known);
     const whole = { ...layout.inTree(parent.tree), _id: { $in: pick([...parent.ids, ...ids.slice(1)]) } };
@@ -52,9 +48,12 @@ function descendantOrder(model: AnyModel): Sort {
   return settings.order ? { [DEPTH]: 1, ...siblingOrder(settings) } : KEY_ORDER;
 }
 
-function subtreeRead(node: AnyDocument, options: CallOptions): Read {
-  const { model, id } = about(node);
-  return isNew(node) ? { filter: NOTHING } : descendantsOf(model, [id], options);
+function subtreeRead(
+  node: AnyDocument,
+  tree: Tree | undefined,
+  reach: Omit<Subtrees, 'model' | 'tree' | 'nodes'>,
+): Read {
+  return isNew(node) ? { filter: NOTHING } : subtreesOf({ ...reach, model: modelOf(node), tree, nodes: [node] });
 }
 
 /** The nodes after or before a node's place as loaded. The node itself may have moved there since. */
@@ -115,21 +114,24 @@ export const readMethods = {
     const options = readOptions('getChildren', given, 'includeSelf', 'session');
     const { model, settings, id } = about(this);
     return queryFrom(this, options, (tree) => {
-      const children = isNew(this) ? NOTHING : childrenOf(model, tree, id);
-      if (!options.includeSelf) return { filter: children, sort: siblingOrder(settings) };
-      return { filter: { $or: [{ _id: id }, children] }, belowSelf: () => children, sort: descendantOrder(model) };
+      if (!options.includeSelf)
+        return { filter: isNew(this) ? NOTHING : childrenOf(model, tree, id), sort: siblingOrder(settings) };
+      return { ...subtreeRead(this, tree, { ...options, maxDepth: 1 }), sort: descendantOrder(model) };
     });
   },
 
   getDescendants(this: AnyDocument, given?: unknown) {
     const options = readOptions('getDescendants', given, 'includeSelf', 'maxDepth', 'session');
-    return queryFrom(this, options, () => ({ ...subtreeRead(this, options), sort: descendantOrder(modelOf(this)) }));
+    return queryFrom(this, options, (tree) => ({
+      ...subtreeRead(this, tree, options),
+      sort: descendantOrder(modelOf(this)),
+    }));
   },
 
   getLeaves(this: AnyDocument, given?: unknown) {
     const options = readOptions('getLeaves', given, 'includeSelf', 'maxDepth', 'session');
-    return queryFrom(this, options, () => {
-      const read = subtreeRead(this, options);
+    return queryFrom(this, options, (tree) => {
+      const read = subtreeRead(this, tree, { ...options, mayLackSelf: true });
       return { ...read, filter: { ...read.filter, [CHILD_COUNT]: 0 }, sort: KEY_ORDER };
     });
   },
@@ -177,28 +179,22 @@ export const readStatics = {
 
   getDescendantsOf(this: AnyModel, nodes: unknown, given?: unknown) {
     const options = readOptions('getDescendantsOf', given, 'includeSelf', 'maxDepth', 'scope', 'session');
-    const ids = uniqueBy(idsOf(this, nodes), valueKey);
+    const tops = uniqueBy([nodes].flat(), (node) => valueKey(idOf(this, node)));
+    const ids = idsOf(this, tops);
+    const copies = (options.includeSelf ? 2 : 1) + (options.maxDepth ? 1 : 0);
+    assertFitOneCommand('getDescendantsOf', ids, copies);
     const tree = commonTree(this, 'getDescendantsOf', nodes, options.scope);
     const byTree = tree || ids.length === 1 ? [] : settingsOf(this).scope.map((field) => [field, 1]);
     const sort = { ...Object.fromEntries(byTree), ...descendantOrder(this) };
-    return queryOf(this, tree, options, { ...descendantsOf(this, ids, options), sort }, ids);
+    return queryOf(this, tree, options, { ...subtreesOf({ ...options, model: this, tree, nodes: tops }), sort }, ids);
   },
 
   async getCommonAncestor(this: AnyModel, nodes: unknown, given?: unknown) {
     const options = readOptions('getCommonAncestor', given, 'scope', 'session');
-    const ids = idsOf(this, nodes);
-    const tree = commonTree(this, 'getCommonAncestor', nodes, options.scope);
-    const rows = await visibleRows(this, tree, sessionOption(options), ids);
+    const near = commonTree(this, 'getCommonAncestor', nodes, options.scope);
     // The caller has already seen a document that is hidden by now, or has left its tree.
-    const loaded = options.scope ? [] : [nodes].flat().filter((node) => isDocument(node) && !isNew(node));
-    const strayed = idsOf(this, loaded).filter((id) => !rows.has(valueKey(id)));
-    const reader = new Reader(await openStore(this), sessionFor(this, options));
-    for (const [key, row] of await reader.byIds(strayed)) rows.set(key, row);
-    const places = ids.map((id) => {
-      const row = rows.get(valueKey(id));
-      if (!row) throw notFound('node', id);
-      return reader.store.layout.nodeOf(row);
-    });
+    const rows = await resolveNodes(this, [nodes].flat(), options, { for: 'read', near, trustsLoaded: !options.scope });
+    const places = rows.map((row) => layoutOf(this).nodeOf(row));
     const [first] = places;
     const shared = first?.ids.findLast((id, level) =>
       places.every((place) => valueKey(place.ids[level]) === valueKey(id)),

@@ -1,10 +1,12 @@
 /** The `match` option of `getTree`. */
 import { layoutOf } from '../model/open.js';
+import { rowsOf } from '../model/queries.js';
 import type { Filter } from '../store/driver.js';
+import { fitOneFilter } from '../store/id-lists.js';
 import { uniqueBy } from '../store/lists.js';
 import { PATH, SORT_KEY } from '../store/place.js';
 import { type Fields, sameValue, valueKey } from '../store/values.js';
-import { afterFinding, KEY_ORDER, rowsOf } from './build-query.js';
+import { KEY_ORDER, type Read } from './build-query.js';
 import { identityOf } from './identity.js';
 import type { Source } from './source.js';
 
@@ -12,19 +14,19 @@ import type { Source } from './source.js';
 export async function search(
   source: Source,
   match: Filter,
-  fetch: (filter: Fields) => Promise<Fields[]>,
+  fetch: (read: Read) => Promise<Fields[]>,
 ): Promise<Fields[]> {
   const layout = layoutOf(source.model);
-  const matches = await rowsOf(source.query({ ...source.all, sort: afterFinding(KEY_ORDER) }).and([match as never]), [
-    PATH,
-    SORT_KEY,
-  ]);
+  const all = { ...source.all, sort: KEY_ORDER };
+  const matches = await rowsOf(source.query(all).and([match as never]), [PATH, SORT_KEY]);
   if (matches.length === 0) return [];
   const lineages = matches.map((row) => {
     const { ids } = layout.nodeOf(row);
     return source.topId === null ? ids : ids.slice(ids.findIndex((id) => sameValue(id, source.topId)));
   });
-  const nodes = await fetch({ _id: { $in: uniqueBy(lineages.flat(), valueKey) } });
+  const ids = uniqueBy(lineages.flat(), valueKey);
+  // Where the ids are too many for a query, all nodes are read, and the others dropped below.
+  const nodes = await fetch({ ...all, filter: { ...all.filter, ...(fitOneFilter(ids) && { _id: { $in: ids } }) } });
 
   // A hidden node hides the matches below it, and its ancestors must not give them away.
   const keyOf = (node: Fields) => valueKey(identityOf(node, '_id'));

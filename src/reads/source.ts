@@ -7,7 +7,8 @@ import { idOf, sessionOption, treeOfDocument } from '../model/references.js';
 import type { Tree } from '../store/place.js';
 import { buildQuery, type Read } from './build-query.js';
 import { isUnbuilt } from './loaded.js';
-import { childrenOf, descendantsOf, withinDepth } from './tree-query.js';
+import { subtreesOf } from './subtrees.js';
+import { childrenOf, withinDepth } from './tree-query.js';
 
 export interface Source {
   readonly model: AnyModel;
@@ -37,6 +38,7 @@ export function subtree(node: AnyDocument, options: CallOptions): Source {
   const model = baseModelOf(modelOf(node));
   const topId = idOf(model, node);
   if (isUnbuilt(node)) throw notBuilt([topId]);
-  const all = descendantsOf(model, [topId], { ...options, includeSelf: true });
-  return sourceOf({ model, tree: treeOfDocument(node), topId, all }, options, node);
+  const tree = treeOfDocument(node);
+  const all = subtreesOf({ model, tree, nodes: [node], maxDepth: options.maxDepth, includeSelf: true });
+  return sourceOf({ model, tree, topId, all }, options, node);
 }

@@ -1,16 +1,17 @@
 /** `getSubtreeTotals`: counts and sums over subtrees. */
 
-import { invalidOption, notFound } from '../errors.js';
+import { invalidOption } from '../errors.js';
 import { type CallOptions, readOptions } from '../model/arguments.js';
 import { type AnyModel, type AnyQuery, filterOf } from '../model/internals/index.js';
+import { resolveNodes } from '../model/named-nodes.js';
 import { cautiousLayoutOf } from '../model/open.js';
 import { castField, idsOf, sessionOption, withDiscriminators } from '../model/references.js';
 import { type Filter, PLAIN_TYPES } from '../store/driver.js';
+import { idChunks } from '../store/id-lists.js';
 import { uniqueBy } from '../store/lists.js';
 import { PATH } from '../store/place.js';
 import { FULL_BATCH } from '../store/reader.js';
 import { type Fields, valueKey } from '../store/values.js';
-import { visibleRows } from './build-query.js';
 import { commonTree } from './tree-query.js';
 
 /** A part of the totals of each of its owners, which are nodes' ids. The sum may be of any numeric BSON type. */
@@ -62,6 +63,8 @@ function sharesOfNodes(model: AnyModel, inSubtrees: Filter, ids: unknown[], opti
   ]);
 }
 
+const keysIn = (value: unknown): unknown => (Array.isArray(value) ? value.map(keysIn) : valueKey(value));
+
 /** The two are joined here, as a `$lookup` would pass by middleware and cannot reach another connection. */
 async function sharesOfOthers(model: AnyModel, inSubtrees: Filter, options: CallOptions): Promise<Share[]> {
   const [from, via] = [options.from as AnyModel, options.via as string];
@@ -72,11 +75,16 @@ async function sharesOfOthers(model: AnyModel, inSubtrees: Filter, options: Call
   ]);
   const pointers = nodes.map(({ _id }) => castField(from, via, _id, `For ${from.modelName}'s ${via}, a node's id`));
   const lineages = new Map(nodes.map(({ lineage }, index) => [valueKey(pointers[index]), lineage]));
-  const groups = await aggregate<Omit<Share, 'owners'> & { _id: unknown }>(from, options, [
-    { $match: { $and: [{ [via]: { $in: pointers } }, filter] } },
-    { $group: { _id: `$${via}`, count: { $sum: 1 }, sum: { $sum: amountOf(options) } } },
-  ]);
-  return groups.map(({ _id, count, sum }) => {
+  // Documents with an array of pointers can be found by several lists, and then come in the same group each time.
+  const groups = new Map<string, Omit<Share, 'owners'> & { _id: unknown }>();
+  for (const some of idChunks(pointers)) {
+    const found = await aggregate<Omit<Share, 'owners'> & { _id: unknown }>(from, options, [
+      { $match: { $and: [{ [via]: { $in: some } }, filter] } },
+      { $group: { _id: `$${via}`, count: { $sum: 1 }, sum: { $sum: amountOf(options) } } },
+    ]);
+    for (const group of found) groups.set(JSON.stringify(keysIn(group._id)), group);
+  }
+  return [...groups.values()].map(({ _id, count, sum }) => {
     const owners = [_id].flat(Number.POSITIVE_INFINITY).flatMap((pointer) => lineages.get(valueKey(pointer)) ?? []);
     return { owners: uniqueBy(owners, valueKey), count, sum };
   });
@@ -92,25 +100,25 @@ export async function getSubtreeTotals(this: AnyModel, nodes: unknown, given?: u
   if (ids.length === 0) return [];
 
   const layout = cautiousLayoutOf(this);
-  const tree = commonTree(this, 'getSubtreeTotals', nodes, options.scope);
-  const rows = await visibleRows(this, tree, sessionOption(options), ids);
-  const trees = ids.map((id) => {
-    const row = rows.get(valueKey(id));
-    if (!row) throw notFound('node', id);
-    return layout.nodeOf(row).tree;
-  });
-  // Beside the `$or`, the scope would invite the server to go through the whole tree.
-  const inSubtrees = { $or: ['_id', PATH].map((field) => ({ ...layout.inAnyOf(trees), [field]: { $in: ids } })) };
-  const shares = await (options.from
-    ? sharesOfOthers(this, inSubtrees, options)
-    : sharesOfNodes(this, inSubtrees, ids, options));
+  const near = commonTree(this, 'getSubtreeTotals', nodes, options.scope);
+  const rows = await resolveNodes(this, ids, options, { for: 'read', near });
+  const trees = rows.map((row) => layout.nodeOf(row).tree);
 
-  const totals = new Map(ids.map((id) => [valueKey(id), { count: 0, sum: 0 }]));
-  for (const { owners, count, sum } of shares) {
-    for (const total of owners.flatMap((owner) => totals.get(valueKey(owner)) ?? [])) {
-      total.count += count;
-      total.sum += Number(sum);
+  const totals = new Map<string, { count: number; sum: number }>();
+  for (const some of idChunks(ids)) {
+    // Beside the `$or`, the scope would invite the server to go through the whole tree.
+    const inSubtrees = { $or: ['_id', PATH].map((field) => ({ ...layout.inAnyOf(trees), [field]: { $in: some } })) };
+    const shares = await (options.from
+      ? sharesOfOthers(this, inSubtrees, options)
+      : sharesOfNodes(this, inSubtrees, some, options));
+    const own = new Map(some.map((id) => [valueKey(id), { count: 0, sum: 0 }]));
+    for (const { owners, count, sum } of shares) {
+      for (const total of owners.flatMap((owner) => own.get(valueKey(owner)) ?? [])) {
+        total.count += count;
+        total.sum += Number(sum);
+      }
     }
+    for (const [key, total] of own) totals.set(key, total);
   }
   return listed.map((_id) => ({ _id, ...totals.get(valueKey(_id)) }));
 }

@@ -45,7 +45,7 @@ export function queryFrom(node: AnyDocument, options: CallOptions, plan: (tree: 
       isNew(node) && tree?.values.includes(null) && fieldOf(node, layoutOf(model).parentField) != null;
     const known = awaitsScope ? undefined : tree;
     const read = plan(known);
-    const prepare = preparation(model, known, [fieldOf(node, '_id')], read, node.isSelected(SORT_KEY));
+    const prepare = node.isSelected(SORT_KEY) ? undefined : preparation(model, known, [fieldOf(node, '_id')]);
     return buildQuery(model, known, session, { prepare, ...read });
   } catch (error) {
     if (!(error instanceof TreeError)) throw error;
@@ -62,26 +62,7 @@ export function queryOf(
   read: Read,
   ids: readonly unknown[] = [],
 ): AnyQuery {
-  return buildQuery(model, tree, sessionOption(options), { ...read, prepare: preparation(model, tree, ids, read) });
-}
-
-/** Selects by id, so that a stale node yields its own descendants and never another's. */
-export function descendantsOf(model: AnyModel, ids: readonly unknown[], { includeSelf, maxDepth }: CallOptions): Read {
-  const layout = layoutOf(model);
-  const below = (anId: unknown): Fields =>
-    maxDepth === 0 ? NOTHING : { [PATH]: anId, ...(maxDepth === 1 && { [layout.parentField]: anId }) };
-  const anyId = ids.length === 1 ? layout.exactly(ids[0]) : { $in: ids };
-  const read: Read = includeSelf
-    ? { filter: { $or: [{ _id: anyId }, below(anyId)] }, belowSelf: (id) => below(layout.exactly(id)) }
-    : { filter: below(anyId) };
-  if (maxDepth === undefined || maxDepth <= 1) return read;
-  // Counted from the end of each path, as the depth that was loaded may be stale.
-  const nearest = { $slice: [{ $ifNull: [`$${PATH}`, []] }, -Math.min(maxDepth, 2 ** 30)] };
-  const candidates = includeSelf ? { $concatArrays: [nearest, ['$_id']] } : nearest;
-  return {
-    ...read,
-    uncast: () => ({ $expr: { $gt: [{ $size: { $setIntersection: [candidates, { $literal: ids }] } }, 0] } }),
-  };
+  return buildQuery(model, tree, sessionOption(options), { ...read, prepare: preparation(model, tree, ids) });
 }
 
 export function unknownScope(model: AnyModel, what: string): TreeError {

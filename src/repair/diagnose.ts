@@ -1,8 +1,9 @@
 /** Says what is wrong with a few nodes, from their parent ids up. */
-import { uniqueBy } from '../store/lists.js';
+
 import { childOf, type Place, type Row, SORT_KEY, type Tree, topOf, treeInfoAt } from '../store/place.js';
 import type { Reader } from '../store/reader.js';
 import { valueKey } from '../store/values.js';
+import type { Ancestry, Rows } from './ancestry.js';
 import { differences, hasTreeInfo, type ProblemKind, survivingPositions } from './problems.js';
 
 export interface Finding {
@@ -10,19 +11,6 @@ export interface Finding {
   readonly kinds: ProblemKind[];
   /** Everything that the finding rests on. It differs if any of the nodes involved was written in between. */
   readonly evidence: string;
-}
-
-type Rows = Map<string, Row>;
-
-async function withAncestors(reader: Reader, ids: readonly unknown[]): Promise<Rows> {
-  const rows: Rows = new Map();
-  for (let wanted = ids; wanted.length > 0; ) {
-    const found = [...(await reader.byIds(wanted)).values()];
-    for (const row of found) rows.set(valueKey(row._id), row);
-    const parents = found.map((row) => reader.store.layout.parentIdOf(row));
-    wanted = uniqueBy(parents, valueKey).filter((id) => id !== null && !rows.has(valueKey(id)));
-  }
-  return rows;
 }
 
 async function countChildren(reader: Reader, tree: Tree, ids: readonly unknown[]): Promise<Map<string, number>> {
@@ -37,15 +25,34 @@ async function countChildren(reader: Reader, tree: Tree, ids: readonly unknown[]
   return counts;
 }
 
+/** The rows that are their own ancestors. */
+function onCycles({ store: { layout } }: Reader, rows: Rows, tree: Tree): Set<Row> {
+  const parentOf = (row: Row) =>
+    layout.treeOf(row).key === tree.key ? rows.get(valueKey(layout.parentIdOf(row))) : undefined;
+  const [reachedFrom, cyclic] = [new Map<Row, Row>(), new Set<Row>()];
+  for (const start of rows.values()) {
+    let row: Row | undefined = start;
+    for (; row && !reachedFrom.has(row); row = parentOf(row)) reachedFrom.set(row, start);
+    for (; row && reachedFrom.get(row) === start && !cyclic.has(row); row = parentOf(row)) cyclic.add(row);
+  }
+  return cyclic;
+}
+
 /** The node and its ancestors, nearest first, as far as they lead, and what stops them short of a root. */
-function lineage(reader: Reader, rows: Rows, node: Row, tree: Tree): { chain: Row[]; fault?: ProblemKind } {
+function lineage(
+  reader: Reader,
+  rows: Rows,
+  node: Row,
+  tree: Tree,
+  levels: number,
+): { chain: Row[]; fault?: ProblemKind } {
   const { layout } = reader.store;
   const chain = new Set([node]);
-  for (let row = node; layout.parentIdOf(row) !== null; ) {
+  for (let row = node; layout.parentIdOf(row) !== null && chain.size <= levels; ) {
     const parent = rows.get(valueKey(layout.parentIdOf(row)));
     if (!parent) return { chain: [...chain], fault: 'missing-parent' };
     if (layout.treeOf(parent).key !== tree.key) return { chain: [...chain], fault: 'parent-in-other-scope' };
-    if (chain.has(parent)) return { chain: parent === node ? [node] : [...chain, parent], fault: 'cycle' };
+    if (chain.has(parent)) return { chain: [...chain, parent], fault: 'cycle' };
     chain.add(parent);
     row = parent;
   }
@@ -64,9 +71,11 @@ function placeFaults(chain: readonly Row[], tree: Tree, childCount: number): Pro
 }
 
 /** A finding for each of the nodes that has something wrong. */
-export async function diagnose(reader: Reader, tree: Tree, ids: readonly unknown[]): Promise<Finding[]> {
+export async function diagnose(reader: Reader, ancestry: Ancestry, ids: readonly unknown[]): Promise<Finding[]> {
   const { layout } = reader.store;
-  const rows = await withAncestors(reader, ids);
+  const { tree } = ancestry;
+  const rows = await ancestry.load(ids);
+  const cyclic = onCycles(reader, rows, tree);
   const nodes = ids
     .flatMap<Row>((id) => rows.get(valueKey(id)) ?? [])
     .filter((row) => layout.treeOf(row).key === tree.key);
@@ -84,7 +93,11 @@ export async function diagnose(reader: Reader, tree: Tree, ids: readonly unknown
   }
 
   return nodes.flatMap((node) => {
-    const { chain, fault } = lineage(reader, rows, node, tree);
+    // A node without a place is judged by its own parent alone, which spares a long chain of them a walk for each.
+    const levels = hasTreeInfo(node) ? Number.POSITIVE_INFINITY : 1;
+    const { chain, fault } = cyclic.has(node)
+      ? { chain: [node], fault: 'cycle' as const }
+      : lineage(reader, rows, node, tree, levels);
     const childCount = childCounts.get(valueKey(node._id)) ?? 0;
     const twins = (holders.get(`${node.treeInfo?.sortKey}`) ?? []).filter(
       (row) => valueKey(row._id) !== valueKey(node._id),

@@ -6,10 +6,12 @@ import { isSortKey, lastPosition, parentSortKey } from '../keys/sort-key.js';
 import { Deadline } from '../lock/deadline.js';
 import { readRecords, withKeys } from '../lock/record.js';
 import { anyOf } from '../store/driver.js';
+import { type KeyPattern, missingIndexes } from '../store/indexes.js';
 import { chunks } from '../store/lists.js';
 import { childOf, idAt, type Place, type Row, SORT_KEY, type Tree, topOf, treeInfoAt } from '../store/place.js';
 import { RANGES_PER_QUERY, type Reader } from '../store/reader.js';
 import { sameValue, valueKey } from '../store/values.js';
+import { Ancestry } from './ancestry.js';
 import { diagnose, type Finding } from './diagnose.js';
 import { differences, MAX_PROBLEMS, problem, type TreeProblem } from './problems.js';
 
@@ -25,6 +27,8 @@ export interface VerifyResult<Id = unknown> {
   checked: number;
   /** What is wrong, up to 100,000 entries. */
   problems: TreeProblem<Id>[];
+  /** The key patterns of the tree's indexes that the collection lacks, if any. They have no bearing on `ok`. */
+  missingIndexes?: KeyPattern[];
 }
 
 interface Open {
@@ -38,8 +42,8 @@ class Pass {
   readonly suspects = new Map<string, unknown>();
   private readonly open: Open[];
 
-  constructor(readonly tree: Tree) {
-    this.open = [{ place: topOf(tree), childCount: undefined, children: 0 }];
+  constructor(readonly ancestry: Ancestry) {
+    this.open = [{ place: topOf(ancestry.tree), childCount: undefined, children: 0 }];
   }
 
   private suspect(id: unknown): void {
@@ -85,15 +89,15 @@ async function outwaitChange(reader: Reader, tree: Tree): Promise<void> {
   while (first !== undefined && first === (await noteId())) await deadline.pauseOrGiveUp();
 }
 
-async function confirm(reader: Reader, tree: Tree, ids: readonly unknown[]): Promise<Finding[]> {
+async function confirm(reader: Reader, ancestry: Ancestry, ids: readonly unknown[]): Promise<Finding[]> {
   const confirmed: Finding[] = [];
-  let doubtful = await diagnose(reader, tree, ids);
+  let doubtful = await diagnose(reader, ancestry, ids);
   for (let looks = 1; doubtful.length > 0 && looks < MOST_LOOKS; looks++) {
     const before = new Map(doubtful.map(({ id, evidence }) => [valueKey(id), evidence]));
-    await outwaitChange(reader, tree);
+    await outwaitChange(reader, ancestry.tree);
     const again = await diagnose(
       reader,
-      tree,
+      ancestry,
       doubtful.map(({ id }) => id),
     );
     doubtful = [];
@@ -107,18 +111,18 @@ export async function verifyTrees(reader: Reader, trees: readonly Tree[]): Promi
   const result: VerifyResult = { ok: true, checked: 0, problems: [] };
   const reported = new Set<string>();
   const { layout } = reader.store;
-  const examine = async ({ tree, suspects }: Pass) => {
+  const examine = async ({ ancestry, suspects }: Pass) => {
     const ids = [...suspects].flatMap(([key, id]) => (reported.has(key) ? [] : [id]));
     suspects.clear();
     if (ids.length === 0 || result.problems.length >= MAX_PROBLEMS) return;
-    for (const { id, kinds } of await confirm(reader, tree, ids)) {
+    for (const { id, kinds } of await confirm(reader, ancestry, ids)) {
       reported.add(valueKey(id));
       result.problems.push(...kinds.map((kind) => problem(kind, id)));
     }
   };
   const sort = Object.fromEntries([...layout.scopeFields, SORT_KEY].map((field) => [field, 1] as const));
   for (const some of chunks(trees, RANGES_PER_QUERY)) {
-    const passes = new Map(some.map((tree) => [tree.key, new Pass(tree)]));
+    const passes = new Map(some.map((tree) => [tree.key, new Pass(new Ancestry(reader, tree))]));
     const filter = anyOf(some.map((tree) => layout.inTree(tree)));
     for await (const row of await reader.cursor(filter, { sort, allowDiskUse: true, batchSize: ROWS_PER_REPLY })) {
       const pass = passes.get(layout.treeOf(row).key);
@@ -132,9 +136,11 @@ export async function verifyTrees(reader: Reader, trees: readonly Tree[]): Promi
       await examine(pass);
     }
   }
+  const missing = await missingIndexes(reader.store);
   return {
     ok: result.problems.length === 0,
     checked: result.checked,
     problems: result.problems.slice(0, MAX_PROBLEMS),
+    ...(missing.length > 0 && { missingIndexes: missing }),
   };
 }

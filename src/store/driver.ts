@@ -64,6 +64,7 @@ export interface Collection<Stored> {
   readonly collectionName: string;
   find(filter: Filter, options: ReadOptions): Promise<mongo.FindCursor<Stored>>;
   aggregate<Result>(pipeline: Pipeline, options: ReadOptions): Promise<mongo.AggregationCursor<Result>>;
+  listIndexes(options: ReadOptions): Promise<mongo.ListIndexesCursor>;
   insertOne(document: Fields, options: WriteOptions): Promise<Partial<WriteCounts>>;
   insertMany(documents: readonly Fields[], options: WriteOptions): Promise<Partial<WriteCounts>>;
   updateOne(filter: Filter, update: Update, options: WriteOptions): Promise<Partial<WriteCounts>>;

@@ -1,5 +1,6 @@
 import { notBuilt } from '../errors.js';
 import { anyOf, type Filter, oneOf, type Pipeline, PLAIN_TYPES, type ReadOptions, type Session } from './driver.js';
+import { idChunks } from './id-lists.js';
 import { chunks, compareStrings } from './lists.js';
 import type { Node, Row, Span, Tree } from './place.js';
 import type { Store } from './store.js';
@@ -54,7 +55,7 @@ export class Reader {
     const found = new Map<string, Row>();
     for (const where of isNarrow ? [layout.inAnyOf(trees), {}] : [{}]) {
       const missing = found.size > 0 ? ids.filter((id) => !found.has(valueKey(id))) : ids;
-      for (const some of chunks(missing, IDS_PER_QUERY)) {
+      for (const some of idChunks(missing, IDS_PER_QUERY)) {
         // The _id index has the collection's collation, not the schema's.
         const rows = await this.rows({ ...where, _id: oneOf(some) }, { collation: undefined, ...options });
         for (const row of rows) found.set(valueKey(row._id), row);

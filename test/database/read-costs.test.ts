@@ -61,18 +61,19 @@ describe.each([
       await expectCost(() => read(), [all]);
       await expectCost(() => read(self), [all]);
       await expectCost(() => read().limit(20), [page]);
-      await expectCost(() => read(self).limit(20), [1, page]);
+      await expectCost(() => read(self).limit(20), [page]);
       await expectCost(() => read().sort('-nvDivDv').limit(20), [page - 1]);
       expect(await read(self).limit(20)).toEqual((await read(self)).slice(0, 20));
       expect(await read(self).skip(20).limit(5)).toEqual((await read(self)).slice(20, 25));
     });
 
     test('getDescendantsOf does too', async () => {
+      // A page shows nothing of the later nodes, so a look-up confirms that none has moved ahead.
       const nodes = [n.L, n[top]];
       await expectCost(() => Node.getDescendantsOf(nodes, self).lean(), [4 * width + 120]);
-      await expectCost(() => Node.getDescendantsOf(nodes).limit(20), [20]);
-      await expectCost(() => Node.getDescendantsOf(nodes, self).limit(20), [2, 20]);
-      await expectCost(() => Node.getDescendantsOf([...nodes, n.M9, n.L3, n.L7], self).limit(20), [5, 20]);
+      await expectCost(() => Node.getDescendantsOf(nodes).limit(20), [20, 2]);
+      await expectCost(() => Node.getDescendantsOf(nodes, self).limit(20), [20, 2]);
+      await expectCost(() => Node.getDescendantsOf([...nodes, n.M9, n.L3, n.L7], self).limit(20), [20, 5]);
       await expectCost(() => Node.getDescendantsOf(n[top].id, self).limit(20), [1, 20]);
     });
 

@@ -61,7 +61,8 @@ test.each(READS)('%s.%s(%j) gives "%s" from one query on an index', async (from,
 });
 
 test.each([
-  ['getDescendantsOf', () => Node.getDescendantsOf([n.x, n.a.id, n.S]).then(listed), 'x,y,z', 1],
+  ['getDescendantsOf', () => Node.getDescendantsOf([n.x, n.a]).then(listed), 'x,y,z', 1],
+  ['getDescendantsOf, of an id too', () => Node.getDescendantsOf([n.x, n.a.id, n.S]).then(listed), 'x,y,z', 2],
   [
     'getDescendantsOf with options',
     () => Node.getDescendantsOf([n.a, n.S], { ...self, maxDepth: 1 }).then(listed),

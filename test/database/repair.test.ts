@@ -83,7 +83,11 @@ describe('damage', () => {
   test('verifyTree sends no write', async () => {
     await damage('b', set('depth', 7)());
     const sent = await db.commands(() => Node.verifyTree());
-    expect([...new Set(sent.map(({ commandName }) => commandName))].sort()).toEqual(['aggregate', 'find']);
+    expect([...new Set(sent.map(({ commandName }) => commandName))].sort()).toEqual([
+      'aggregate',
+      'find',
+      'listIndexes',
+    ]);
   });
 });
 
@@ -251,3 +255,19 @@ test('a scope that holds an array is refused with its node', async () => {
   for (const call of ['verifyTree', 'rebuildTree'])
     await expect(Node[call]()).rejects.toMatchObject({ code: 'TREE_UNSUPPORTED_WRITE', ids: [b._id] });
 });
+
+test.each([
+  ['a root', null, 0],
+  ['a cycle', 4000, 4000],
+])(
+  'verifyTree takes few commands for a chain of 4,000 rows that are not built, and end in %s',
+  async (_, top, cycles) => {
+    const Node = await db.model({}, { _id: Number });
+    await db.collection(Node).insertMany(times(4000, (i) => ({ _id: i + 1, parentId: i || top })));
+    let problems;
+    const sent = await db.commands(async () => ({ problems } = await Node.verifyTree()));
+    const count = (kind) => problems.filter((problem) => problem.kind === kind).length;
+    expect([count('missing-tree-info'), count('cycle'), problems.length]).toEqual([4000, cycles, 4000 + cycles]);
+    expect(sent.length).toBeLessThan(100);
+  },
+);

@@ -162,7 +162,7 @@ describe('scopes', () => {
       await n.b.deleteOne();
     });
     const filters = sent
-      .filter((command) => command[command.commandName] === Node.collection.collectionName)
+      .filter((command) => command[command.commandName] === Node.collection.collectionName && !command.listIndexes)
       .flatMap(
         ({ filter, query, pipeline, updates, deletes, documents }) =>
           documents ?? (updates ?? deletes)?.map(({ q }) => q) ?? [filter ?? query ?? pipeline[0].$match],

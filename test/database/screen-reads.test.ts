@@ -71,7 +71,7 @@ describe('getTree', () => {
     ['R', { levels: [{ limit: 2 }, { skip: 1 }] }, 'R(a,b)', 3],
     ['a', { match: { name: /a1|x/ } }, 'a(a1)', 2],
     ['a', { match: { name: 'a' } }, 'a', 2],
-    ['a', { match: { name: 'R' } }, '', 1],
+    ['a', { match: { name: 'R' } }, '', 2],
   ])('of %s with %o is "%s", from %i queries', async (from, options, expected, queries) => {
     for (const lean of [false, true]) {
       const read = async () => JSON.parse(JSON.stringify(await (n[from] ?? Node).getTree({ ...options, lean })));

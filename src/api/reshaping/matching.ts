@@ -4,8 +4,8 @@ import type { Context } from '../../changes/context.js';
 import { invalidOption, locate, notFound, TreeError } from '../../errors.js';
 import type { CallOptions } from '../../model/arguments.js';
 import type { AnyModel } from '../../model/internals/index.js';
+import { hiddenAmong } from '../../model/named-nodes.js';
 import { castField, fieldOf } from '../../model/references.js';
-import { hiddenAmong } from '../../model/visible.js';
 import type { Entry } from '../../plan/operations.js';
 import { chunks, groupBy } from '../../store/lists.js';
 import type { Row, Tree } from '../../store/place.js';
@@ -33,8 +33,7 @@ export function valuesOf({ model, items, describe }: Reshaping, field: string): 
   });
 }
 
-const hiddenIn = ({ model, context }: Reshaping, rows: readonly Row[]) =>
-  hiddenAmong(model, rows, { session: context.session ?? null });
+const hiddenIn = ({ model, context }: Reshaping, rows: readonly Row[]) => hiddenAmong(model, rows, context.session);
 
 export type Missing = NonNullable<CallOptions['missing']>;
 

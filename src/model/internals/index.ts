@@ -3,6 +3,7 @@
  * if a later Mongoose lacks a piece, and the database tests pin the rest.
  */
 export * from './connection.js';
+export * from './cursors.js';
 export * from './documents.js';
 export * from './hooks.js';
 export * from './patches.js';

@@ -26,6 +26,7 @@ export function assertSupported(model: AnyModel): void {
     'Model.$__collection': inside(model).$__collection,
     'the collection symbol': collectionSymbol(model),
     'Query#_castUpdate': query?._castUpdate,
+    'Query#_find': query?._find,
     'Query#_optionsForExec': query?._optionsForExec,
     'Query#mongooseCollection': query && new (inside(model).Query)({}, {}, model, model.collection).mongooseCollection,
     'Document#$__setValue': model.prototype.$__setValue,

@@ -1,0 +1,66 @@
+/** Gets between a `find` and the server, below middleware and hydration, for a query and for its cursor alike. */
+import type { mongo } from 'mongoose';
+import type { Filter } from '../../store/driver.js';
+import type { Fields } from '../../store/values.js';
+import { wrap } from './patches.js';
+import { filterOf } from './queries.js';
+import { type AnyModel, type AnyQuery, inside } from './types.js';
+
+/** A `find` that is about to be sent. */
+export interface FirstRead {
+  readonly filter: Filter;
+  readonly options: Fields;
+  /** Starts it anew with this filter. Returns all rows for a query, the first for a cursor, or the plan for `explain`. */
+  send(filter: Filter): Promise<unknown>;
+}
+
+/** Returns the result of one of its calls of `send`, which must be the last. */
+export type FirstReader = (first: FirstRead) => Promise<unknown>;
+
+const READS = ['next', 'toArray', 'explain'] as const;
+
+function takeFirstRead(cursor: mongo.FindCursor, filter: Filter, options: Fields, reader: FirstReader): void {
+  for (const method of READS) {
+    inside(cursor)[method] = (...args: unknown[]) => {
+      for (const each of READS) delete inside(cursor)[each];
+      const read = () => inside(cursor)[method](...args);
+      // The application has taken the driver's cursor, and started it in another way.
+      if (cursor.id !== undefined) return read();
+      const send = (sent: Filter) => {
+        Object.getPrototypeOf(cursor).rewind.call(cursor);
+        cursor.filter(sent);
+        return read();
+      };
+      return reader({ filter, options, send });
+    };
+  }
+  cursor.rewind = () => {
+    Object.getPrototypeOf(cursor).rewind.call(cursor);
+    takeFirstRead(cursor.filter(filter), filter, options, reader);
+  };
+}
+
+export function interceptFirstReads(model: AnyModel, readerOf: (query: AnyQuery) => FirstReader | undefined): void {
+  const { prototype } = inside(model).Query;
+  wrap(prototype, '_find', (query: AnyQuery, find: () => Promise<unknown>) => {
+    const reader = readerOf(query);
+    if (!reader) return find();
+    const collection = inside(query).mongooseCollection;
+    const value = Object.create(collection);
+    value.find = async (filter: Filter, options: Fields) => {
+      const cursor = await collection.find(filter, options);
+      takeFirstRead(cursor, filter, options, reader);
+      return cursor;
+    };
+    Object.defineProperty(query, 'mongooseCollection', { value, configurable: true });
+    return find().finally(() => delete inside(query).mongooseCollection);
+  });
+  wrap(prototype, 'cursor', (query: AnyQuery, open, ...args: unknown[]) => {
+    const [opened, reader] = [inside(open(...args) as object), readerOf(query)];
+    const take = (cursor: mongo.FindCursor | null) =>
+      cursor && reader && takeFirstRead(cursor, filterOf(query), opened.options, reader);
+    if (opened.cursor) take(opened.cursor);
+    else if (reader) opened.prependOnceListener('cursor', take);
+    return opened;
+  });
+}

@@ -1,0 +1,42 @@
+/** The tree's indexes. They are no part of the format, so a collection may have these, an earlier release's, or none. */
+import type { mongo } from 'mongoose';
+import { PLAIN_TYPES } from './driver.js';
+import { PATH, SORT_KEY } from './place.js';
+import type { Store } from './store.js';
+
+export type KeyPattern = Record<string, 1>;
+
+const NAMESPACE_NOT_FOUND = 26;
+const UNAUTHORIZED = 13;
+
+const ascending = (...fields: string[]): KeyPattern => Object.fromEntries(fields.map((field) => [field, 1]));
+
+export function treeIndexes(parentField: string, scope: readonly string[]): KeyPattern[] {
+  return [ascending(...scope, SORT_KEY), ascending(...scope, parentField, SORT_KEY), ascending(PATH)];
+}
+
+/** Undefined if this user may not list them. It takes no session, as a transaction cannot list indexes. */
+async function storedIndexes({ nodes }: Store): Promise<mongo.IndexDescriptionInfo[] | undefined> {
+  try {
+    return await (await nodes.listIndexes({ ...PLAIN_TYPES, readPreference: 'primary' })).toArray();
+  } catch (error) {
+    if (Object(error).code === NAMESPACE_NOT_FOUND) return [];
+    if (Object(error).code === UNAUTHORIZED) return undefined;
+    throw error;
+  }
+}
+
+const hasPattern = ({ key }: mongo.IndexDescriptionInfo, pattern: KeyPattern) =>
+  `${Object.entries(key)}` === `${Object.entries(pattern)}`;
+
+/** A hidden index serves no query, and a partial one not every node. */
+export async function missingIndexes(store: Store): Promise<KeyPattern[]> {
+  const usable = (await storedIndexes(store))?.filter((index) => !index.hidden && !index.partialFilterExpression);
+  const wanted = treeIndexes(store.layout.parentField, store.layout.scopeFields);
+  return usable ? wanted.filter((pattern) => !usable.some((index) => hasPattern(index, pattern))) : [];
+}
+
+/** Whether the collection may still have the index of earlier releases that holds a sort key once per ancestor. */
+export async function mayIndexKeysByPath(store: Store): Promise<boolean> {
+  return (await storedIndexes(store))?.some((index) => hasPattern(index, ascending(PATH, SORT_KEY))) ?? true;
+}
