@@ -1,4 +1,4 @@
-/** The calls that change a whole screen's worth of nodes at once. */
+/** `moveMany`, `mergeInto` and `syncTree`, which each change many nodes at once. */
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { readFileSync } from 'node:fs';
 import { gunzipSync } from 'node:zlib';
