@@ -7,6 +7,7 @@ export type TreeErrorCode =
   | 'TREE_HAS_CHILDREN'
   | 'TREE_LIMIT'
   | 'TREE_BUSY'
+  | 'TREE_CONFLICT'
   | 'TREE_UNSUPPORTED_WRITE'
   | 'TREE_NOT_BUILT'
   | 'TREE_INVALID_OPTION';

@@ -52,7 +52,8 @@ class Walk {
 
   private async fetch(filter: Fields): Promise<AnyDocument[]> {
     const query = this.start ? buildQuery : queryOf;
-    return (await query(this.model, this.tree, this.session, { filter, sort: KEY_ORDER })) as AnyDocument[];
+    const built = query(this.model, this.tree, this.session, { filter, sort: KEY_ORDER });
+    return (await (this.options.filter ? built.and([this.options.filter as never]) : built)) as AnyDocument[];
   }
 
   /** The node that the most names lead to. Siblings may share a name, so every one of them is followed. */
@@ -150,7 +151,7 @@ class Walk {
 
 export const byPathStatics = {
   async findByPath(this: AnyModel, names: unknown, given?: unknown) {
-    const options = readOptions('findByPath', given, 'field', 'scope', 'session');
+    const options = readOptions('findByPath', given, 'field', 'filter', 'scope', 'session');
     return new Walk(this, undefined, treeNamedBy(this, 'findByPath', options.scope), names, options).find();
   },
 
@@ -168,7 +169,7 @@ export const byPathStatics = {
 
 export const byPathMethods = {
   async findByPath(this: AnyDocument, names: unknown, given?: unknown) {
-    const options = readOptions('findByPath', given, 'field', 'session');
+    const options = readOptions('findByPath', given, 'field', 'filter', 'session');
     return new Walk(baseModelOf(modelOf(this)), this, treeOfDocument(this), names, options).find();
   },
 

@@ -13,15 +13,16 @@ import {
   setAsLoaded,
   toRow,
 } from '../model/internals/index.js';
+import { hiddenAmong } from '../model/named-nodes.js';
 import { baseModelOf } from '../model/open.js';
-import { idOf, sessionOption, treeOfDocument } from '../model/references.js';
+import { idOf, sessionOption, treeNamedBy, treeOfDocument } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
-import { asStored, EXACT_TYPES } from '../store/driver.js';
+import { asStored, EXACT_TYPES, type Filter, type Session } from '../store/driver.js';
 import type { Row } from '../store/place.js';
 import { type Fields, getPath, isPlainObject, omit, pick, sameValue, valueKey, withPaths } from '../store/values.js';
 import { type Maker, saveEach, validatedRows } from './input/validated.js';
 import { moveNow } from './placing.js';
-import { storedRow } from './stored.js';
+import { outsideScope, storedRow } from './stored.js';
 import { readDestination } from './targets.js';
 
 /** Loaded and not constructed, so that setters, such as one that hashes, do not run on stored values again. */
@@ -60,26 +61,46 @@ function rowOfCopy(document: AnyDocument, stored: Fields, scope: readonly string
   return withPaths(pick(row, Object.keys(row)), pick(plainScope, scope));
 }
 
+/** A subtree in tree order, without the descendants that the filter or query middleware leaves out, and all below them. */
+async function shownOf(
+  model: AnyModel,
+  subtree: readonly Row[],
+  session: Session | undefined,
+  filter: Filter,
+): Promise<Row[]> {
+  const { parentField } = settingsOf(model);
+  const hidden = await hiddenAmong(model, subtree.slice(1), session, filter);
+  const leftOut = new Set<string>();
+  for (const row of subtree)
+    if (hidden.has(row) || leftOut.has(valueKey(row[parentField]))) leftOut.add(valueKey(row._id));
+  return subtree.filter((row) => !leftOut.has(valueKey(row._id)));
+}
+
 export const copyMethods = {
   async copyTo(this: AnyDocument, given: unknown, more?: unknown) {
     const model = baseModelOf(modelOf(this));
     const { parentField, childrenField, scope } = settingsOf(model);
-    const destination = readDestination(model, 'copyTo', given, more, 'transform', 'saveEach');
+    const destination = readDestination(model, 'copyTo', given, more, 'transform', 'saveEach', 'filter', 'scope');
     const { target, anchor, options } = destination;
     const id = idOf(model, this);
+    const named = options.scope && treeNamedBy(modelOf(this), 'copyTo', options.scope);
 
     return withContext(model, options, this, async (context) => {
       const { session } = context;
       // Read under the lock, so that the copy is of one moment. Validation then runs without it.
-      const { rows: originals } = await submitOne(context, {
+      const { rows: subtree } = await submitOne(context, {
         kind: 'read',
         parentId: id,
         likelyTree: treeOfDocument(this),
         types: EXACT_TYPES,
       });
       const there = anchor && (await storedRow(model, anchor.given, { session }, anchor.role, this));
-      const inherited = there ? scope.filter((field) => field !== model.schema.get('discriminatorKey')) : [];
-      const newScope = Object.fromEntries(inherited.map((field) => [field, getPath(there as Row, field)]));
+      const { layout } = context.store;
+      if (named && there && layout.treeOf(there).key !== named.key) throw outsideScope(there._id);
+      const home = there ?? (named && withPaths({}, layout.scopeOf(named)));
+      const inherited = home ? scope.filter((field) => field !== model.schema.get('discriminatorKey')) : [];
+      const newScope = Object.fromEntries(inherited.map((field) => [field, getPath(home as Row, field)]));
+      const originals = options.filter ? await shownOf(model, subtree, session, options.filter) : subtree;
       const indexOf = new Map(originals.map((row, index) => [valueKey(row._id), index]));
       const items = originals.map((row, index) => ({
         stored: withPaths(omit(row, 'treeInfo', childrenField), newScope),

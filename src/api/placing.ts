@@ -98,6 +98,7 @@ const REFUSALS: TreeErrorCode[] = [
   'TREE_SCOPE_MISMATCH',
   'TREE_RULE',
   'TREE_LIMIT',
+  'TREE_CONFLICT',
 ];
 
 /** What `moveTo` would come to: an update with the node's unsaved edits, or an insert with the target's scope. */

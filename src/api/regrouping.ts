@@ -17,13 +17,14 @@ import { readDestination, readSort } from './targets.js';
 export const regroupingMethods = {
   async sortChildren(this: AnyDocument, sort: unknown, given?: unknown) {
     const model = modelOf(this);
-    const options = readOptions('sortChildren', given, 'session');
+    const options = readOptions('sortChildren', given, 'collation', 'session');
     const order = readSort(model, 'sortChildren', sort);
     const operation = {
       kind: 'sort',
       parentId: idOf(model, this),
       likelyTree: treeOfDocument(this),
       sort: order,
+      collation: options.collation,
     } as const;
     await withContext(model, options, this, (context) => submitOne(context, operation));
     await refresh(this, options);
@@ -91,10 +92,10 @@ export const regroupingStatics = {
   },
 
   async sortRoots(this: AnyModel, sort: unknown, given?: unknown) {
-    const options = readOptions('sortRoots', given, 'scope', 'session');
+    const options = readOptions('sortRoots', given, 'collation', 'scope', 'session');
     const [tree, order] = [treeNamedBy(this, 'sortRoots', options.scope), readSort(this, 'sortRoots', sort)];
     await withContext(this, options, undefined, (context) =>
-      submitOne(context, { kind: 'sort', parentId: null, likelyTree: tree, sort: order }),
+      submitOne(context, { kind: 'sort', parentId: null, likelyTree: tree, sort: order, collation: options.collation }),
     );
   },
 };

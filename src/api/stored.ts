@@ -22,6 +22,11 @@ export async function refresh(node: AnyDocument, options: CallOptions): Promise<
   showPlace(node, await storedRow(modelOf(node), node, options));
 }
 
+export function outsideScope(id: unknown): TreeError {
+  const message = `Node ${id} is not in the scope given. Pass the node or the scope alone.`;
+  return new TreeError('TREE_SCOPE_MISMATCH', message, [id]);
+}
+
 /** The tree of a call that may name a node in it. If it names a scope too, the two must agree. */
 export async function treeAround(
   model: AnyModel,
@@ -36,9 +41,5 @@ export async function treeAround(
   const named = options.scope && treeNamedBy(model, call, options.scope);
   const tree = layout.treeOf(await storedRow(model, node, options, role, named));
   if (!named || named.key === tree.key) return tree;
-  throw new TreeError(
-    'TREE_SCOPE_MISMATCH',
-    `Node ${id} is not in the scope given. Pass the node or the scope alone.`,
-    [id],
-  );
+  throw outsideScope(id);
 }

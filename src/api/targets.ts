@@ -21,7 +21,7 @@ export function readSort(model: AnyModel, call: string, given: unknown): Sort {
   return translateSort(settingsOf(model), sort);
 }
 
-/** Reads `{ before }`, `{ after }` or `{ parent, index | sortedBy }`, and the options that follow it. */
+/** Reads `{ before | after, parent? }` or `{ parent, index | sortedBy }`, and the options that follow it. */
 export function readDestination(
   model: AnyModel,
   call: string,
@@ -43,12 +43,17 @@ export function readDestination(
   const named = Object.entries(place).flatMap(([name, value]) => (value === undefined ? [] : name));
   const side = (['before', 'after'] as const).find((name) => named.includes(name));
   const isEmpty = named.length === 0 && !('parent' in place);
-  if (isEmpty || (side && named.length > 1) || (named.includes('index') && named.includes('sortedBy'))) {
+  if (
+    isEmpty ||
+    (side && named.some((name) => name !== side && name !== 'parent')) ||
+    (named.includes('index') && named.includes('sortedBy'))
+  ) {
     throw invalidOption(`${call}() takes one of { before }, { after }, { parent, index } and { parent, sortedBy }.`);
   }
   if (side) {
     const id = idOf(model, place[side]);
-    return { target: { kind: side, id }, anchor: { id, given: place[side], role: 'target' }, options };
+    const under = place.parent === undefined ? undefined : parentIdFrom(model, place.parent);
+    return { target: { kind: side, id, under }, anchor: { id, given: place[side], role: 'target' }, options };
   }
   const parentId = 'parent' in place ? parentIdFrom(model, place.parent) : undefined;
   const target: Target = place.sortedBy

@@ -1,4 +1,5 @@
 /** Checks what callers pass in. */
+import type { mongo } from 'mongoose';
 import { invalidOption } from '../errors.js';
 import type { Filter, Session } from '../store/driver.js';
 import { type Fields, isPlainObject, type Sort } from '../store/values.js';
@@ -61,6 +62,10 @@ export interface CallOptions {
   filter?: Filter;
   match?: Filter;
   levels?: readonly Level[];
+  promote?: boolean;
+  collation?: mongo.CollationOptions;
+  readPreference?: mongo.ReadPreferenceLike;
+  maxTimeMS?: number;
   sum?: string;
   from?: unknown;
   via?: string;
@@ -94,6 +99,8 @@ function isLevel(value: unknown): boolean {
   return true;
 }
 
+const READ_MODES = ['primary', 'primaryPreferred', 'secondary', 'secondaryPreferred', 'nearest'];
+
 const CALL_OPTIONS = {
   session: ['a session', (value) => value === null || typeof Object(value).inTransaction === 'function'],
   scope: isObject,
@@ -105,6 +112,13 @@ const CALL_OPTIONS = {
     'an array with a { order, skip, limit } for each level',
     (value) => Array.isArray(value) && value.length > 0 && Array.from(value).every(isLevel),
   ],
+  promote: isBoolean,
+  collation: [
+    "an object with a locale, such as { locale: 'de' }",
+    (value) => isPlainObject(value) && typeof value.locale === 'string',
+  ],
+  readPreference: [`one of '${READ_MODES.join("', '")}'`, (value) => READ_MODES.includes(Object(value).mode ?? value)],
+  maxTimeMS: isWholeNumber(0),
   sum: isString,
   from: ['a model', (value) => typeof value === 'function' && 'modelName' in value],
   via: isString,

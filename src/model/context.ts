@@ -31,11 +31,12 @@ function rulesFor(
     if (caller && isCaller(row)) document.$locals = caller.$locals;
     return document;
   };
-  const eventOf = ({ row, from, to, reparented = [] }: Move, session: Session | undefined) => ({
+  const eventOf = ({ row, from, to, reparented = [], mergedInto }: Move, session: Session | undefined) => ({
     node: hydrate(row, session),
     from,
     to,
     reparented,
+    ...(mergedInto !== undefined && { mergedInto }),
     session,
   });
   const hooked = new Map<string, AnyDocument>();

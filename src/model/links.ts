@@ -119,6 +119,8 @@ function linkParentAndChildren(schema: Schema, settings: Settings): void {
 
 /** A query may populate a row before it makes a document of it. */
 function takePopulated(this: AnyDocument, row: Fields, options?: Fields): void {
+  // Mongoose has its own error for what is no row.
+  if (typeof row !== 'object' || row === null) return;
   const schema = schemaOf(this);
   const asked = (options?.populated ?? []) as { path: string }[];
   for (const name in virtualsOf(schema)) {

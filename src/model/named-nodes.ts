@@ -2,7 +2,7 @@
 
 import { lookUp } from '../changes/look-up.js';
 import { notFound, TreeError } from '../errors.js';
-import type { Session } from '../store/driver.js';
+import type { Filter, Session } from '../store/driver.js';
 import { idChunks } from '../store/id-lists.js';
 import type { Row, Tree } from '../store/place.js';
 import { IDS_PER_QUERY, Reader } from '../store/reader.js';
@@ -15,13 +15,20 @@ import { idOf, sessionFor, sessionOption, treeOfDocument } from './references.js
 
 export type Role = 'node' | 'parent' | 'target';
 
+interface Narrowing {
+  readonly fields?: readonly string[];
+  readonly perQuery?: number;
+  /** The application's own, which is cast and sanitized as any other. */
+  readonly filter?: Filter | undefined;
+}
+
 /** Those of the nodes that the model's own `find` returns, by `valueKey`. With `trees`, they must be in one of them. */
 export async function visibleRows(
   model: AnyModel,
   trees: readonly Tree[] | undefined,
   queryOptions: Fields,
   ids: readonly unknown[],
-  { fields = layoutOf(model).fields, perQuery = Number.POSITIVE_INFINITY } = {},
+  { fields = layoutOf(model).fields, perQuery = Number.POSITIVE_INFINITY, filter: wanted }: Narrowing = {},
 ): Promise<Map<string, Row>> {
   const layout = layoutOf(model);
   const scope = trees ? layout.inAnyOf(trees) : {};
@@ -35,6 +42,7 @@ export async function visibleRows(
       const filter = trust(model, { ...scope, $and: [{ ...scope, _id: { $in: left } }] });
       const options = { ...queryOptions, sort: { _id: 1 }, limit: asked, batchSize: asked + 1 };
       const query = model.find(filter, null, options) as unknown as AnyQuery;
+      if (wanted) query.and([wanted as never]);
       // A collation may let in a node whose scope only compares as equal.
       for (const row of await rowsOf(query, [...fields, ...layout.scopeFields]))
         if (treeKeys?.has(layout.treeOf(row).key) ?? true) found.set(valueKey(row._id), row);
@@ -45,11 +53,16 @@ export async function visibleRows(
 }
 
 /** Those of the rows that the model's own `find` leaves out. A write depends on this, so it reads the newest data. */
-export async function hiddenAmong(model: AnyModel, rows: readonly Row[], session?: Session): Promise<Set<Row>> {
+export async function hiddenAmong(
+  model: AnyModel,
+  rows: readonly Row[],
+  session?: Session,
+  filter?: Filter,
+): Promise<Set<Row>> {
   const concern = !session?.inTransaction() && { readConcern: { level: 'local' } };
   const options = { session: session ?? null, readPreference: 'primary', ...concern };
   const [trees, ids] = [layoutOf(model).treesOf(rows), rows.map((row) => row._id)];
-  const visible = await visibleRows(model, trees, options, ids, { fields: ['_id'], perQuery: IDS_PER_QUERY });
+  const visible = await visibleRows(model, trees, options, ids, { fields: ['_id'], perQuery: IDS_PER_QUERY, filter });
   return new Set(rows.filter((row) => !visible.has(valueKey(row._id))));
 }
 

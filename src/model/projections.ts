@@ -22,6 +22,14 @@ function dotted(projection: Fields, prefix = ''): [string, unknown][] {
   );
 }
 
+const BESIDE_SORT_KEY = ['path', 'depth', 'nv', 'dv', 'snv', 'sdv', 'nvDivDv', 'childCount', 'stamp'];
+
+/** Whether a selection, in any of Mongoose's spellings, leaves out `treeInfo` as a whole. */
+export function excludesTreeInfo(select: unknown): boolean {
+  if (isPlainObject(select)) return select.treeInfo === 0 || select.treeInfo === false;
+  return [select ?? []].flat().some((names) => `${names}`.split(/\s+/).includes('-treeInfo'));
+}
+
 /** Nesting goes by sort key, which neither populating nor a string id's collation can disturb. */
 export function withIdAndSortKey(projection: Fields): Fields {
   // Until the query runs, a name may still have Mongoose's "-" or "+" in front.
@@ -35,6 +43,8 @@ export function withIdAndSortKey(projection: Fields): Fields {
   const included = fields.filter(
     ([name, value]) => value && !name.startsWith('+') && !['$slice', '$meta'].some((each) => each in Object(value)),
   );
+  if (included.length === 0 && given.some(([name, value]) => name === 'treeInfo' && !value))
+    for (const field of BESIDE_SORT_KEY) fields.push([`treeInfo.${field}`, 0]);
   const lacksKey = included.length > 0 && !included.some(([name]) => isWithin(SORT_KEY, name));
   return Object.fromEntries(lacksKey ? [...fields, [SORT_KEY, 1]] : fields);
 }

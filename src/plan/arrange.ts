@@ -69,7 +69,9 @@ function regroup(
 export function planSort(draft: Draft, operation: SortOperation, effect: Effect): void {
   const { top, stored } = anchorOf(draft, operation);
   const options = { sort: { ...operation.sort, [SORT_KEY]: operation.sort[SORT_KEY] ?? 1 }, allowDiskUse: true };
-  const rows = draft.slice.ask('sorted children', { filter: draft.layout.childrenOf(stored), options });
+  const { collation } = operation;
+  const filter = (collation ? draft.layout.collated() : draft.layout).childrenOf(stored);
+  const rows = draft.slice.ask('sorted children', { filter, options: { ...options, ...(collation && { collation }) } });
   regroup(draft, [{ parent: top, children: rows.map((row) => draft.node(row._id, 'node')) }], effect);
 }
 

@@ -29,9 +29,10 @@ export function planDelete(draft: Draft, operation: DeleteOperation, effect: Eff
   const removed = heirs ? nodes : cascade(draft, nodes, effect);
 
   const heirsByParent = groupBy(heirs ?? [], ([, parent]) => valueKey(parent.id));
+  const mergedInto = operation.target && 'parentId' in operation.target ? operation.target.parentId : undefined;
   for (const node of spots ? nodes : []) {
     const reparented = heirsByParent.get(valueKey(node.id))?.map(([heir]) => heir.id);
-    effect.moves.push({ row: node.row as Row, from: spots?.get(node) ?? null, to: null, reparented });
+    effect.moves.push({ row: node.row as Row, from: spots?.get(node) ?? null, to: null, reparented, mergedInto });
   }
   if (!matchesMany(operation) || (settings.touch && heirs?.size)) {
     // These go with the caller's filter, so that they stay atomic with plain updates, and ahead of the heirs' writes.

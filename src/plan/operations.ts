@@ -13,7 +13,8 @@ export type Target =
   | { kind: 'key'; positions: readonly bigint[]; parentId: unknown }
   | { kind: 'index'; index: number; parentId: unknown }
   | { kind: 'sorted'; sort: Sort; parentId: unknown }
-  | { kind: 'before' | 'after'; id: unknown }
+  /** `under` is the parent that the neighbour must still have, if the caller named one. */
+  | { kind: 'before' | 'after'; id: unknown; under?: unknown }
   | { kind: 'up' | 'down' };
 
 /** Inserts rows, in any order, all or nothing. */
@@ -90,6 +91,7 @@ export interface Anchor {
 export interface SortOperation extends Anchor {
   readonly kind: 'sort';
   readonly sort: Sort;
+  readonly collation?: WriteOptions['collation'];
 }
 
 /** A node as it is to be. `parent` is the index of its parent's entry, and a new node has no `treeInfo` yet. */
@@ -152,6 +154,8 @@ export interface Move {
   readonly to: Spot | null;
   /** The ids of a removed node's children that got another parent. */
   readonly reparented?: readonly unknown[];
+  /** For a merge, the id of the node that took those children. */
+  readonly mergedInto?: unknown;
 }
 
 /** A node gets a new parent, which is null at root level. */

@@ -52,8 +52,9 @@ export function place(draft: Draft, subject: Subject, target: Target): DraftNode
     }
     case 'before':
     case 'after': {
-      if (subject.node && followers.length === 0 && sameValue(target.id, subject.node.id)) return subject.node;
       const neighbour = draft.node(target.id, 'target');
+      if (target.under !== undefined && !sameValue(neighbour.parent?.id, target.under)) throw hasLeft(target);
+      if (neighbour === subject.node && followers.length === 0) return neighbour;
       if (draft.placeOf(neighbour).tree.key !== tree.key) throw scopeMismatch(row._id, neighbour.id);
       const parent = checked(draft, subject, neighbour.parent as DraftNode);
       return put(parent, (siblings) => siblings.beside(target.kind, neighbour));
@@ -64,6 +65,12 @@ export function place(draft: Draft, subject: Subject, target: Target): DraftNode
       return put(parent, (siblings) => siblings.swap(target.kind === 'up' ? -1 : 1));
     }
   }
+}
+
+function hasLeft({ id, under }: { id: unknown; under?: unknown }): TreeError {
+  const where = under === null ? 'a root' : `a child of ${under}`;
+  const message = `Node ${id} is not ${where}, or no longer. Load the tree again, and choose the place anew.`;
+  return new TreeError('TREE_CONFLICT', message, [id, under]);
 }
 
 /** Notes for `canNest`, if there is one, that a node has come under the parent that it has now. */

@@ -1,8 +1,8 @@
 /** `getTree`: fetches the nodes, and nests them in memory. */
 
-import { notBuilt } from '../errors.js';
+import { invalidOption, notBuilt } from '../errors.js';
 import { parentSortKey } from '../keys/sort-key.js';
-import { type CallOptions, readOptions } from '../model/arguments.js';
+import { type CallOption, type CallOptions, readOptions } from '../model/arguments.js';
 import {
   type AnyDocument,
   type AnyModel,
@@ -12,7 +12,7 @@ import {
   setVirtualValue,
   valueAt,
 } from '../model/internals/index.js';
-import { withIdAndSortKey } from '../model/projections.js';
+import { excludesTreeInfo, withIdAndSortKey } from '../model/projections.js';
 import { rowsOf } from '../model/queries.js';
 import { treeNamedBy } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
@@ -27,7 +27,28 @@ import { search } from './search.js';
 import { type Source, subtree, wholeTree } from './source.js';
 import { orderOf } from './tree-query.js';
 
-const OPTIONS = ['maxDepth', 'order', 'levels', 'match', 'filter', 'select', 'populate', 'lean', 'session'] as const;
+const OPTIONS = [
+  'maxDepth',
+  'order',
+  'collation',
+  'levels',
+  'match',
+  'filter',
+  'promote',
+  'select',
+  'populate',
+  'lean',
+  'readPreference',
+  'maxTimeMS',
+  'session',
+] as const;
+
+function readNesting(given: unknown, ...more: CallOption[]): CallOptions {
+  const options = readOptions('getTree', given, ...OPTIONS, ...more);
+  if (options.promote && (options.levels || options.match))
+    throw invalidOption('getTree() takes promote beside neither levels nor match, which go by the stored parents.');
+  return options;
+}
 
 /** Mongoose leaves virtuals out of its output unless asked, but a tree without its children is no tree. */
 function outputChildren(document: AnyDocument, childrenField: string): void {
@@ -54,17 +75,22 @@ function sortKeyOf(node: Fields): string {
 }
 
 /** Gives every node its children, in the order fetched, and returns the roots. */
-function nest(nodes: readonly Fields[], childrenField: string): Fields[] {
+function nest(nodes: readonly Fields[], childrenField: string, { promote, select }: CallOptions): Fields[] {
   const families = new Map<string, Fields[]>();
   const familyOf = (sortKey: string) => getOrAdd(families, sortKey, () => []);
+  const shown = promote ? new Set(['', ...nodes.map(sortKeyOf)]) : undefined;
+  const dropsTreeInfo = excludesTreeInfo(select);
   for (const node of nodes) {
     const sortKey = sortKeyOf(node);
-    familyOf(parentSortKey(sortKey)).push(node);
+    let above = parentSortKey(sortKey);
+    while (shown && !shown.has(above)) above = parentSortKey(above);
+    familyOf(above).push(node);
     if (isDocument(node)) {
       setVirtualValue(node, childrenField, familyOf(sortKey));
       outputChildren(node, childrenField);
     } else {
       node[childrenField] = familyOf(sortKey);
+      if (dropsTreeInfo) delete node.treeInfo;
     }
   }
   return familyOf('');
@@ -98,15 +124,15 @@ async function fetchNodes(source: Source, options: CallOptions): Promise<Fields[
 
 export const nestedStatics = {
   async getTree(this: AnyModel, given?: unknown) {
-    const options = readOptions('getTree', given, ...OPTIONS, 'scope');
+    const options = readNesting(given, 'scope');
     const source = wholeTree(this, treeNamedBy(this, 'getTree', options.scope), options);
-    return nest(await fetchNodes(source, options), settingsOf(this).childrenField);
+    return nest(await fetchNodes(source, options), settingsOf(this).childrenField, options);
   },
 };
 
 export const nestedMethods = {
   async getTree(this: AnyDocument, given?: unknown) {
-    const options = readOptions('getTree', given, ...OPTIONS);
+    const options = readNesting(given);
     const { childrenField } = settingsOf(modelOf(this));
     if (isNew(this)) {
       if (options.lean) return { ...this.toObject(), [childrenField]: [] };
@@ -116,7 +142,7 @@ export const nestedMethods = {
     }
     const source = subtree(this, options);
     const nodes = await fetchNodes(source, options);
-    nest(nodes, childrenField);
+    nest(nodes, childrenField, options);
     return nodes.find((node) => sameValue(identityOf(node, '_id'), source.topId)) ?? null;
   },
 };

@@ -111,7 +111,7 @@ export const readMethods = {
   },
 
   getChildren(this: AnyDocument, given?: unknown) {
-    const options = readOptions('getChildren', given, 'includeSelf', 'session');
+    const options = readOptions('getChildren', given, 'after', 'before', 'includeSelf', 'session');
     const { model, settings, id } = about(this);
     return queryFrom(this, options, (tree) => {
       if (!options.includeSelf)
@@ -121,7 +121,7 @@ export const readMethods = {
   },
 
   getDescendants(this: AnyDocument, given?: unknown) {
-    const options = readOptions('getDescendants', given, 'includeSelf', 'maxDepth', 'session');
+    const options = readOptions('getDescendants', given, 'after', 'before', 'includeSelf', 'maxDepth', 'session');
     return queryFrom(this, options, (tree) => ({
       ...subtreeRead(this, tree, options),
       sort: descendantOrder(modelOf(this)),
@@ -166,7 +166,7 @@ export const readStatics = {
   getSubtreeTotals,
 
   getRoots(this: AnyModel, given?: unknown) {
-    const options = readOptions('getRoots', given, 'scope', 'session');
+    const options = readOptions('getRoots', given, 'after', 'before', 'scope', 'session');
     const tree = treeNamedBy(this, 'getRoots', options.scope);
     return queryOf(this, tree, options, { filter: childrenOf(this, tree, null), sort: siblingOrder(settingsOf(this)) });
   },
@@ -178,7 +178,16 @@ export const readStatics = {
   },
 
   getDescendantsOf(this: AnyModel, nodes: unknown, given?: unknown) {
-    const options = readOptions('getDescendantsOf', given, 'includeSelf', 'maxDepth', 'scope', 'session');
+    const options = readOptions(
+      'getDescendantsOf',
+      given,
+      'after',
+      'before',
+      'includeSelf',
+      'maxDepth',
+      'scope',
+      'session',
+    );
     const tops = uniqueBy([nodes].flat(), (node) => valueKey(idOf(this, node)));
     const ids = idsOf(this, tops);
     const copies = (options.includeSelf ? 2 : 1) + (options.maxDepth ? 1 : 0);

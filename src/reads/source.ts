@@ -5,6 +5,7 @@ import { type AnyDocument, type AnyModel, type AnyQuery, modelOf } from '../mode
 import { baseModelOf } from '../model/open.js';
 import { idOf, sessionOption, treeOfDocument } from '../model/references.js';
 import type { Tree } from '../store/place.js';
+import { pick } from '../store/values.js';
 import { buildQuery, type Read } from './build-query.js';
 import { isUnbuilt } from './loaded.js';
 import { subtreesOf } from './subtrees.js';
@@ -17,13 +18,14 @@ export interface Source {
   readonly topId: unknown;
   /** Every node down to `maxDepth`, with the top. */
   readonly all: Read;
-  /** Adds the call's scope, session and `filter` to a read. */
+  /** Adds the call's scope, session, `filter` and other query options to a read. */
   query(read: Read): AnyQuery;
 }
 
 function sourceOf(start: Omit<Source, 'query'>, options: CallOptions, node?: AnyDocument): Source {
   const query = (read: Read) => {
     const built = buildQuery(start.model, start.tree, sessionOption(options, node), read);
+    built.setOptions(pick({ ...options }, ['collation', 'readPreference', 'maxTimeMS']));
     return options.filter ? built.and([options.filter as never]) : built;
   };
   return { ...start, query };

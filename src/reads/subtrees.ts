@@ -29,6 +29,8 @@ export interface Subtrees extends Reach {
   readonly nodes: readonly unknown[];
   /** Whether the read's own filter may leave a node out in spite of `includeSelf`. */
   readonly mayLackSelf?: boolean;
+  readonly after?: unknown;
+  readonly before?: unknown;
 }
 
 function loadedTop(model: AnyModel, node: unknown): Top | undefined {
@@ -103,7 +105,9 @@ class Run {
   private hasSelf(rows: readonly Row[], top: Top): boolean {
     const { sort, skip, limit } = this.first.options;
     const beginsPage = this.isInKeyOrder && Object(sort)[SORT_KEY] === 1 && limit && !skip;
-    const isExpected = !this.subtrees.mayLackSelf && (beginsPage || extrasOf(this.query).tree?.isForNesting);
+    const { mayLackSelf, after, before } = this.subtrees;
+    const isExpected =
+      !mayLackSelf && (after ?? before) == null && (beginsPage || extrasOf(this.query).tree?.isForNesting);
     return isExpected ? rows.some(({ _id }) => _id === undefined || sameValue(_id, top.id)) : rows.length > 0;
   }
 

@@ -16,6 +16,7 @@ import { settingsOf } from '../model/settings.js';
 import { siblingOrder } from '../model/translate.js';
 import { DEPTH, PATH, SORT_KEY, type Tree } from '../store/place.js';
 import type { Fields, Sort } from '../store/values.js';
+import { partOf } from './after-before.js';
 import { buildQuery, NOTHING, type Read } from './build-query.js';
 import { isUnbuilt } from './loaded.js';
 import { preparation } from './preparation.js';
@@ -46,7 +47,8 @@ export function queryFrom(node: AnyDocument, options: CallOptions, plan: (tree: 
     const known = awaitsScope ? undefined : tree;
     const read = plan(known);
     const prepare = node.isSelected(SORT_KEY) ? undefined : preparation(model, known, [fieldOf(node, '_id')]);
-    return buildQuery(model, known, session, { prepare, ...read });
+    const list = { model, tree: known, topIds: [fieldOf(node, '_id')], read: { prepare, ...read } };
+    return buildQuery(model, known, session, partOf(list, options));
   } catch (error) {
     if (!(error instanceof TreeError)) throw error;
     const failed = buildQuery(model, tree, session, { filter: NOTHING, prepare: () => Promise.reject(error) });
@@ -62,7 +64,8 @@ export function queryOf(
   read: Read,
   ids: readonly unknown[] = [],
 ): AnyQuery {
-  return buildQuery(model, tree, sessionOption(options), { ...read, prepare: preparation(model, tree, ids) });
+  const list = { model, tree, topIds: ids, read: { ...read, prepare: preparation(model, tree, ids) } };
+  return buildQuery(model, tree, sessionOption(options), partOf(list, options));
 }
 
 export function unknownScope(model: AnyModel, what: string): TreeError {

@@ -22,6 +22,11 @@ export class Layout {
     this.projection = Object.fromEntries(this.fields.map((field) => [field, 1]));
   }
 
+  /** The same fields, with filters that stay exact under any collation. */
+  collated(): Layout {
+    return new Layout(this.parentField, this.scopeFields, true);
+  }
+
   get isScoped(): boolean {
     return this.scopeFields.length > 0;
   }

@@ -37,8 +37,10 @@ export function parentOrNull(id: unknown): unknown {
 
 export function getPath(fields: Fields, path: string): unknown {
   const dot = path.indexOf('.');
-  if (dot < 0) return fields[path];
-  const inner = fields[path.slice(0, dot)];
+  const name = dot < 0 ? path : path.slice(0, dot);
+  // A row that has yet to be sent may hold a Map. That of Mongoose would run getters in its own `get`.
+  const inner = fields instanceof Map ? Map.prototype.get.call(fields, name) : fields[name];
+  if (dot < 0) return inner;
   return inner == null ? undefined : getPath(inner as Fields, path.slice(dot + 1));
 }
 

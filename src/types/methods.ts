@@ -5,18 +5,21 @@ import type { ListQuery, NodeQuery } from './queries.js';
 import type { Replaceable } from './replaceable.js';
 import type {
   ByName,
+  Collated,
+  CopyOptions,
   CreateByName,
   FieldNames,
+  FindByName,
   IdOf,
   InSession,
   Lean,
   LeanNode,
+  ListPart,
   MoveTarget,
   Nested,
   NestingOptions,
   NodeFields,
   NodeRef,
-  SavingEach,
   SortSpec,
   ToDepth,
   WithSelf,
@@ -48,9 +51,9 @@ export interface TreeMethods<T, Methods, Names extends FieldNames, Helpers> {
    * `TREE_RULE` or `TREE_LIMIT`. One change, which rekeys the subtree and any siblings in the way.
    */
   moveTo<Self>(this: Self, target: MoveTarget<T>, options?: InSession): Promise<Self>;
-  /** Swaps with the previous sibling, if there is one. One change, which rekeys both subtrees. */
+  /** Swaps with the previous sibling, if there is one. One change, which rekeys both subtrees, or with `gaps` one. */
   moveUp<Self>(this: Self, options?: InSession): Promise<Self>;
-  /** Swaps with the next sibling, if there is one. One change, which rekeys both subtrees. */
+  /** Swaps with the next sibling, if there is one. One change, which rekeys both subtrees, or with `gaps` one. */
   moveDown<Self>(this: Self, options?: InSession): Promise<Self>;
   /** Whether `moveTo` would accept the target now, `beforeMove` aside. A few queries; no lock and no write. */
   canMoveTo(target: MoveTarget<T>, options?: InSession): Promise<boolean>;
@@ -60,15 +63,12 @@ export interface TreeMethods<T, Methods, Names extends FieldNames, Helpers> {
     options?: InSession & { index?: number },
   ): Promise<TreeDocument<T, Methods, Names, Helpers>>;
   /** Stores the children in this order. One change, which rekeys the subtrees of those that must move. */
-  sortChildren<Self>(this: Self, sort: SortSpec, options?: InSession): Promise<Self>;
+  sortChildren<Self>(this: Self, sort: SortSpec, options?: InSession & Collated): Promise<Self>;
   /**
    * Copies the subtree with every stored field, and returns the new top. `transform` edits each node's fields, or
    * returns some to set. Throws as `moveTo` does, or a validation error. Holds the subtree in memory.
    */
-  copyTo(
-    target: MoveTarget<T>,
-    options?: InSession & SavingEach & { transform?(fields: LeanNode<T, Names>): unknown },
-  ): Promise<TreeDocument<T, Methods, Names, Helpers>>;
+  copyTo(target: MoveTarget<T>, options?: CopyOptions<T, Names>): Promise<TreeDocument<T, Methods, Names, Helpers>>;
   /** Deletes everything below the node, whatever `onDelete` says. One change. */
   deleteDescendants<Self>(this: Self, options?: InSession): Promise<Self>;
 
@@ -79,9 +79,9 @@ export interface TreeMethods<T, Methods, Names extends FieldNames, Helpers> {
   /** The ancestors, root first. One query. */
   getAncestors(options?: InSession & WithSelf): ListQuery<T, Methods, Names, Helpers>;
   /** The children in order. One query. */
-  getChildren(options?: InSession & WithSelf): ListQuery<T, Methods, Names, Helpers>;
-  /** The descendants in display order. One query. */
-  getDescendants(options?: InSession & WithSelf & ToDepth): ListQuery<T, Methods, Names, Helpers>;
+  getChildren(options?: InSession & WithSelf & ListPart<T>): ListQuery<T, Methods, Names, Helpers>;
+  /** The descendants in display order. One query, or up to three if the node has moved or nothing is found. */
+  getDescendants(options?: InSession & WithSelf & ToDepth & ListPart<T>): ListQuery<T, Methods, Names, Helpers>;
   /** The descendants that have no children. One query. */
   getLeaves(options?: InSession & WithSelf & ToDepth): ListQuery<T, Methods, Names, Helpers>;
   /** The parent's other children, or the other roots, in order. One query. */
@@ -99,14 +99,14 @@ export interface TreeMethods<T, Methods, Names extends FieldNames, Helpers> {
   /** The descendant that these names lead to, or null. One query per name. */
   findByPath(
     names: readonly (string | number)[],
-    options?: InSession & ByName,
+    options?: InSession & FindByName,
   ): Promise<TreeDocument<T, Methods, Names, Helpers> | null>;
   /** As `findByPath`, creating what is missing, once however many callers race. One change per new node. */
   findOrCreateByPath(
     names: readonly (string | number)[],
     options?: InSession & CreateByName<T, Names>,
   ): Promise<TreeDocument<T, Methods, Names, Helpers>>;
-  /** The names from the root down to this node. One query. */
+  /** The names from the root down to this node, with `undefined` for one that lacks the field. One query. */
   getPathNames(options?: InSession & ByName): Promise<string[]>;
   /** The node's rank at each level, such as `'1.3.2'`. `format` spells one rank. One query, which counts earlier siblings. */
   getOutlineNumber(

@@ -12,6 +12,8 @@ export interface MoveEvent<T, Node = TreeDocument<T>> {
   to: Spot<IdOf<T>> | null;
   /** The children to which a delete or a merge gave a new parent. Otherwise it is empty. */
   reparented: IdOf<T>[];
+  /** For a merge, the target. Other events lack it. */
+  mergedInto?: IdOf<T>;
   /** The session for reads and writes that belong to this change, if it has one. */
   session: ClientSession | undefined;
 }

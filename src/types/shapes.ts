@@ -1,5 +1,5 @@
 /** The data that goes in and out. */
-import type { BufferToBinary, ClientSession, FlattenMaps, Types } from 'mongoose';
+import type { BufferToBinary, ClientSession, FlattenMaps, mongo, Types } from 'mongoose';
 import type { TreeInfo } from '../store/place.js';
 
 /** The names given as the options `parentField` and `childrenField`, where they are not the defaults. */
@@ -99,8 +99,16 @@ export interface InScope<T, Names> extends InSession {
 }
 
 export interface WithSelf {
-  /** Whether the node itself counts. The default is false. A page of it and what is below it costs a look-up. */
+  /** Whether the node itself counts. The default is false. */
   includeSelf?: boolean;
+}
+
+/** Pages a list by its nodes. It costs a look-up, and throws `TREE_CONFLICT` for a node that is not in the list. */
+export interface ListPart<T> {
+  /** Only the part of the list after this node, as it stands now. */
+  after?: NodeRef<T> | null;
+  /** Only the part before this node. */
+  before?: NodeRef<T> | null;
 }
 
 export interface ToDepth {
@@ -111,6 +119,11 @@ export interface ToDepth {
 export interface ByName {
   /** The field that holds a node's name. The default is `'name'`. */
   field?: string;
+}
+
+export interface FindByName extends ByName {
+  /** Only nodes that match are followed. */
+  filter?: Record<string, unknown>;
 }
 
 export interface CreateByName<T, Names> extends ByName {
@@ -130,7 +143,12 @@ export interface Level {
 /** As in `Query#lean`, with the options of plugins such as `{ virtuals: true }`. */
 export type Lean = { lean: true | Record<string, unknown> };
 
-export interface NestingOptions extends ToDepth {
+export interface Collated {
+  /** How to compare strings in this call, such as `{ locale: 'de' }`. */
+  collation?: mongo.CollationOptions;
+}
+
+export interface NestingOptions extends ToDepth, Collated {
   /** How to order siblings in this call. The default is the plugin's `order`. */
   order?: SortSpec;
   /** From the roots, or a node's children, downwards; the last holds for all deeper levels. At most two queries a level. */
@@ -139,7 +157,13 @@ export interface NestingOptions extends ToDepth {
   match?: Record<string, unknown>;
   /** A node that does not match is left out with its subtree. */
   filter?: Record<string, unknown>;
-  /** As in `Query#select`. `_id` and `treeInfo.sortKey` are always there. */
+  /** The visible descendants of a node that is left out take its place. Not beside `levels` or `match`. */
+  promote?: boolean;
+  /** As in `Query#read`. */
+  readPreference?: mongo.ReadPreferenceLike;
+  /** The server's time limit for each query. */
+  maxTimeMS?: number;
+  /** As in `Query#select`. `_id` is always there, and so is `treeInfo.sortKey`, unless a lean read excludes `treeInfo`. */
   select?: string | readonly string[] | Record<string, unknown>;
   /** As in `Query#populate`. */
   populate?: string | object;
@@ -150,12 +174,22 @@ export interface SavingEach {
   saveEach?: boolean;
 }
 
+export interface CopyOptions<T, Names> extends InScope<T, Names>, SavingEach {
+  /** Edits each node's fields, or returns some to set. */
+  transform?(fields: LeanNode<T, Names>): unknown;
+  /** Leaves out, with its subtree, each descendant that does not match or that query middleware hides. */
+  filter?: Record<string, unknown>;
+}
+
+/** With `parent`, a neighbour that has left that parent is `TREE_CONFLICT`. */
+type Under<T> = { parent?: NodeRef<T> | null | undefined };
+
 type Only<Given, Others extends string> = Given & InSession & { [Name in Others]?: undefined };
 
 /** Where several nodes go. `index` is the first one's final index. */
 export type BlockTarget<T> =
-  | Only<{ before: NodeRef<T> }, 'after' | 'parent' | 'index' | 'sortedBy'>
-  | Only<{ after: NodeRef<T> }, 'before' | 'parent' | 'index' | 'sortedBy'>
+  | Only<{ before: NodeRef<T> } & Under<T>, 'after' | 'index' | 'sortedBy'>
+  | Only<{ after: NodeRef<T> } & Under<T>, 'before' | 'index' | 'sortedBy'>
   | Only<{ parent: NodeRef<T> | null | undefined; index?: number }, 'before' | 'after' | 'sortedBy'>;
 
 /** Where a node goes. Without `parent`, an index or a sort applies among the siblings that the node has. */

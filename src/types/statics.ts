@@ -10,13 +10,15 @@ import type { Replaceable } from './replaceable.js';
 import type {
   Arrangement,
   BlockTarget,
-  ByName,
+  Collated,
   CreateByName,
   FieldNames,
+  FindByName,
   IdOf,
   InScope,
   Lean,
   LeanNode,
+  ListPart,
   Nested,
   NestedInput,
   NestingOptions,
@@ -94,13 +96,13 @@ type FieldsIn<Model, T, Names> = Names extends { inferredScope: string }
  */
 export interface TreeStatics<T, Methods, Names extends FieldNames, Helpers> {
   /** The roots in order. One query. */
-  getRoots(options?: InScope<T, Names>): ListQuery<FieldsIn<this, T, Names>, Methods, Names, Helpers>;
+  getRoots(options?: InScope<T, Names> & ListPart<T>): ListQuery<FieldsIn<this, T, Names>, Methods, Names, Helpers>;
   /** The nodes without children, in display order. One query. */
   getLeaves(options?: InScope<T, Names> & ToDepth): ListQuery<FieldsIn<this, T, Names>, Methods, Names, Helpers>;
-  /** The descendants of any of these nodes, each once, in display order. One query, and a look-up if their scope is unknown. */
+  /** The descendants of any of these nodes, each once, in display order. One query, and a look-up unless it confirms where they were loaded. */
   getDescendantsOf(
     nodes: NodeRef<T> | readonly NodeRef<T>[],
-    options?: InScope<T, Names> & WithSelf & ToDepth,
+    options?: InScope<T, Names> & WithSelf & ToDepth & ListPart<T>,
   ): ListQuery<FieldsIn<this, T, Names>, Methods, Names, Helpers>;
   /** The deepest node that is, or is above, each of these, or null. Throws `TREE_NODE_NOT_FOUND`. Two queries. */
   getCommonAncestor(
@@ -118,7 +120,7 @@ export interface TreeStatics<T, Methods, Names extends FieldNames, Helpers> {
   /** The node that these names lead to, or null. One query per name. */
   findByPath(
     names: readonly (string | number)[],
-    options?: InScope<T, Names> & ByName,
+    options?: InScope<T, Names> & FindByName,
   ): Promise<TreeDocument<FieldsIn<this, T, Names>, Methods, Names, Helpers> | null>;
   /** As `findByPath`, creating what is missing, once however many callers race. One change per new node. */
   findOrCreateByPath(
@@ -126,7 +128,7 @@ export interface TreeStatics<T, Methods, Names extends FieldNames, Helpers> {
     options?: InScope<T, Names> & CreateByName<FieldsIn<this, T, Names>, Names>,
   ): Promise<TreeDocument<FieldsIn<this, T, Names>, Methods, Names, Helpers>>;
   /** Stores the roots in this order. One change, which rekeys the subtrees of those that must move. */
-  sortRoots(sort: SortSpec, options?: InScope<T, Names>): Promise<void>;
+  sortRoots(sort: SortSpec, options?: InScope<T, Names> & Collated): Promise<void>;
   /**
    * Appends nested nodes, validated, all or nothing. Throws a validation error, `TREE_NODE_NOT_FOUND`, `TREE_CYCLE`,
    * `TREE_SCOPE_MISMATCH`, `TREE_RULE` or `TREE_LIMIT`. One change, written in batches.
@@ -175,7 +177,7 @@ export interface TreeStatics<T, Methods, Names extends FieldNames, Helpers> {
   /** Checks every tree, or those of `scope`. Streams the nodes, takes no lock and writes nothing. */
   verifyTree(options?: InScope<T, Names>): Promise<VerifyResult<IdOf<T>>>;
   /**
-   * Recomputes `treeInfo` from the parent ids and closes gaps, in every tree or those of `scope`. Throws `TREE_LIMIT`.
+   * Recomputes `treeInfo` from the parent ids and closes gaps, or with `gaps` opens them, in every tree or those of `scope`. Throws `TREE_LIMIT`.
    * Reads each tree twice under its lock, and writes what differs.
    */
   rebuildTree(options?: RebuildOptions<T, Names>): Promise<RebuildResult<IdOf<T>>>;

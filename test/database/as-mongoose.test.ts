@@ -402,3 +402,14 @@ test('a collection that is capped on the server alone is refused by name', async
   const Node = await db.compile(treeSchema(), { collection: 'ring' });
   await db.refuses(Node, 'TREE_INVALID_OPTION', () => Node.create({}));
 });
+
+test.each([123, 'text', true, null, undefined])('init(%j) ends as it does without the plugin', async (value) => {
+  const outcomeOf = (Model) => {
+    try {
+      return Object.keys(new Model().init(value).toObject());
+    } catch (error) {
+      return `${error.name}: ${error.message}`;
+    }
+  };
+  expect(outcomeOf(await db.model())).toEqual(outcomeOf(await db.compile(new mongoose.Schema({ name: String }))));
+});

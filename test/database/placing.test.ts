@@ -77,7 +77,7 @@ test('a target that makes no sense is refused', async () => {
     undefined,
     b,
     { before: a, after: b },
-    { before: b, parent: R },
+    { before: b, parent: R, index: 0 },
     { before: null },
   ];
   for (const target of [
@@ -186,4 +186,40 @@ test('addChild moves a lean node, and a swap does not drop an assigned parent', 
   await R.addChild(await Node.findOne({ name: 'a' }).lean());
   await db.refuses(Node, 'TREE_INVALID_OPTION', () => b.set({ parent: R }).moveUp());
   expect(await db.shape(Node)).toBe('R(a),b');
+});
+
+test('a parent beside a neighbour refuses a drop from an old tab, and costs no command', async () => {
+  const { Private, Public, a, b, x } = await plant('Private(a,b,x),Public');
+  await Node.updateOne({ name: 'a' }, { parent: Public });
+  for (const target of [
+    { parent: Private, before: a },
+    { parent: null, after: a },
+  ]) {
+    for (const call of [
+      () => Node.moveMany([x], target),
+      () => x.moveTo(target),
+      () => a.moveTo(target),
+      () => x.copyTo(target),
+    ])
+      await db.refuses(Node, 'TREE_CONFLICT', call);
+    expect(await x.canMoveTo(target)).toBe(false);
+  }
+  const unchecked = await db.commands(() => Node.moveMany([x], { parent: undefined, before: b }));
+  await Node.moveMany([x], { parent: Private.id, after: b });
+  expect(await db.commands(() => Node.moveMany([x], { parent: Private, before: b }))).toHaveLength(unchecked.length);
+  await b.moveTo({ parent: null, before: Public });
+  expect(await db.shape(Node)).toBe('Private(x),b,Public(a)');
+});
+
+test.each([
+  ['strings', { type: Map, of: String }, 'names.de', (de) => ({ de })],
+  ['subdocuments', { type: Map, of: { text: String } }, 'names.de.text', (text) => ({ de: { text } })],
+])('sortedBy looks into a Map of %s, for a new node and for an edited one', async (_, type, sortedBy, namesOf) => {
+  const Named = await db.model({}, { names: type });
+  const [a] = await Named.create(['a', 'c', 'e'].map((name) => ({ name, names: namesOf(name) })));
+  await new Named({ name: 'b', names: namesOf('b') }).moveTo({ parent: null, sortedBy });
+  expect(await db.shape(Named)).toBe('a,b,c,e');
+  await a.set({ name: 'd', names: namesOf('d') }).moveTo({ sortedBy });
+  await (await Named.findOne({ name: 'b' })).set({ name: 'f' }).set(sortedBy, 'f').moveTo({ sortedBy });
+  expect(await db.shape(Named)).toBe('c,d,e,f');
 });

@@ -1,7 +1,7 @@
 /** Random reads of random trees, against the same read of a tree in memory. */
 import { expect, test } from 'vitest';
 import { flat, spell } from '../support/checker.js';
-import { isStress, mongoose, times, useDatabase } from '../support/harness.js';
+import { codeOf, isStress, mongoose, names, times, useDatabase } from '../support/harness.js';
 import { seeded } from '../support/random.js';
 import { ReferenceTree } from '../support/reference-tree.js';
 
@@ -87,6 +87,40 @@ test.each(times(isStress ? 40 : 2, (seed) => seed + 1))('seed %i', async (seed) 
     const index = visible().indexOf(node);
     const around = [await document.getPrevious(), await document.getNext()];
     expect(around.map((each) => each?.name)).toEqual([visible()[index - 1]?.name, visible()[index + 1]?.name]);
+
+    const promoted = (parent) =>
+      parent.children.flatMap((child) =>
+        isShown(child, { filter: options.filter }) ? { name: child.name, children: promoted(child) } : promoted(child),
+      );
+    expect(spell(await Node.getTree({ scope, filter: options.filter, promote: true }))).toBe(
+      spell(promoted(reference.top)),
+    );
+
+    const [second, includeSelf] = [pick(visible()), below(2) === 0];
+    const under = (tops) =>
+      reference.all.filter((each) =>
+        tops.some((top) => (includeSelf || top !== each) && reference.isWithin(each, top)),
+      );
+    const [all, read] = pick([
+      [reference.top.children, (part) => Node.getRoots({ scope, ...part })],
+      [[...(includeSelf ? [node] : []), ...node.children], (part) => document.getChildren({ includeSelf, ...part })],
+      [under([node]), (part) => document.getDescendants({ includeSelf, ...part })],
+      [under([node, second]), (part) => Node.getDescendantsOf([document, second._id], { includeSelf, ...part })],
+    ]);
+    const list = all.filter(({ isHidden }) => !isHidden);
+    const [after, before] = [perhaps(() => pick(list)), perhaps(() => pick(list))];
+    const part = list.slice(list.indexOf(after) + 1, before ? list.indexOf(before) : undefined);
+    const edges = { after: after?._id, before: before?._id };
+    expect(names(await read(edges).limit(4))).toBe(names(part.slice(0, 4)));
+    const stranger = pick(reference.all.filter((each) => !list.includes(each)));
+    expect(await codeOf(() => read({ after: stranger._id }))).toBe('TREE_CONFLICT');
+
+    const line = reference.all.filter((each) => reference.isWithin(node, each));
+    const found = await Node.findByPath(
+      line.map(({ name }) => name),
+      { scope, filter: options.filter },
+    );
+    expect(found?.name).toBe(line.every((each) => isShown(each, { filter: options.filter })) ? node.name : undefined);
 
     const listed = times(1 + below(6), () => pick(visible()));
     const filter = perhaps(() => ({ tag: below(5) }));

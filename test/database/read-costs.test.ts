@@ -77,6 +77,15 @@ describe.each([
       await expectCost(() => Node.getDescendantsOf(n[top].id, self).limit(20), [1, 20]);
     });
 
+    test('a page after or before a node takes one look-up, and examines only itself', async () => {
+      const edge = n[`${top}${width - 9}`];
+      for (const method of ['getChildren', 'getDescendants']) {
+        await expectCost(() => n[top][method]({ after: edge }).limit(5), [1, 5]);
+        await expectCost(() => n[top][method]({ before: edge }).sort('-nvDivDv').limit(5), [1, 5]);
+      }
+      await expectCost(() => Node.getRoots({ scope, after: n.F }).limit(1), [1, 1]);
+    });
+
     test('getTree and getSubtreeTotals stay in the subtree', async () => {
       const lean = true;
       await expectCost(() => n[top].getTree({ lean }), [4 * width]);

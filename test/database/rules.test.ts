@@ -176,3 +176,20 @@ test('a throw in afterMove undoes nothing, and the document counts as saved', as
   expect((await errorOf(() => node.save())).message).toBe('late');
   expect([node.isNew, keyOf(node), await db.shape(Node)]).toEqual([false, '1/1', 'a']);
 });
+
+test('the event of a merge names its target, and that of a delete none', async () => {
+  const events = [];
+  const note = (event) => event.to ?? events.push([event.node.name, 'mergedInto' in event && event.mergedInto]);
+  const Node = await db.model({ beforeMove: note, afterMove: note, onDelete: 'makeRoots' });
+  const { a, leaf, gone, T } = await db.plant(Node, 'a(x),leaf,gone(y),T');
+  await a.mergeInto(T);
+  await leaf.mergeInto(T.id);
+  await gone.deleteOne();
+  expect(events).toEqual(
+    [
+      ['a', T._id],
+      ['leaf', T._id],
+      ['gone', false],
+    ].flatMap((event) => [event, event]),
+  );
+});

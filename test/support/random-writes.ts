@@ -8,6 +8,7 @@ import { ReferenceTree } from './reference-tree.js';
 export const RANDOM_FIELDS = { _id: String, hits: Number };
 
 const byName = (a, b) => (a.name < b.name ? -1 : 1);
+const naturally = (a, b) => a.name.localeCompare(b.name, 'en', { numeric: true });
 
 /** Each action makes one random write to both trees. Documents hold only an id, as no write may need more. */
 function actionsOn(Node, tree, { below, pick, shuffle }, onDelete, scope) {
@@ -127,11 +128,16 @@ function actionsOn(Node, tree, { below, pick, shuffle }, onDelete, scope) {
       if (node === other) return document.moveTo({ [side]: other.name });
       const parent = tree.parentOf(other);
       expect(await document.canMoveTo({ [side]: other.name })).toBe(!tree.isWithin(parent, node));
+      const [believed, isChecked] = [anyParent(), below(2) === 0];
+      if (believed !== parent)
+        expect(await codeOf(() => document.moveTo({ [side]: other.name, parent: believed.name }))).toBe(
+          'TREE_CONFLICT',
+        );
       const where = (siblings) => siblings.indexOf(other) + (side === 'after' ? 1 : 0);
       return moving(
         [node],
         parent,
-        () => document.moveTo({ [side]: other.name }),
+        () => document.moveTo({ [side]: other.name, ...(isChecked && { parent: parent.name }) }),
         () => tree.insert(node, parent, where),
       );
     },
@@ -149,8 +155,11 @@ function actionsOn(Node, tree, { below, pick, shuffle }, onDelete, scope) {
     moveDown: swap('moveDown', 1),
     async sort() {
       const parent = anyParent();
-      await (parent.name ? doc(parent).sortChildren('name') : Node.sortRoots('name', { scope }));
-      tree.reorder(parent, parent.children.toSorted(byName));
+      const collation = below(2) ? { locale: 'en', numericOrdering: true } : undefined;
+      await (parent.name
+        ? doc(parent).sortChildren('name', { collation })
+        : Node.sortRoots('name', { scope, collation }));
+      tree.reorder(parent, parent.children.toSorted(collation ? naturally : byName));
     },
     async arrange() {
       const top = anyParent();
@@ -218,11 +227,16 @@ function actionsOn(Node, tree, { below, pick, shuffle }, onDelete, scope) {
         anyParent(),
         `+${count++}`,
       ];
+      const leftOut = pick([undefined, ...flat([node])]);
+      const filter = leftOut && { name: { $ne: leftOut.name } };
       await doc(node).copyTo(
         { parent: parent.name, index: 0 },
-        { transform: ({ name }) => fields({ name: name + suffix }) },
+        { filter, scope, transform: ({ name }) => fields({ name: name + suffix }) },
       );
-      const copyOf = ({ name, children }) => ({ name: name + suffix, children: children.map(copyOf) });
+      const copyOf = ({ name, children }) => ({
+        name: name + suffix,
+        children: children.filter((child) => child !== leftOut).map(copyOf),
+      });
       tree.insert(copyOf(node), parent, () => 0);
     },
     async remove() {
