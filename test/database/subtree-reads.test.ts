@@ -144,7 +144,7 @@ test('fixtures that the driver has put in place of a built tree are not taken fo
   await db.plant(Node, 'a(b)');
   await db.clear(Node);
   const [top, other] = times(2, () => new mongoose.Types.ObjectId());
-  await db.collection(Node).insertMany([
+  await Node.collection.insertMany([
     { _id: top, parentId: null },
     { _id: other, parentId: top },
   ]);
