@@ -13,7 +13,7 @@ const MOST_LEVELS_IN_PATTERN = 200;
 export interface Top {
   readonly id: unknown;
   readonly sortKey: string;
-  /** Undefined if the node was loaded without its path. */
+  /** Only a read of a node with its children needs it. */
   readonly parentId: unknown;
   readonly stamp: unknown;
 }

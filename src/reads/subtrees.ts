@@ -13,7 +13,7 @@ import { type Filter, oneOf, PLAIN_TYPES } from '../store/driver.js';
 import { compareStrings } from '../store/lists.js';
 import { CHILD_COUNT, PATH, type Row, SORT_KEY, STAMP, type Tree } from '../store/place.js';
 import { FULL_BATCH, RANGES_PER_QUERY } from '../store/reader.js';
-import { type Fields, omit, pick, sameValue, valueKey } from '../store/values.js';
+import { type Fields, isPlainObject, omit, pick, sameValue, valueKey } from '../store/values.js';
 import { exactPartOf, NOTHING, type Read } from './build-query.js';
 import { confirmsAll, inRanges, type Reach, type Top } from './ranges.js';
 
@@ -33,12 +33,22 @@ export interface Subtrees extends Reach {
   readonly before?: unknown;
 }
 
-function loadedTop(model: AnyModel, node: unknown): Top | undefined {
-  if (!isNode(node) || (isDocument(node) && isNew(node))) return undefined;
-  const [sortKey, path] = [fieldOf(node, SORT_KEY), fieldOf(node, PATH)];
+function loadedTop({ model, maxDepth }: Subtrees, node: unknown): Top | undefined {
+  const sortKey = isNode(node) && !(isDocument(node) && isNew(node)) && fieldOf(node, SORT_KEY);
   if (!isSortKey(sortKey)) return undefined;
-  const parentId = isDocument(node) && Array.isArray(path) ? parentIdFrom(model, [...path].at(-1)) : undefined;
-  return { id: idOf(model, node), sortKey, parentId, stamp: fieldOf(node, STAMP) };
+  const path = maxDepth === 1 && isDocument(node) && fieldOf(node, PATH);
+  const parentId = Array.isArray(path) ? parentIdFrom(model, path.at(-1)) : undefined;
+  return { id: idOf(model, node), sortKey, parentId, stamp: fieldOf(node as Fields, STAMP) };
+}
+
+/** Whether two conditions are the same to the server, although casting may have given their values other classes. */
+function isSame(a: unknown, b: unknown): boolean {
+  if (!isPlainObject(b) && !Array.isArray(b)) return sameValue(a, b);
+  const [ours, theirs] = [Object.entries(b), Object.entries(Object(a))];
+  return (
+    ours.length === theirs.length &&
+    ours.every(([key, value], i) => key === theirs[i]?.[0] && isSame(theirs[i][1], value))
+  );
 }
 
 /** The filter with `replace` applied to each of the parts that must all hold, however middleware has nested them. */
@@ -62,9 +72,9 @@ class Run {
   }
 
   async read(): Promise<unknown> {
-    const { model, nodes, tree, includeSelf } = this.subtrees;
+    const { nodes, tree, includeSelf } = this.subtrees;
     const { filter, send, options } = this.first;
-    const known = nodes.flatMap((node) => loadedTop(model, node) ?? []);
+    const known = nodes.flatMap((node) => loadedTop(this.subtrees, node) ?? []);
     const loaded = known.length === nodes.length ? known.sort(byKey) : undefined;
     // A loaded key names no range without its scope, and a leaf's is likely to be empty. Only a page is worth a look-up then.
     const areLeaves = !includeSelf && nodes.every((node) => isNode(node) && fieldOf(node, CHILD_COUNT) === 0);
@@ -142,15 +152,10 @@ class Run {
     const isCollated = Boolean(this.first.options.collation) || cautiousLayoutOf(model).isCollated;
     const ranges = inRanges(layout, isCollated, tops, this.subtrees);
     const scope = this.trees.length > 0 && layout.inAnyOf(this.trees);
-    const { BSON } = model.base.mongo;
-    const isSame = (part: Filter, own: Filter | undefined) =>
-      own !== undefined &&
-      `${Object.keys(part)}` === `${Object.keys(own)}` &&
-      Buffer.compare(BSON.serialize(part), BSON.serialize(own)) === 0;
     const exact = exactPartOf(layout, this.byId);
     let isReplaced = false;
     return withParts(this.first.filter, (part) => {
-      if (isReplaced && isSame(part, exact)) return {};
+      if (isReplaced && exact && isSame(part, exact)) return {};
       if (!isSame(part, this.byId)) return part;
       isReplaced = true;
       return { ...scope, ...ranges };

@@ -20,23 +20,28 @@ export type FirstReader = (first: FirstRead) => Promise<unknown>;
 const READS = ['next', 'toArray', 'explain'] as const;
 
 function takeFirstRead(cursor: mongo.FindCursor, filter: Filter, options: Fields, reader: FirstReader): void {
+  const original = Object.getPrototypeOf(cursor);
+  const restart = (sent: Filter) => {
+    original.rewind.call(cursor);
+    cursor.filter(sent);
+  };
+  let hasBegun = false;
   for (const method of READS) {
     inside(cursor)[method] = (...args: unknown[]) => {
-      for (const each of READS) delete inside(cursor)[each];
-      const read = () => inside(cursor)[method](...args);
-      // The application has taken the driver's cursor, and started it in another way.
-      if (cursor.id !== undefined) return read();
+      const read = () => original[method].apply(cursor, args);
+      // With an id, the application has taken the driver's cursor and started it in another way.
+      if (hasBegun || cursor.id !== undefined) return read();
+      hasBegun = true;
       const send = (sent: Filter) => {
-        Object.getPrototypeOf(cursor).rewind.call(cursor);
-        cursor.filter(sent);
+        restart(sent);
         return read();
       };
       return reader({ filter, options, send });
     };
   }
   cursor.rewind = () => {
-    Object.getPrototypeOf(cursor).rewind.call(cursor);
-    takeFirstRead(cursor.filter(filter), filter, options, reader);
+    restart(filter);
+    hasBegun = false;
   };
 }
 
@@ -46,11 +51,13 @@ export function interceptFirstReads(model: AnyModel, readerOf: (query: AnyQuery)
     const reader = readerOf(query);
     if (!reader) return find();
     const collection = inside(query).mongooseCollection;
-    const value = Object.create(collection);
-    value.find = async (filter: Filter, options: Fields) => {
-      const cursor = await collection.find(filter, options);
-      takeFirstRead(cursor, filter, options, reader);
-      return cursor;
+    // `_find` asks its collection for nothing but this. What the query has of its own goes ahead of the model's getter.
+    const value = {
+      async find(filter: Filter, options: Fields) {
+        const cursor = await collection.find(filter, options);
+        takeFirstRead(cursor, filter, options, reader);
+        return cursor;
+      },
     };
     Object.defineProperty(query, 'mongooseCollection', { value, configurable: true });
     return find().finally(() => delete inside(query).mongooseCollection);
