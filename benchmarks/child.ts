@@ -80,7 +80,7 @@ async function firstImport({ contender, rows }: { contender: string; rows: numbe
 }
 
 const jobs = {
-  write: async () => write(await treeModel(connection, name, 'shop'), input),
+  write: async () => write(await treeModel(connection, name, { scope: 'shop' }), input),
   wholeTree: async () => wholeTree(await treeModel(connection, name)),
   firstImport: () => firstImport(input),
 };

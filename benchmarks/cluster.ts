@@ -18,7 +18,7 @@ export interface ClusterResult {
 
 /** The tenants from these on have their nodes, and their records, on shard two. The others' are on shard one. */
 async function shardedModel(connection: Connection, name: string, from: { nodes: number; records: number }) {
-  const Model = await treeModel(connection, name, 'shop');
+  const Model = await treeModel(connection, name, { scope: 'shop' });
   const admin = connection.getClient().db('admin');
   const split = async (collection: string, field: string, lowest: unknown, middle: unknown) => {
     const namespace = `${connection.name}.${collection}`;
@@ -65,7 +65,7 @@ export async function onCluster(replicaSet: Connection): Promise<ClusterResult> 
   const [router, ...shards] = await Promise.all([connect(server.uri), ...Object.values(server.shards).map(connect)]);
   const [none, half] = [TENANTS, TENANTS / 2];
   const places = {
-    'A replica set': await writesIn(await treeModel(replicaSet, 'beside', 'shop'), 0),
+    'A replica set': await writesIn(await treeModel(replicaSet, 'beside', { scope: 'shop' }), 0),
     'A cluster, with the nodes and the record on one shard': await writesIn(
       await shardedModel(router, 'together', { nodes: none, records: none }),
       0,

@@ -29,16 +29,20 @@ export const GRAPH = '$graphLookup';
 export const PLAIN = 'plain';
 export const PAGE = 50;
 
+/** Rising strings for so many siblings, in place of the numbers from 0. */
+type KeysFor = (count: number) => string[];
+
 /** The peers have no sibling order of their own, so they get a position column. */
-function flatRows(nodes: Item[], parentField: string, parent: Id | null = null): Row[] {
-  return nodes.flatMap(({ _id, name, children }, position) => [
-    { _id, name, position, [parentField]: parent },
-    ...flatRows(children, parentField, _id),
+function flatRows(nodes: Item[], parentField: string, keysFor?: KeysFor, parent: Id | null = null): Row[] {
+  const keys = keysFor?.(nodes.length);
+  return nodes.flatMap(({ _id, name, children }, index) => [
+    { _id, name, position: keys?.[index] ?? index, [parentField]: parent },
+    ...flatRows(children, parentField, keysFor, _id),
   ]);
 }
 
-async function ours(connection: Connection, name: string): Promise<Contender> {
-  const Model = await treeModel(connection, name);
+export async function ours(connection: Connection, name: string, options?: { gaps: boolean }): Promise<Contender> {
+  const Model = await treeModel(connection, name, options);
   return {
     Model: Model as unknown as Model<Row>,
     parentField: 'parentId',
@@ -81,9 +85,18 @@ async function mpath(connection: Connection, name: string): Promise<Contender> {
   };
 }
 
-async function parentColumn(connection: Connection, name: string, isTree: boolean): Promise<Contender> {
+export async function parentColumn(
+  connection: Connection,
+  name: string,
+  isTree: boolean,
+  keysFor?: KeysFor,
+): Promise<Contender> {
   const parentId = { type: mongoose.Schema.Types.ObjectId, index: isTree };
-  const Model = await compile(connection, name, new mongoose.Schema({ name: String, position: Number, parentId }));
+  const Model = await compile(
+    connection,
+    name,
+    new mongoose.Schema({ name: String, position: keysFor ? String : Number, parentId }),
+  );
   const below = (root: Row) =>
     Model.aggregate([
       { $match: { _id: root._id } },
@@ -94,7 +107,7 @@ async function parentColumn(connection: Connection, name: string, isTree: boolea
       { $project: { _id: '$all._id', name: '$all.name', position: '$all.position', parentId: '$all.parentId' } },
     ]);
   const nested = async (root: Row) => {
-    const rows = (await below(root)).sort((a, b) => a.position - b.position);
+    const rows = (await below(root)).sort((a, b) => (a.position < b.position ? -1 : Number(a.position > b.position)));
     const families = new Map<string, Named[]>([[`${root._id}`, []]]);
     for (const row of rows) families.set(`${row._id}`, Object.assign(row, { children: [] }).children);
     for (const row of rows) families.get(`${row.parentId}`)?.push(row);
@@ -108,7 +121,7 @@ async function parentColumn(connection: Connection, name: string, isTree: boolea
   return {
     Model,
     parentField: 'parentId',
-    load: (roots) => Model.insertMany(flatRows(roots, 'parentId')),
+    load: (roots) => Model.insertMany(flatRows(roots, 'parentId', keysFor)),
     tree: isTree ? tree : undefined,
   };
 }

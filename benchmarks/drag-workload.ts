@@ -1,5 +1,4 @@
 /** Drags as a person makes them, for the tests that count what they rewrite and for the benchmark that times them. */
-import { seeded } from './random.js';
 
 const MOST_DRAGGED = 20;
 
@@ -14,8 +13,6 @@ export interface Drag<Node> {
   readonly parent: Node | undefined;
   /** The sibling ahead of the node once it is dropped. */
   readonly after: Node | undefined;
-  /** The number of nodes in the dragged branch. */
-  readonly size: number;
 }
 
 const sizeOf = (node: Branch): number => node.children.reduce((sum, child) => sum + sizeOf(child), 1);
@@ -26,7 +23,11 @@ const sizeOf = (node: Branch): number => node.children.reduce((sum, child) => su
  * `roots` before it is yielded.
  */
 export function* drags<Node extends Branch>(roots: Node[], count: number, seed = 1): Generator<Drag<Node>> {
-  const { below } = seeded(seed);
+  let state = seed;
+  const below = (limit: number) => {
+    state = (state * 48_271) % 2_147_483_647;
+    return state % limit;
+  };
   const pick = (nodes: readonly Branch[]) => nodes[below(nodes.length)] as Node;
   const walk = () => {
     const path = [pick(roots)];
@@ -39,12 +40,12 @@ export function* drags<Node extends Branch>(roots: Node[], count: number, seed =
     const from = walk();
     const to = below(2) ? [...from.slice(0, -1), pick(siblingsAt(from))] : walk();
     const [node, before] = [from.at(-1) as Node, to.at(-1) as Node];
-    const [size, left, joined] = [sizeOf(node), siblingsAt(from), siblingsAt(to)];
-    if (size > MOST_DRAGGED || to.includes(node)) continue;
+    const [left, joined] = [siblingsAt(from), siblingsAt(to)];
+    if (sizeOf(node) > MOST_DRAGGED || to.includes(node)) continue;
     left.splice(left.indexOf(node), 1);
     const index = joined.indexOf(before);
     joined.splice(index, 0, node);
     made++;
-    yield { node, before, parent: to.at(-2), after: joined[index - 1], size };
+    yield { node, before, parent: to.at(-2), after: joined[index - 1] };
   }
 }

@@ -5,11 +5,12 @@ import { exitIfNoServer } from '../scripts/binaries.js';
 import { startServer } from '../scripts/server.js';
 import { onCluster } from './cluster.js';
 import { compare } from './compare.js';
+import { dragging } from './drags.js';
 import { writeManual } from './manual.js';
 import { markdown, type Results } from './report.js';
-import { growth, throughput, WRITERS } from './scale.js';
+import { chains, growth, throughput, WRITERS } from './scale.js';
 import { connect, mongoose } from './setup.js';
-import { generatedTrees, realTrees } from './trees.js';
+import { bushy, generatedTrees, realTrees } from './trees.js';
 
 const flag = { type: 'boolean' } as const;
 const { values: flags } = parseArgs({
@@ -24,7 +25,7 @@ const isWanted = (...words: string[]) =>
   flags.only?.some((part) => part.split(',').every((word) => words.join(' ').includes(word))) ?? true;
 
 const real = await realTrees(process.env.TREE_DATA_DIR);
-const results: Results = { trees: [], growth: [], writers: [] };
+const results: Results = { trees: [], drags: [], chains: [], growth: [], writers: [] };
 let serverVersion = '';
 
 for (const topology of ['replica set', 'standalone'] as const) {
@@ -41,6 +42,10 @@ for (const topology of ['replica set', 'standalone'] as const) {
       comparison: await compare(connection, server.uri, forest, topology),
     });
   }
+  if (topology === 'replica set' && isWanted(topology, 'drags'))
+    for (const forest of real.length > 0 ? real : [bushy(10_000)])
+      results.drags.push(...(await dragging(connection, forest)));
+  if (topology === 'replica set' && isWanted(topology, 'chains')) results.chains.push(...(await chains(connection)));
   for (const writers of isWanted(topology, 'writers') ? WRITERS : [])
     results.writers.push({ topology, ...(await throughput(connection, server.uri, writers)) });
   if (topology === 'replica set' && isWanted(topology, 'growth')) {

@@ -3,8 +3,9 @@ import type { Topology } from '../scripts/server.js';
 import type { ClusterResult } from './cluster.js';
 import { AT_FRONT, type Comparison, IMPORT, LEAN_READ, WORK, type Work } from './compare.js';
 import { GRAPH, MPATH, OURS, PLAIN } from './contenders.js';
+import type { DragResult } from './drags.js';
 import type { Timing } from './measure.js';
-import type { Growth, Throughput } from './scale.js';
+import type { Chain, Growth, Throughput } from './scale.js';
 
 export interface TreeResult {
   readonly topology: Topology;
@@ -15,6 +16,8 @@ export interface TreeResult {
 
 export interface Results {
   readonly trees: TreeResult[];
+  readonly drags: DragResult[];
+  readonly chains: Chain[];
   readonly growth: Growth[];
   readonly writers: (Throughput & { topology: Topology })[];
   cluster?: ClusterResult;
@@ -124,6 +127,24 @@ function growth(sizes: Growth[]): string {
   );
 }
 
+function drags(all: DragResult[]): string {
+  const rows = all.map(({ tree, contender, beyondSafe, median, slowest, bystanders, page, indexMegabytes }) => [
+    tree,
+    contender,
+    ...[median, slowest, bystanders, page, indexMegabytes].map(figure),
+    beyondSafe === undefined ? '' : `${(100 * beyondSafe).toFixed(1)}%`,
+  ]);
+  const times = ['A drag, ms', 'Its 99th percentile', 'Bystanders', 'A page, ms'];
+  return table(['Tree', 'Contender', ...times, 'Indexes, MB', 'Terms past 2^53'], rows);
+}
+
+function chains(all: Chain[]): string {
+  const rows = all.map(({ levels, milliseconds, megabytes }) =>
+    [levels, megabytes, milliseconds, milliseconds / megabytes].map(figure),
+  );
+  return table(['Levels', 'MB stored', 'Time, ms', 'For each MB'], rows);
+}
+
 function writers(all: Results['writers']): string {
   const rows = all.map(({ topology, processes, callers, sharesTree, perSecond, slowest }) => [
     topology,
@@ -161,6 +182,8 @@ export function tables(results: Results): Record<string, string | undefined> {
   );
   return {
     ratios: first.length > 0 ? ratios([...columnEach(first), ['On a standalone server', standalone]]) : undefined,
+    drags: results.drags.length > 0 ? drags(results.drags) : undefined,
+    chains: results.chains.length > 0 ? chains(results.chains) : undefined,
     growth: results.growth.length > 0 ? growth(results.growth) : undefined,
     writers: results.writers.length > 0 ? writers(results.writers) : undefined,
     cluster: results.cluster && cluster(results.cluster),

@@ -3,12 +3,13 @@ import assert from 'node:assert/strict';
 import { type ChildProcess, fork } from 'node:child_process';
 import type { Connection } from 'mongoose';
 import { MPATH, OURS } from './contenders.js';
-import { interleave, quantile, summarize, type Timing, time } from './measure.js';
-import { progress, treeModel } from './setup.js';
+import { interleave, quantile, summarize, type Timing, type Trial, time } from './measure.js';
+import { mongoose, progress, treeModel } from './setup.js';
 import { edited, syncing } from './syncing.js';
 import { bushy, type Item } from './trees.js';
 
 const HEAP_MEGABYTES = 256;
+const CHAINS = [250, 500, 1000];
 const SECONDS = 8;
 /** A sync holds its whole tree in memory. */
 const LARGEST_SYNC = 100_000;
@@ -121,6 +122,41 @@ function medians(runs: Growth[]): Growth {
   ) as Growth;
 }
 
+export interface Chain {
+  readonly levels: number;
+  readonly milliseconds: number;
+  readonly megabytes: number;
+}
+
+/** One `insertMany` of a single chain, whose paths and keys grow with the square of its length. */
+export async function chains(connection: Connection): Promise<Chain[]> {
+  progress('chains');
+  const trial = (levels: number): [string, Trial] => [
+    `${levels}`,
+    async (round) => {
+      const Model = await treeModel(connection, `chain${levels}-${round}`, { maxDepth: levels });
+      const ids = Array.from({ length: levels }, () => new mongoose.Types.ObjectId());
+      return {
+        work: () =>
+          Model.insertMany(ids.map((_id, level) => ({ _id, name: 'link', parentId: ids[level - 1] ?? null }))),
+        async check() {
+          const [stored] = await Model.aggregate([{ $group: { _id: null, bytes: { $sum: { $bsonSize: '$$ROOT' } } } }]);
+          assert.equal(await Model.countDocuments({ 'treeInfo.path': ids[0] }), levels - 1);
+          megabytes.set(levels, stored.bytes / 2 ** 20);
+        },
+      };
+    },
+  ];
+  const megabytes = new Map<number, number>();
+  const timings = await interleave(connection, Object.fromEntries(CHAINS.map(trial)), { rounds: 3, warmUps: 0 });
+  await connection.dropDatabase();
+  return CHAINS.map((levels) => ({
+    levels,
+    milliseconds: timings[levels]?.median as number,
+    megabytes: megabytes.get(levels) as number,
+  }));
+}
+
 export interface Writers {
   readonly processes: number;
   /** In each process. */
@@ -144,7 +180,7 @@ export async function throughput(connection: Connection, uri: string, writers: W
   const { processes, callers, sharesTree } = writers;
   progress(`writers: ${processes} of ${callers}, ${sharesTree ? 'in one tree' : 'in a tree each'}`);
   const name = `writers${WRITERS.indexOf(writers)}`;
-  const Model = await treeModel(connection, name, 'shop');
+  const Model = await treeModel(connection, name, { scope: 'shop' });
   const shops = Array.from({ length: processes }, (_, index) => (sharesTree ? 0 : index));
   for (const shop of new Set(shops))
     await Model.importTree(

@@ -15,8 +15,12 @@ export function connect(uri: string): Promise<Connection> {
   return mongoose.createConnection(uri, { dbName: 'bench' }).asPromise();
 }
 
-export async function treeModel(connection: Connection, name: string, scope?: 'shop'): Promise<Nodes> {
-  const schema = new mongoose.Schema<Node>({ name: String, shop: Number }).plugin(treePlugin, { scope });
+export async function treeModel(
+  connection: Connection,
+  name: string,
+  options: { scope?: 'shop'; gaps?: boolean; maxDepth?: number } = {},
+): Promise<Nodes> {
+  const schema = new mongoose.Schema<Node>({ name: String, shop: Number }).plugin(treePlugin, options);
   const Model = connection.model<Node, Nodes>(name, schema, name);
   await Model.init();
   return Model;

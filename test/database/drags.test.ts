@@ -1,9 +1,9 @@
 /** How many nodes a drag rewrites, with and without the `gaps` option. */
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
+import { drags } from '../../benchmarks/drag-workload.js';
 import { readTreeFile } from '../../src/cli/read/index.js';
 import { flat, parse, spell } from '../support/checker.js';
-import { drags } from '../support/drags.js';
 import { codeOf, hasTransactions, isStress, times, useDatabase } from '../support/harness.js';
 
 const db = useDatabase();
