@@ -8,6 +8,7 @@ export type TreeErrorCode =
   | 'TREE_LIMIT'
   | 'TREE_BUSY'
   | 'TREE_OUTCOME_UNKNOWN'
+  | 'TREE_CONFLICT'
   | 'TREE_UNSUPPORTED_WRITE'
   | 'TREE_NOT_BUILT'
   | 'TREE_INVALID_OPTION';

@@ -61,8 +61,8 @@ class Walk {
 
   private async fetch(filter: Fields): Promise<AnyDocument[]> {
     const query = this.start ? buildQuery : queryOf;
-    const found = query(this.model, this.tree, this.session, { filter, sort: KEY_ORDER }).setOptions(this.queryOptions);
-    return (await found) as AnyDocument[];
+    const built = query(this.model, this.tree, this.session, { filter, sort: KEY_ORDER }).setOptions(this.queryOptions);
+    return (await (this.options.filter ? built.and([this.options.filter as never]) : built)) as AnyDocument[];
   }
 
   /** The node that the most names lead to. Siblings may share a name, so every one of them is followed. */
@@ -161,7 +161,7 @@ class Walk {
 
 export const byPathStatics = {
   async findByPath(this: AnyModel, names: unknown, given?: unknown) {
-    const options = readOptions('findByPath', given, 'field', 'scope', 'session');
+    const options = readOptions('findByPath', given, 'field', 'filter', 'scope', 'session');
     return new Walk(this, undefined, treeNamedBy(this, 'findByPath', options.scope), names, options).find();
   },
 
@@ -179,7 +179,7 @@ export const byPathStatics = {
 
 export const byPathMethods = {
   async findByPath(this: AnyDocument, names: unknown, given?: unknown) {
-    const options = readOptions('findByPath', given, 'field', 'session');
+    const options = readOptions('findByPath', given, 'field', 'filter', 'session');
     return new Walk(baseModelOf(modelOf(this)), this, treeOfDocument(this), names, options).find();
   },
 

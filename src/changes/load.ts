@@ -91,6 +91,7 @@ export async function loadAndPlan(request: LoadRequest, given: readonly Operatio
   const settings: PlanSettings = {
     layout,
     maxDepth,
+    gaps: store.gaps,
     canAbort: lock?.can.abort ?? true,
     canRetry: lock?.can.retry ?? true,
     previousStamp: lock?.previousStamp,

@@ -77,8 +77,14 @@ export async function rebuildTrees(
   trees: readonly (Tree & { size: number })[],
   { order, orphans, dryRun, onProgress }: RebuildRequest,
 ): Promise<RebuildResult> {
-  const { layout } = context.store;
-  const stepFor = (tree: Tree): Rebuild => ({ kind: 'rebuild', tree, order: Object.entries(order), orphans });
+  const { layout, gaps } = context.store;
+  const stepFor = (tree: Tree): Rebuild => ({
+    kind: 'rebuild',
+    tree,
+    order: Object.entries(order),
+    orphans,
+    ...(gaps && { gaps }),
+  });
   const groups = [...groupsOf(trees)];
 
   /** Runs `work` on each group, and adds up the results. Only work that writes needs the lock. */

@@ -6,6 +6,7 @@ import { conflict } from '../lock/failure.js';
 import {
   claim,
   durably,
+  FORMAT,
   LEASE_END,
   LEASE_MS,
   type Note,
@@ -23,6 +24,11 @@ import type { Fields } from '../store/values.js';
 import { deletePages } from './note.js';
 
 const CLAIM_MS_PER_TREE = 5;
+
+/** The fields of a record with this note, or with none. Its format is raised for as long as its note needs that. */
+export function withNote(note: Note | undefined): Fields {
+  return { note: note ? { $literal: note } : '$$REMOVE', format: note?.format ?? FORMAT };
+}
 
 /** What a change shares with the changes that its callbacks make. */
 interface Tenure {
@@ -201,7 +207,7 @@ export class Hold {
     if (lender) lender.settledNote ??= settledNote;
     const clears = settledNote && !this.tenure.isAbandoned;
     const wasHeld = await this.update(
-      { $set: { until: null }, ...(clears && { $unset: { note: 1 } }) },
+      { $set: { until: null, ...(clears && { format: FORMAT }) }, ...(clears && { $unset: { note: 1 } }) },
       this.claimed,
       {},
       options,
@@ -217,7 +223,7 @@ export class Hold {
 
   /** After the write of a note has failed. Nothing was done about the note, so no successor need take it up. */
   async withdraw(): Promise<void> {
-    const update = { $set: { until: null }, $unset: { note: 1 } };
+    const update = [{ $set: { until: null, ...withNote(undefined) } }];
     if (!this.tenure.isAbandoned) await this.update(update, this.keys, {}, QUICKLY).catch(() => {});
     await this.abandon();
   }

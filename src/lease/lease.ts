@@ -10,6 +10,7 @@ import { causeOf, conflict, isConflict, maybeWritten } from '../lock/failure.js'
 import {
   awaitWriteConcern,
   durably,
+  FORMAT,
   type Note,
   readRecords,
   STAMPS_PER_CHANGE,
@@ -23,7 +24,7 @@ import { isNotAllowed, isRefusal } from '../store/server-errors.js';
 import type { Store } from '../store/store.js';
 import type { Fields } from '../store/values.js';
 import type { Intent } from '../write/complete.js';
-import { Hold } from './hold.js';
+import { Hold, withNote } from './hold.js';
 import { createNote, deletePages, readIntent } from './note.js';
 import { recover } from './recover.js';
 
@@ -111,7 +112,8 @@ export class Lease implements Lock {
     this.current = { note, keys };
     const isUndone = intent && !(await recover(this, intent, { isCancelled, mayBeWriting: true, isOwn: false }));
     const remember = { $push: { undone: { $each: [note.id], $slice: -REMEMBERED_UNDOS } } };
-    if (!(await this.hold.update({ $unset: { note: 1 }, ...(isUndone && remember) }, keys))) throw conflict();
+    if (!(await this.hold.update({ $unset: { note: 1 }, $set: { format: FORMAT }, ...(isUndone && remember) }, keys)))
+      throw conflict();
     await deletePages(this.store, note);
   }
 
@@ -214,7 +216,7 @@ export class Lease implements Lock {
     this.current = { note, keys };
     let isNoted: boolean;
     try {
-      isNoted = await hold.renew({ note: { $literal: note } });
+      isNoted = await hold.renew(withNote(note));
       // One command may reach the last record after a successor has dropped the note from the first.
       if (isNoted && keys.length > 1) await this.confirm();
       await deletePages(store, isNoted ? previous : note);
@@ -276,7 +278,7 @@ export class Lease implements Lock {
     );
     this.hold.settledNote = undefined;
     this.hasWritten = true;
-    const fields = this.trees.map(({ key }, index) => [key, { note: { $literal: notes[index] } }] as const);
+    const fields = this.trees.map(({ key }, index) => [key, withNote(notes[index])] as const);
     let isNoted = false;
     try {
       isNoted = await this.hold.renewEach(fields);

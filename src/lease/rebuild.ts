@@ -1,5 +1,6 @@
 /** A rebuild under a lease. It cannot be undone once it has rekeyed nodes, so a successor finishes it. */
 import { TreeError } from '../errors.js';
+import { FORMAT_WITH_GAPS } from '../lock/record.js';
 import type { Rebuild } from '../plan/steps.js';
 import { Numbering } from '../repair/numbering.js';
 import { meetValidator, type RebuildProgress, reparent, rewrite, type Stamping } from '../repair/rebuild.js';
@@ -42,7 +43,8 @@ export async function rebuildUnderLease(
     refusal = await reparentAllOrNone(sender, numberings, stamping);
     if (!refusal) progress = await rewrite(sender, numberings, stamping, onProgress);
   };
-  await lease.protectEach((tree) => ({ stamp, steps: [stepFor(tree)] }), write);
+  const intentOf = (step: Rebuild) => ({ stamp, steps: [step], ...(step.gaps && { format: FORMAT_WITH_GAPS }) });
+  await lease.protectEach((tree) => intentOf(stepFor(tree)), write);
   // Thrown only now, so that no note is left for the next writer to take up.
   if (!progress) throw refusal;
   return progress;

@@ -133,7 +133,7 @@ class WatchedCollection {
         return this.watchdog.watch(result, options);
       };
     }
-    for (const method of ['find', 'aggregate']) {
+    for (const method of ['find', 'aggregate', 'listIndexes']) {
       methods[method] = async function (this: WatchedCollection, ...args) {
         const { options, result } = this.call(method, args);
         const cursor = (await result) as mongo.AbstractCursor;

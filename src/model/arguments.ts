@@ -1,4 +1,5 @@
 /** Checks what callers pass in. */
+import type { mongo } from 'mongoose';
 import { invalidOption } from '../errors.js';
 import type { Filter, Session } from '../store/driver.js';
 import { type Fields, isPlainObject, type Sort } from '../store/values.js';
@@ -56,13 +57,16 @@ export interface Level {
 export interface CallOptions {
   session?: Session | null;
   signal?: AbortSignal;
-  maxTimeMS?: number;
   scope?: Fields;
   includeSelf?: boolean;
   maxDepth?: number;
   filter?: Filter;
   match?: Filter;
   levels?: readonly Level[];
+  promote?: boolean;
+  collation?: mongo.CollationOptions;
+  readPreference?: mongo.ReadPreferenceLike;
+  maxTimeMS?: number;
   sum?: string;
   from?: unknown;
   via?: string;
@@ -96,10 +100,11 @@ function isLevel(value: unknown): boolean {
   return true;
 }
 
+const READ_MODES = ['primary', 'primaryPreferred', 'secondary', 'secondaryPreferred', 'nearest'];
+
 const CALL_OPTIONS = {
   session: ['a session', (value) => value === null || typeof Object(value).inTransaction === 'function'],
   signal: ['an AbortSignal', (value) => typeof Object(value).throwIfAborted === 'function'],
-  maxTimeMS: isWholeNumber(0),
   scope: isObject,
   includeSelf: isBoolean,
   maxDepth: isWholeNumber(0),
@@ -109,6 +114,13 @@ const CALL_OPTIONS = {
     'an array with a { order, skip, limit } for each level',
     (value) => Array.isArray(value) && value.length > 0 && Array.from(value).every(isLevel),
   ],
+  promote: isBoolean,
+  collation: [
+    "an object with a locale, such as { locale: 'de' }",
+    (value) => isPlainObject(value) && typeof value.locale === 'string',
+  ],
+  readPreference: [`one of '${READ_MODES.join("', '")}'`, (value) => READ_MODES.includes(Object(value).mode ?? value)],
+  maxTimeMS: isWholeNumber(0),
   sum: isString,
   from: ['a model', (value) => typeof value === 'function' && 'modelName' in value],
   via: isString,

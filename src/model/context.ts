@@ -10,10 +10,10 @@ import { isPlainObject, sameValue, valueKey } from '../store/values.js';
 import { type CallOptions, limitsOf } from './arguments.js';
 import { peekState } from './document-state.js';
 import { type AnyDocument, type AnyModel, runDeleteHooks, storedValue } from './internals/index.js';
+import { withoutTellingOfHidden } from './named-nodes.js';
 import { baseModelOf, openStore } from './open.js';
 import { sessionFor } from './references.js';
 import { settingsOf } from './settings.js';
-import { withoutTellingOfHidden } from './visible.js';
 
 type FollowUps = Context['followUps'];
 
@@ -33,11 +33,12 @@ function rulesFor(
     if (caller && isCaller(row)) document.$locals = caller.$locals;
     return document;
   };
-  const eventOf = ({ row, from, to, reparented = [] }: Move, session: Session | undefined) => ({
+  const eventOf = ({ row, from, to, reparented = [], mergedInto }: Move, session: Session | undefined) => ({
     node: hydrate(row, session),
     from,
     to,
     reparented,
+    ...(mergedInto !== undefined && { mergedInto }),
     session,
   });
   const hooked = new Map<string, AnyDocument>();

@@ -5,7 +5,8 @@ import type { ReadOptions } from '../store/driver.js';
 import { groupBy } from '../store/lists.js';
 import { assertWithinLimits, type Place, type Row, SORT_KEY, subtreeOf, type Tree, tooDeep } from '../store/place.js';
 import { sameValue, valueKey } from '../store/values.js';
-import type { Draft, DraftNode } from './draft.js';
+import type { Draft } from './draft.js';
+import type { DraftNode } from './draft-node.js';
 import { type Edits, freeingFirst } from './edit-order.js';
 import { writeDeletion, writeEdit } from './implied.js';
 import type { Anchor, Arrangement, ArrangeOperation, Effect, ReadOperation, SortOperation } from './operations.js';
@@ -68,7 +69,9 @@ function regroup(
 export function planSort(draft: Draft, operation: SortOperation, effect: Effect): void {
   const { top, stored } = anchorOf(draft, operation);
   const options = { sort: { ...operation.sort, [SORT_KEY]: operation.sort[SORT_KEY] ?? 1 }, allowDiskUse: true };
-  const rows = draft.slice.ask('sorted children', { filter: draft.layout.childrenOf(stored), options });
+  const { collation } = operation;
+  const filter = (collation ? draft.layout.collated() : draft.layout).childrenOf(stored);
+  const rows = draft.slice.ask('sorted children', { filter, options: { ...options, ...(collation && { collation }) } });
   regroup(draft, [{ parent: top, children: rows.map((row) => draft.node(row._id, 'node')) }], effect);
 }
 

@@ -7,7 +7,8 @@ import { chunks, groupBy } from '../store/lists.js';
 import { inTreeOrder, type Place, type Row, subtreeOf } from '../store/place.js';
 import { RANGES_PER_QUERY } from '../store/reader.js';
 import { isWithin, valueKey } from '../store/values.js';
-import type { Draft, DraftNode } from './draft.js';
+import type { Draft } from './draft.js';
+import type { DraftNode } from './draft-node.js';
 import { touchReparented } from './implied.js';
 import { type ClearOperation, type DeleteOperation, type Effect, matchesMany } from './operations.js';
 import { namedChildren, spotsOf } from './siblings.js';
@@ -38,9 +39,10 @@ export function planDelete(draft: Draft, operation: DeleteOperation, effect: Eff
   const removed = heirs ? nodes : cascade(draft, nodes, effect);
 
   const heirsByParent = groupBy(heirs ?? [], ([, parent]) => valueKey(parent.id));
+  const mergedInto = operation.target && 'parentId' in operation.target ? operation.target.parentId : undefined;
   for (const node of spots ? nodes : []) {
     const reparented = heirsByParent.get(valueKey(node.id))?.map(([heir]) => heir.id);
-    effect.moves.push({ row: node.row as Row, from: spots?.get(node) ?? null, to: null, reparented });
+    effect.moves.push({ row: node.row as Row, from: spots?.get(node) ?? null, to: null, reparented, mergedInto });
   }
   // Without a transaction, a plain update may take a node out of the filter between the read and the delete.
   const mayLeaveFilter = !settings.canAbort && !readsOnlyPlaces(layout, operation.filter);

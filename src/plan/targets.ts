@@ -5,7 +5,8 @@ import { keysAt } from '../keys/keys.js';
 import { sortKeyAt } from '../keys/sort-key.js';
 import { type Place, type Row, SORT_KEY, type Tree } from '../store/place.js';
 import { getPath, type Sort, sameValue } from '../store/values.js';
-import type { Draft, DraftNode } from './draft.js';
+import type { Draft } from './draft.js';
+import type { DraftNode } from './draft-node.js';
 import type { Effect, Target } from './operations.js';
 import { Siblings } from './siblings.js';
 
@@ -26,9 +27,11 @@ export function place(draft: Draft, subject: Subject, target: Target): DraftNode
   const under = (parentId: unknown) =>
     findParent(draft, subject, parentId === undefined ? draft.layout.parentIdOf(row) : parentId);
   const put = (parent: DraftNode, choose: (siblings: Siblings) => bigint) => {
-    const position = choose(new Siblings(draft, parent, subject.node, followers));
+    const siblings = new Siblings(draft, parent, subject.node, followers);
+    const position = choose(siblings);
     const node = subject.node ?? draft.create(row);
-    for (const [offset, each] of [node, ...followers].entries()) draft.attach(each, parent, position + BigInt(offset));
+    for (const [offset, each] of [node, ...followers].entries())
+      draft.attach(each, parent, position + BigInt(offset) * siblings.step);
     return node;
   };
 
@@ -49,8 +52,9 @@ export function place(draft: Draft, subject: Subject, target: Target): DraftNode
     }
     case 'before':
     case 'after': {
-      if (subject.node && followers.length === 0 && sameValue(target.id, subject.node.id)) return subject.node;
       const neighbour = draft.node(target.id, 'target');
+      if (target.under !== undefined && !sameValue(neighbour.parent?.id, target.under)) throw hasLeft(target);
+      if (neighbour === subject.node && followers.length === 0) return neighbour;
       if (draft.placeOf(neighbour).tree.key !== tree.key) throw scopeMismatch(row._id, neighbour.id);
       const parent = checked(draft, subject, neighbour.parent as DraftNode);
       return put(parent, (siblings) => siblings.beside(target.kind, neighbour));
@@ -61,6 +65,12 @@ export function place(draft: Draft, subject: Subject, target: Target): DraftNode
       return put(parent, (siblings) => siblings.swap(target.kind === 'up' ? -1 : 1));
     }
   }
+}
+
+function hasLeft({ id, under }: { id: unknown; under?: unknown }): TreeError {
+  const where = under === null ? 'a root' : `a child of ${under}`;
+  const message = `Node ${id} is not ${where}, or no longer. Load the tree again, and choose the place anew.`;
+  return new TreeError('TREE_CONFLICT', message, [id, under]);
 }
 
 /** Notes for `canNest`, if there is one, that a node has come under the parent that it has now. */

@@ -1,9 +1,8 @@
 /** `getTree`: fetches the nodes, and nests them in memory. */
 
-import { isDeepStrictEqual } from 'node:util';
-import { notBuilt } from '../errors.js';
+import { invalidOption, notBuilt } from '../errors.js';
 import { parentSortKey } from '../keys/sort-key.js';
-import { type CallOptions, readOptions } from '../model/arguments.js';
+import { type CallOption, type CallOptions, readOptions } from '../model/arguments.js';
 import {
   type AnyDocument,
   type AnyModel,
@@ -13,21 +12,43 @@ import {
   setVirtualValue,
   valueAt,
 } from '../model/internals/index.js';
-import { withIdAndSortKey } from '../model/projections.js';
-import { isSortedOrPaged } from '../model/queries.js';
+import { excludesTreeInfo, withIdAndSortKey } from '../model/projections.js';
+import { rowsOf } from '../model/queries.js';
 import { treeNamedBy } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
-import { compareStrings, getOrAdd } from '../store/lists.js';
+import { idChunks } from '../store/id-lists.js';
+import { getOrAdd } from '../store/lists.js';
 import { SORT_KEY } from '../store/place.js';
 import { type Fields, sameValue, valueKey } from '../store/values.js';
-import { ANY_ORDER, afterFinding, ID_ORDER, KEY_ORDER, type Read, rowsOf } from './build-query.js';
+import { ID_ORDER, type Read } from './build-query.js';
 import { identityOf, keepingIdentity } from './identity.js';
 import { pageLevels } from './levels.js';
 import { search } from './search.js';
 import { type Source, subtree, wholeTree } from './source.js';
 import { orderOf } from './tree-query.js';
 
-const OPTIONS = ['maxDepth', 'order', 'levels', 'match', 'filter', 'select', 'populate', 'lean', 'session'] as const;
+const OPTIONS = [
+  'maxDepth',
+  'order',
+  'collation',
+  'levels',
+  'match',
+  'filter',
+  'promote',
+  'select',
+  'populate',
+  'lean',
+  'readPreference',
+  'maxTimeMS',
+  'session',
+] as const;
+
+function readNesting(given: unknown, ...more: CallOption[]): CallOptions {
+  const options = readOptions('getTree', given, ...OPTIONS, ...more);
+  if (options.promote && (options.levels || options.match))
+    throw invalidOption('getTree() takes promote beside neither levels nor match, which go by the stored parents.');
+  return options;
+}
 
 /** Mongoose leaves virtuals out of its output unless asked, but a tree without its children is no tree. */
 function outputChildren(document: AnyDocument, childrenField: string): void {
@@ -53,25 +74,23 @@ function sortKeyOf(node: Fields): string {
   return sortKey;
 }
 
-function inKeyOrder(nodes: readonly Fields[]): Fields[] {
-  return nodes
-    .map((node) => ({ node, sortKey: sortKeyOf(node) }))
-    .sort((a, b) => compareStrings(a.sortKey, b.sortKey))
-    .map(({ node }) => node);
-}
-
 /** Gives every node its children, in the order fetched, and returns the roots. */
-function nest(nodes: readonly Fields[], childrenField: string): Fields[] {
+function nest(nodes: readonly Fields[], childrenField: string, { promote, select }: CallOptions): Fields[] {
   const families = new Map<string, Fields[]>();
   const familyOf = (sortKey: string) => getOrAdd(families, sortKey, () => []);
+  const shown = promote ? new Set(['', ...nodes.map(sortKeyOf)]) : undefined;
+  const dropsTreeInfo = excludesTreeInfo(select);
   for (const node of nodes) {
     const sortKey = sortKeyOf(node);
-    familyOf(parentSortKey(sortKey)).push(node);
+    let above = parentSortKey(sortKey);
+    while (shown && !shown.has(above)) above = parentSortKey(above);
+    familyOf(above).push(node);
     if (isDocument(node)) {
       setVirtualValue(node, childrenField, familyOf(sortKey));
       outputChildren(node, childrenField);
     } else {
       node[childrenField] = familyOf(sortKey);
+      if (dropsTreeInfo) delete node.treeInfo;
     }
   }
   return familyOf('');
@@ -87,36 +106,33 @@ async function fetchNodes(source: Source, options: CallOptions): Promise<Fields[
     if (select) query.select(select as string).projection(withIdAndSortKey(query.projection() ?? {}));
     if (populate) query.populate(populate);
     if (lean !== undefined) query.lean(keepingIdentity(lean));
-    const nodes = (await query) as Fields[];
-    return read.cheaperSort && !isSortedOrPaged(query) ? inKeyOrder(nodes) : nodes;
+    return (await query) as Fields[];
   };
-  // No index has a node and its descendants in order, and the server sorts them far more slowly than it finds them.
-  const cheaperSort = isDeepStrictEqual(sort, KEY_ORDER) ? ANY_ORDER : undefined;
-  if (!levels && match)
-    return search(source, match, (filter) => fetch({ filter, sort: afterFinding(sort), cheaperSort }));
-  if (!levels) return fetch({ ...source.all, sort, cheaperSort: source.all.belowSelf && cheaperSort });
+  if (!levels)
+    return match ? search(source, match, (read) => fetch({ ...read, sort })) : fetch({ ...source.all, sort });
 
-  const found =
-    match && (await search(source, match, (filter) => rowsOf(source.query({ filter, sort: ID_ORDER }), ['_id'])));
+  const found = match && (await search(source, match, (read) => rowsOf(source.query(read), ['_id'])));
   const candidates = found?.map((row) => row._id);
   const ids = await pageLevels(source, levels, options, candidates);
-  if (ids.length === 0) return [];
-  const nodes = await fetch({ filter: { _id: { $in: ids } }, sort: ID_ORDER });
-  const byId = new Map(nodes.map((node) => [valueKey(identityOf(node, '_id')), node]));
+  const byId = new Map<string, Fields>();
+  for (const some of idChunks(ids)) {
+    const nodes = await fetch({ filter: { _id: { $in: some } }, sort: ID_ORDER });
+    for (const node of nodes) byId.set(valueKey(identityOf(node, '_id')), node);
+  }
   return ids.map((id) => byId.get(valueKey(id))).filter((node) => node !== undefined);
 }
 
 export const nestedStatics = {
   async getTree(this: AnyModel, given?: unknown) {
-    const options = readOptions('getTree', given, ...OPTIONS, 'scope');
+    const options = readNesting(given, 'scope');
     const source = wholeTree(this, treeNamedBy(this, 'getTree', options.scope), options);
-    return nest(await fetchNodes(source, options), settingsOf(this).childrenField);
+    return nest(await fetchNodes(source, options), settingsOf(this).childrenField, options);
   },
 };
 
 export const nestedMethods = {
   async getTree(this: AnyDocument, given?: unknown) {
-    const options = readOptions('getTree', given, ...OPTIONS);
+    const options = readNesting(given);
     const { childrenField } = settingsOf(modelOf(this));
     if (isNew(this)) {
       if (options.lean) return { ...this.toObject(), [childrenField]: [] };
@@ -126,7 +142,7 @@ export const nestedMethods = {
     }
     const source = subtree(this, options);
     const nodes = await fetchNodes(source, options);
-    nest(nodes, childrenField);
+    nest(nodes, childrenField, options);
     return nodes.find((node) => sameValue(identityOf(node, '_id'), source.topId)) ?? null;
   },
 };

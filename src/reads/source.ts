@@ -5,9 +5,11 @@ import { type AnyDocument, type AnyModel, type AnyQuery, modelOf } from '../mode
 import { baseModelOf } from '../model/open.js';
 import { idOf, sessionOption, treeOfDocument } from '../model/references.js';
 import type { Tree } from '../store/place.js';
+import { pick } from '../store/values.js';
 import { buildQuery, type Read } from './build-query.js';
 import { isUnbuilt } from './loaded.js';
-import { childrenOf, descendantsOf, withinDepth } from './tree-query.js';
+import { subtreesOf } from './subtrees.js';
+import { childrenOf, withinDepth } from './tree-query.js';
 
 export interface Source {
   readonly model: AnyModel;
@@ -16,13 +18,14 @@ export interface Source {
   readonly topId: unknown;
   /** Every node down to `maxDepth`, with the top. */
   readonly all: Read;
-  /** Adds the call's scope, session and `filter` to a read. */
+  /** Adds the call's scope, session, `filter` and other query options to a read. */
   query(read: Read): AnyQuery;
 }
 
 function sourceOf(start: Omit<Source, 'query'>, options: CallOptions, node?: AnyDocument): Source {
   const query = (read: Read) => {
     const built = buildQuery(start.model, start.tree, sessionOption(options, node), read);
+    built.setOptions(pick({ ...options }, ['collation', 'readPreference', 'maxTimeMS']));
     return options.filter ? built.and([options.filter as never]) : built;
   };
   return { ...start, query };
@@ -37,6 +40,7 @@ export function subtree(node: AnyDocument, options: CallOptions): Source {
   const model = baseModelOf(modelOf(node));
   const topId = idOf(model, node);
   if (isUnbuilt(node)) throw notBuilt([topId]);
-  const all = descendantsOf(model, [topId], { ...options, includeSelf: true });
-  return sourceOf({ model, tree: treeOfDocument(node), topId, all }, options, node);
+  const tree = treeOfDocument(node);
+  const all = subtreesOf({ model, tree, nodes: [node], maxDepth: options.maxDepth, includeSelf: true });
+  return sourceOf({ model, tree, topId, all }, options, node);
 }

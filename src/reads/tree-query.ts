@@ -16,6 +16,7 @@ import { settingsOf } from '../model/settings.js';
 import { siblingOrder } from '../model/translate.js';
 import { DEPTH, PATH, SORT_KEY, type Tree } from '../store/place.js';
 import type { Fields, Sort } from '../store/values.js';
+import { partOf } from './after-before.js';
 import { buildQuery, NOTHING, type Read } from './build-query.js';
 import { isUnbuilt } from './loaded.js';
 import { preparation } from './preparation.js';
@@ -45,8 +46,9 @@ export function queryFrom(node: AnyDocument, options: CallOptions, plan: (tree: 
       isNew(node) && tree?.values.includes(null) && fieldOf(node, layoutOf(model).parentField) != null;
     const known = awaitsScope ? undefined : tree;
     const read = plan(known);
-    const prepare = preparation(model, known, [fieldOf(node, '_id')], read, node.isSelected(SORT_KEY));
-    return buildQuery(model, known, session, { prepare, ...read });
+    const prepare = node.isSelected(SORT_KEY) ? undefined : preparation(model, known, [fieldOf(node, '_id')]);
+    const list = { model, tree: known, topIds: [fieldOf(node, '_id')], read: { prepare, ...read } };
+    return buildQuery(model, known, session, partOf(list, options));
   } catch (error) {
     if (!(error instanceof TreeError)) throw error;
     const failed = buildQuery(model, tree, session, { filter: NOTHING, prepare: () => Promise.reject(error) });
@@ -62,26 +64,8 @@ export function queryOf(
   read: Read,
   ids: readonly unknown[] = [],
 ): AnyQuery {
-  return buildQuery(model, tree, sessionOption(options), { ...read, prepare: preparation(model, tree, ids, read) });
-}
-
-/** Selects by id, so that a stale node yields its own descendants and never another's. */
-export function descendantsOf(model: AnyModel, ids: readonly unknown[], { includeSelf, maxDepth }: CallOptions): Read {
-  const layout = layoutOf(model);
-  const below = (anId: unknown): Fields =>
-    maxDepth === 0 ? NOTHING : { [PATH]: anId, ...(maxDepth === 1 && { [layout.parentField]: anId }) };
-  const anyId = ids.length === 1 ? layout.exactly(ids[0]) : { $in: ids };
-  const read: Read = includeSelf
-    ? { filter: { $or: [{ _id: anyId }, below(anyId)] }, belowSelf: (id) => below(layout.exactly(id)) }
-    : { filter: below(anyId) };
-  if (maxDepth === undefined || maxDepth <= 1) return read;
-  // Counted from the end of each path, as the depth that was loaded may be stale.
-  const nearest = { $slice: [{ $ifNull: [`$${PATH}`, []] }, -Math.min(maxDepth, 2 ** 30)] };
-  const candidates = includeSelf ? { $concatArrays: [nearest, ['$_id']] } : nearest;
-  return {
-    ...read,
-    uncast: () => ({ $expr: { $gt: [{ $size: { $setIntersection: [candidates, { $literal: ids }] } }, 0] } }),
-  };
+  const list = { model, tree, topIds: ids, read: { ...read, prepare: preparation(model, tree, ids) } };
+  return buildQuery(model, tree, sessionOption(options), partOf(list, options));
 }
 
 export function unknownScope(model: AnyModel, what: string): TreeError {
