@@ -36,13 +36,16 @@ export default defineConfig(({ mode }) => {
     TREE_MONGOOSE: nine[1],
     TREE_TOPOLOGY: 'sharded cluster',
   });
+  const unit = project('unit', 'test/unit/*.test.ts');
   const projects = {
+    unit: [unit],
     package: [project('package', 'test/package/*.test.ts')],
     browser: [project('browser', 'test/browser/*.test.ts')],
     stress: [...allPairs, commandLine],
     oldest: allPairs,
     servers: twoPairs,
     sharded: [onServer(nine, 'sharded cluster'), reallySharded],
-  }[mode] ?? [project('unit', 'test/unit/*.test.ts'), commandLine, ...allPairs];
-  return { test: { projects, provide: { mode }, globalSetup: 'test/support/global-setup.ts', maxWorkers: 3 } };
+  }[mode] ?? [unit, commandLine, ...allPairs];
+  const globalSetup = mode === 'unit' ? [] : ['test/support/global-setup.ts'];
+  return { test: { projects, provide: { mode }, globalSetup, maxWorkers: 3 } };
 });

@@ -1,8 +1,8 @@
 /** `npm run screenshot`: makes a drop in the demo, and saves the README's picture of it. */
 import mongoose from 'mongoose';
-import { Category } from '../demo/model.js';
-import { sample } from '../demo/sample.js';
-import { serve } from '../demo/serve.js';
+import { Category } from '../examples/demo/model.js';
+import { sample } from '../examples/demo/sample.js';
+import { serve } from '../examples/demo/serve.js';
 import { exitIfNoServer } from './binaries.js';
 import { drag, launchChromium, settle } from './browser.js';
 import { startServer } from './server.js';

@@ -1,6 +1,9 @@
 /** The commands and their options, and what becomes of an error. */
 import { Command, CommanderError, InvalidArgumentError, Option } from 'commander';
 import type { Connection } from 'mongoose';
+import { Failure } from '../files/failure.js';
+import { MAX_LEVELS, MAX_MEGABYTES, MAX_NODES } from '../files/limits.js';
+import { number } from '../files/wording.js';
 import { TreeError } from '../index.js';
 import { importFile } from './commands/import.js';
 import { FORMATS, print } from './commands/print.js';
@@ -8,10 +11,7 @@ import { inCommandWords } from './commands/problems.js';
 import { rebuild } from './commands/rebuild.js';
 import { verify } from './commands/verify.js';
 import { checkUri, connect } from './database/connect.js';
-import { Failure } from './failure.js';
-import { MAX_LEVELS, MAX_MEGABYTES, MAX_NODES } from './read/limits.js';
 import { type Streams, Terminal } from './terminal.js';
-import { number } from './wording.js';
 
 export interface Host extends Streams {
   readonly env: Readonly<Record<string, string | undefined>>;

@@ -2,8 +2,8 @@
 import { fstatSync } from 'node:fs';
 import type { Writable } from 'node:stream';
 import progress from 'cli-progress';
-import { BadCall } from './failure.js';
-import { number, visible, withoutPasswords } from './wording.js';
+import { BadCall } from '../files/failure.js';
+import { number, visible, withoutPasswords } from '../files/wording.js';
 
 type Stream = Writable & { isTTY?: boolean; fd?: number };
 

@@ -11,7 +11,7 @@ function run(...args) {
   const folder = mkdtempSync(join(tmpdir(), 'tree-demo-'));
   writeFileSync(join(folder, 'tree.txt'), 'Tools > Saws\nTools > Drills\nPaint\n');
   const env = { ...process.env, INIT_CWD: folder, TMPDIR: folder };
-  const child = spawn(process.execPath, ['--import', 'tsx', 'demo/main.ts', ...args], { env, detached: true });
+  const child = spawn(process.execPath, ['--import', 'tsx', 'examples/demo/main.ts', ...args], { env, detached: true });
   const demo = { child, folder, output: '', ended: once(child, 'close') };
   for (const stream of [child.stdout, child.stderr]) stream.on('data', (text) => (demo.output += text));
   onTestFinished(async () => {

@@ -2,8 +2,8 @@
 import { randomUUID } from 'node:crypto';
 import mongoose from 'mongoose';
 import { afterAll, beforeAll, beforeEach, inject } from 'vitest';
-import { Category } from '../../demo/model.js';
-import { serve } from '../../demo/serve.js';
+import { Category } from '../../examples/demo/model.js';
+import { serve } from '../../examples/demo/serve.js';
 import { checkTree, parse, spell } from '../support/checker.js';
 
 export const START = 'A(a1(x,y),a2,a3),B(b1),C';

@@ -1,5 +1,5 @@
 import { afterAll, afterEach, beforeAll, describe, expect, test } from 'vitest';
-import { Category } from '../../demo/model.js';
+import { Category } from '../../examples/demo/model.js';
 import { drag, launchChromium, row, settle } from '../../scripts/browser.js';
 import { flat } from '../support/checker.js';
 import { plant, START, stored, storedRoots, useDemo } from './demo.js';

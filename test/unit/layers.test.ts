@@ -4,6 +4,7 @@ import { expect, test } from 'vitest';
 
 const TOP_DOWN = [
   'cli',
+  'files',
   'index',
   'plugin',
   'types',
@@ -40,7 +41,7 @@ test('imports point only downwards', () => {
   ).toEqual([]);
 });
 
-const isCommandLine = (file) => TOP_DOWN[levelOf(file)] === 'cli';
+const isCommandLine = (file) => ['cli', 'files'].includes(TOP_DOWN[levelOf(file)]);
 
 function packagesLoadedBy(isWanted) {
   const loaded = imports.filter(({ file, from, typeOnly }) => isWanted(file) && !typeOnly && !/^(\.|node:)/.test(from));

@@ -1,4 +1,17 @@
 import mongoose, { type Connection } from 'mongoose';
+import { DEFAULT_KEY } from '../../files/columns.js';
+import { BadCall, BadInput, inFile } from '../../files/failure.js';
+import {
+  type NestedNode,
+  type ParsedFile,
+  parseFile,
+  type ReadOptions,
+  type TreeFile,
+  toNodes,
+} from '../../files/index.js';
+import type { Fields } from '../../files/sheet.js';
+import { faultOf } from '../../files/values.js';
+import { counted, listed, quoted } from '../../files/wording.js';
 import { TreeError } from '../../index.js';
 import { findIds } from '../database/ids.js';
 import { keyFor } from '../database/key.js';
@@ -13,20 +26,7 @@ import {
 } from '../database/open.js';
 import { type FieldTypes, fromText, type PlainType, storedFieldTypes, toText, typeOf } from '../database/types.js';
 import { watch } from '../database/watch.js';
-import { BadCall, BadInput, inFile } from '../failure.js';
-import { DEFAULT_KEY } from '../read/columns.js';
-import {
-  type NestedNode,
-  type ParsedFile,
-  parseFile,
-  type ReadOptions,
-  type TreeFile,
-  toNodes,
-} from '../read/index.js';
-import type { Fields } from '../read/sheet.js';
-import { faultOf } from '../read/values.js';
 import type { Terminal } from '../terminal.js';
-import { counted, listed, quoted } from '../wording.js';
 
 export interface ImportOptions extends CollectionOptions, ReadOptions {
   readonly file: string;

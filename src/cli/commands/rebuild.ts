@@ -1,4 +1,5 @@
 import type { Connection } from 'mongoose';
+import { counted, number } from '../../files/wording.js';
 import { requireFields } from '../database/layout.js';
 import {
   type CollectionOptions,
@@ -10,7 +11,6 @@ import {
 } from '../database/open.js';
 import { watch } from '../database/watch.js';
 import type { Terminal } from '../terminal.js';
-import { counted, number } from '../wording.js';
 import { problemLine } from './problems.js';
 
 export interface RebuildOptions extends CollectionOptions {

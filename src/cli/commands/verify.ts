@@ -1,9 +1,9 @@
 import type { Connection } from 'mongoose';
+import { counted } from '../../files/wording.js';
 import { type CollectionOptions, countNodes, missingIndexes, modelFor, openTrees } from '../database/open.js';
 import { toText, typeOf } from '../database/types.js';
 import { watch } from '../database/watch.js';
 import type { Terminal } from '../terminal.js';
-import { counted } from '../wording.js';
 import { inCommandWords, problemLine } from './problems.js';
 
 export interface VerifyOptions extends CollectionOptions {

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import mongoose, { type Connection } from 'mongoose';
-import { BadCall } from '../failure.js';
+import { BadCall } from '../../files/failure.js';
 
 const CONNECT_TIMEOUT_MS = 3000;
 

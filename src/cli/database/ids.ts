@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import mongoose, { type mongo } from 'mongoose';
-import { BadInput } from '../failure.js';
-import type { Fields } from '../read/sheet.js';
+import { BadInput } from '../../files/failure.js';
+import type { Fields } from '../../files/sheet.js';
 import { type PlainType, typeOf } from './types.js';
 
 export interface Ids {

@@ -1,9 +1,10 @@
 /** Which stored field a file's ids stand for, where the call does not say. */
-import { BadCall } from '../failure.js';
-import { DEFAULT_KEY } from '../read/columns.js';
-import type { Entry } from '../read/entries.js';
-import type { ParsedFile } from '../read/index.js';
-import type { Fields } from '../read/sheet.js';
+
+import { DEFAULT_KEY } from '../../files/columns.js';
+import type { Entry } from '../../files/entries.js';
+import { BadCall } from '../../files/failure.js';
+import type { ParsedFile } from '../../files/index.js';
+import type { Fields } from '../../files/sheet.js';
 import type { Trees } from './open.js';
 import { fromText, type PlainType, toText } from './types.js';
 

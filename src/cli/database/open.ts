@@ -1,11 +1,11 @@
 /** A collection of trees, as far as it can be known without the application's code. */
 import { isDeepStrictEqual } from 'node:util';
 import mongoose, { type Connection, type mongo } from 'mongoose';
+import { BadCall } from '../../files/failure.js';
+import { MAX_LEVELS } from '../../files/limits.js';
+import type { Fields } from '../../files/sheet.js';
+import { listed, quoted } from '../../files/wording.js';
 import { type TreeModel, treePlugin } from '../../index.js';
-import { BadCall } from '../failure.js';
-import { MAX_LEVELS } from '../read/limits.js';
-import type { Fields } from '../read/sheet.js';
-import { listed, quoted } from '../wording.js';
 import { findLayout, type Layout, type LayoutOptions, SORT_KEY } from './layout.js';
 import { readScope, requireWholeScope } from './scope.js';
 

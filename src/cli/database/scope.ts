@@ -1,8 +1,8 @@
 /** From `--scope shop=7` to the stored value that is meant. */
 import type { mongo } from 'mongoose';
-import { BadCall } from '../failure.js';
-import type { Fields } from '../read/sheet.js';
-import { listed, quoted } from '../wording.js';
+import { BadCall } from '../../files/failure.js';
+import type { Fields } from '../../files/sheet.js';
+import { listed, quoted } from '../../files/wording.js';
 import { fromText, PLAIN_TYPES, toText, typeOf } from './types.js';
 
 async function storedValue(nodes: mongo.Collection, field: string, among?: unknown[]): Promise<unknown> {

@@ -1,16 +1,9 @@
 /** A command line and a CSV file have only text. The stored rows say what type it stands for. */
 import mongoose, { type mongo } from 'mongoose';
-import type { Fields } from '../read/sheet.js';
+import type { Fields } from '../../files/sheet.js';
+import { toNumber } from '../../files/values.js';
 
 const { Decimal128, Long, ObjectId, UUID } = mongoose.mongo;
-
-function toNumber(text: string): unknown {
-  if (/^-?\d{16,19}$/.test(text) && !Number.isSafeInteger(Number(text))) {
-    const long = Long.fromString(text);
-    if (`${long}` === text) return long;
-  }
-  return /^([+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|NaN|-?Infinity)$/i.test(text) ? Number(text) : undefined;
-}
 
 function toDate(text: string): Date | undefined {
   // Without a zone, a time would depend on where the command runs.

@@ -1,7 +1,8 @@
 /** The formats for people. They are those of `formatTree`, which needs a whole tree in memory. */
+
+import type { Fields } from '../../files/sheet.js';
 import { formatTree } from '../../index.js';
 import { toText, typeOf } from '../database/types.js';
-import type { Fields } from '../read/sheet.js';
 import type { Visit } from './visits.js';
 
 function labelOf(row: Fields, field: string | undefined): string {

@@ -1,10 +1,10 @@
 /** The formats that `import` reads back. */
 import { stringify } from 'csv-stringify/sync';
 import mongoose from 'mongoose';
-import { toCell } from '../cells.js';
+import { toCell } from '../../files/cells.js';
+import { type Fields, isFields } from '../../files/sheet.js';
+import { visible } from '../../files/wording.js';
 import { toText, typeOf } from '../database/types.js';
-import { type Fields, isFields } from '../read/sheet.js';
-import { visible } from '../wording.js';
 import type { Visit } from './visits.js';
 
 export interface ExportFields {

@@ -1,9 +1,10 @@
 /** A tree's nodes one at a time, in display order. Memory grows with the depth only. */
+
+import { BadInput } from '../../files/failure.js';
+import type { Fields } from '../../files/sheet.js';
 import { SORT_KEY } from '../database/layout.js';
 import type { Trees } from '../database/open.js';
 import { toText } from '../database/types.js';
-import { BadInput } from '../failure.js';
-import type { Fields } from '../read/sheet.js';
 
 export interface Visit {
   readonly row: Fields;

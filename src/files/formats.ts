@@ -1,13 +1,14 @@
 /** Tells a file's format from its content. The ending of its name only settles doubts. */
-import { BadInput } from '../failure.js';
-import { quoted } from '../wording.js';
+
 import type { Columns } from './columns.js';
+import { BadInput } from './failure.js';
 import { readJson } from './json.js';
 import { limitCount, MAX_LINES } from './limits.js';
 import { isComment, readPathList } from './path-list.js';
 import type { Sheet } from './sheet.js';
 import { findHeader, type Header, readTable } from './table.js';
 import { linesOf } from './text.js';
+import { quoted } from './wording.js';
 
 /** A delimiter, an indent, or a character that nobody types. */
 const NOT_A_NAME = /[,;|]|^ +\S|[^\P{C}\n]/mu;

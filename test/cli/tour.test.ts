@@ -17,7 +17,7 @@ function fileOf(content) {
 const LINES = ['ID;Parent ID;Name', 'b;a;Poésie', 'a;;Books', 'c;;Maps'];
 
 const tour = (args, env) =>
-  promisify(execFile)('node', ['--import', 'tsx', 'tour/main.ts', ...args], {
+  promisify(execFile)('node', ['--import', 'tsx', 'examples/tour/main.ts', ...args], {
     env: { ...process.env, MONGODB_URI: '', ...env },
   });
 

@@ -1,7 +1,7 @@
 /** Which column is the id, the parent, the name or the path. */
-import { BadInput } from '../failure.js';
-import { listed, quoted } from '../wording.js';
+import { BadInput } from './failure.js';
 import type { Sheet } from './sheet.js';
+import { listed, quoted } from './wording.js';
 
 const ROLES = ['path', 'parent', 'id', 'name'] as const;
 type Role = (typeof ROLES)[number];

@@ -1,10 +1,11 @@
 /** From rows to a tree of entries: by parent ids, by nesting or by paths. */
-import { BadInput } from '../failure.js';
-import { listed, quoted } from '../wording.js';
+
 import { type Columns, printedColumns } from './columns.js';
+import { BadInput } from './failure.js';
 import { MAX_LEVELS, MAX_NODES, tooDeep, tooMany } from './limits.js';
 import { type Fields, isFields, type Row, type Sheet } from './sheet.js';
 import { readId, readValue } from './values.js';
+import { listed, quoted } from './wording.js';
 
 /** A node as the file gives it. */
 export interface Entry {

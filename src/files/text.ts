@@ -3,7 +3,7 @@ import { isUtf8 } from 'node:buffer';
 import { createReadStream } from 'node:fs';
 import { gunzipSync } from 'node:zlib';
 import iconv from 'iconv-lite';
-import { BadCall, BadInput } from '../failure.js';
+import { BadCall, BadInput } from './failure.js';
 import { MAX_MEGABYTES } from './limits.js';
 
 const MAX_BYTES = MAX_MEGABYTES * 2 ** 20;

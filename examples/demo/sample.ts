@@ -1,4 +1,4 @@
-import { nestPaths } from '../src/index.js';
+import { nestPaths } from '../../src/index.js';
 
 export const sample = nestPaths([
   ['Books', 'Fiction', 'Crime'],

@@ -1,11 +1,12 @@
 /** The rows in JSON, flat or nested, and in JSON Lines. */
-import { BadInput } from '../failure.js';
-import { listed, quoted } from '../wording.js';
+
 import { type Columns, candidates, PLAIN_PARENT, printedColumns, rolesIn } from './columns.js';
 import { NO_PARENT } from './entries.js';
+import { BadInput } from './failure.js';
 import { parseValues } from './json-values.js';
 import { MAX_NODES, tooMany } from './limits.js';
 import { type Fields, isFields, type Row, type Sheet } from './sheet.js';
+import { listed, quoted } from './wording.js';
 
 const CHILDREN = /^(children|child_?nodes|sub_?categories|nodes|items)$/i;
 

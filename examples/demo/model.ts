@@ -1,5 +1,5 @@
 import { model, Schema } from 'mongoose';
-import { withTree } from '../src/index.js';
+import { withTree } from '../../src/index.js';
 
 const schema = withTree(new Schema({ name: { type: String, required: true } }));
 

@@ -1,4 +1,4 @@
-import { formatTree, type TreeModel } from '../src/index.js';
+import { formatTree, type TreeModel } from '../../src/index.js';
 
 export type DemoModel = TreeModel<{ _id: string; name: string }>;
 

@@ -1,5 +1,5 @@
-import { BadInput } from '../failure.js';
-import { number } from '../wording.js';
+import { BadInput } from './failure.js';
+import { number } from './wording.js';
 
 export const MAX_MEGABYTES = 128;
 /** Importing so many takes about 4 GB, which is the most that Node's heap has by default. */

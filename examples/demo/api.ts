@@ -2,7 +2,7 @@
 import express, { type ErrorRequestHandler, type Response } from 'express';
 import mongoose from 'mongoose';
 import { ZodError } from 'zod';
-import { TreeError } from '../src/index.js';
+import { TreeError } from '../../src/index.js';
 import type { Branch, Details, Item, Refusal, SearchResult } from './contract.js';
 import { AddRequest, DeleteRequest, Id, MoveRequest, RenameRequest, SearchRequest, TreeRequest } from './contract.js';
 import { Category } from './model.js';

@@ -1,8 +1,8 @@
 /** `npm run demo [-- FILE]`: serves a tree from a throwaway MongoDB, which ends with this process. */
 import { resolve } from 'node:path';
 import mongoose from 'mongoose';
-import { startServer } from '../scripts/server.js';
-import { readTreeFile } from '../src/cli/read/index.js';
+import { startServer } from '../../scripts/server.js';
+import { readTreeFile } from '../../src/files/index.js';
 import { Category } from './model.js';
 import { sample } from './sample.js';
 import { serve } from './serve.js';

@@ -1,5 +1,5 @@
 /** Text with one `A > B > C` a line. */
-import { BadInput } from '../failure.js';
+import { BadInput } from './failure.js';
 import type { Row, Sheet } from './sheet.js';
 import { linesOf } from './text.js';
 

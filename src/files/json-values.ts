@@ -1,11 +1,11 @@
 /** From the text of JSON or JSON Lines to its values, with the line of each object. */
 import { randomUUID } from 'node:crypto';
-import { fromText } from '../database/types.js';
-import { BadInput } from '../failure.js';
-import { quoted, visible } from '../wording.js';
+import { BadInput } from './failure.js';
 import { limitCount, MAX_LEVELS, MAX_NODES, MAX_VALUES, tooDeep, tooMany } from './limits.js';
 import { isFields } from './sheet.js';
 import { lineAt } from './text.js';
+import { toNumber } from './values.js';
+import { quoted, visible } from './wording.js';
 
 /** A level takes an object and an array, and a node's own fields may nest too. */
 const MOST_OPEN_BRACKETS = 2 * MAX_LEVELS + 100;
@@ -61,7 +61,7 @@ function parseExactly(source: string): unknown {
     return !isInString && /^-?\d{16,19}$/.test(token) && `${Number(token)}` !== token ? `"${mark}${token}"` : token;
   });
   return JSON.parse(marked, (_, value) =>
-    typeof value === 'string' && value.startsWith(mark) ? fromText(value.slice(mark.length), 'number') : value,
+    typeof value === 'string' && value.startsWith(mark) ? toNumber(value.slice(mark.length)) : value,
   );
 }
 

@@ -1,14 +1,15 @@
 /** Reads a tree from CSV, TSV, JSON, JSON Lines or a list of paths, gzipped or not. */
-import { BadInput, inFile } from '../failure.js';
-import { counted, quoted } from '../wording.js';
+
 import { type Columns, chooseColumns, DEFAULT_KEY, describeColumns } from './columns.js';
 import { type Entry, indexBy, inOrder, linkRows } from './entries.js';
+import { BadInput, inFile } from './failure.js';
 import { readSheet } from './formats.js';
 import type { Sheet } from './sheet.js';
 import { readText } from './text.js';
 import { faultOf } from './values.js';
+import { counted, quoted } from './wording.js';
 
-export { BadInput, Failure } from '../failure.js';
+export { BadInput, Failure } from './failure.js';
 
 export interface NestedNode {
   /** Only what `print` wrote of a collection without names lacks it. */

@@ -1,12 +1,12 @@
 /** CSV and TSV. */
 import { CsvError, type Options, parse } from 'csv-parse/sync';
-import { fromCell } from '../cells.js';
-import { BadInput } from '../failure.js';
-import { quoted } from '../wording.js';
+import { fromCell } from './cells.js';
 import { type Columns, rolesIn } from './columns.js';
+import { BadInput } from './failure.js';
 import { limitCount, MAX_NODES, MAX_VALUES, tooMany } from './limits.js';
 import type { Row, Sheet } from './sheet.js';
 import { linesOf } from './text.js';
+import { quoted } from './wording.js';
 
 const DELIMITERS = [',', ';', '\t', '|'];
 const MOST_TITLE_LINES = 30;

@@ -1,8 +1,8 @@
 /** What a file's headings and values may be. */
 import mongoose from 'mongoose';
-import { BadInput } from '../failure.js';
-import { quoted } from '../wording.js';
+import { BadInput } from './failure.js';
 import { isFields } from './sheet.js';
+import { quoted } from './wording.js';
 
 const TREE_FIELDS = ['_id', 'treeInfo', 'nvDivDv', 'parent', 'children'];
 /** Mongoose would drop these without a word, or the driver would take them for its own. */
@@ -46,4 +46,13 @@ export function readId(value: unknown, heading: string, line: number): string | 
   if (isFields(value) && /^\$(oid|uuid|binary|number(Int|Long))$/.test(Object.keys(value).join()))
     return `${readValue(value, line)}`;
   throw new BadInput(`${quoted(heading)} must be text in quotes, or a whole number of up to 15 digits.`, line);
+}
+
+/** The number in a text, or undefined. A whole number that a double would round becomes a Long. */
+export function toNumber(text: string): unknown {
+  if (/^-?\d{16,19}$/.test(text) && !Number.isSafeInteger(Number(text))) {
+    const long = mongoose.mongo.Long.fromString(text);
+    if (`${long}` === text) return long;
+  }
+  return /^([+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|NaN|-?Infinity)$/i.test(text) ? Number(text) : undefined;
 }

@@ -2,10 +2,10 @@
 import { randomUUID } from 'node:crypto';
 import { resolve } from 'node:path';
 import mongoose, { Schema } from 'mongoose';
-import { NoServer } from '../scripts/binaries.js';
-import { type Server, startServer } from '../scripts/server.js';
-import { BadInput, Failure, readTreeFile } from '../src/cli/read/index.js';
-import { treePlugin } from '../src/index.js';
+import { NoServer } from '../../scripts/binaries.js';
+import { type Server, startServer } from '../../scripts/server.js';
+import { BadInput, Failure, readTreeFile } from '../../src/files/index.js';
+import { treePlugin } from '../../src/index.js';
 import type { DemoModel } from './print.js';
 import { tourOfFile, tourOfSample } from './tours.js';
 
