@@ -81,6 +81,7 @@ export interface CallOptions {
   key?: string;
   pathField?: string;
   missing?: 'fail' | 'delete' | 'keep';
+  details?: boolean;
   order?: unknown;
   dryRun?: boolean;
   orphans?: 'fail' | 'makeRoots';
@@ -125,6 +126,7 @@ const CALL_OPTIONS = {
   key: isString,
   pathField: isString,
   missing: isOneOf('fail', 'delete', 'keep'),
+  details: isBoolean,
   order: isSort,
   dryRun: isBoolean,
   orphans: isOneOf('fail', 'makeRoots'),

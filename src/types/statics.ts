@@ -53,7 +53,21 @@ interface SyncOptions<T, Names> extends UnderParent<T, Names> {
   missing?: 'fail' | 'delete' | 'keep';
   /** Counts what would change, and writes nothing. */
   dryRun?: boolean;
+  /** Adds `ids` to the result. The default is false. */
+  details?: boolean;
 }
+
+type SyncInput<T, Names> = NestedInput<T, Names> | readonly NestedInput<T, Names>[];
+
+/** The nodes that a sync changed. A dry run gives new nodes ids that a later run does not repeat, unless the input has them. */
+type SyncIds<Id> = {
+  inserted: Id[];
+  modified: Id[];
+  moved: Id[];
+  /** Nodes that kept their parent, and got another rank among the siblings that kept it too. */
+  reordered: Id[];
+  deleted: Id[];
+};
 
 type SyncResult = {
   insertedCount: number;
@@ -153,11 +167,10 @@ export interface TreeStatics<T, Methods, Names extends FieldNames, Helpers> {
    * node that matches twice or is missing. One change, which reads them all and writes those that differ.
    */
   syncTree: Replaceable<
-    [
-      nodes: NestedInput<FieldsIn<this, T, Names>, Names> | readonly NestedInput<FieldsIn<this, T, Names>, Names>[],
-      options?: SyncOptions<T, Names>,
-    ],
-    Promise<SyncResult>
+    [nodes: SyncInput<FieldsIn<this, T, Names>, Names>, options?: SyncOptions<T, Names>],
+    Promise<SyncResult>,
+    [nodes: SyncInput<FieldsIn<this, T, Names>, Names>, options: SyncOptions<T, Names> & { details: true }],
+    Promise<SyncResult & { ids: SyncIds<IdOf<T>> }>
   >;
   /**
    * Counts and adds up each node's subtree, or the documents of `from` that point into it, in the order given. Throws

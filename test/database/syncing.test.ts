@@ -11,6 +11,55 @@ const entry = (node, more) => ({ _id: `${node._id}`, ...more });
 const fatesOf = async (calls) =>
   (await Promise.allSettled(calls)).map(({ reason }) => reason?.code ?? reason?.name ?? 'ok');
 
+describe('details', () => {
+  const NONE = { inserted: '', modified: '', moved: '', reordered: '', deleted: '' };
+
+  /** The result's ids as names, after checking that they agree with the counts. */
+  function namesIn({ ids, ...counts }, docs) {
+    const names = new Map(docs.map(({ _id, name }) => [`${_id}`, name]));
+    for (const kind of ['inserted', 'modified', 'moved', 'deleted'])
+      expect(ids[kind]).toHaveLength(counts[`${kind}Count`]);
+    return Object.fromEntries(
+      Object.entries(ids).map(([kind, some]) => [kind, `${some.map((id) => names.get(`${id}`))}`]),
+    );
+  }
+
+  test('lists the nodes of each kind of change, in a dry run too', async () => {
+    const Node = await db.model();
+    for (const [stored, input, missing, expected] of [
+      ['a,b', 'a,b', 'fail', {}],
+      ['a,b', 'b,a', 'fail', { reordered: 'b,a' }],
+      ['R(a,b,c,d)', 'R(a,c,b,d)', 'fail', { reordered: 'c,b' }],
+      ['a,b(c),d,e', 'x(y),d(a),e', 'delete', { inserted: 'x,y', moved: 'a', deleted: 'b,c' }],
+      ['a(c),b', 'b', 'keep', { reordered: 'b,a' }],
+    ]) {
+      await db.clear(Node);
+      await db.plant(Node, stored);
+      const before = await db.docs(Node);
+      const options = { key: 'name', missing, details: true };
+      const preview = await Node.syncTree(parse(input), { ...options, dryRun: true });
+      expect(await db.docs(Node)).toEqual(before);
+      const result = await Node.syncTree(parse(input), options);
+      expect(namesIn(result, [...before, ...(await db.docs(Node))]), input).toEqual({ ...NONE, ...expected });
+      const newIds = result.ids.inserted.map(() => expect.any(mongoose.Types.ObjectId));
+      expect(preview).toEqual({ ...result, ids: { ...result.ids, inserted: newIds } });
+    }
+  });
+
+  test('names no hidden node, and is left out unless it is asked for', async () => {
+    const schema = db.schema({}, { size: Number }).pre('find', function () {
+      this.where({ name: { $ne: 'hidden' } });
+    });
+    const Node = await db.compile(schema);
+    await db.plant(Node, 'a,hidden,b');
+    const input = [{ name: 'a', size: 1 }, { name: 'b' }];
+    const result = await Node.syncTree(input, { ...byPath, missing: 'keep', details: true });
+    expect(namesIn(result, await db.docs(Node))).toEqual({ ...NONE, modified: 'a' });
+    expect(await Node.syncTree(input, byPath)).not.toHaveProperty('ids');
+    await db.refuses(Node, 'TREE_INVALID_OPTION', () => Node.syncTree(input, { ...byPath, details: 'yes' }));
+  });
+});
+
 test('a refused sync or arrangement costs the callers behind it nothing', async () => {
   const Node = await db.model({}, { size: { type: Number, min: 0 } });
   const { R, a } = await db.plant(Node, 'R(a)');

@@ -27,6 +27,7 @@ import {
   refuseUnknown,
   valuesOf,
 } from './matching.js';
+import { reportOf } from './report.js';
 import { SyncedFields } from './synced-fields.js';
 
 async function reshape<T>(
@@ -104,13 +105,11 @@ async function planSync(reshaping: Reshaping, key: Key, fields: SyncedFields, ro
       [...modified, ...moved].map(({ row }) => row),
       matched,
     );
-  const insertedCount = entries.filter(({ row }) => !row.treeInfo).length;
-  const deletedCount = await addUnlisted(reshaping, entries, rows, missing);
-  return {
-    rows,
-    entries,
-    counts: { insertedCount, modifiedCount: modified.length, movedCount: moved.length, deletedCount },
-  };
+  const inserted = entries.filter(({ row }) => !row.treeInfo);
+  const deleted = await addUnlisted(reshaping, entries, rows, missing);
+  const idsOf = (some: readonly Entry[]) => some.map(({ row }) => row._id);
+  const ids = { inserted: idsOf(inserted), modified: idsOf(modified), moved: idsOf(moved), deleted };
+  return { rows, entries, ids };
 }
 
 async function sync(reshaping: Reshaping, options: CallOptions) {
@@ -118,25 +117,29 @@ async function sync(reshaping: Reshaping, options: CallOptions) {
   const field = keyFieldOf(model, options);
   const key = { field, values: valuesOf(reshaping, field), isPath: options.pathField !== undefined };
   const fields = new SyncedFields(reshaping);
-  const planFor = (rows: readonly Row[]) => planSync(reshaping, key, fields, rows, options.missing ?? 'fail');
+  const planFor = async (rows: readonly Row[]) => {
+    const plan = await planSync(reshaping, key, fields, rows, options.missing ?? 'fail');
+    // The report may need a query. Made after the write, a failure of that query would reject a change that was made.
+    return { ...plan, report: await reportOf(reshaping, plan, options.details) };
+  };
 
   // Validation and delete hooks run between the read and the write, where no lock is held and no retry repeats them.
   const known = await readDescendants(reshaping, options.dryRun);
   let planned = await planFor(known.rows);
-  if (areAsStored(reshaping, planned.entries, known.rows)) return planned.counts;
+  if (areAsStored(reshaping, planned.entries, known.rows)) return planned.report;
   const operation = operationFor(reshaping, async (rows) => {
     if (rows !== planned.rows) planned = await planFor(rows);
     return planned.entries;
   });
   if (options.dryRun) {
     await dryRun(context, operation);
-    return planned.counts;
+    return planned.report;
   }
-  const kept = new Set(planned.counts.deletedCount > 0 ? planned.entries.map(({ row }) => row) : known.rows);
+  const kept = new Set(planned.report.deletedCount > 0 ? planned.entries.map(({ row }) => row) : known.rows);
   const dropped = known.rows.filter((row) => !kept.has(row));
   await context.rules.beforeRemove?.(dropped.sort((a, b) => Number(b.treeInfo?.depth) - Number(a.treeInfo?.depth)));
   await submitOne(context, { ...operation, known });
-  return planned.counts;
+  return planned.report;
 }
 
 async function arrange(reshaping: Reshaping): Promise<void> {
@@ -173,6 +176,7 @@ export const reshapingStatics = {
       'pathField',
       'missing',
       'dryRun',
+      'details',
       'scope',
       'session',
     );

@@ -33,7 +33,7 @@ export function valuesOf({ model, items, describe }: Reshaping, field: string): 
   });
 }
 
-const hiddenIn = ({ model, context }: Reshaping, rows: readonly Row[]) =>
+export const hiddenIn = ({ model, context }: Reshaping, rows: readonly Row[]) =>
   hiddenAmong(model, rows, { session: context.session ?? null });
 
 export type Missing = NonNullable<CallOptions['missing']>;
@@ -127,13 +127,13 @@ export function refuseUnknown({ describe }: Reshaping, ids: readonly unknown[], 
 
 /**
  * Adds the stored rows that stay without being listed, each after its parent's listed children. Those are the hidden
- * ones with their subtrees, and with `keep` the others too. Returns how many of the others are deleted.
+ * ones with their subtrees, and with `keep` the others too. Returns the ids of the others that are deleted.
  */
 export async function addUnlisted(reshaping: Reshaping, entries: Entry[], rows: readonly Row[], missing: Missing) {
   const { call, parentId, context } = reshaping;
   const listed = new Set(entries.map(({ row }) => row));
   const unlisted = rows.filter((row) => !listed.has(row));
-  if (unlisted.length === 0) return 0;
+  if (unlisted.length === 0) return [];
   const parentKeyOf = (row: Row) => valueKey(context.store.layout.parentIdOf(row));
   const hidden = missing === 'keep' ? new Set(unlisted) : await hiddenIn(reshaping, unlisted);
   const excused = new Set<string>();
@@ -156,5 +156,5 @@ export async function addUnlisted(reshaping: Reshaping, entries: Entry[], rows: 
     if (!excused.has(valueKey(row._id)) || !indexes.has(parentKeyOf(row))) continue;
     indexes.set(valueKey(row._id), entries.push({ row, parent: indexes.get(parentKeyOf(row)) }) - 1);
   }
-  return ids.length;
+  return ids;
 }
