@@ -93,7 +93,8 @@ export async function run(args: readonly string[], host: Host): Promise<number> 
       .action(async function (this: Command) {
         const options = this.opts();
         const uri = checkUri(options.uri ?? host.env.MONGODB_URI);
-        const connection = await connect(uri, { monitorCommands: terminal.showsProgress });
+        const writes = this.name() === 'import' || this.name() === 'rebuild';
+        const connection = await connect(uri, { monitorCommands: terminal.showsProgress, writes });
         try {
           status = await work(connection, { ...options, file: this.args[0] } as Options, terminal);
         } finally {

@@ -334,6 +334,25 @@ describe('the call', () => {
     expect((await cli(`print --uri ${uriOf(db)}`, { env: { MONGODB_URI: 'x' } })).out).toBe('A\n');
   });
 
+  test("import and rebuild read the primary's latest data, whatever the URI says", async () => {
+    const { cli } = await planted('A');
+    const lagging = 'readPreference=secondaryPreferred&maxStalenessSeconds=90&readConcernLevel=majority';
+    const readsOf = async (appName, args) => {
+      await db.native.setProfilingLevel('all');
+      const { status } = await cli(`${args} --uri ${uriOf(db)}&${lagging}&appName=${appName}`);
+      await db.native.setProfilingLevel('off');
+      const filter = { appName, $or: [{ 'command.find': cli.collection }, { 'command.aggregate': cli.collection }] };
+      const reads = (await db.native.collection('system.profile').find(filter).toArray()).map(({ command }) => command);
+      // The later commands of a transaction carry no read concern.
+      const alone = reads.filter((command) => command.autocommit !== false);
+      const modes = alone.map((read) => `${read.$readPreference?.mode ?? 'primary'} ${read.readConcern?.level}`);
+      return [status, ...new Set(modes)];
+    };
+    expect(await readsOf('import', `import ${fileOf(CSV)}`)).toEqual([0, 'primary local']);
+    expect(await readsOf('rebuild', 'rebuild')).toEqual([0, 'primary local']);
+    expect(await readsOf('print', 'print')).toEqual([0, 'secondaryPreferred majority']);
+  });
+
   test('no connection gives one line, and no error shows the password', async () => {
     const silent = createServer((socket) => socket.resume()).listen(0, '127.0.0.1');
     onTestFinished(() => void silent.close());

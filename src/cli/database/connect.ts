@@ -13,8 +13,22 @@ export function checkUri(uri: string | undefined): string {
   return uri;
 }
 
+/** The driver refuses tags and a staleness limit beside the primary, so they go with the read preference. */
+function withoutReadOptions(uri: string): string {
+  const [address = '', ...query] = uri.split('?');
+  const isKept = (option: string) => !/^(readPreference(Tags)?|maxStalenessSeconds|readConcernLevel)=|^$/i.test(option);
+  const options = query.join('?').split('&').filter(isKept);
+  return options.length > 0 ? `${address}?${options.join('&')}` : address;
+}
+
+interface ConnectOptions {
+  readonly monitorCommands: boolean;
+  /** A command that writes decides what to write by what it has read, so it must see the latest data. */
+  readonly writes: boolean;
+}
+
 /** Opens a connection on which Mongoose creates nothing by itself. */
-export async function connect(uri: string, { monitorCommands }: { monitorCommands: boolean }): Promise<Connection> {
+export async function connect(uri: string, { monitorCommands, writes }: ConnectOptions): Promise<Connection> {
   const ownLimit = /[?&]serverSelectionTimeoutMS=(\d+)/i.exec(uri)?.[1];
   const connection = mongoose.createConnection();
   // The driver's limit does not cover the DNS look-up of a mongodb+srv URI.
@@ -25,7 +39,14 @@ export async function connect(uri: string, { monitorCommands }: { monitorCommand
   try {
     const limit = ownLimit === undefined && { serverSelectionTimeoutMS: CONNECT_TIMEOUT_MS };
     const options = { autoCreate: false, autoIndex: false, bufferCommands: false, monitorCommands, ...limit };
-    return await Promise.race([connection.openUri(uri, options), giveUp()]);
+    const opening = writes
+      ? connection.openUri(withoutReadOptions(uri), {
+          ...options,
+          readPreference: 'primary',
+          readConcernLevel: 'local',
+        })
+      : connection.openUri(uri, options);
+    return await Promise.race([opening, giveUp()]);
   } catch (error) {
     connection.destroy().catch(() => {});
     throw new BadCall(`Cannot connect to MongoDB: ${(error as Error).message.split('\n')[0]}`);
