@@ -12,9 +12,14 @@ export interface FormatOptions<Node> extends WalkOptions {
 
 const isLabel: Check = ['a field name or a function', (value) => ['string', 'function'].includes(typeof value)];
 
-/** Mermaid reads `#123;` as a character, so whatever could be syntax, HTML or Markdown is spelt that way. */
+/**
+ * Mermaid reads `#123;` as a character, so whatever could be syntax, HTML or Markdown is spelt that way. That includes
+ * the space of "direction TB", because Mermaid takes any line with those words for a setting, inside quotes too.
+ */
+const MERMAID_SYNTAX = /[^\p{L}\p{N} .,]|(?<=direction) (?= *(TB|TD|BT|LR|RL))/gu;
+
 function mermaidText(text: string): string {
-  return text.replace(/[^\p{L}\p{N} .,]/gu, (character) => `#${character.codePointAt(0)};`) || ' ';
+  return text.replace(MERMAID_SYNTAX, (character) => `#${character.codePointAt(0)};`) || ' ';
 }
 
 /** Draws a nested tree, or an array of them, as indented text or a Mermaid flowchart. Throws `TREE_INVALID_OPTION`. No query. */

@@ -47,6 +47,11 @@ test('labels stay text in Mermaid', () => {
   ]);
 });
 
+test.each(['TB', 'TD', 'BT', 'LR', 'RL'])('"direction %s" in a label sets no direction in Mermaid', (way) => {
+  const drawn = formatTree({ name: `Art direction  ${way}D, direction two` }, { format: 'mermaid' });
+  expect(drawn).toBe(`flowchart TD\n  n1["Art direction#32; ${way}D, direction two"]`);
+});
+
 test('bad input is refused', () => {
   const loop = { children: [] };
   loop.children.push(loop);
