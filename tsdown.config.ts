@@ -1,6 +1,35 @@
-import { defineConfig } from 'tsdown';
+import { readdirSync, readFileSync } from 'node:fs';
+import { dirname, join, resolve } from 'node:path';
+import { defineConfig, type Rolldown } from 'tsdown';
 
-const PLUGIN_SOURCE = /^(\.\.\/)+index\.js$/;
+const PACKAGE_FOLDER = /^(?!\0).*node_modules[\\/](@[^\\/]+[\\/])?[^\\/]+/;
+
+function noticeOf(folder: string): string {
+  const { name, version, license } = JSON.parse(readFileSync(join(folder, 'package.json'), 'utf8'));
+  const files = readdirSync(folder).filter((file) => /^(licen[cs]e|notice)/i.test(file));
+  if (files.length === 0) throw new Error(`${name} is bundled, but has no licence file.`);
+  const texts = files.map((file) => readFileSync(join(folder, file), 'utf8').trim());
+  return [`${name} ${version} (${license})`, ...texts].join('\n\n');
+}
+
+const licenceNotices: Rolldown.Plugin = {
+  name: 'licence-notices',
+  generateBundle(_, bundle) {
+    const modules = Object.values(bundle).flatMap((file) => (file.type === 'chunk' ? file.moduleIds : []));
+    const notices = [...new Set(modules.flatMap((id) => PACKAGE_FOLDER.exec(id)?.[0] ?? []))].sort().map(noticeOf);
+    const source = `${['cli.mjs contains these packages.', ...notices].join('\n\n----\n\n')}\n`;
+    this.emitFile({ type: 'asset', fileName: 'cli.licenses.txt', source });
+  },
+};
+
+/** The command line loads the built plugin beside it, so that the package holds no copy more. */
+const builtPlugin: Rolldown.Plugin = {
+  name: 'built-plugin',
+  resolveId: (id, importer = '') =>
+    resolve(dirname(importer), id) === resolve(import.meta.dirname, 'src/index.js')
+      ? { id: './index.mjs', external: true }
+      : null,
+};
 
 export default defineConfig([
   {
@@ -13,12 +42,9 @@ export default defineConfig([
   {
     entry: { cli: 'src/cli/main.ts' },
     dts: false,
-    // The command line loads the built plugin beside it, so that the package holds no copy more.
-    plugins: [
-      {
-        name: 'built-plugin',
-        resolveId: (id) => (PLUGIN_SOURCE.test(id) ? { id: './index.mjs', external: true } : null),
-      },
-    ],
+    // Its libraries are development dependencies, and are bundled, so that those who only use the plugin install none.
+    deps: { onlyBundle: false },
+    outputOptions: { banner: '/*! The licences of the packages in this file are in cli.licenses.txt. */' },
+    plugins: [builtPlugin, licenceNotices],
   },
 ]);

@@ -11,7 +11,9 @@ import { tourOfFile, tourOfSample } from './tours.js';
 
 async function main([file, ...more]: string[]): Promise<void> {
   if (more.length > 0 || file?.startsWith('-')) {
-    throw new BadInput('Usage: npm start [-- FILE], where FILE is CSV, TSV, JSON, JSON Lines or a list of paths.');
+    throw new BadInput(
+      'Usage: npm start [-- FILE], where FILE is CSV, TSV, JSON, JSON Lines, a workbook, paths or an outline.',
+    );
   }
   // npm runs scripts in the package's folder, but a relative path is meant from where the user is.
   const input =

@@ -1,10 +1,13 @@
 /** The commands and their options, and what becomes of an error. */
 import { Command, CommanderError, InvalidArgumentError, Option } from 'commander';
+import { parse } from 'csv-parse/sync';
 import type { Connection } from 'mongoose';
-import { Failure } from '../files/failure.js';
+import { BadInput, Failure } from '../files/failure.js';
+import { NO_SEPARATOR } from '../files/flags.js';
 import { MAX_LEVELS, MAX_MEGABYTES, MAX_NODES } from '../files/limits.js';
 import { number } from '../files/wording.js';
 import { TreeError } from '../index.js';
+import { adviceLines } from './advice.js';
 import { importFile } from './commands/import.js';
 import { FORMATS, print } from './commands/print.js';
 import { inCommandWords } from './commands/problems.js';
@@ -33,17 +36,25 @@ Exit status: 0 for success, 1 for problems found or input refused, 2 for a
 wrong call or no connection.`;
 
 const FILES = `
-The file is CSV or TSV with a header, JSON (flat rows or nested "children"),
-JSON Lines, or text with one "A > B > C" path a line. It may be gzipped.
+The file is a table with a header (CSV, TSV or an .xlsx workbook), JSON (flat
+rows or nested "children"), JSON Lines, text with one "A > B > C" path a line,
+or an indented outline such as a Markdown list. It may be gzipped.
 
-  id,parent,name
-  1,,Books
-  2,1,Poetry
+A table gives the hierarchy in one of five ways:
+
+  id,parent,name    path            L1,L2        code,name    name,under
+  1,,Books          Books           Books,       1,Books      Books,
+  2,1,Poetry        Books > Poetry  Books,Maps   1.1,Poetry   Maps,Books
+  3,1,Maps          Books > Maps    ,Poetry      1.2,Maps     Sea,Books/Maps
+
+  no flag           no flag         --levels     --codes      --parent-path
+                                    L1,L2                     under
+                                                              --separator /
 
 Columns are known by their usual headings. The name is stored as "name", and
 other columns under their headings. Nodes are matched by their ids, or by name
 if the file has none, so a second run changes nothing. No schema of your
-application's applies. Limits: ${MAX_MEGABYTES} MB after gunzip, ${number(MAX_NODES)} nodes, ${number(MAX_LEVELS)} levels.`;
+application's applies. Limits: ${MAX_MEGABYTES} MB unpacked, ${number(MAX_NODES)} nodes, ${number(MAX_LEVELS)} levels.`;
 
 const collect = (value: string, earlier: string[] = []) => [...earlier, value];
 
@@ -55,6 +66,23 @@ function someText(value: string): string {
 function levels(value: string): number {
   if (!/^[1-9]\d*$/.test(value)) throw new InvalidArgumentError('It must be a whole number from 1.');
   return Number(value);
+}
+
+/** A line of CSV, so that a heading with a comma can stand in quotes. */
+function headingList(value: string): string[] {
+  let headings: string[] = [];
+  try {
+    headings = parse(value, { trim: true, relax_quotes: true }).flat();
+  } catch {}
+  const distinct = new Set(headings.map((heading) => heading.toLowerCase()));
+  if (headings.length === 0 || distinct.has('') || distinct.size < headings.length)
+    throw new InvalidArgumentError('It must list different headings, as in L1,L2,L3.');
+  return headings;
+}
+
+function separator(value: string): string {
+  if (value === '') throw new InvalidArgumentError(`It must not be empty. For codes without one, say ${NO_SEPARATOR}.`);
+  return value;
 }
 
 function exitCodeOf(error: unknown): number {
@@ -118,18 +146,52 @@ export async function run(args: readonly string[], host: Host): Promise<number> 
     .option('--depth <n>', 'the number of levels, where 1 is the roots (default: all)', levels)
     .option('--label <field>', 'the field that text and mermaid show (default: name)', someText)
     .addOption(new Option('--format <format>', '"import" reads json and csv back').choices(FORMATS).default('text'));
-  command('import <file>', 'make a tree look like a file: CSV, TSV, JSON, JSON Lines or paths', importFile)
+  const importing = command('import <file>', 'make a tree look like a table, JSON, paths or an outline', importFile)
     .addOption(
       new Option('--missing <action>', 'what becomes of stored nodes that the file lacks')
         .choices(['keep', 'delete', 'fail'])
         .default('keep'),
     )
-    .option('--dry-run', 'count what would change, and write nothing')
-    .option('--key <field>', "the field that stores the file's ids (default: code)", someText)
+    .option('--dry-run', 'list what would change, and write nothing')
+    .option(
+      '--key <field>',
+      "the field that stores the file's ids (default: code); _id keeps those of an export",
+      someText,
+    )
+    .optionsGroup('How to read the file:')
+    .option('--sheet <name>', 'the sheet of a workbook that has several', someText)
     .option('--id <heading>', 'the column of ids', someText)
     .option('--parent <heading>', "the column of the parents' ids", someText)
     .option('--name <heading>', 'the column of names', someText)
     .addOption(new Option('--path <heading>', 'a column of paths such as "A > B"').conflicts(['parent', 'name']))
+    .addOption(
+      new Option('--parent-path <heading>', "a column with the parent's path, empty for a root")
+        .argParser(someText)
+        .conflicts(['parent', 'path']),
+    )
+    .addOption(
+      new Option(
+        '--levels <headings>',
+        'a column for each level, such as L1,L2,L3; empty cells in front repeat the row above',
+      )
+        .argParser(headingList)
+        .conflicts(['parent', 'name', 'path', 'parentPath', 'codes', 'separator']),
+    )
+    .addOption(
+      new Option('--codes', 'the parent is the row whose id is the longest prefix; 31-33 is a range').conflicts([
+        'parent',
+        'path',
+        'parentPath',
+      ]),
+    )
+    .addOption(
+      new Option(
+        '--separator <text>',
+        `what joins a path (default: >). With --codes, "." counts whole parts, so 1.10 is under 1, and "${NO_SEPARATOR}" any prefix, so 01.11 is under 01.1`,
+      )
+        .argParser(separator)
+        .conflicts('parent'),
+    )
     .addHelpText('after', FILES);
 
   try {
@@ -139,6 +201,8 @@ export async function run(args: readonly string[], host: Host): Promise<number> 
     if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2;
     const { message } = error as Error;
     terminal.note(error instanceof TreeError ? inCommandWords(message) : message);
+    for (const advice of error instanceof BadInput ? error.advice : [])
+      for (const line of adviceLines(importing, advice)) terminal.note(line);
     return exitCodeOf(error);
   } finally {
     terminal.endProgress();

@@ -1,12 +1,14 @@
-/** Reads a tree from CSV, TSV, JSON, JSON Lines or a list of paths, gzipped or not. */
-
-import { type Columns, chooseColumns, DEFAULT_KEY, describeColumns } from './columns.js';
-import { type Entry, indexBy, inOrder, linkRows } from './entries.js';
-import { BadInput, inFile } from './failure.js';
+/** Reads a tree from CSV, TSV, a workbook, JSON, JSON Lines, a list of paths or an outline, gzipped or not. */
+import { adviceFor } from './advice.js';
+import { chooseColumns, DEFAULT_KEY, describeColumns } from './columns.js';
+import { type Entry, indexBy } from './entries.js';
+import { BadInput, inFile, NoHierarchy, type Place } from './failure.js';
+import { type Columns, type Flags, headingsIn } from './flags.js';
 import { readSheet } from './formats.js';
+import { buildTree, isFlat, type Tree } from './shapes.js';
 import type { Sheet } from './sheet.js';
-import { readText } from './text.js';
 import { faultOf } from './values.js';
+import { warningsFor } from './warnings.js';
 import { counted, quoted } from './wording.js';
 
 export { BadInput, Failure } from './failure.js';
@@ -20,21 +22,17 @@ export interface NestedNode {
   [column: string]: unknown;
 }
 
-export interface ReadOptions extends Columns {
+export interface ReadOptions extends Flags {
   /** The field that gets the file's ids. The default is `'code'`. */
   key?: string | undefined;
 }
 
 /** A file that has been read and checked, before its ids have a field. */
-export interface ParsedFile {
+export interface ParsedFile extends Tree {
   readonly path: string;
-  readonly columns: Columns;
   /** The headings of the columns that have no role. */
   readonly others: readonly string[];
   readonly headingLine: number | undefined;
-  readonly roots: readonly Entry[];
-  /** In display order. */
-  readonly entries: readonly Entry[];
   /** Sentences that say how the file was read. */
   readonly notes: readonly string[];
 }
@@ -44,33 +42,53 @@ export interface TreeFile {
   readonly nodes: NestedNode[];
   /** How `syncTree` can tell the nodes: by their ids if all have one, and otherwise by their names. */
   readonly match: { key: string } | { pathField: 'name' };
-  readonly lines: ReadonlyMap<NestedNode, number>;
+  readonly lines: ReadonlyMap<NestedNode, Place>;
   readonly notes: readonly string[];
 }
 
-function refuseHeading(sheet: Sheet, heading: string, fault: string): BadInput {
-  const line = sheet.headingLine ?? sheet.rows.find(({ values }) => Object.hasOwn(values, heading))?.line;
-  return new BadInput(`the heading ${quoted(heading)} ${fault}. Rename or remove that column.`, line);
+const othersIn = ({ headings }: Sheet, columns: Columns) =>
+  headings.filter((heading) => !headingsIn(columns).includes(heading));
+
+function checkHeadings(sheet: Sheet, columns: Columns): void {
+  for (const heading of othersIn(sheet, columns)) {
+    const fault = heading === 'name' && columns.name ? 'would overwrite the name' : faultOf(heading);
+    if (!fault) continue;
+    const line = sheet.headingLine ?? sheet.rows.find(({ values }) => Object.hasOwn(values, heading))?.line;
+    throw new BadInput(`the heading ${quoted(heading)} ${fault}. Rename or remove that column.`, line);
+  }
 }
 
-export async function parseFile(path: string, { id, parent, name, path: paths }: Columns = {}): Promise<ParsedFile> {
+/** The tree, unless the flags do not fit the sheet. The error then has those that do, if any are found. */
+function treeOf(sheet: Sheet, flags: Flags): Tree {
+  let tree: Tree;
   try {
-    const named = { id, parent, name, path: paths };
-    const { text, encoding } = await readText(path);
-    const sheet = readSheet(path, text, named);
+    if (sheet.doubt) throw sheet.doubt;
     if (sheet.rows.length === 0) throw new BadInput('the file has no rows.');
-    const columns = chooseColumns(sheet, named);
-    const others = sheet.headings.filter((heading) => !Object.values(columns).includes(heading));
-    for (const heading of others) {
-      const fault = heading === 'name' && columns.name ? 'would overwrite the name' : faultOf(heading);
-      if (fault) throw refuseHeading(sheet, heading, fault);
-    }
-    const roots = linkRows(sheet, columns);
-    const entries = inOrder(roots);
-    const roles = sheet.format === 'paths' ? '' : `, with ${describeColumns(columns)}`;
-    const summary = `Read ${counted(entries.length, 'node')} from ${sheet.format} in ${encoding}${roles}.`;
-    const notes = [summary, ...(sheet.notes ?? [])];
-    return { path, columns, others, headingLine: sheet.headingLine, roots, entries, notes };
+    tree = buildTree(sheet, flags);
+  } catch (error) {
+    const advice = error instanceof BadInput ? adviceFor(sheet, flags) : [];
+    if (!(error instanceof BadInput) || !advice[0]) throw error;
+    // The advice must read the file, so a heading that would stop it is refused first.
+    checkHeadings(sheet, chooseColumns(sheet, advice[0].flags));
+    if (error instanceof NoHierarchy)
+      throw new BadInput('this shape of file is never guessed, and needs a flag.', sheet.headingLine, advice);
+    throw new BadInput(error.message, error.line, advice);
+  }
+  checkHeadings(sheet, tree.columns);
+  const advice = tree.columns.path !== undefined && isFlat(tree) ? adviceFor(sheet, flags) : [];
+  if (advice.length === 0) return tree;
+  const reason = `no path has a ">", so every node would be a root. If that is meant, pass --separator ">".`;
+  throw new BadInput(reason, sheet.headingLine, advice);
+}
+
+export async function parseFile(path: string, flags: Flags = {}): Promise<ParsedFile> {
+  try {
+    const sheet = await readSheet(path, flags);
+    const tree = treeOf(sheet, flags);
+    const roles = sheet.hasNoHeader ? '' : `, with ${describeColumns(tree.columns)}`;
+    const summary = `Read ${counted(tree.entries.length, 'node')} from ${sheet.format}${roles}.`;
+    const notes = [summary, ...(sheet.notes ?? []), ...warningsFor(tree, flags)];
+    return { ...tree, path, others: othersIn(sheet, tree.columns), headingLine: sheet.headingLine, notes };
   } catch (error) {
     throw inFile(path, error);
   }
@@ -90,7 +108,7 @@ export function toNodes(file: ParsedFile, key = DEFAULT_KEY): TreeFile {
   } catch (error) {
     throw inFile(file.path, error);
   }
-  const lines = new Map<NestedNode, number>();
+  const lines = new Map<NestedNode, Place>();
   const toNode = ({ line, id, fields, children }: Entry): NestedNode => {
     const ownKey = id === undefined ? {} : { [key]: fields[key] ?? id };
     const node = { ...fields, ...ownKey, children: children.map(toNode) } as NestedNode;

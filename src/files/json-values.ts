@@ -1,6 +1,6 @@
 /** From the text of JSON or JSON Lines to its values, with the line of each object. */
 import { randomUUID } from 'node:crypto';
-import { BadInput } from './failure.js';
+import { BadInput, type Place } from './failure.js';
 import { limitCount, MAX_LEVELS, MAX_NODES, MAX_VALUES, tooDeep, tooMany } from './limits.js';
 import { isFields } from './sheet.js';
 import { lineAt } from './text.js';
@@ -13,9 +13,20 @@ const MOST_BRACKETS = 6 * MAX_NODES;
 
 interface Piece {
   readonly source: string;
+  readonly start: number;
   readonly line: number;
   /** The line of each `{`. */
   readonly objectLines: number[];
+}
+
+const LONG_LINE = 200;
+
+/** The line of an offset, with its column if the line is long, or is all of the text. */
+function placeAt(text: string, offset: number): Place {
+  const [start, next] = [text.lastIndexOf('\n', offset - 1) + 1, text.indexOf('\n', offset)];
+  const length = (next < 0 ? text.length : next) - start;
+  const line = lineAt(text, offset);
+  return length > LONG_LINE || length >= text.trimEnd().length ? `line ${line}, column ${offset - start + 1}` : line;
 }
 
 /** Cuts the text into its top-level values. `JSON.parse` would know no lines, and no limits. */
@@ -23,12 +34,13 @@ function* piecesOf(text: string): Generator<Piece> {
   let [line, depth, brackets, start, startLine] = [1, 0, 0, 0, 1];
   let objectLines: number[] = [];
   let isInString = false;
-  let commaLine = 0;
+  let comma = -1;
   for (let at = 0; at < text.length; at++) {
     const character = text.charAt(at);
     if (!isInString && character > ' ') {
-      if (commaLine && character === ']') throw new BadInput('not JSON: a comma follows the last item.', commaLine);
-      commaLine = character === ',' ? line : 0;
+      if (comma >= 0 && character === ']')
+        throw new BadInput('not JSON: a comma follows the last item.', placeAt(text, comma));
+      comma = character === ',' ? at : -1;
     }
     if (character === '\n') {
       line++;
@@ -42,12 +54,13 @@ function* piecesOf(text: string): Generator<Piece> {
       if (++brackets > MOST_BRACKETS) throw tooMany(line);
       if (character === '{') objectLines.push(line);
     } else if (depth === 0) {
-      if (/\S/.test(character)) throw new BadInput(`not JSON: ${quoted(character)} is outside any object.`, line);
+      if (/\S/.test(character))
+        throw new BadInput(`not JSON: ${quoted(character)} is outside any object.`, placeAt(text, at));
     } else if (character === '"') isInString = true;
     else if ((character === '}' || character === ']') && --depth === 0)
-      yield { source: text.slice(start, at + 1), line: startLine, objectLines };
+      yield { source: text.slice(start, at + 1), start, line: startLine, objectLines };
   }
-  if (depth > 0) yield { source: text.slice(start), line: startLine, objectLines };
+  if (depth > 0) yield { source: text.slice(start), start, line: startLine, objectLines };
 }
 
 /** As `JSON.parse`, but a whole number that a double would round becomes a Long. */
@@ -65,14 +78,14 @@ function parseExactly(source: string): unknown {
   );
 }
 
-function parsePiece({ source, line }: Piece, isFirst: boolean): unknown {
+function parsePiece(text: string, { source, start, line }: Piece, isFirst: boolean): unknown {
   try {
     return parseExactly(source);
   } catch (error) {
     const [reason = '', position] = (error as Error).message.split(/(?: in JSON)? at position (\d+)/);
     // A broken row of JSON Lines is noticed only on the line after it.
     const isRow = !isFirst || /^\{.*\n\{/.test(source);
-    const within = position === undefined ? undefined : line - 1 + lineAt(source, Number(position));
+    const within = position === undefined ? undefined : placeAt(text, start + Number(position));
     throw new BadInput(`not JSON: ${visible(reason.replace(/\s+/g, ' '))}.`, isRow ? line : within);
   }
 }
@@ -88,7 +101,7 @@ export function parseValues(text: string): { values: unknown[]; lineOf: Map<unkn
   const lineOf = new Map<unknown, number>();
   const values: unknown[] = [];
   for (const piece of piecesOf(text)) {
-    const value = parsePiece(piece, values.length === 0);
+    const value = parsePiece(text, piece, values.length === 0);
     noteLines(value, piece.objectLines.values(), lineOf);
     values.push(value);
   }

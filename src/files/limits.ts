@@ -1,7 +1,8 @@
-import { BadInput } from './failure.js';
+import { BadInput, type Place } from './failure.js';
 import { number } from './wording.js';
 
 export const MAX_MEGABYTES = 128;
+export const MAX_BYTES = MAX_MEGABYTES * 2 ** 20;
 /** Importing so many takes about 4 GB, which is the most that Node's heap has by default. */
 export const MAX_NODES = 1_000_000;
 export const MAX_LINES = 2_000_000;
@@ -9,7 +10,11 @@ export const MAX_VALUES = 20_000_000;
 /** The most that the plugin's `maxDepth` can be. */
 export const MAX_LEVELS = 1000;
 
-export function tooMany(line?: number): BadInput {
+export function tooLarge(when = ''): BadInput {
+  return new BadInput(`larger than ${MAX_MEGABYTES} MB${when}, which is the limit. Split it.`);
+}
+
+export function tooMany(line?: Place): BadInput {
   return new BadInput(`there are more than ${number(MAX_NODES)} nodes, which is the limit. Split the file.`, line);
 }
 
@@ -20,6 +25,6 @@ export function limitCount(text: string, character: string, most: number, what: 
     if (++count > most) throw new BadInput(`there are more than ${number(most)} ${what}, which is the limit.`);
 }
 
-export function tooDeep(line: number): BadInput {
+export function tooDeep(line: Place): BadInput {
   return new BadInput(`the nesting is deeper than ${number(MAX_LEVELS)} levels, which is the limit.`, line);
 }

@@ -10,14 +10,15 @@ const ID_IN_FRONT = /^(?:((?=[^\s>\d]*\d)[^\s>]+)\s+[-–]|([^\s>]+)\s+:)\s+/;
 
 export const isComment = (line: string) => COMMENT.test(line);
 
-export function readPathList(text: string): Sheet {
+export function readPathList(text: string, separator = '>'): Sheet {
+  const mayHaveIds = !['-', '–', ':'].includes(separator.trim());
   const lines: { path: string; line: number; front: RegExpExecArray | null }[] = [];
   for (const { content, line } of linesOf(text)) {
     if (isComment(content)) continue;
     const path = content.trim();
-    if (path.includes('\t') && !/\t>|>\t/.test(path))
+    if (path.includes('\t') && ![`\t${separator}`, `${separator}\t`].some((padded) => path.includes(padded)))
       throw new BadInput('this looks like a table. Name its columns with --id, --parent and --name, or --path.', line);
-    lines.push({ path, line, front: ID_IN_FRONT.exec(path) });
+    lines.push({ path, line, front: mayHaveIds ? ID_IN_FRONT.exec(path) : null });
   }
 
   // A few lines such as "1914 - 1918 > Battles" start with a name.
@@ -29,5 +30,5 @@ export function readPathList(text: string): Sheet {
     line,
     values: hasIds && front ? { id: front[1] ?? front[2], path: path.slice(front[0].length) } : { path },
   }));
-  return { format: 'paths', headings: hasIds ? ['id', 'path'] : ['path'], rows };
+  return { format: 'paths', headings: hasIds ? ['id', 'path'] : ['path'], hasNoHeader: true, rows };
 }

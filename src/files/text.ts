@@ -2,19 +2,14 @@
 import { isUtf8 } from 'node:buffer';
 import { createReadStream } from 'node:fs';
 import { gunzipSync } from 'node:zlib';
-import iconv from 'iconv-lite';
 import { BadCall, BadInput } from './failure.js';
-import { MAX_MEGABYTES } from './limits.js';
+import { MAX_BYTES, tooLarge } from './limits.js';
+import { findOtherScript, fromWindows1252, hasUtf8Letters } from './windows-1252.js';
 
-const MAX_BYTES = MAX_MEGABYTES * 2 ** 20;
 const SAVE_AS_UTF8 = 'Save the file as UTF-8.';
-const UTF8_LETTER = /[\xc2-\xc3\xd0\xd1][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}/;
-/** Western text has an accent here and there. Whole words of such bytes are Cyrillic, Greek or East Asian. */
-const NOT_WESTERN = /[\x80-\x9f\xa1-\xff]{4}|[\x81\x8d\x8f\x90\x9d]/;
 
-const tooLarge = (when = '') => new BadInput(`larger than ${MAX_MEGABYTES} MB${when}, which is the limit. Split it.`);
-
-async function readBytes(path: string): Promise<Buffer> {
+/** The file's bytes, after gunzip. */
+export async function readBytes(path: string): Promise<Buffer> {
   const chunks: Buffer[] = [];
   try {
     // A pipe has no size to ask for, so one byte more than the limit is read.
@@ -26,7 +21,7 @@ async function readBytes(path: string): Promise<Buffer> {
   }
   const bytes = Buffer.concat(chunks);
   if (bytes.length > MAX_BYTES) throw tooLarge();
-  return bytes;
+  return unpack(bytes);
 }
 
 function unpack(bytes: Buffer): Buffer {
@@ -53,9 +48,6 @@ function utf16Of(bytes: Buffer): string | undefined {
 }
 
 function decode(bytes: Buffer): { text: string; encoding: string } {
-  const start = bytes.toString('hex', 0, 4);
-  if (start === '504b0304' || start === 'd0cf11e0')
-    throw new BadInput('this is a workbook or a zip archive. Save the sheet as CSV, or unpack the archive.');
   const utf16 = utf16Of(bytes);
   if (utf16) {
     try {
@@ -66,21 +58,23 @@ function decode(bytes: Buffer): { text: string; encoding: string } {
   }
   if (isUtf8(bytes)) return { text: bytes.toString(), encoding: 'UTF-8' };
 
-  const raw = bytes.toString('latin1');
-  if (/[^\P{Cc}\t\n\r\x80-\x9f]/u.test(raw.slice(0, -1))) throw new BadInput('this is not a text file.');
-  if (UTF8_LETTER.test(raw)) {
-    const text = bytes.toString();
-    throw new BadInput(`not valid UTF-8, as other lines are. ${SAVE_AS_UTF8}`, lineAt(text, text.indexOf('\ufffd')));
+  const text = fromWindows1252(bytes);
+  if (/[^\P{Cc}\t\n\r\x80-\x9f]/u.test(text.slice(0, -1))) throw new BadInput('this is not a text file.');
+  if (hasUtf8Letters(bytes, text)) {
+    const asUtf8 = bytes.toString();
+    throw new BadInput(
+      `not valid UTF-8, as other lines are. ${SAVE_AS_UTF8}`,
+      lineAt(asUtf8, asUtf8.indexOf('\ufffd')),
+    );
   }
-  const foreign = raw.search(NOT_WESTERN);
-  if (foreign >= 0) throw new BadInput(`neither UTF-8 nor Windows-1252. ${SAVE_AS_UTF8}`, lineAt(raw, foreign));
-  // Node 20's own decoder takes Windows-1252 for Latin-1, which has no € and no curly quotes.
-  return { text: iconv.decode(bytes, 'windows-1252'), encoding: 'Windows-1252' };
+  const foreign = findOtherScript(text);
+  if (foreign >= 0) throw new BadInput(`neither UTF-8 nor Windows-1252. ${SAVE_AS_UTF8}`, lineAt(text, foreign));
+  return { text, encoding: 'Windows-1252' };
 }
 
 /** Every line of the text ends in a plain line feed. */
-export async function readText(path: string): Promise<{ text: string; encoding: string }> {
-  const { text, encoding } = decode(unpack(await readBytes(path)));
+export function toText(bytes: Buffer): { text: string; encoding: string } {
+  const { text, encoding } = decode(bytes);
   const nul = text.indexOf('\0');
   if (nul >= 0) throw new BadInput(`a NUL character has no place in text. ${SAVE_AS_UTF8}`, lineAt(text, nul));
   const withoutEndMark = text.endsWith('\x1a') ? text.slice(0, -1) : text;

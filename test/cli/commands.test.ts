@@ -1,9 +1,10 @@
+import { execFileSync } from 'node:child_process';
 import { once } from 'node:events';
 import { createServer } from 'node:net';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { formatTree } from '../../src/index.js';
 import { checkTree, spell } from '../support/checker.js';
-import { mongoose, SAMPLE, useDatabase } from '../support/harness.js';
+import { mongoose, SAMPLE, times, useDatabase } from '../support/harness.js';
 import { call, commandLineOn, uriOf, useFiles } from './support.js';
 
 const db = useDatabase();
@@ -48,6 +49,63 @@ describe('import', () => {
     expect(await shapeOf(cli)).toBe('Atlases(Poetry),Books(Drama,Crime)');
     expect((await cli(`${next} --missing delete`)).out).toContain(counts(0, 0, 0, 1));
     expect(await shapeOf(cli)).toBe('Atlases(Poetry),Books(Drama)');
+  });
+
+  test('a dry run lists the nodes, and a new order gets a line', async () => {
+    const cli = commandLineOn(db);
+    await cli(`import ${fileOf(CSV)}`);
+    const next = fileOf('id,parent,name\n4,,Atlases\n1,,Books\n2,4,Poetry\n5,1,Drama');
+    expect((await cli(`import ${next} --missing delete --dry-run`)).out.split('\n').slice(1)).toEqual([
+      '2 reordered among their siblings.',
+      'modify   Atlases  (was Maps)',
+      'reorder  Atlases  (was Maps)',
+      'move     Atlases > Poetry  (was Books > Poetry)',
+      'reorder  Books',
+      'insert   Books > Drama',
+      'delete   Books > Crime',
+      '',
+    ]);
+    const byName = `import ${fileOf('Books > Crime\nNew > Maps')}`;
+    expect((await cli(`${byName} --dry-run`)).out.split('\n').slice(2, -1)).toEqual([
+      'reorder  Books > Crime',
+      'insert   New',
+      'insert   New > Maps',
+      'reorder  Books > Poetry',
+    ]);
+    expect((await cli(byName)).out).toBe(`${counts(2, 0, 0, 0)}\n2 reordered among their siblings.\n`);
+  });
+
+  test.each([
+    [`Top's $1,"Low, ""x"""\nA,B\nA,C`, [], ['A(B,C)']],
+    ['code,title\n1,A\n1.1,B\n1.10,C', ['--path', 'code'], ['A(B,C)', 'A(B(C))']],
+    ['name,path\nA,\nB,A\nC,A|B', [], ['A(B(C))']],
+  ])('the commands that it advises for %j run in a shell', async (text, flags, shapes) => {
+    const cli = commandLineOn(db);
+    const tree = ['--collection', cli.collection, '--uri', uriOf(db), '--scope-field', 'shop', '--scope', 'shop=a b'];
+    const { status, err } = await call(['import', fileOf(text, 'my tree.csv'), ...tree, ...flags]);
+    const built = [];
+    for (const words of err.match(/(?<=^ {2}npx mongoose-rational-tree ).*/gm)) {
+      await cli.raw.deleteMany({});
+      await call(
+        execFileSync('sh', ['-c', `printf '%s\\n' ${words}`], { encoding: 'utf8' })
+          .trim()
+          .split('\n'),
+      );
+      built.push(await shapeOf(cli, { shop: 'a b' }));
+    }
+    expect([status, built]).toEqual([1, shapes]);
+  });
+
+  test.each([
+    (id) => `{"_id":{"$oid":"${id}"},"parentId":null,"name":"A"}`,
+    (id) => `_id,parentId,name\nObjectId(${id}),,A`,
+  ])('says that an export of MongoDB gets new ids, and --key _id keeps them (%#)', async (exported) => {
+    const [cli, _id] = [commandLineOn(db), new mongoose.Types.ObjectId()];
+    const file = fileOf(exported(_id));
+    expect((await cli(`import ${file} --dry-run`)).err).toMatch(/get new ids.* --key _id/);
+    expect((await cli(`import ${file} --key _id`)).err).not.toContain('new ids');
+    expect(await cli.docs({ _id })).toHaveLength(1);
+    expect((await cli(`import ${file}`)).err).not.toContain('new ids');
   });
 
   test('matches paths by name, and ids by --key', async () => {
@@ -152,6 +210,41 @@ describe('print', () => {
     expect((await cli('print --format mermaid')).out).toContain('n5["#34;#93;#45;#45;#62;"]');
     const { out } = await cli('print --format csv');
     expect(out.match(/(?<=,,).*/g).slice(0, 3)).toEqual(["'=1+1", "'@x", "''-1"]);
+  });
+
+  test('starts no formula where a spreadsheet splits at semicolons or line breaks', async () => {
+    const [cli, copy] = [commandLineOn(db), commandLineOn(db)];
+    const names = ['x;=1+1;y', 'x\n=1+1', 'x;"@y', 'x| -1', "x;'+1"];
+    await cli(`import ${fileOf(JSON.stringify(names.map((name) => ({ name, children: [] }))))}`);
+    const { out } = await cli('print --format csv');
+    expect(out.split(/[;|\n]/).filter((cell) => /^[" ]*[=+@-]/.test(cell))).toEqual([]);
+    await copy(`import ${fileOf(out)}`);
+    expect((await copy.docs()).map(({ name }) => name)).toEqual(names);
+  });
+
+  test('its JSON is read back, whatever keys a value has', async () => {
+    const [{ nodes, cli }, copy] = [await planted('A'), commandLineOn(db)];
+    const values = {
+      form: { $schema: 'x', items: [{ $ref: '#/a' }] },
+      query: { price: { $gt: 5 }, 'a.b': 1 },
+      lookAlikes: [{ $date: 'soon' }, { $literal: { $oid: 1 } }],
+      link: new mongoose.mongo.DBRef('users', nodes.A._id),
+      most: new mongoose.mongo.MaxKey(),
+    };
+    await cli.raw.updateOne({}, { $set: values });
+    const { out } = await cli('print --format json');
+    expect(await copy(`import ${fileOf(out)}`)).toMatchObject({ status: 0 });
+    expect(await copy.docs()).toEqual([expect.objectContaining(values)]);
+    expect((await cli(`import ${fileOf(out)}`)).out).toContain(counts(0, 0, 0, 0));
+    expect((await cli(`import ${fileOf(out.replace('"$gt"', '"$lt"'))}`)).out).toContain(counts(0, 1, 0, 0));
+    expect((await cli.docs())[0].query).toEqual({ price: { $lt: 5 }, 'a.b': 1 });
+  });
+
+  test('warns of more edges than Mermaid draws', async () => {
+    const { nodes, cli } = await planted(`R(${times(501, (index) => index)}),S`);
+    expect((await cli('print --format mermaid')).err).toContain('at most 500 edges, and this has 501');
+    await nodes[0].deleteOne();
+    expect((await cli('print --format mermaid')).err).toBe('');
   });
 
   test("an application's tree goes through a spreadsheet with its ids and types", async () => {
@@ -324,10 +417,17 @@ describe('the call', () => {
     async (args) => expect(await call(args.match(/\S+/g) ?? [])).toEqual(refused(2, ' ')),
   );
 
-  test.each(['print --depth 0', 'print --format xml', 'rebuild --orphans x', 'import a --path a --name b'])(
-    '"%s" is wrong too',
-    async (args) => expect(await commandLineOn(db)(args)).toEqual(refused(2, 'option')),
-  );
+  test.each([
+    'print --depth 0',
+    'print --format xml',
+    'rebuild --orphans x',
+    'import a --path a --name b',
+    'import a --levels a,A',
+    'import a --levels a,',
+    'import a --codes --parent b',
+    'import a --levels a --codes',
+    'import a --parent-path a --path b',
+  ])('"%s" is wrong too', async (args) => expect(await commandLineOn(db)(args)).toEqual(refused(2, 'option')));
 
   test('--uri wins over the environment', async () => {
     const { cli } = await planted('A');

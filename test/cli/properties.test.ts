@@ -4,6 +4,7 @@ import { expect, test } from 'vitest';
 import { BadInput, readTreeFile } from '../../src/files/index.js';
 import { checkTree, flat } from '../support/checker.js';
 import { isStress, useDatabase } from '../support/harness.js';
+import { asCsv, asOutline, asWorkbook, TABLES } from './shapes.js';
 import { commandLineOn, useFiles } from './support.js';
 
 const db = useDatabase();
@@ -53,11 +54,70 @@ test.each(['csv', 'json'])('what print writes as %s, import reads back as the sa
   await fc.assert(property, { ...runs(15), examples: [[onlyRoots]] });
 });
 
+const word = fc.string({ unit: fc.constantFrom(...'ab7é ,;"=-#'), maxLength: 3 }).map((middle) => `x${middle}y`);
+const namedForest = (levels) =>
+  fc.uniqueArray(
+    fc.record({
+      name: word,
+      children: levels > 1 ? fc.oneof(fc.constant([]), namedForest(levels - 1)) : fc.constant([]),
+    }),
+    {
+      minLength: 1,
+      maxLength: levels === 4 ? 12 : 3,
+      size: 'max',
+      selector: ({ name }) => name,
+    },
+  );
+const namesOnly = (nodes) => nodes.map(({ name, children }) => ({ name, children: namesOnly(children) }));
+const saving = fc.constantFrom(
+  (text) => text,
+  (text) => `\ufeff${text.replaceAll('\n', '\r\n')}`,
+  (text) => Buffer.from(`\ufeff${text}`, 'utf16le'),
+  (text) => Buffer.from(text, 'latin1'),
+  gzipSync,
+);
+
+test.each(Object.entries(TABLES))(
+  'any tree is read from a table with %s, however it is saved',
+  async (_, { flags, rowsOf }) => {
+    const format = fc.constantFrom(',', ';', '\t', '|', 'xlsx');
+    const property = fc.asyncProperty(
+      namedForest(4),
+      format,
+      saving,
+      fc.boolean(),
+      async (nodes, delimiter, save, isTitled) => {
+        const [header, ...rows] = rowsOf(nodes);
+        const all = isTitled
+          ? [['Our range'], [], header.map((heading) => ` ${heading.toUpperCase()} `), ...rows]
+          : [header, ...rows];
+        const content = delimiter === 'xlsx' ? asWorkbook({ Tree: all }) : save(asCsv(all, delimiter));
+        expect(namesOnly((await readTreeFile(fileOf(content, 'tree.csv'), flags)).nodes)).toEqual(nodes);
+      },
+    );
+    await fc.assert(property, runs(25));
+  },
+);
+
+test('any tree is read from an outline, however it is saved', async () => {
+  const [indents, markers] = [fc.constantFrom('\t', '  ', '    '), fc.constantFrom('', '- ', '* ', '1. ')];
+  const property = fc.asyncProperty(namedForest(4), indents, markers, saving, async (below, indent, marker, save) => {
+    const nodes = [{ name: 'All', children: below }];
+    const content = save(`# Our range\n\n${asOutline(nodes, indent, marker)}`);
+    expect(namesOnly((await readTreeFile(fileOf(content))).nodes)).toEqual(nodes);
+  });
+  await fc.assert(property, runs(40));
+});
+
 const SAMPLES = [
   'Title\nid;parent;name;x\n1;;"a;b";\n2;1;c;d\n',
   '[{"id":1,"name":"a","x":{"$date":"2020-01-01"},"children":[{"id":{"$numberLong":"2"},"name":"b"}]}]',
   '{"id":1,"parent":null,"name":"a"}\n{"id":2,"parent":1,"name":"b","path":[1]}\n',
   '# c\n1 - a\n2 - a > b\n',
+  'L1,L2,L3\na,,\n,b,\n,,c\na,d,\n',
+  'code,name\n1,a\n1.1,b\n31-33,c\n311,d\n',
+  'name,path\na,\nb,a\nc,a/b\n',
+  '# t\n- a\n  - b\n    1. c\n## d\n- e\n',
 ].map((sample) => Buffer.from(sample));
 const bytes = fc.uint8Array({ maxLength: 300, size: 'max' }).map((some) => Buffer.from(some));
 const damaged = fc
@@ -67,14 +127,15 @@ const damaged = fc
   );
 
 /** The refusal, if there is one. Anything else must be a tree. */
-async function outcome(content, ending) {
+async function outcome(content, ending, flags) {
   const path = fileOf(content, `tree${ending}`);
   try {
-    const { nodes, lines } = await readTreeFile(path);
-    expect(flat(nodes).map((node) => lines.get(node) > 0)).toEqual(Array.from(lines, () => true));
+    const { nodes, lines } = await readTreeFile(path, flags);
+    expect(flat(nodes).map((node) => /^(line )?[1-9]/.test(lines.get(node)))).toEqual(Array.from(lines, () => true));
   } catch (error) {
     expect(error).toBeInstanceOf(BadInput);
-    expect(error.message.replace(path, '')).toMatch(/^(, line \d+)?: \P{Cc}+$/u);
+    expect(error.message.replace(path, '')).toMatch(/^(, line \d+(, (column \d+|index \P{Cc}+))?)?: \P{Cc}+$/u);
+    for (const advice of error.advice) await readTreeFile(path, advice.flags);
     return error;
   }
 }
@@ -85,7 +146,9 @@ test('random bytes give a clear error, packed or behind a byte-order mark too', 
   const wrap = fc.constantFrom(
     (some) => some,
     gzipSync,
-    ...['1f8b', 'efbbbf', 'fffe'].map((start) => (some) => Buffer.concat([Buffer.from(start, 'hex'), some])),
+    ...['1f8b', 'efbbbf', 'fffe', '504b0304'].map(
+      (start) => (some) => Buffer.concat([Buffer.from(start, 'hex'), some]),
+    ),
   );
   const property = fc.asyncProperty(bytes, wrap, endings, async (some, wrapped, ending) => {
     const error = await outcome(wrapped(some), ending);
@@ -95,9 +158,37 @@ test('random bytes give a clear error, packed or behind a byte-order mark too', 
   await fc.assert(property, runs(300));
 });
 
-test('a damaged file gives a tree or a clear error', async () => {
+const flags = fc.constantFrom(
+  {},
+  {},
+  { levels: ['L1', 'L2', 'L3'] },
+  { codes: true },
+  { parentPath: 'path', separator: '/' },
+);
+
+test('a damaged file gives a tree or a clear error, and any advice reads it', async () => {
   await fc.assert(
-    fc.asyncProperty(damaged, endings, async (content, ending) => void (await outcome(content, ending))),
-    runs(500),
+    fc.asyncProperty(damaged, endings, flags, async (...args) => void (await outcome(...args))),
+    runs(1000),
+  );
+});
+
+test('a damaged workbook gives a tree or a clear error', async () => {
+  const sheets = {
+    A: [
+      ['id', 'parent', 'name'],
+      [{ value: 1, format: '00' }, '', 'a'],
+      [2, '01', 'b'],
+    ],
+  };
+  const whole = asWorkbook(sheets);
+  const flipped = fc
+    .tuple(fc.nat(whole.length - 1), fc.nat(255))
+    .map(([at, byte]) => Buffer.from(whole).fill(byte, at, at + 1));
+  const part = fc.constantFrom('xl/0.xml', 'xl/styles.xml', 'xl/workbook.xml', '_rels/.rels');
+  const replaced = fc.tuple(part, text).map(([name, content]) => asWorkbook(sheets, { [name]: content }));
+  await fc.assert(
+    fc.asyncProperty(fc.oneof(flipped, replaced), async (content) => void (await outcome(content, '.xlsx'))),
+    runs(150),
   );
 });

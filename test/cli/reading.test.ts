@@ -87,6 +87,15 @@ describe('the same tree comes out of', () => {
   ])('%s', async (_, text) => expect(withCodes(await read(text))).toBe(TREE));
 });
 
+test.each(['«\xa0Café\xa0»', '„Þú“', '„Þú“—„Þú“…', 'café…”', '«IRMÃ»', 'VIÐ“', '¿¡Él!?', 'jäääär'])(
+  '%s is read from Windows-1252',
+  async (name) => {
+    const bytes = { '„': '\x84', '“': '\x93', '”': '\x94', '—': '\x97', '…': '\x85' };
+    const text = `Ä > ${name.replace(/./g, (character) => bytes[character] ?? character)}`;
+    expect(spell((await read(Buffer.from(text, 'latin1'))).nodes)).toBe(`Ä(${name})`);
+  },
+);
+
 test('007 and 7 stay different, and 0 and NULL are ids where a row has them', async () => {
   const file = await read('id,parent,name\n007,,a\n7,007,b\n0,,c\n8,0,d\nNULL,,e\n9,NULL,f');
   expect(withCodes(file)).toBe('007:a(7:b),0:c(8:d),NULL:e(9:f)');
@@ -129,6 +138,11 @@ test('a long whole number in JSON keeps its digits', async () => {
   );
   const [{ code, name, ref, size, children }] = nodes;
   expect([code, name, `${ref}`, size, lines.get(children[0])]).toEqual([big, big, big, 1e18, 2]);
+});
+
+test('the keywords of JSON Schema are no operators', async () => {
+  const form = { $schema: 'x', items: { $ref: '#/a' } };
+  expect((await read(JSON.stringify({ ...ROWS[0], form }))).nodes[0].form).toEqual(form);
 });
 
 test('it says which columns it took, and keeps the others', async () => {
@@ -196,7 +210,19 @@ test.each([
     '[{"name":"A","x":{"y":{}},"children":[\n{"name":"B"},\n{"name":"B"}]}]',
     'line 3: the name "B" is already on line 2',
   ],
-  ['[{"id":1}, 2]', 'a node must be an object'],
+  ['[{"id":1}, 2]', 'line 1, index [1]: a node must be an object'],
+  [
+    JSON.stringify([...ROWS, { id: 5, parent: 9, name: 'x' }]),
+    `line 1, index [4] (id "5"): no row has the parent's id`,
+  ],
+  [
+    '[{"name":"A","children":[{"name":"B"},{"name":"B"}]}]',
+    'index [0].children[1]: the name "B" is already on line 1, index [0].children[0].',
+  ],
+  ['[{"id": 1}, {"id" 2}]', 'line 1, column 19: not JSON'],
+  [Buffer.concat([Buffer.from('A > voilà\n'), Buffer.from('A > é!', 'latin1')]), 'line 2: not valid UTF-8'],
+  [Buffer.concat([Buffer.from('A > KÖLN\n'), Buffer.from('A > é!', 'latin1')]), 'line 2: not valid UTF-8'],
+  [Buffer.from('A > \xab\xca\xed\xe8\xe3\xe8\xbb', 'latin1'), 'line 1: neither UTF-8 nor Windows-1252'],
   [Buffer.concat([Buffer.from(CSV), Buffer.from('5,,é!', 'latin1')]), 'line 6: not valid UTF-8'],
   [Buffer.from('id,parent,name\n1,,\xca\xed\xe8\xe3\xe8', 'latin1'), 'line 2: neither UTF-8 nor Windows-1252'],
   [gzipSync(CSV).subarray(0, 30), 'the gzip data is damaged'],

@@ -1,9 +1,10 @@
 /** The command line as users get it, through `npx`. */
-import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { gunzipSync } from 'node:zlib';
 import { MongoClient } from 'mongodb';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { asWorkbook } from '../cli/shapes.js';
 import { checkTree, spell } from '../support/checker.js';
 import { blocksIn, freshUri, run, useProjects } from './projects.js';
 
@@ -66,14 +67,32 @@ describe.each([
     expect(JSON.parse(await cli('verify', '--json'))).toEqual({ ok: true, checked: names.length, problems: [] });
   });
 
-  test("the help names every command, and the plugin loads without the command line's libraries", async () => {
+  test('it imports a workbook', async () => {
+    const project = await installed();
+    const env = { MONGODB_URI: freshUri() };
+    const cli = (...args) => run(project, ['npx', '--no', 'mongoose-rational-tree', ...args, '--collection', 'a'], env);
+    const rows = [
+      ['Code', 'Title'],
+      [{ value: 1, format: '00' }, 'Books'],
+      ['01.1', 'Poetry'],
+    ];
+    writeFileSync(join(project, 'tree.xlsx'), asWorkbook({ Notes: [['Read me']], Tree: rows }));
+    await cli('import', 'tree.xlsx', '--sheet', 'Tree', '--codes');
+    expect(await cli('print', '--format', 'csv')).toBe('code,parent,name\n01,,Books\n01.1,01,Poetry\n');
+  });
+
+  test("the help names every command, and the command line's libraries come bundled, with their licences", async () => {
     const project = await installed();
     const help = await run(project, ['npx', '--no', '--', 'mongoose-rational-tree', '--help']);
     for (const word of ['verify', 'rebuild', 'print', 'import', '--collection', 'MONGODB_URI'])
       expect(help).toContain(word);
-    const { dependencies } = JSON.parse(readFileSync('package.json', 'utf8'));
-    for (const name of Object.keys(dependencies).filter((each) => each !== 'fraction.js'))
-      rmSync(join(project, 'node_modules', name), { recursive: true });
+    const built = (file) => readFileSync(join(project, 'node_modules/mongoose-rational-tree/dist', file), 'utf8');
+    const bundled = new Set(built('cli.mjs').match(/(?<=^\/\/#region .*node_modules\/)(?!.*node_modules)[^/]+/gm));
+    expect([...bundled]).toEqual(expect.arrayContaining(['commander', 'csv-parse', 'hucre']));
+    for (const name of bundled) {
+      expect(existsSync(join(project, 'node_modules', name)), name).toBe(false);
+      expect(built('cli.licenses.txt')).toMatch(new RegExp(`^${name} \\d.*\n\n[^]{0,200}(Copyright|Permission)`, 'm'));
+    }
     const load =
       "require('mongoose-rational-tree'); import('mongoose-rational-tree').then(() => console.log('loaded'))";
     expect(await run(project, ['node', '--input-type=commonjs', '-e', load])).toBe('loaded\n');

@@ -93,7 +93,7 @@ test('no block of the manual is left without a test', () => {
 test('it holds only what users need, and publint and are-the-types-wrong accept it', async () => {
   const files = (await run('.', ['tar', '-tzf', tarball])).trim().replaceAll('package/', '').split('\n');
   expect(files.sort().join(' ')).toBe(
-    'LICENSE README.md dist/cli.mjs dist/index.cjs dist/index.d.cts dist/index.d.mts dist/index.mjs package.json',
+    'LICENSE README.md dist/cli.licenses.txt dist/cli.mjs dist/index.cjs dist/index.d.cts dist/index.d.mts dist/index.mjs package.json',
   );
   expect(await run('.', ['npx', 'publint', '--strict', tarball])).not.toMatch(/Errors:|Warnings:/);
   expect(await run('.', ['npx', 'attw', tarball])).toContain('No problems found');

@@ -52,13 +52,12 @@ test('the only package that the plugin loads at run time is fraction.js', () => 
   expect(packagesLoadedBy((file) => !isCommandLine(file))).toEqual(['fraction.js']);
 });
 
-test('the command line uses only the public interface, and packages that are installed with it', () => {
+test('the command line uses only the public interface, and packages that the build can bundle', () => {
   const targets = imports
     .filter(({ file, from }) => isCommandLine(file) && from.startsWith('.'))
     .map(({ file, from }) => join(dirname(file), from));
   expect(targets.filter((target) => !isCommandLine(target) && target !== 'index.js')).toEqual([]);
-  const { dependencies, peerDependencies } = JSON.parse(readFileSync('package.json', 'utf8'));
-  expect(Object.keys({ ...dependencies, ...peerDependencies })).toEqual(
-    expect.arrayContaining(packagesLoadedBy(isCommandLine)),
-  );
+  const { dependencies, devDependencies } = JSON.parse(readFileSync('package.json', 'utf8'));
+  expect(Object.keys(dependencies)).toEqual(['fraction.js']);
+  expect(Object.keys(devDependencies)).toEqual(expect.arrayContaining(packagesLoadedBy(isCommandLine)));
 });

@@ -27,6 +27,7 @@ import {
 import { type FieldTypes, fromText, type PlainType, storedFieldTypes, toText, typeOf } from '../database/types.js';
 import { watch } from '../database/watch.js';
 import type { Terminal } from '../terminal.js';
+import { listChanges } from './changes.js';
 
 export interface ImportOptions extends CollectionOptions, ReadOptions {
   readonly file: string;
@@ -47,6 +48,10 @@ function checkFields({ parentField, scopeFields }: Trees, file: ParsedFile, key:
     throw inFile(file.path, new BadInput(message, file.headingLine));
   }
 }
+
+/** Whether the file's ids are those of documents in MongoDB. */
+const isExport = ({ columns, entries }: ParsedFile) =>
+  columns.id === '_id' || entries.every(({ id }) => id !== undefined && fromText(id, 'ObjectId'));
 
 function fits({ lines }: TreeFile, field: string, type: PlainType = 'text'): boolean {
   for (const { [field]: text } of lines.keys())
@@ -115,6 +120,12 @@ export async function importFile(connection: Connection, options: ImportOptions,
   terminal.note(`Matching by ${matchedBy} in ${trees.nodes.namespace}${scope.join(' and')}.`);
   if (own.size > 0 && matchedBy !== '_id' && !own.has(matchedBy))
     terminal.note(`No stored node has a ${matchedBy}, so every node in the file is new.`);
+  if (options.key === undefined && matchedBy !== '_id' && isExport(parsed)) {
+    terminal.note(
+      "New nodes get new ids, so whatever points at the file's ids will not find them. " +
+        'To keep those ids, pass --key _id the first time that you import the file.',
+    );
+  }
 
   const total = file.lines.size;
   let checked = 0;
@@ -125,13 +136,18 @@ export async function importFile(connection: Connection, options: ImportOptions,
   if (!dryRun && stored.size === 0) await createIndexes(trees, missingIndexes(trees, model));
   terminal.progress('Checking', 0, total);
   watch(trees, 'written', (count) => terminal.progress('Writing', count, total));
-  const counts = await model
-    .syncTree(file.nodes, { ...file.match, scope: trees.scope, missing, dryRun })
+  const result = await model
+    .syncTree(file.nodes, { ...file.match, scope: trees.scope, missing, dryRun, details: true })
     .catch(async (error) => Promise.reject(await explain(error, trees, options.file, file)));
   if (!dryRun && stored.size > 0) await createIndexes(trees, missingIndexes(trees, model));
 
-  const { insertedCount, modifiedCount, movedCount, deletedCount } = counts;
+  const { insertedCount, modifiedCount, movedCount, deletedCount, ids: changed } = result;
   const summary = `${insertedCount} inserted, ${modifiedCount} modified, ${movedCount} moved, ${deletedCount} deleted.`;
-  await terminal.writeLines([dryRun ? `${summary} This was a dry run: nothing was written.` : summary]);
+  const reordered = changed.reordered.length;
+  await terminal.writeLines([
+    dryRun ? `${summary} This was a dry run: nothing was written.` : summary,
+    ...(reordered > 0 ? [`${reordered} reordered among their siblings.`] : []),
+    ...(dryRun ? await listChanges(trees, file, changed) : []),
+  ]);
   return 0;
 }

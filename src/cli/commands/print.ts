@@ -2,7 +2,7 @@ import type { Connection } from 'mongoose';
 import { DEFAULT_KEY } from '../../files/columns.js';
 import { BadInput } from '../../files/failure.js';
 import { faultOf } from '../../files/values.js';
-import { listed } from '../../files/wording.js';
+import { listed, number } from '../../files/wording.js';
 import { requireFields, SORT_KEY } from '../database/layout.js';
 import { type CollectionOptions, countNodes, openTrees, type Trees } from '../database/open.js';
 import { storedFieldTypes } from '../database/types.js';
@@ -12,6 +12,8 @@ import { type Visit, visitsOf } from '../print/visits.js';
 import type { Terminal } from '../terminal.js';
 
 export const FORMATS = ['text', 'mermaid', 'json', 'csv'] as const;
+
+const MERMAID_EDGES = 500;
 
 export interface PrintOptions extends CollectionOptions {
   readonly depth?: number;
@@ -53,14 +55,20 @@ export async function print(connection: Connection, options: PrintOptions, termi
     throw new BadInput('This tree has nodes without treeInfo. Run "rebuild" first.');
 
   const total = await countNodes(trees);
+  let edges = 0;
   async function* visits(fields?: string[]): AsyncGenerator<Visit> {
     for await (const visit of visitsOf(trees, { levels, fields })) {
       if (visit.number % 1000 === 0) terminal.progress('Printing', visit.number, total);
+      if (visit.parent) edges++;
       yield visit;
     }
   }
   if (format === 'text' || format === 'mermaid') {
     await terminal.write({ text: asText, mermaid: asMermaid }[format](visits([label ?? 'name']), label));
+    if (format === 'mermaid' && edges > MERMAID_EDGES)
+      terminal.note(
+        `Mermaid draws at most ${MERMAID_EDGES} edges, and this has ${number(edges)}. Pass --depth, or raise its maxEdges.`,
+      );
   } else {
     const fields = await exportFields(trees, format, terminal);
     await terminal.write({ json: asJson, csv: asCsv }[format](visits(), fields));

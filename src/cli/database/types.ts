@@ -18,7 +18,8 @@ const PARSERS = {
   decimal: (text: string) => Decimal128.fromString(text),
   boolean: (text: string) => (/^(true|false)$/i.test(text) ? /^t/i.test(text) : undefined),
   'ISO date': toDate,
-  ObjectId: (text: string) => ObjectId.createFromHexString(text),
+  // mongoexport writes ObjectId(…) in CSV.
+  ObjectId: (text: string) => ObjectId.createFromHexString(text.replace(/^ObjectId\("?(\w+)"?\)$/, '$1')),
   UUID: (text: string) => new UUID(text),
 };
 

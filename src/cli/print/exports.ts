@@ -3,6 +3,7 @@ import { stringify } from 'csv-stringify/sync';
 import mongoose from 'mongoose';
 import { toCell } from '../../files/cells.js';
 import { type Fields, isFields } from '../../files/sheet.js';
+import { isWrapper, LITERAL } from '../../files/values.js';
 import { visible } from '../../files/wording.js';
 import { toText, typeOf } from '../database/types.js';
 import type { Visit } from './visits.js';
@@ -14,7 +15,7 @@ export interface ExportFields {
   readonly others: readonly string[];
 }
 
-/** A spreadsheet may split at semicolons too, which must not lay bare a formula in the middle of a name. */
+/** A spreadsheet may split at semicolons and bars beside commas, and then keeps a cell in quotes whole. */
 const line = (cells: readonly string[]) => stringify([cells], { quoted_match: /[;|]/ });
 
 function cellOf(value: unknown): string {
@@ -33,7 +34,11 @@ export async function* asCsv(visits: AsyncIterable<Visit>, { id, others }: Expor
 /** Extended JSON, whose relaxed form would round a large integer. */
 function extended(value: unknown): unknown {
   if (Array.isArray(value)) return value.map(extended);
-  if (isFields(value)) return Object.fromEntries(Object.entries(value).map(([key, inner]) => [key, extended(inner)]));
+  if (value instanceof mongoose.mongo.DBRef) return extended(value.toJSON());
+  if (isFields(value)) {
+    const fields = Object.fromEntries(Object.entries(value).map(([key, inner]) => [key, extended(inner)]));
+    return isWrapper(Object.keys(fields)) ? { [LITERAL]: fields } : fields;
+  }
   if (typeof value === 'string' || value == null) return value;
   return mongoose.mongo.BSON.EJSON.serialize(value, { relaxed: !(value instanceof mongoose.mongo.Long) });
 }
