@@ -1,6 +1,6 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
-import { defineConfig, type Rolldown } from 'tsdown';
+import { defineConfig, type Rolldown, type UserConfig } from 'tsdown';
 
 const PACKAGE_FOLDER = /^(?!\0).*node_modules[\\/](@[^\\/]+[\\/])?[^\\/]+/;
 
@@ -31,14 +31,18 @@ const builtPlugin: Rolldown.Plugin = {
       : null,
 };
 
+/** Each is built alone, so that neither loads a chunk of the other. */
+const library = (entry: string): UserConfig => ({
+  entry,
+  format: ['esm', 'cjs'],
+  dts: true,
+  outputOptions: { exports: 'named' },
+  checks: { legacyCjs: false },
+});
+
 export default defineConfig([
-  {
-    entry: 'src/index.ts',
-    format: ['esm', 'cjs'],
-    dts: true,
-    outputOptions: { exports: 'named' },
-    checks: { legacyCjs: false },
-  },
+  library('src/index.ts'),
+  library('src/browser.ts'),
   {
     entry: { cli: 'src/cli/main.ts' },
     dts: false,

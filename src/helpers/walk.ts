@@ -1,7 +1,8 @@
 /** Goes through nested output, such as that of `getTree`. */
 import { invalidOption, TreeError } from '../errors.js';
 import { checkOptions, isString } from '../model/arguments.js';
-import { isDocument, modelOf } from '../model/internals/index.js';
+// Not from the folder's index, which loads modules that a browser lacks.
+import { isDocument, modelOf } from '../model/internals/documents.js';
 import { SETTINGS, settingsOf } from '../model/settings.js';
 import type { Fields } from '../store/values.js';
 

@@ -1,6 +1,9 @@
 /** Reads an application's types off its schema, and makes the type of that schema with the plugin. */
 import type {
+  AnyObject,
   ApplySchemaOptions,
+  FlattenMaps,
+  GetLeanResultType,
   InferSchemaType,
   ObtainDocumentType,
   ObtainSchemaGeneric,
@@ -51,22 +54,50 @@ export type ScopeFieldOf<S> =
 
 export type NodeOf<S, Names extends FieldNames> = TreeDocument<FieldsOf<S>, MethodsOf<S>, Names, HelpersOf<S>>;
 
+/** Fields that the application declared are taken at their word, as Mongoose takes them. */
+type LeanFieldsOf<S> = 0 extends 1 & ObtainSchemaGeneric<S, 'EnforcedDocType'> ? FlattenMaps<FieldsOf<S>> : FieldsOf<S>;
+
+type WithMap = { field: Map<string, string> };
+
+/** Mongoose 9 takes the type of a lean result from the schema, whereas Mongoose 8 flattens Maps in each query. */
+type IsMongoose9 = GetLeanResultType<WithMap, WithMap, 'findOne'> extends WithMap ? true : false;
+
 /** A schema in the terms of `model()`. The condition only repeats what `Schema` demands of its fields. */
-type SchemaOf<Fields, Model, Methods, Helpers, Virtuals, Statics, Options, Node> =
+type SchemaOf<Fields, Model, Methods, Helpers, Virtuals, Statics, Options, Node, Lean> =
   Fields extends ApplySchemaOptions<
     ObtainDocumentType<Fields, Fields, ResolveSchemaOptions<Options>>,
     ResolveSchemaOptions<Options>
   >
-    ? Schema<Fields, Model, Methods, Helpers, Virtuals, Statics, Options, Fields, Node>
+    ? IsMongoose9 extends true
+      ? WithLeanType<Schema<Fields, Model, Methods, Helpers, Virtuals, Statics, Options, Fields, Node>, Lean>
+      : Schema<Fields, Model, Methods, Helpers, Virtuals, Statics, Options, Fields, Node>
     : never;
 
-export type TreeSchema<S, Names extends FieldNames> = SchemaOf<
+// biome-ignore format: the directive below covers one line
+// biome-ignore lint/suspicious/noTsIgnore: there is an error to ignore only on Mongoose 8
+/** @ts-ignore Mongoose 8's `Schema` has two parameters fewer, and there this type is never used. */
+type WithLeanType<S, Lean> = S extends Schema<infer A, infer B, infer C, infer D, infer E, infer F, infer G, infer H, infer I, infer J, infer _> ? Schema<A, B, C, D, E, F, G, H, I, J, Lean> : never;
+
+type StaticsOf<S, Names extends FieldNames> = TreeStatics<FieldsOf<S>, MethodsOf<S>, Names, HelpersOf<S>>;
+
+/**
+ * The tree's members go with the virtuals, which `model()` gives to a document just as it does the methods. As methods
+ * they could not be called in `schema.methods.x = function …`, where Mongoose's `this` is no document.
+ */
+type SchemaWith<S, Names extends FieldNames, StaticsOfThis> = SchemaOf<
   PlainNode<FieldsOf<S>, Names>,
-  ObtainSchemaGeneric<S, 'M'>,
-  MethodsOf<S> & NodeMembers<FieldsOf<S>, MethodsOf<S>, Names, HelpersOf<S>>,
+  ObtainSchemaGeneric<S, 'M'> & StaticsOfThis,
+  MethodsOf<S>,
   HelpersOf<S>,
-  VirtualsOf<S>,
-  Unbound<ObtainSchemaGeneric<S, 'TStaticMethods'>> & TreeStatics<FieldsOf<S>, MethodsOf<S>, Names, HelpersOf<S>>,
+  VirtualsOf<S> & NodeMembers<FieldsOf<S>, MethodsOf<S>, Names, HelpersOf<S>>,
+  Unbound<ObtainSchemaGeneric<S, 'TStaticMethods'>> & StaticsOf<S, Names>,
   OptionsOf<S>,
-  NodeOf<S, Names>
+  NodeOf<S, Names>,
+  PlainNode<LeanFieldsOf<S>, Names>
 >;
+
+/** Older releases of Mongoose reject a schema in `model()` if `this` in its statics has required members of its own. */
+export type TreeSchema<S, Names extends FieldNames> =
+  SchemaWith<S, Names, StaticsOf<S, Names>> extends Schema
+    ? SchemaWith<S, Names, StaticsOf<S, Names>>
+    : SchemaWith<S, Names, AnyObject>;

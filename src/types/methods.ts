@@ -6,6 +6,7 @@ import type { Replaceable } from './replaceable.js';
 import type {
   ByName,
   CreateByName,
+  Empty,
   FieldNames,
   IdOf,
   InSession,
@@ -16,6 +17,7 @@ import type {
   NestingOptions,
   NodeFields,
   NodeRef,
+  Populated,
   SavingEach,
   SortSpec,
   ToDepth,
@@ -91,11 +93,25 @@ export interface TreeMethods<T, Methods, Names extends FieldNames, Helpers> {
   /** The sibling after this one in key order, or null. One query. */
   getNextSibling(options?: InSession): NodeQuery<T, Methods, Names, Helpers>;
   /** The node as plain objects with nested children, or null if it is gone or filtered out. One query. */
-  getTree(options: InSession & NestingOptions & Lean): Promise<Nested<LeanNode<T, Names>, Names> | null>;
-  /** The node loaded again with nested children, or null if it is gone or filtered out. One query. */
-  getTree(
+  getTree<Paths = Empty>(
+    options: InSession & NestingOptions & Lean,
+  ): Promise<Nested<Populated<LeanNode<T, Names>, Paths>, Names> | null>;
+  /** The node loaded again with nested children, or null if it is gone or filtered out. One query. `Paths` types what is populated. */
+  getTree<Paths = Empty>(
     options?: InSession & NestingOptions & { lean?: false },
-  ): Promise<Nested<TreeDocument<T, Methods, Names, Helpers>, Names> | null>;
+  ): Promise<Nested<Populated<TreeDocument<T, Methods, Names, Helpers>, Paths>, Names> | null>;
+  /** Either of those, where `lean` is known only at run time. */
+  getTree<Paths = Empty>(
+    options: InSession & NestingOptions & { lean?: boolean },
+  ): Promise<
+    | Nested<Populated<LeanNode<T, Names>, Paths>, Names>
+    | Nested<Populated<TreeDocument<T, Methods, Names, Helpers>, Paths>, Names>
+    | null
+  >;
+  /** The usual form once more, because `ReturnType` reads the last one. */
+  getTree<Paths = Empty>(
+    options?: InSession & NestingOptions & { lean?: false },
+  ): Promise<Nested<Populated<TreeDocument<T, Methods, Names, Helpers>, Paths>, Names> | null>;
   /** The descendant that these names lead to, or null. One query per name. */
   findByPath(
     names: readonly (string | number)[],

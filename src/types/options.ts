@@ -3,7 +3,7 @@ import type { OnDelete, Spot } from '../plan/operations.js';
 import type { TreeDocument } from './model.js';
 import type { IdOf, SortSpec } from './shapes.js';
 
-export interface MoveEvent<T, Node = TreeDocument<T>> {
+export interface MoveEvent<T = object, Node = TreeDocument<T>> {
   /** The node as it is stored, with the edits that are being saved. In `afterMove` it shows its new place. */
   node: Node;
   /** Null for an insert. */

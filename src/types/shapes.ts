@@ -55,6 +55,9 @@ export type LeanNode<T, Names> = PlainNode<
 /** A node with its children, at every depth. */
 export type Nested<Node, Names> = Node & { [Name in ChildrenField<Names>]: Nested<Node, Names>[] };
 
+/** A node whose populated `Paths` have these types, as with `Query#populate<Paths>`. */
+export type Populated<Node, Paths> = [keyof Paths] extends [never] ? Node : Omit<Node, keyof Paths> & Paths;
+
 /** What else Mongoose casts to a value of this type. */
 type Castable<Value> = Value extends Types.ObjectId
   ? string
@@ -153,13 +156,22 @@ export interface SavingEach {
 type Only<Given, Others extends string> = Given & InSession & { [Name in Others]?: undefined };
 
 /** Where several nodes go. `index` is the first one's final index. */
-export type BlockTarget<T> =
+export type BlockTarget<T = object> =
   | Only<{ before: NodeRef<T> }, 'after' | 'parent' | 'index' | 'sortedBy'>
   | Only<{ after: NodeRef<T> }, 'before' | 'parent' | 'index' | 'sortedBy'>
   | Only<{ parent: NodeRef<T> | null | undefined; index?: number }, 'before' | 'after' | 'sortedBy'>;
 
+/** A target as a request's body has it. The call checks that it names one place. */
+export interface DropTarget<T = object> {
+  before?: NodeRef<T> | undefined;
+  after?: NodeRef<T> | undefined;
+  parent?: NodeRef<T> | null | undefined;
+  index?: number | undefined;
+  sortedBy?: undefined;
+}
+
 /** Where a node goes. Without `parent`, an index or a sort applies among the siblings that the node has. */
-export type MoveTarget<T> =
+export type MoveTarget<T = object> =
   | BlockTarget<T>
   | Only<{ index: number }, 'before' | 'after' | 'parent' | 'sortedBy'>
   | Only<{ parent?: NodeRef<T> | null; sortedBy: SortSpec }, 'before' | 'after' | 'index'>;

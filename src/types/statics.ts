@@ -12,6 +12,8 @@ import type {
   BlockTarget,
   ByName,
   CreateByName,
+  DropTarget,
+  Empty,
   FieldNames,
   IdOf,
   InScope,
@@ -22,18 +24,19 @@ import type {
   NestingOptions,
   NodeRef,
   PlainNode,
+  Populated,
   SavingEach,
   SortSpec,
   ToDepth,
   WithSelf,
 } from './shapes.js';
 
-interface UnderParent<T, Names> extends InScope<T, Names> {
+export interface UnderParent<T, Names> extends InScope<T, Names> {
   /** The node to work under. The default is root level. */
   parent?: NodeRef<T> | null;
 }
 
-interface RebuildOptions<T, Names> extends InScope<T, Names> {
+export interface RebuildOptions<T = object, Names = Empty> extends InScope<T, Names> {
   /** How to order siblings. The default keeps the order that survives, and otherwise goes by `_id`. */
   order?: SortSpec;
   /** Counts what would change, and writes nothing. */
@@ -44,7 +47,7 @@ interface RebuildOptions<T, Names> extends InScope<T, Names> {
   onProgress?(progress: RebuildProgress): unknown;
 }
 
-interface SyncOptions<T, Names> extends UnderParent<T, Names> {
+export interface SyncOptions<T = object, Names = Empty> extends UnderParent<T, Names> {
   /** The field, unique in the tree, by which nodes are matched. The default is `'_id'`. */
   key?: string;
   /** In place of `key`, the field by which a node is matched among its siblings. */
@@ -60,7 +63,7 @@ interface SyncOptions<T, Names> extends UnderParent<T, Names> {
 type SyncInput<T, Names> = NestedInput<T, Names> | readonly NestedInput<T, Names>[];
 
 /** The nodes that a sync changed. A dry run gives new nodes ids that a later run does not repeat, unless the input has them. */
-type SyncIds<Id> = {
+export type SyncIds<Id = unknown> = {
   inserted: Id[];
   modified: Id[];
   moved: Id[];
@@ -69,7 +72,7 @@ type SyncIds<Id> = {
   deleted: Id[];
 };
 
-type SyncResult = {
+export type SyncResult = {
   insertedCount: number;
   /** Nodes whose own fields changed. */
   modifiedCount: number;
@@ -78,7 +81,7 @@ type SyncResult = {
   deletedCount: number;
 };
 
-type TotalsOptions<T, Names> = InScope<T, Names> & {
+export type TotalsOptions<T = object, Names = Empty> = InScope<T, Names> & {
   /** Only documents that match are counted. */
   filter?: Record<string, unknown>;
   /** The numeric field to add up. Without it, every `sum` is 0. */
@@ -96,7 +99,7 @@ type TotalsOptions<T, Names> = InScope<T, Names> & {
 /** An inferred discriminator shares its base model's statics, but finds and creates nodes with fields of its own. */
 type FieldsIn<Model, T, Names> = Names extends { inferredScope: string }
   ? Model extends { castObject(object: never): infer Fields }
-    ? keyof Fields extends keyof PlainNode<T, Names>
+    ? (string extends keyof Fields ? never : keyof Fields) extends keyof PlainNode<T, Names>
       ? T
       : T & Omit<Fields, keyof PlainNode<T, Names>>
     : T
@@ -122,13 +125,26 @@ export interface TreeStatics<T, Methods, Names extends FieldNames, Helpers> {
     options?: InScope<T, Names>,
   ): Promise<TreeDocument<T, Methods, Names, Helpers> | null>;
   /** The roots as plain objects with nested children. One query. */
-  getTree(
+  getTree<Paths = Empty>(
     options: InScope<T, Names> & NestingOptions & Lean,
-  ): Promise<Nested<LeanNode<FieldsIn<this, T, Names>, Names>, Names>[]>;
-  /** The roots with nested children. One query. */
-  getTree(
+  ): Promise<Nested<Populated<LeanNode<FieldsIn<this, T, Names>, Names>, Paths>, Names>[]>;
+  /** The roots with nested children. One query. `Paths` types what is populated. */
+  getTree<Paths = Empty>(
     options?: InScope<T, Names> & NestingOptions & { lean?: false },
-  ): Promise<Nested<TreeDocument<FieldsIn<this, T, Names>, Methods, Names, Helpers>, Names>[]>;
+  ): Promise<Nested<Populated<TreeDocument<FieldsIn<this, T, Names>, Methods, Names, Helpers>, Paths>, Names>[]>;
+  /** Either of those, where `lean` is known only at run time. */
+  getTree<Paths = Empty>(
+    options: InScope<T, Names> & NestingOptions & { lean?: boolean },
+  ): Promise<
+    (
+      | Nested<Populated<LeanNode<FieldsIn<this, T, Names>, Names>, Paths>, Names>
+      | Nested<Populated<TreeDocument<FieldsIn<this, T, Names>, Methods, Names, Helpers>, Paths>, Names>
+    )[]
+  >;
+  /** The usual form once more, because `ReturnType` reads the last one. */
+  getTree<Paths = Empty>(
+    options?: InScope<T, Names> & NestingOptions & { lean?: false },
+  ): Promise<Nested<Populated<TreeDocument<FieldsIn<this, T, Names>, Methods, Names, Helpers>, Paths>, Names>[]>;
   /** The node that these names lead to, or null. One query per name. */
   findByPath(
     names: readonly (string | number)[],
@@ -159,7 +175,7 @@ export interface TreeStatics<T, Methods, Names extends FieldNames, Helpers> {
    * change, which rekeys their subtrees and any siblings in the way.
    */
   moveMany: Replaceable<
-    [nodes: readonly NodeRef<T>[], target: BlockTarget<T>, options?: InScope<T, Names>],
+    [nodes: readonly NodeRef<T>[], target: BlockTarget<T> | DropTarget<T>, options?: InScope<T, Names>],
     Promise<{ movedCount: number }>
   >;
   /**

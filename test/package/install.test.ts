@@ -22,7 +22,11 @@ const PAGES = MANUAL.filter((page) => codeIn(page) !== '').map((page) => [
 
 const FROM_A_SCHEMA = `import mongoose from 'mongoose';
   import { withTree } from 'mongoose-rational-tree';
-  const schema = new mongoose.Schema({ name: String });`;
+  const schema = new mongoose.Schema({ name: String });
+  declare function mpath(schema: mongoose.Schema, options: object): void;`;
+const FROM_A_MODEL = `${FROM_A_SCHEMA}
+  const Category = mongoose.model('Category', withTree(schema));
+  const category = new Category();`;
 const IN_MONGOSH = `import type { mongo } from 'mongoose';
   declare const db: {
     adminCommand: mongo.Admin['command'];
@@ -31,7 +35,9 @@ const IN_MONGOSH = `import type { mongo } from 'mongoose';
 
 /** These are only compiled here. The migration and sharding tests run them, on the data that they are for. */
 const SNIPPETS = [
-  ...blocksIn('docs/migration.md', 'js').map((code) => FROM_A_SCHEMA + code),
+  ...blocksIn('docs/migration.md', 'js').map(
+    (code) => (code.includes('const Category') ? FROM_A_SCHEMA : FROM_A_MODEL) + code,
+  ),
   IN_MONGOSH + blocksIn('docs/scaling.md', 'js').join('\n'),
 ].map((code, index) => [`snippet${index}.ts`, code]);
 
@@ -93,7 +99,7 @@ test('no block of the manual is left without a test', () => {
 test('it holds only what users need, and publint and are-the-types-wrong accept it', async () => {
   const files = (await run('.', ['tar', '-tzf', tarball])).trim().replaceAll('package/', '').split('\n');
   expect(files.sort().join(' ')).toBe(
-    'LICENSE README.md dist/cli.licenses.txt dist/cli.mjs dist/index.cjs dist/index.d.cts dist/index.d.mts dist/index.mjs package.json',
+    'LICENSE README.md dist/browser.cjs dist/browser.d.cts dist/browser.d.mts dist/browser.mjs dist/cli.licenses.txt dist/cli.mjs dist/index.cjs dist/index.d.cts dist/index.d.mts dist/index.mjs package.json',
   );
   expect(await run('.', ['npx', 'publint', '--strict', tarball])).not.toMatch(/Errors:|Warnings:/);
   expect(await run('.', ['npx', 'attw', tarball])).toContain('No problems found');
@@ -105,6 +111,7 @@ test.each(['8', '9'])('from npm pack, on Mongoose %s, the manual and the type te
   const project = await tryOut([tarball, `mongoose@${major}`], {
     ...Object.fromEntries([...PAGES.filter(needsOnlyMongoose), ...SNIPPETS]),
     'types.ts': consumer('types.ts'),
+    'applications.ts': consumer('applications.ts'),
     'common.cts': consumer('common.cts'),
   });
   const installed = await run(project, ['npm', 'ls', '--all', '--parseable']);
@@ -112,7 +119,7 @@ test.each(['8', '9'])('from npm pack, on Mongoose %s, the manual and the type te
 });
 
 // Other plugins bring their own peer ranges, and some a Mongoose of their own, so they get a project apart.
-for (const [name, code] of PAGES.filter((page) => !needsOnlyMongoose(page))) {
+for (const [name, code] of PAGES.filter((page) => !needsOnlyMongoose(page) && page[0] !== 'nestjs.page.ts')) {
   test(`${name} of the manual works with the packages that it imports`, async () => {
     const packages = ['mongoose', ...packagesIn(code)].flatMap(asTested);
     await tryOut([tarball, ...packages], { [name]: code });
@@ -129,6 +136,7 @@ test('a NestJS model and a Typegoose model compile and run', async () => {
   const nest = ['@nestjs/mongoose@12', '@nestjs/common@11', '@nestjs/core@11', 'rxjs@7', 'reflect-metadata@0.2'];
   await tryOut([tarball, '@typegoose/typegoose@13.5.0', 'mongoose@9.9.5', ...nest], {
     'nest.ts': consumer('nest.ts'),
+    'nestjs.page.ts': codeIn('docs/nestjs.md'),
     'typegoose.ts': consumer('typegoose.ts'),
   });
 });

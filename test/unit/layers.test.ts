@@ -6,6 +6,7 @@ const TOP_DOWN = [
   'cli',
   'files',
   'index',
+  'browser',
   'plugin',
   'types',
   'helpers',
