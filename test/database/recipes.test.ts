@@ -6,6 +6,7 @@ import { transform } from 'esbuild';
 import softDelete from 'mongoose-delete';
 import { afterAll, beforeAll, beforeEach, describe, expect, test } from 'vitest';
 import * as exported from '../../src/index.js';
+import { parse } from '../support/checker.js';
 import { codeOf, errorOf, hasTransactions, mongoose, names, times, useDatabase } from '../support/harness.js';
 
 const db = useDatabase();
@@ -26,7 +27,9 @@ beforeAll(async () => {
     mongoose: instance,
     Schema: instance.Schema,
     model: (...args) => instance.model(...args),
-    process: { env: { MONGODB_URI: db.uri.replace(/\/(\?|$)/, `/${db.dbName}$1`) } },
+    process: {
+      env: { MONGODB_URI: `${db.uri.replace(/\/(\?|$)/, `/${db.dbName}?`)}&monitorCommands=true`.replace('?&', '?') },
+    },
     console: { log: (...values) => printed.push(format(...values)) },
   };
   const run = new AsyncFunction(
@@ -37,7 +40,9 @@ beforeAll(async () => {
   await Promise.all(Object.values(instance.models).map((Model) => Model.init()));
 });
 
-beforeEach(() => Promise.all([page.Category, page.Note, page.Comment, page.Page, page.Folder].map(db.clear)));
+beforeEach(() =>
+  Promise.all([page.Category, page.Note, page.Comment, page.Page, page.Redirect, page.Folder].map(db.clear)),
+);
 afterAll(() => instance.disconnect());
 
 test('the page prints what it says', () => {
@@ -110,6 +115,12 @@ describe('soft delete', () => {
     expect(await db.shape(page.Note)).toBe('R(c(x),late,Q)');
   });
 
+  test('the ids of a subtree leave trashed nodes out', async () => {
+    const { P, c, d } = await db.plant(page.Note, 'P(c(x),d)');
+    await page.trash(c._id);
+    expect(await P.getDescendants().distinct('_id')).toEqual([d._id]);
+  });
+
   // mongoose-delete loads the package named `mongoose` itself.
   test.runIf(mongoose === createRequire(import.meta.url)('mongoose'))(
     'and so it does with mongoose-delete',
@@ -165,6 +176,26 @@ describe('slug paths', () => {
     expect(await urls()).toEqual(expected.split(' '));
   });
 
+  test('an old one leads to its page, and not to a copy, until another page takes it', async () => {
+    const { a, b, c, d, z } = await plant();
+    await c.copyTo({ parent: a });
+    await c.moveTo({ parent: z });
+    await page.changeSlug(z._id, 'Z');
+    const idsAt = (...some) => Promise.all(some.map(async (url) => (await page.pageAt(url))?.id));
+    expect(await idsAt('/a/b/c/d', '/z/c/d', '/Z/c/d', '/nowhere')).toEqual([d.id, d.id, d.id, undefined]);
+    const heir = await b.addChild({ slug: 'c' });
+    expect(await idsAt('/a/b/c')).toEqual([heir.id]);
+  });
+
+  test('an import of 1,000 pages takes a few commands', async () => {
+    const paths = times(1000, (index) => [...`${index}`].map((digit) => `p${digit}`));
+    const nodes = exported.nestPaths(paths, { field: 'slug' });
+    const sent = await db.commands(() => page.importPages(nodes), instance.connection);
+    expect(sent.length).toBeGreaterThan(3);
+    expect(sent.length).toBeLessThan(16);
+    expect(await urls()).toEqual(paths.map((path) => `/${path.join('/')}`).sort());
+  });
+
   test.runIf(hasTransactions)("are refreshed inside the caller's transaction", async () => {
     const { c, z } = await plant();
     const before = await urls();
@@ -200,5 +231,77 @@ describe('unique names among siblings', () => {
     const outcomes = await Promise.allSettled(times(4, () => page.Folder.create({ name: 'a', parent: R })));
     expect(outcomes.flatMap(({ reason }) => reason?.code ?? [])).toEqual([11000, 11000, 11000]);
     expect(await db.shape(page.Folder)).toBe('R(a)');
+  });
+});
+
+test('permissions follow a move, and a drop on or beside a hidden node is refused', async () => {
+  const { Article, maySee, moveAs } = page;
+  await db.clear(Article);
+  const { Secret, inner, x, y } = await db.plant(Article, 'Secret(inner),x(y)');
+  await Article.updateOne({ _id: Secret._id }, { readers: ['chair'] });
+  for (const [id, target] of [
+    [x._id, { parent: inner.id }],
+    [x._id, { before: inner.id }],
+    [inner._id, { parent: null }],
+  ])
+    expect((await errorOf(() => moveAs('guest', id, target))).message).toBe('Forbidden');
+  expect([await db.shape(Article), await maySee('guest', y._id)]).toEqual(['Secret(inner),x(y)', true]);
+  await moveAs('chair', x._id, { after: inner.id });
+  expect([await maySee('guest', y._id), await maySee('chair', y._id)]).toEqual([false, true]);
+});
+
+test("a taxonomy's next release keeps a merchant's renames, moves and own categories", async () => {
+  const { Sector, upgrade } = page;
+  await db.clear(Sector);
+  const release = (text, newNames = {}) =>
+    [...exported.walkTree(parse(text))].map(({ node: { name }, ancestors }) => ({
+      code: name,
+      name: newNames[name] ?? name,
+      parent: ancestors.at(-1)?.name ?? null,
+    }));
+  const last = release('A(a,b,c,d),B(old),C,D,E');
+  await upgrade([], last);
+  const { C, D, E, a, b, old } = Object.fromEntries((await Sector.find()).map((node) => [node.code, node]));
+  await a.set({ name: 'mine' }).save();
+  await b.moveTo({ parent: null });
+  await old.addChild({ name: 'own' });
+  await C.moveTo({ parent: D });
+  await E.deleteOne();
+
+  const next = release('A(a,d,new),B(b,c),C(D),E(late)', { a: 'a2', d: 'd2' });
+  for (const run of [1, 2]) {
+    await upgrade(last, next);
+    expect(await db.shape(Sector), `run ${run}`).toBe('A(mine,d2,new),B(own,c),D(C),b');
+  }
+});
+
+describe.runIf(hasTransactions)('products', () => {
+  async function plant() {
+    await db.clear(page.Offer);
+    const nodes = await db.plant(page.Category, 'R(a(x),b)');
+    await page.Offer.create(['a', 'x', 'b'].map((name) => ({ name, category: nodes[name]._id })));
+    const nameOf = (id) => Object.values(nodes).find(({ _id }) => _id.equals(id)).name;
+    const state = async () => {
+      const offers = await page.Offer.find().sort('name');
+      return `${await db.shape(page.Category)} ${offers.map(({ name, category }) => `${name}:${nameOf(category)}`)}`;
+    };
+    return { ...nodes, state };
+  }
+
+  test('follow a merge and a delete', async () => {
+    const { a, b, state } = await plant();
+    await page.mergeCategory(a._id, b._id);
+    expect(await state()).toBe('R(b(x)) a:b,b:b,x:x');
+    await page.deleteCategory(b._id);
+    expect(await state()).toBe('R a:R,b:R,x:R');
+  });
+
+  test('that cannot be repointed keep their category', async () => {
+    const { a, b, R, state } = await plant();
+    const collMod = page.Offer.collection.collectionName;
+    await db.native.command({ collMod, validator: { category: { $nin: [b._id, R._id] } } });
+    for (const call of [() => page.mergeCategory(a._id, b._id), () => page.deleteCategory(a._id)])
+      expect([(await errorOf(call)).code, await state()]).toEqual([121, 'R(a(x),b) a:a,b:b,x:x']);
+    await db.native.command({ collMod, validator: {} });
   });
 });
