@@ -87,6 +87,7 @@ export interface CallOptions {
   key?: string;
   pathField?: string;
   missing?: 'fail' | 'delete' | 'keep';
+  details?: boolean;
   order?: unknown;
   dryRun?: boolean;
   orphans?: 'fail' | 'makeRoots';
@@ -141,6 +142,7 @@ const CALL_OPTIONS = {
   key: isString,
   pathField: isString,
   missing: isOneOf('fail', 'delete', 'keep'),
+  details: isBoolean,
   order: isSort,
   dryRun: isBoolean,
   orphans: isOneOf('fail', 'makeRoots'),

@@ -4,7 +4,9 @@ import { expect, test } from 'vitest';
 
 const TOP_DOWN = [
   'cli',
+  'files',
   'index',
+  'browser',
   'plugin',
   'types',
   'helpers',
@@ -52,7 +54,7 @@ test('no file in plan/ imports itself by way of others, even for a type', () => 
   expect(circles([join('plan', 'plan.ts')])).toEqual([]);
 });
 
-const isCommandLine = (file) => TOP_DOWN[levelOf(file)] === 'cli';
+const isCommandLine = (file) => ['cli', 'files'].includes(TOP_DOWN[levelOf(file)]);
 
 function packagesLoadedBy(isWanted) {
   const loaded = imports.filter(({ file, from, typeOnly }) => isWanted(file) && !typeOnly && !/^(\.|node:)/.test(from));
@@ -63,13 +65,12 @@ test('the only package that the plugin loads at run time is fraction.js', () => 
   expect(packagesLoadedBy((file) => !isCommandLine(file))).toEqual(['fraction.js']);
 });
 
-test('the command line uses only the public interface, and packages that are installed with it', () => {
+test('the command line uses only the public interface, and packages that the build can bundle', () => {
   const targets = imports
     .filter(({ file, from }) => isCommandLine(file) && from.startsWith('.'))
     .map(({ file, from }) => join(dirname(file), from));
   expect(targets.filter((target) => !isCommandLine(target) && target !== 'index.js')).toEqual([]);
-  const { dependencies, peerDependencies } = JSON.parse(readFileSync('package.json', 'utf8'));
-  expect(Object.keys({ ...dependencies, ...peerDependencies })).toEqual(
-    expect.arrayContaining(packagesLoadedBy(isCommandLine)),
-  );
+  const { dependencies, devDependencies } = JSON.parse(readFileSync('package.json', 'utf8'));
+  expect(Object.keys(dependencies)).toEqual(['fraction.js']);
+  expect(Object.keys(devDependencies)).toEqual(expect.arrayContaining(packagesLoadedBy(isCommandLine)));
 });

@@ -1,16 +1,9 @@
 /** A command line and a CSV file have only text. The stored rows say what type it stands for. */
 import mongoose, { type mongo } from 'mongoose';
-import type { Fields } from '../read/sheet.js';
+import type { Fields } from '../../files/sheet.js';
+import { toNumber } from '../../files/values.js';
 
 const { Decimal128, Long, ObjectId, UUID } = mongoose.mongo;
-
-function toNumber(text: string): unknown {
-  if (/^-?\d{16,19}$/.test(text) && !Number.isSafeInteger(Number(text))) {
-    const long = Long.fromString(text);
-    if (`${long}` === text) return long;
-  }
-  return /^([+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|NaN|-?Infinity)$/i.test(text) ? Number(text) : undefined;
-}
 
 function toDate(text: string): Date | undefined {
   // Without a zone, a time would depend on where the command runs.
@@ -25,7 +18,8 @@ const PARSERS = {
   decimal: (text: string) => Decimal128.fromString(text),
   boolean: (text: string) => (/^(true|false)$/i.test(text) ? /^t/i.test(text) : undefined),
   'ISO date': toDate,
-  ObjectId: (text: string) => ObjectId.createFromHexString(text),
+  // mongoexport writes ObjectId(…) in CSV.
+  ObjectId: (text: string) => ObjectId.createFromHexString(text.replace(/^ObjectId\("?(\w+)"?\)$/, '$1')),
   UUID: (text: string) => new UUID(text),
 };
 
