@@ -11,6 +11,7 @@ export type { TreeDocument, TreeModel } from './types/model.js';
 export type { MoveEvent, TreeOptions } from './types/options.js';
 export type {
   BlockTarget,
+  Bounded,
   ByName,
   CreateByName,
   DropTarget,

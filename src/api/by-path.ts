@@ -1,6 +1,6 @@
 /** Finds or creates the node that a list of names leads to. */
 import { invalidOption, notBuilt } from '../errors.js';
-import { type CallOptions, readOptions } from '../model/arguments.js';
+import { type CallOptions, limitsOf, OF_WRITES, readOptions } from '../model/arguments.js';
 import { followAssignedParent } from '../model/assignment.js';
 import { stateOf } from '../model/document-state.js';
 import {
@@ -153,7 +153,7 @@ class Walk {
       _id: { $nin: this.hidden },
       ...(ownType !== undefined && { [this.model.schema.get('discriminatorKey') as string]: ownType }),
     };
-    await saveDocument(document, { ...this.session, validateBeforeSave: false });
+    await saveDocument(document, { ...this.session, ...limitsOf(this.options), validateBeforeSave: false });
     stateOf(document).unless = undefined;
     return document;
   }
@@ -166,7 +166,7 @@ export const byPathStatics = {
   },
 
   async findOrCreateByPath(this: AnyModel, names: unknown, given?: unknown) {
-    const options = readOptions('findOrCreateByPath', given, 'field', 'defaults', 'scope', 'session');
+    const options = readOptions('findOrCreateByPath', given, 'field', 'defaults', 'scope', ...OF_WRITES);
     return new Walk(
       this,
       undefined,
@@ -184,7 +184,7 @@ export const byPathMethods = {
   },
 
   async findOrCreateByPath(this: AnyDocument, names: unknown, given?: unknown) {
-    const options = readOptions('findOrCreateByPath', given, 'field', 'defaults', 'session');
+    const options = readOptions('findOrCreateByPath', given, 'field', 'defaults', ...OF_WRITES);
     const base = baseModelOf(modelOf(this));
     const namesType = options.defaults?.[base.schema.get('discriminatorKey') as string] !== undefined;
     return new Walk(base, this, treeOfDocument(this), names, options).findOrCreate(namesType ? base : modelOf(this));

@@ -1,6 +1,6 @@
 import { rebuildTrees } from '../changes/rebuild.js';
 import { withFreshReads } from '../lock/cluster.js';
-import { readOptions } from '../model/arguments.js';
+import { OF_WRITES, readOptions } from '../model/arguments.js';
 import { withContext } from '../model/context.js';
 import type { AnyModel } from '../model/internals/index.js';
 import { openStore } from '../model/open.js';
@@ -23,7 +23,16 @@ export const checkStatics = {
   },
 
   async rebuildTree(this: AnyModel, given?: unknown) {
-    const options = readOptions('rebuildTree', given, 'scope', 'order', 'dryRun', 'orphans', 'onProgress', 'session');
+    const options = readOptions(
+      'rebuildTree',
+      given,
+      'scope',
+      'order',
+      'dryRun',
+      'orphans',
+      'onProgress',
+      ...OF_WRITES,
+    );
     const { dryRun = false, orphans = 'fail', onProgress } = options;
     const scope = scopeValues(this, options.scope);
     const order = options.order === undefined ? {} : readSort(this, 'rebuildTree', options.order);

@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { submitOne } from '../changes/submit.js';
 import { damaged, invalidOption } from '../errors.js';
+import { limitsOf } from '../model/arguments.js';
 import { withContext } from '../model/context.js';
 import {
   type AnyDocument,
@@ -123,10 +124,10 @@ export const copyMethods = {
         return saveEach(items, maker, (document, index) => {
           // Middleware expects all of a new document to be modified.
           for (const path of Object.keys(toRow(document))) document.markModified(path);
-          const inSession = { session: options.session === null ? null : session };
+          const inSession = { session: options.session === null ? null : session, ...limitsOf(options) };
           return index === 0
             ? moveNow(document, { ...destination, options: inSession })
-            : saveDocument(document, sessionOption(inSession));
+            : saveDocument(document, { ...sessionOption(inSession), ...limitsOf(options) });
         });
       }
       const rows = await validatedRows(items, maker);

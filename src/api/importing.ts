@@ -1,5 +1,5 @@
 import { submitOne } from '../changes/submit.js';
-import { readOptions } from '../model/arguments.js';
+import { limitsOf, OF_WRITES, readOptions } from '../model/arguments.js';
 import { withContext } from '../model/context.js';
 import { type AnyModel, saveDocument } from '../model/internals/index.js';
 import { openStore } from '../model/open.js';
@@ -13,7 +13,7 @@ import { treeAround } from './stored.js';
 
 export const importStatics = {
   async importTree(this: AnyModel, nodes: unknown, given?: unknown) {
-    const options = readOptions('importTree', given, 'parent', 'saveEach', 'scope', 'session');
+    const options = readOptions('importTree', given, 'parent', 'saveEach', 'scope', ...OF_WRITES);
     const input = flatten('importTree', nodes, settingsOf(this));
     const { items, describe } = input;
     const tree = await treeAround(this, 'importTree', options.parent, options);
@@ -22,7 +22,7 @@ export const importStatics = {
       await new Reader(await openStore(this), sessionFor(this, options)).requireBuilt([tree]);
       await saveEach(items, maker, (document) => {
         assertInTree(this, document, tree);
-        return saveDocument(document, sessionOption(options));
+        return saveDocument(document, { ...sessionOption(options), ...limitsOf(options) });
       });
     } else if (items.length > 0) {
       const rows = await validatedRows(items, maker);

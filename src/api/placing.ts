@@ -3,7 +3,7 @@
 import { dryRun } from '../changes/dry-run.js';
 import { invalidOption, notFound, TreeError, type TreeErrorCode } from '../errors.js';
 import { parseKey } from '../keys/keys.js';
-import { readOptions } from '../model/arguments.js';
+import { limitsOf, OF_WRITES, readOptions } from '../model/arguments.js';
 import { inheritedFields, inheritScope } from '../model/assignment.js';
 import { withContext } from '../model/context.js';
 import { showPlace, stateOf } from '../model/document-state.js';
@@ -76,7 +76,7 @@ export async function moveNow(node: AnyDocument, destination: Destination): Prom
   await showDestination(node, destination);
   request(node, destination.target);
   try {
-    return await saveDocument(node, sessionOption(destination.options));
+    return await saveDocument(node, { ...sessionOption(destination.options), ...limitsOf(destination.options) });
   } catch (error) {
     // A move that was not made must not happen with some later save.
     if (stateOf(node).target === destination.target) restore();
@@ -89,7 +89,7 @@ async function swap(node: AnyDocument, call: string, kind: 'up' | 'down', option
   const isReparented =
     stateOf(node).isParentAssigned && !sameValue(storedValue(node, parentField), loadedParentId(node, parentField));
   if (isReparented) throw invalidOption(`${call}() moves a node among its stored siblings. Save its new parent first.`);
-  return moveNow(node, { target: { kind }, options: readOptions(call, options, 'session') });
+  return moveNow(node, { target: { kind }, options: readOptions(call, options, ...OF_WRITES) });
 }
 
 const REFUSALS: TreeErrorCode[] = [
@@ -148,8 +148,8 @@ export const placingMethods = {
   },
 
   async addChild(this: AnyDocument, data: unknown, given?: unknown) {
-    const { index, ...rest } = readOptions('addChild', given, 'index', 'session');
-    const options = sessionOption(rest, this);
+    const { index, ...rest } = readOptions('addChild', given, 'index', ...OF_WRITES);
+    const options = { ...sessionOption(rest, this), ...limitsOf(rest) };
     const model = modelOf(this);
     let child: AnyDocument | null;
     if (isDocument(data)) {

@@ -1,7 +1,7 @@
 /** The calls that move, order or remove several nodes in one change. They run no save middleware. */
 import { submitOne } from '../changes/submit.js';
 import { invalidOption } from '../errors.js';
-import { readOptions } from '../model/arguments.js';
+import { limitsOf, OF_WRITES, readOptions } from '../model/arguments.js';
 import { withContext } from '../model/context.js';
 import { showPlace, stateOf } from '../model/document-state.js';
 import { type AnyDocument, type AnyModel, isDocument, modelOf } from '../model/internals/index.js';
@@ -17,7 +17,7 @@ import { readDestination, readSort } from './targets.js';
 export const regroupingMethods = {
   async sortChildren(this: AnyDocument, sort: unknown, given?: unknown) {
     const model = modelOf(this);
-    const options = readOptions('sortChildren', given, 'collation', 'session');
+    const options = readOptions('sortChildren', given, 'collation', ...OF_WRITES);
     const order = readSort(model, 'sortChildren', sort);
     const operation = {
       kind: 'sort',
@@ -33,11 +33,12 @@ export const regroupingMethods = {
 
   async mergeInto(this: AnyDocument, target: unknown, given?: unknown) {
     const model = baseModelOf(modelOf(this));
-    const options = sessionOption(readOptions('mergeInto', given, 'session'), this);
+    const read = readOptions('mergeInto', given, ...OF_WRITES);
+    const options = sessionOption(read, this);
     const [state, id] = [stateOf(this), idOf(model, target)];
     state.heirsTarget = lastUnder(id);
     try {
-      await this.deleteOne(options);
+      await this.deleteOne({ ...options, ...limitsOf(read) });
     } finally {
       state.heirsTarget = undefined;
     }
@@ -48,7 +49,7 @@ export const regroupingMethods = {
 
   async deleteDescendants(this: AnyDocument, given?: unknown) {
     const model = modelOf(this);
-    const options = readOptions('deleteDescendants', given, 'session');
+    const options = readOptions('deleteDescendants', given, ...OF_WRITES);
     const row = await storedRow(model, this, options);
     await withContext(model, options, this, (context) => {
       const { layout, collation } = context.store;
@@ -92,7 +93,7 @@ export const regroupingStatics = {
   },
 
   async sortRoots(this: AnyModel, sort: unknown, given?: unknown) {
-    const options = readOptions('sortRoots', given, 'collation', 'scope', 'session');
+    const options = readOptions('sortRoots', given, 'collation', 'scope', ...OF_WRITES);
     const [tree, order] = [treeNamedBy(this, 'sortRoots', options.scope), readSort(this, 'sortRoots', sort)];
     await withContext(this, options, undefined, (context) =>
       submitOne(context, { kind: 'sort', parentId: null, likelyTree: tree, sort: order, collation: options.collation }),

@@ -1,5 +1,5 @@
 import { invalidOption } from '../errors.js';
-import { type CallOption, type CallOptions, parseSort, readOptions } from '../model/arguments.js';
+import { type CallOption, type CallOptions, limitsOf, OF_WRITES, parseSort, readOptions } from '../model/arguments.js';
 import type { AnyModel } from '../model/internals/index.js';
 import { idOf, parentIdFrom } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
@@ -29,7 +29,7 @@ export function readDestination(
   more: unknown,
   ...allowed: CallOption[]
 ): Destination {
-  const { session, ...place } = readOptions(
+  const { session, signal, maxTimeMS, ...place } = readOptions(
     call,
     given ?? {},
     'before',
@@ -37,9 +37,9 @@ export function readDestination(
     'parent',
     'index',
     'sortedBy',
-    'session',
+    ...OF_WRITES,
   );
-  const options = { session, ...readOptions(call, more, 'session', ...allowed) };
+  const options = { session, ...limitsOf({ signal, maxTimeMS }), ...readOptions(call, more, ...OF_WRITES, ...allowed) };
   const named = Object.entries(place).flatMap(([name, value]) => (value === undefined ? [] : name));
   const side = (['before', 'after'] as const).find((name) => named.includes(name));
   const isEmpty = named.length === 0 && !('parent' in place);

@@ -1,4 +1,4 @@
-/** Asks the application about a change, and tells it afterwards. */
+/** Asks the application about a change. */
 import { isFromDriver, locate, TreeError } from '../errors.js';
 import { runCallback } from '../lock/callbacks.js';
 import type { Lock } from '../lock/types.js';
@@ -7,7 +7,7 @@ import type { Session } from '../store/driver.js';
 import { inTreeOrder, type Node, type Row, subtreeOf } from '../store/place.js';
 import { Reader, WHOLE_ROWS } from '../store/reader.js';
 import { sameValue } from '../store/values.js';
-import type { Context, Done, Refused, Rules } from './context.js';
+import type { Refused, Rules } from './context.js';
 
 export function asksFirst(rules: Rules): boolean {
   return Boolean(rules.canNest || rules.beforeMove);
@@ -83,9 +83,4 @@ export async function subtreeRows(reader: Reader, rows: readonly Row[]): Promise
   return inTreeOrder(found)
     .sort((a, b) => b.ids.length - a.ids.length)
     .map((node) => node.row);
-}
-
-export function announce({ rules: { afterRemove, afterMove }, followUps }: Context, { removed, moves }: Done): void {
-  if (afterRemove && removed) followUps.push(afterRemove(removed));
-  if (afterMove) for (const move of moves) followUps.push(() => afterMove(move));
 }

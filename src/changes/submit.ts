@@ -9,10 +9,11 @@ import type { DeleteOperation, Operation } from '../plan/operations.js';
 import type { WriteOptions } from '../store/driver.js';
 import { uniqueBy } from '../store/lists.js';
 import { Reader } from '../store/reader.js';
+import { announce } from './announcements.js';
 import type { Context, Done, Outcome, Refused } from './context.js';
 import { lookUp } from './look-up.js';
 import { enqueue, LARGEST_BATCH } from './queue.js';
-import { announce, asVeto, runsDeleteHooks, subtreeRows } from './rules.js';
+import { asVeto, runsDeleteHooks, subtreeRows } from './rules.js';
 
 async function findTrees({ store, session }: Context, operations: readonly Operation[], mayGuess: boolean) {
   const { layout } = store;

@@ -1,4 +1,5 @@
 /** Builds one call's context, and turns the application's callbacks on documents into rules on rows. */
+import { AsyncResource } from 'node:async_hooks';
 import type { Context, Rules } from '../changes/context.js';
 import { withCallers } from '../errors.js';
 import { sessionForWrite, whenCommitted } from '../lock/callbacks.js';
@@ -48,9 +49,11 @@ function rulesFor(
     rules.canNest = async (parent, child, session) =>
       Boolean(await canNest(parent && hydrate(parent, session), hydrate(child, session)));
   if (beforeMove) rules.beforeMove = async (move, session) => void (await beforeMove(eventOf(move, session)));
+  // Bound, because another call may be the one that starts it.
   if (afterMove)
-    rules.afterMove = async (move) =>
-      void (await afterMove(eventOf(move, callSession?.hasEnded ? undefined : callSession)));
+    rules.afterMove = AsyncResource.bind(
+      async (move: Move) => void (await afterMove(eventOf(move, callSession?.hasEnded ? undefined : callSession))),
+    );
   if (deleteHooks && runsHooks) {
     rules.beforeRemove = async (rows) => {
       for (const row of rows) {

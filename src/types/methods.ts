@@ -4,6 +4,7 @@ import type { TreeDocument } from './model.js';
 import type { ListQuery, NodeQuery } from './queries.js';
 import type { Replaceable } from './replaceable.js';
 import type {
+  Bounded,
   ByName,
   Collated,
   CopyOptions,
@@ -52,27 +53,27 @@ export interface TreeMethods<T, Methods, Names extends FieldNames, Helpers> {
    * Moves the node now, with its subtree, and saves its other edits. Throws `TREE_CYCLE`, `TREE_SCOPE_MISMATCH`,
    * `TREE_RULE` or `TREE_LIMIT`. One change, which rekeys the subtree and any siblings in the way.
    */
-  moveTo<Self>(this: Self, target: MoveTarget<T>, options?: InSession): Promise<Self>;
+  moveTo<Self>(this: Self, target: MoveTarget<T>, options?: InSession & Bounded): Promise<Self>;
   /** Swaps with the previous sibling, if there is one. One change, which rekeys both subtrees, or with `gaps` one. */
-  moveUp<Self>(this: Self, options?: InSession): Promise<Self>;
+  moveUp<Self>(this: Self, options?: InSession & Bounded): Promise<Self>;
   /** Swaps with the next sibling, if there is one. One change, which rekeys both subtrees, or with `gaps` one. */
-  moveDown<Self>(this: Self, options?: InSession): Promise<Self>;
+  moveDown<Self>(this: Self, options?: InSession & Bounded): Promise<Self>;
   /** Whether `moveTo` would accept the target now, `beforeMove` aside. A few queries; no lock and no write. */
   canMoveTo(target: MoveTarget<T>, options?: InSession): Promise<boolean>;
   /** Creates a child, or moves a node here, and returns it. Throws as `moveTo` does. One change and one query. */
   addChild(
     child: NodeFields<T, Names> | TreeDocument<T, Methods, Names, Helpers> | IdOf<T> | string,
-    options?: InSession & { index?: number },
+    options?: InSession & Bounded & { index?: number },
   ): Promise<TreeDocument<T, Methods, Names, Helpers>>;
   /** Stores the children in this order. One change, which rekeys the subtrees of those that must move. */
-  sortChildren<Self>(this: Self, sort: SortSpec, options?: InSession & Collated): Promise<Self>;
+  sortChildren<Self>(this: Self, sort: SortSpec, options?: InSession & Bounded & Collated): Promise<Self>;
   /**
    * Copies the subtree with every stored field, and returns the new top. `transform` edits each node's fields, or
    * returns some to set. Throws as `moveTo` does, or a validation error. Holds the subtree in memory.
    */
   copyTo(target: MoveTarget<T>, options?: CopyOptions<T, Names>): Promise<TreeDocument<T, Methods, Names, Helpers>>;
   /** Deletes everything below the node, whatever `onDelete` says. One change. */
-  deleteDescendants<Self>(this: Self, options?: InSession): Promise<Self>;
+  deleteDescendants<Self>(this: Self, options?: InSession & Bounded): Promise<Self>;
 
   /** The parent, or null for a root. One query. */
   getParent(options?: InSession): NodeQuery<T, Methods, Names, Helpers>;
@@ -120,7 +121,7 @@ export interface TreeMethods<T, Methods, Names extends FieldNames, Helpers> {
   /** As `findByPath`, creating what is missing, once however many callers race. One change per new node. */
   findOrCreateByPath(
     names: readonly (string | number)[],
-    options?: InSession & CreateByName<T, Names>,
+    options?: InSession & Bounded & CreateByName<T, Names>,
   ): Promise<TreeDocument<T, Methods, Names, Helpers>>;
   /** The names from the root down to this node, with `undefined` for one that lacks the field. One query. */
   getPathNames(options?: InSession & ByName): Promise<string[]>;
@@ -161,5 +162,8 @@ export interface TreeExtras<T, Methods, Names extends FieldNames, Helpers> {
    * Makes the node's children the target's last children, deletes the node, and returns the target as it is now.
    * Throws as `moveTo` does. One change, which rekeys the children's subtrees.
    */
-  mergeInto: Replaceable<[target: NodeRef<T>, options?: InSession], Promise<TreeDocument<T, Methods, Names, Helpers>>>;
+  mergeInto: Replaceable<
+    [target: NodeRef<T>, options?: InSession & Bounded],
+    Promise<TreeDocument<T, Methods, Names, Helpers>>
+  >;
 }

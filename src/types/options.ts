@@ -43,6 +43,9 @@ export interface TreeOptions<T = object, Node = TreeDocument<T>> {
   maxDepth?: number;
   /** The longest wait for another writer of the same tree. The default is 30,000. */
   lockTimeoutMs?: number;
-  /** With false the plugin starts no transaction of its own, and takes the lease on every server. The default is true. */
-  transactions?: boolean;
+  /**
+   * With false the plugin starts no transaction of its own, and takes the lease on every server. With `'always'` it never
+   * falls back on the lease. The default is true.
+   */
+  transactions?: boolean | 'always';
 }

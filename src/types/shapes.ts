@@ -82,6 +82,12 @@ export type Arrangement<T, Names> = { readonly _id: IdOf<T> | string } & {
 export type SortSpec = string | Record<string, Direction> | readonly (readonly [string, Direction])[];
 type Direction = 1 | -1 | 'asc' | 'ascending' | 'desc' | 'descending';
 
+/** What bounds the waits of a call that writes. */
+export interface Bounded {
+  signal?: AbortSignal;
+  maxTimeMS?: number;
+}
+
 export interface InSession {
   /** Null opts out of the document's session and the ambient one. */
   session?: ClientSession | null;
@@ -177,7 +183,7 @@ export interface SavingEach {
   saveEach?: boolean;
 }
 
-export interface CopyOptions<T, Names> extends InScope<T, Names>, SavingEach {
+export interface CopyOptions<T, Names> extends InScope<T, Names>, Bounded, SavingEach {
   /** Edits each node's fields, or returns some to set. */
   transform?(fields: LeanNode<T, Names>): unknown;
   /** Leaves out, with its subtree, each descendant that does not match or that query middleware hides. */
@@ -187,7 +193,7 @@ export interface CopyOptions<T, Names> extends InScope<T, Names>, SavingEach {
 /** With `parent`, a neighbour that has left that parent is `TREE_CONFLICT`. */
 type Under<T> = { parent?: NodeRef<T> | null | undefined };
 
-type Only<Given, Others extends string> = Given & InSession & { [Name in Others]?: undefined };
+type Only<Given, Others extends string> = Given & InSession & Bounded & { [Name in Others]?: undefined };
 
 /** Where several nodes go. `index` is the first one's final index. */
 export type BlockTarget<T = object> =

@@ -10,6 +10,7 @@ import type { Replaceable } from './replaceable.js';
 import type {
   Arrangement,
   BlockTarget,
+  Bounded,
   Collated,
   CreateByName,
   DropTarget,
@@ -33,7 +34,7 @@ import type {
   WithSelf,
 } from './shapes.js';
 
-export interface UnderParent<T, Names> extends InScope<T, Names> {
+export interface UnderParent<T, Names> extends InScope<T, Names>, Bounded {
   /** The node to work under. The default is root level. */
   parent?: NodeRef<T> | null;
 }
@@ -155,10 +156,10 @@ export interface TreeStatics<T, Methods, Names extends FieldNames, Helpers> {
   /** As `findByPath`, creating what is missing, once however many callers race. One change per new node. */
   findOrCreateByPath(
     names: readonly (string | number)[],
-    options?: InScope<T, Names> & CreateByName<FieldsIn<this, T, Names>, Names>,
+    options?: InScope<T, Names> & Bounded & CreateByName<FieldsIn<this, T, Names>, Names>,
   ): Promise<TreeDocument<FieldsIn<this, T, Names>, Methods, Names, Helpers>>;
   /** Stores the roots in this order. One change, which rekeys the subtrees of those that must move. */
-  sortRoots(sort: SortSpec, options?: InScope<T, Names> & Collated): Promise<void>;
+  sortRoots(sort: SortSpec, options?: InScope<T, Names> & Bounded & Collated): Promise<void>;
   /**
    * Appends nested nodes, validated, all or nothing. Throws a validation error, `TREE_NODE_NOT_FOUND`, `TREE_CYCLE`,
    * `TREE_SCOPE_MISMATCH`, `TREE_RULE` or `TREE_LIMIT`. One change, written in batches.
@@ -177,7 +178,7 @@ export interface TreeStatics<T, Methods, Names extends FieldNames, Helpers> {
    * change, which rekeys their subtrees and any siblings in the way.
    */
   moveMany: Replaceable<
-    [nodes: readonly NodeRef<T>[], target: BlockTarget<T> | DropTarget<T>, options?: InScope<T, Names>],
+    [nodes: readonly NodeRef<T>[], target: BlockTarget<T> | DropTarget<T>, options?: InScope<T, Names> & Bounded],
     Promise<{ movedCount: number }>
   >;
   /**

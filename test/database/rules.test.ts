@@ -1,3 +1,4 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
 import { describe, expect, test } from 'vitest';
 import { codeOf, errorOf, keyOf, useDatabase } from '../support/harness.js';
 
@@ -192,4 +193,21 @@ test('the event of a merge names its target, and that of a delete none', async (
       ['gone', false],
     ].flatMap((event) => [event, event]),
   );
+});
+
+test('afterMove starts in the order of the changes, each time in the context of its own caller', async () => {
+  const [user, seen] = [new AsyncLocalStorage(), []];
+  const schema = db.schema({ afterMove: ({ node }) => void seen.push([node.name, user.getStore()]) });
+  schema.post(
+    'save',
+    async ({ name }) => void (name === 'a' && (await user.run('d', () => Node.insertMany({ name: 'd' })))),
+  );
+  const Node = await db.compile(schema);
+  await Promise.all([
+    user.run('a', () => Node.create({ name: 'a' })),
+    user.run('b', () => Node.insertMany([{ name: 'b' }])),
+    user.run('c', () => Node.bulkWrite([{ insertOne: { document: { name: 'c' } } }])),
+  ]);
+  const made = (await db.shape(Node)).split(',');
+  expect([made.length, seen]).toEqual([4, made.map((name) => [name, name])]);
 });

@@ -18,7 +18,11 @@ const faultsInRecovery = (command) => (isWrite(command) ? faults : [STALL, 'an u
 // Fail points belong to a whole server.
 const db = useDatabase({ server: { parameters: { enableTestCommands: 1 }, routers: 1 } });
 
-const LOCKS = [['under the lease', { transactions: false }], ...(hasTransactions ? [['in transactions', {}]] : [])];
+const LOCKS = [
+  ...(isStress ? [['under the lease, with gaps', { transactions: false, gaps: true }]] : []),
+  ['under the lease', { transactions: false }],
+  ...(hasTransactions ? [['in transactions', {}]] : []),
+];
 
 describe.each(LOCKS)('%s', (_, options) => {
   let run;

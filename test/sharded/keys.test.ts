@@ -2,7 +2,7 @@
 import { describe, expect, test } from 'vitest';
 import { useDatabase } from '../support/harness.js';
 import { RANDOM_FIELDS, writeAtRandom } from '../support/random-writes.js';
-import { shard, shardsOf } from '../support/sharding.js';
+import { moveChunk, shard, shardsOf } from '../support/sharding.js';
 
 const db = useDatabase();
 const LAYOUTS = [

@@ -4,7 +4,7 @@ import { AsyncResource } from 'node:async_hooks';
 import { dryRun } from '../../changes/dry-run.js';
 import { submitOne } from '../../changes/submit.js';
 import { invalidOption } from '../../errors.js';
-import { type CallOptions, readOptions } from '../../model/arguments.js';
+import { type CallOptions, OF_WRITES, readOptions } from '../../model/arguments.js';
 import { withContext } from '../../model/context.js';
 import type { AnyModel } from '../../model/internals/index.js';
 import { idOf, isPathOfAnyType, parentIdFrom } from '../../model/references.js';
@@ -162,7 +162,7 @@ export const reshapingStatics = {
       this,
       'arrangeTree',
       nodes,
-      readOptions('arrangeTree', given, 'parent', 'scope', 'session'),
+      readOptions('arrangeTree', given, 'parent', 'scope', ...OF_WRITES),
       arrange,
     );
   },
@@ -178,7 +178,7 @@ export const reshapingStatics = {
       'dryRun',
       'details',
       'scope',
-      'session',
+      ...OF_WRITES,
     );
     return reshape(this, 'syncTree', nodes, options, (reshaping) => sync(reshaping, options));
   },
