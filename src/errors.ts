@@ -112,7 +112,8 @@ export function isFromDriver(error: unknown): boolean {
 /** Says where in the caller's input an error arose. A driver's error keeps its message. */
 export function locate<E>(error: E, inputPath: string): E {
   if (!(error instanceof Error) || 'inputPath' in error) return error;
-  if (!isFromDriver(error)) error.message = `${inputPath}: ${error.message}`;
+  // The reason of an aborted signal has a message that cannot be set.
+  if (!isFromDriver(error)) Reflect.set(error, 'message', `${inputPath}: ${error.message}`);
   return Object.assign(error, { inputPath });
 }
 

@@ -82,7 +82,7 @@ class Watchdog {
     Object.assign(pending, { isLooking: true, lookedAt: performance.now() });
     const stages = [{ $match: pending.sign() }, { $project: { _id: 0, opid: 1 } }];
     // Without the right to list operations there is no telling, and only the caller's limits end the wait.
-    const found = await listOperations(store, {}, stages).catch(() => undefined);
+    const found = await listOperations(store, { idleSessions: false }, stages).catch(() => undefined);
     pending.isLooking = false;
     if (found?.length) Object.assign(pending, { seenAt: performance.now(), misses: 0 });
     else if (deadline.hasCallerGivenUp) this.giveUp(pending, deadline.error());

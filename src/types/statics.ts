@@ -39,7 +39,7 @@ export interface UnderParent<T, Names> extends InScope<T, Names>, Bounded {
   parent?: NodeRef<T> | null;
 }
 
-export interface RebuildOptions<T = object, Names = Empty> extends InScope<T, Names> {
+export interface RebuildOptions<T = object, Names = Empty> extends InScope<T, Names>, Bounded {
   /** How to order siblings. The default keeps the order that survives, and otherwise goes by `_id`. */
   order?: SortSpec;
   /** Counts what would change, and writes nothing. */

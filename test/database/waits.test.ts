@@ -23,7 +23,8 @@ describe.runIf(topology === 'replica set')('a primary, a secondary and an arbite
     const rebuild = (options) => Node.rebuildTree({ order: 'name', ...options });
     await setReplication('alwaysOn');
     expect((await errorOf(() => rebuild({ signal: AbortSignal.timeout(100) }))).name).toBe('TimeoutError');
-    expect((await errorOf(() => rebuild({ maxTimeMS: 100 }))).code).toBe(64);
+    // The wait is ended by the server or by the plugin, whichever is first.
+    expect([50, 64]).toContain((await errorOf(() => rebuild({ maxTimeMS: 100 }))).code);
     expect((await errorOf(rebuild)).code).toBe(64);
     await Node.create({ name: 'c' });
     expect(await db.shape(Node)).toBe('b,a,c');
