@@ -50,7 +50,7 @@ const tooSlow = () =>
     "This change takes longer than the server allows a transaction. Make it in parts, or without transactions: 'always'.",
   );
 
-const cannotSpanShards = (cause: unknown) =>
+const noTransaction = (cause: unknown) =>
   Object.assign(
     unsupportedWrite(
       "This transaction spans shards, so it can neither create a collection nor write to a shard with an arbiter. Create the model's collection and the one named like it with _trees, or write outside a transaction.",
@@ -96,7 +96,7 @@ export function decide(failure: Failure, strategy: Strategy, situation: Situatio
       if (takeLease) return takeLease;
       // Taking the lease creates the companion collection.
       if (lock === 'transaction' && count === 1) return { first: 'recover', next: strategy };
-      return { next: new Failure('other', cannotSpanShards(failure.cause)) };
+      return { next: new Failure('other', noTransaction(failure.cause)) };
     case 'refused':
     case 'rejected':
       // A server's error ends the caller's transaction, so nothing can follow it there.

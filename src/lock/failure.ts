@@ -89,10 +89,14 @@ export function throwAsRefusal(error: unknown): never {
 
 const NO_SUCH_TRANSACTION = 251;
 const TOO_LARGE_FOR_CACHE = 388;
-const CANNOT_SPAN_SHARDS = [148, 263];
 /** What a transaction gets that has outlived `transactionLifetimeLimitSeconds`, which is at least one. */
 const EXPIRED = [NO_SUCH_TRANSACTION, 290, 11601];
 const SHORTEST_LIFETIME_MS = 1000;
+
+/** A shard has an arbiter, or a collection would have to be created. */
+export function cannotSpanShards(error: unknown): boolean {
+  return [148, 263].includes(serverCode(error) ?? 0);
+}
 
 export interface TransactionFacts {
   readonly isOwn: boolean;
@@ -108,7 +112,7 @@ export function transactionFailure(error: unknown, { isOwn, isClaiming, ageMs }:
   if (failure.written === 'maybe') return failure;
   const code = serverCode(cause) ?? 0;
   if (code === WRITE_CONFLICT) return new Failure(isClaiming ? 'locked' : 'conflict', cause);
-  if (CANNOT_SPAN_SHARDS.includes(code)) return new Failure('no transaction', cause);
+  if (cannotSpanShards(cause)) return new Failure('no transaction', cause);
   if (!isOwn) return failure;
   if (code === TOO_LARGE_FOR_CACHE || (EXPIRED.includes(code) && ageMs >= SHORTEST_LIFETIME_MS))
     return new Failure('too slow', cause);

@@ -7,7 +7,7 @@ import { hasLabel, isWriteConcernError, serverCode, TRANSIENT_LABEL, WRITE_CONFL
 import type { Store } from '../store/store.js';
 import { markFresh, readConcernFor, snapshotCheck } from './cluster.js';
 import { inMarkedSession, withBeacon } from './dead-writers.js';
-import { conflict, Failure, maybeWritten, transactionFailure } from './failure.js';
+import { cannotSpanShards, conflict, Failure, maybeWritten, transactionFailure } from './failure.js';
 import { withRoomInPool } from './pool.js';
 import {
   acknowledged,
@@ -111,13 +111,15 @@ export class Transaction implements Lock {
 
 /** Only the transient label shows that a commit has failed. After any other error, committing again is how to ask. */
 async function commitForSure({ store, deadline }: LockRequest, session: Session): Promise<void> {
-  let unlabelled = 0;
+  const unlabelled: unknown[] = [];
   for (const giveUpAt = performance.now() + RETRY_FAULTS_MS; ; await deadline.pause()) {
     try {
       return await store.awaitReply(session.commitTransaction(), session);
     } catch (error) {
-      if (hasLabel(error, TRANSIENT_LABEL) && !isWriteConcernError(error)) throw error;
-      const mayRetry = hasLabel(error, UNKNOWN_COMMIT) || unlabelled++ < UNLABELLED_COMMIT_RETRIES;
+      // Once the transaction is known to be aborted, an earlier error may be the one that says why.
+      if (hasLabel(error, TRANSIENT_LABEL) && !isWriteConcernError(error))
+        throw unlabelled.find(cannotSpanShards) ?? error;
+      const mayRetry = hasLabel(error, UNKNOWN_COMMIT) || unlabelled.push(error) <= UNLABELLED_COMMIT_RETRIES;
       const isUnmet = UNMET_WRITE_CONCERN.includes(serverCode(error) ?? 0);
       if (!mayRetry || isUnmet || deadline.hasCallerGivenUp || performance.now() > giveUpAt) throw maybeWritten(error);
     }

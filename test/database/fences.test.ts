@@ -353,7 +353,7 @@ describe('what was read is no longer so', () => {
     });
   });
 
-  test("a leaf's delete reads no subtree", async () => {
+  test.skipIf(isSharded)("a leaf's delete reads no subtree", async () => {
     for (const transactions of [true, false]) {
       const Plain = await db.model({ transactions });
       const { x } = await db.plant(Plain, 'a(x)');

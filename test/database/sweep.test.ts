@@ -2,7 +2,7 @@
  * Every kind of change meets every fault at every one of its commands, and then each rival. The stored tree, the nodes'
  * own fields and all answers must be those of some serial order. `npm test` runs a seeded sample, and stress runs all.
  */
-import { beforeAll, describe, expect, test } from 'vitest';
+import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { hasTransactions, isStress, useDatabase } from '../support/harness.js';
 import { seeded } from '../support/random.js';
 import { CHANGES, RIVALS } from '../support/sweep/calls.js';
@@ -24,8 +24,10 @@ const LOCKS = [
   ...(hasTransactions ? [['in transactions', {}]] : []),
 ];
 
-describe.each(LOCKS)('%s', (_, options) => {
+describe.each(LOCKS)('%s', (lock, options) => {
   let run;
+  let count = 0;
+  afterAll(() => Number.isFinite(SAMPLE) || console.info(`The sweep made ${count} trials ${lock}.`));
   beforeAll(async () => {
     run = await buildStage(db, options);
   });
@@ -35,6 +37,7 @@ describe.each(LOCKS)('%s', (_, options) => {
     for (let left = Math.min(most, trials.length); left > 0; left--) {
       const [trial] = trials.splice(below(trials.length), 1);
       const outcome = await run(trial);
+      count++;
       if (outcome.wrong) wrong.push({ ...trial, command: outcome.sent.at(-1).name, ...outcome.wrong });
     }
     expect(wrong.map((each) => JSON.stringify(each))).toEqual([]);
