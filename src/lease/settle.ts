@@ -67,7 +67,7 @@ export async function settle(lease: Lease, intent: Intent, interruption: Interru
   const deletesOwn = stepsOf(intent.steps, 'image').some(({ fate }) => fate === 'deleted');
   // An undo puts deleted rows back by inserting them.
   if (mayBeWriting && (deletesOwn || stepsOf(intent.steps, 'inserted').length > 0))
-    await endInserts(lease.store, lease.gate.noteId, lease.deadline);
+    await endInserts(lease.store, lease.gate.noteId, lease.deadline.afresh());
   if (lease.hasOlderNote) await lowerFutureStamps(sender, intent);
 
   const isMade = !isCancelled && (await wasMade(sender, intent, mayBeWriting));

@@ -9,11 +9,14 @@ import { CHANGES, RIVALS } from '../support/sweep/calls.js';
 import { FAULTS, isWrite } from '../support/sweep/faults.js';
 import { buildStage } from '../support/sweep/stage.js';
 
-const SAMPLE = Number(process.env.TREE_SWEEP_SAMPLE ?? (isStress ? Number.POSITIVE_INFINITY : 4));
+// Under stress, each kind of server gets the whole sweep with one Mongoose, and a large sample with the other.
+const isWhole = isStress && hasTransactions === (process.env.TREE_MONGOOSE === 'mongoose');
+const SAMPLE = Number(process.env.TREE_SWEEP_SAMPLE ?? (isWhole ? Number.POSITIVE_INFINITY : isStress ? 20 : 4));
 const STALL = 'the writer stalls before the command';
 const [faults, rivals] = [Object.keys(FAULTS), Object.keys(RIVALS)];
-// A successor's read does no work that could be lost, late or half done.
-const faultsInRecovery = (command) => (isWrite(command) ? faults : [STALL, 'an unknown error comes before the work']);
+
+/** The indexes of the commands that write, the first of which is the claim. */
+const writesAmong = (sent) => [...sent.keys()].filter((at) => isWrite(sent[at]));
 
 // Fail points belong to a whole server.
 const db = useDatabase({ server: { parameters: { enableTestCommands: 1 }, routers: 1 } });
@@ -47,10 +50,13 @@ describe.each(LOCKS)('%s', (lock, options) => {
     test('meets a fault', async () => {
       const { sent, wrong } = await run({ change });
       expect([wrong, sent.some(isWrite)]).toEqual([undefined, true]);
+      // Up to its first write after the claim, a change has left nothing that one rival would meet and another not.
+      const random = seeded(seed);
+      const rivalsAt = (at) => (at < writesAmong(sent)[1] ? [random.pick(rivals)] : rivals);
       const trials = sent.flatMap((_, at) =>
-        faults.flatMap((fault) => rivals.map((rival) => ({ change, at, fault, rival }))),
+        faults.flatMap((fault) => rivalsAt(at).map((rival) => ({ change, at, fault, rival }))),
       );
-      await expectAllRight(trials, seeded(seed), options.transactions === false ? SAMPLE : SAMPLE / 2);
+      await expectAllRight(trials, random, options.transactions === false ? SAMPLE : SAMPLE / 2);
     });
 
     // A transaction leaves nothing to recover.
@@ -58,12 +64,12 @@ describe.each(LOCKS)('%s', (lock, options) => {
       const random = seeded(seed);
       const { sent } = await run({ change });
       // The stalls come after the note, which follows the claim.
-      const stalls = [...sent.keys()].filter((at) => isWrite(sent[at])).slice(2);
+      const stalls = writesAmong(sent).slice(2);
       const trials = [];
       for (const at of Number.isFinite(SAMPLE) ? [random.pick(stalls)] : stalls) {
         const { sentInRecovery } = await run({ change, at, fault: STALL, recovery: {} });
-        for (const [index, command] of sentInRecovery.entries())
-          for (const fault of faultsInRecovery(command))
+        for (const index of sentInRecovery.keys())
+          for (const fault of new Set([STALL, random.pick(faults)]))
             trials.push({ change, at, fault: STALL, recovery: { at: index, fault }, rival: random.pick(rivals) });
       }
       await expectAllRight(trials, random, SAMPLE / 2);

@@ -27,6 +27,10 @@ export async function expireLocks(db, Model) {
   ];
   const sessions = await db.admin.aggregate(open).toArray();
   if (sessions.length > 0) await db.admin.command({ killSessions: sessions.map(({ lsid }) => ({ id: lsid.id })) });
+  await expireLeases(db, Model);
+}
+
+export async function expireLeases(db, Model) {
   await db.records(Model).updateMany({ until: { $type: 'date' } }, { $set: { until: new Date(0) } });
 }
 

@@ -1,7 +1,7 @@
 /** Runs one trial: a change meets a fault, perhaps its successor does too, a rival works, and then they all go on. */
 import { setTimeout as sleep } from 'node:timers/promises';
 import { checkTree, spell } from '../checker.js';
-import { expireLocks } from '../processes.js';
+import { expireLeases, expireLocks } from '../processes.js';
 import { CHANGES, FROM_CALLBACK, input, LOOK, RIVALS, START } from './calls.js';
 import { FAULTS } from './faults.js';
 import { serialOutcomes } from './serial.js';
@@ -38,7 +38,7 @@ export async function buildStage(db, options) {
   await (await Rival.findById('u')).setPosition(BigInt(nv) + far * BigInt(snv), BigInt(dv) + far * BigInt(sdv)).save();
   const planted = await db.docs(Rival);
 
-  const expire = () => expireLocks(db, Rival);
+  const expire = () => (options.transactions === false ? expireLeases : expireLocks)(db, Rival);
   /** A writer may be waiting for a lease or a transaction of its own that the fault has left behind. */
   async function without(waits) {
     for (let isDone = false; !isDone; isDone || (await expire()))
@@ -75,7 +75,7 @@ export async function buildStage(db, options) {
 
   /** Returns the commands that the first two writers sent up to their faults, and what was wrong, if anything. */
   return async function run({ change, fault, at, rival, recovery }) {
-    await db.clear(Rival);
+    await Promise.all([db.clear(Rival), expire()]);
     await db.collection(Rival).insertMany(planted);
     const writer = await interrupt(first, CHANGES[change], fault, at);
     const second = recovery && (await interrupt(successor, LOOK.slice(0, 1), recovery.fault, recovery.at));
@@ -83,8 +83,10 @@ export async function buildStage(db, options) {
     for (const call of RIVALS[rival] ?? []) rivalCalls.push({ ...call, answer: await without(answerOf(call, Rival)) });
     await second?.goOn();
     const calls = await writer.goOn();
-    await expire();
-    for (const call of LOOK) await call.send(Rival);
+    if (await db.records(Rival).findOne({ note: { $exists: true } })) {
+      await expire();
+      for (const call of LOOK) await call.send(Rival);
+    }
 
     const answers = [...calls, ...rivalCalls].map(({ answer }) => answer);
     const tree = await stored().catch((error) => error.message);
