@@ -6,6 +6,7 @@ import { type AnyDocument, type AnyModel, modelOf } from '../model/internals/ind
 import { type Role, resolveNodes } from '../model/named-nodes.js';
 import { layoutOf } from '../model/open.js';
 import { parentIdFrom, treeNamedBy } from '../model/references.js';
+import { hasPlugin } from '../model/settings.js';
 import type { Row, Tree } from '../store/place.js';
 
 export async function storedRow(
@@ -20,6 +21,7 @@ export async function storedRow(
 
 /** Shows a node its place after a change. If another writer has deleted it since, the change was made all the same. */
 export async function refresh(node: AnyDocument, options: CallOptions): Promise<void> {
+  if (!hasPlugin(modelOf(node))) return;
   try {
     showPlace(node, await storedRow(modelOf(node), node, options));
   } catch (error) {

@@ -5,14 +5,14 @@ import type { Row } from '../store/place.js';
 import type { Store } from '../store/store.js';
 import type { OwnResult } from '../write/own-writes.js';
 
-/** The application's say in a change, on rows. */
+/** The application's callbacks and delete hooks, adapted to take rows. */
 export interface Rules {
   canNest?(parent: Row | null, child: Row, session: Session | undefined): Promise<boolean>;
   beforeMove?(move: Move, session: Session | undefined): Promise<void>;
   afterMove?(move: Move): Promise<void>;
   /** Gets the nodes that a cascade removes, deepest first. `beforeRemove` may be told of a node more than once. */
   beforeRemove?(rows: readonly Row[]): Promise<void>;
-  /** Is told at once that they are gone, and returns what is to follow. */
+  /** Gets the removed nodes at once, and returns the function that runs their post hooks. */
   afterRemove?(rows: readonly Row[]): () => Promise<void>;
 }
 
@@ -47,7 +47,7 @@ export interface Done extends OwnResult {
 /** An operation of which nothing was written. The refusal is the plugin's, the server's or the application's. */
 export interface Refused {
   readonly refusal: unknown;
-  /** A callback or a hook of the application's threw it. */
+  /** Whether a callback or a hook of the application's threw the refusal. */
   readonly isVeto?: boolean;
 }
 

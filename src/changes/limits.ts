@@ -16,7 +16,7 @@ import { destinations } from '../write/relocate.js';
 import { HIGHEST_STAMP, highestStampOf, readHighestStamp } from '../write/stamps.js';
 import type { Measures } from '../write/writer.js';
 
-/** Reached sooner only by very deep trees. Not far beyond it, the server takes minutes over a transaction. */
+/** Only very deep trees reach this before the limit on nodes. Not far beyond it, a transaction takes the server minutes. */
 const INDEX_BYTES_PER_TRANSACTION = 2 ** 27;
 /** What the server holds in memory for an entry of the index of paths, besides the id. */
 const BYTES_PER_ENTRY = 24;

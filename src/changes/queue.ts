@@ -23,7 +23,7 @@ export interface Job {
   readonly operations: readonly Operation[];
   readonly deadline: Deadline;
   readonly stopsAtRefusal: boolean;
-  /** Is told each outcome in turn. */
+  /** Gets each operation's outcome, in order. */
   onOutcome(outcome: Outcome): void;
 }
 
@@ -39,7 +39,7 @@ interface Waiting {
   readonly isCallersLast: boolean;
 }
 
-/** What calls must have in common to share a change, or nothing for one that cannot. */
+/** Calls share a change only if they have the same terms. Returns undefined for a call that shares with none. */
 function termsOf({ context: { store, session, rules, writeConcern }, deadline }: Job): string | undefined {
   const hasCallbacks = asksFirst(rules) || enclosingCallbacks(store.client).length > 0;
   if (session || hasCallbacks || Number.isFinite(deadline.callersLimitMs) || deadline.signal) return undefined;
@@ -52,7 +52,7 @@ class Batch {
   constructor(
     private readonly trees: readonly Tree[],
     private readonly terms: string | undefined,
-    /** Stops others from joining. */
+    /** Closes the batch to new callers. */
     private readonly close: () => void,
   ) {}
 
@@ -128,13 +128,13 @@ class Batch {
 
   private fail(failure: Failure, { request }: Turn, progress: Progress): void {
     const isElsewhere = failure.kind === 'other trees';
-    // An attempt that never had the lock took nothing on, and its error is that of all who wait.
+    // An attempt that never got the lock has taken no operation, and its error goes to every waiting caller.
     const failed = this.waiting.slice(0, isElsewhere ? 1 : progress.taken || undefined);
     if (!isElsewhere) progress.publish(request, failed.length, failure);
     this.dismiss(failed, ({ reject }) => reject(failure));
   }
 
-  /** Called with the lock in hand. Whoever has come while it was awaited is in time. */
+  /** Closes the batch to new callers. Those who joined while the lock was awaited are included. */
   private offer({ size, trustsCache }: Strategy): Offer {
     this.close();
     const candidates = this.waiting.slice(0, size);
@@ -164,7 +164,7 @@ class Batch {
   }
 }
 
-/** By trees, the last batch in line, while others may still join it. */
+/** By the keys of their trees, the batches that new callers may still join. */
 class OpenBatches extends Map<string, Batch> {}
 
 /** Rejects with a `Failure`, which is of the kind `'other trees'` if an operation that is left must be queued elsewhere. */

@@ -10,7 +10,7 @@ import { decide, type Strategy } from './decide.js';
 import type { Progress } from './progress.js';
 import type { Turn } from './turn.js';
 
-/** For so long after plain updates have driven a change to the lease, one abort is enough for the next. */
+/** For this long after aborts have made a change fall back on the lease, the next change falls back at its first abort. */
 const HOT_MS = 5000;
 
 class Contention {
@@ -25,12 +25,12 @@ async function wait({ store, trees, deadline }: LockRequest, { kind }: Failure, 
   await (isLast ? deadline.pause() : deadline.pauseOrGiveUp());
 }
 
-/** Taking the lease ends what an earlier holder left. If that is lost in turn, the next attempt finds the note again. */
+/** Taking the lease settles an earlier holder's note. If this lease is lost too, the next attempt finds the note again. */
 function recover(request: LockRequest): Promise<void> {
   return underLease(request, async () => {}).catch((error) => (isConflict(error) ? undefined : Promise.reject(error)));
 }
 
-/** Throws a `Failure`. `attempt` gets the lock, and commits. */
+/** Runs `attempt` under the lock until it succeeds. It must commit by itself. An error that ends the loop is a `Failure`. */
 export async function run<T>(
   turn: Turn,
   first: Strategy,

@@ -20,7 +20,7 @@ export async function refusalOfShardKey(store: Store, steps: readonly Step[]): P
   return changesScope(steps) && (await store.isShardedByScope()) ? shardKeyRefusal() : undefined;
 }
 
-/** For a user who may not look the shard key up, and learns of it from the server. */
+/** Turns the server's error into the same refusal, for a database user who may not look the shard key up. */
 export function explained(error: unknown, steps: readonly Step[]): unknown {
   const { cause, written } = failureOf(error);
   return serverCode(cause) === SHARD_KEY_IN_MULTI_UPDATE && changesScope(steps) && written === 'no'

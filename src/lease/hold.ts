@@ -107,7 +107,7 @@ export class Hold {
     }
   }
 
-  /** Nothing, if a transaction has a record: the claim then waits on the server, and is cut short to look around. */
+  /** Returns undefined if the claim timed out behind a transaction, after looking whether that one's writer is dead. */
   private async claimOnce(): Promise<TreeRecord[] | undefined> {
     const { store, session, request } = this;
     const { deadline } = request;
@@ -124,8 +124,8 @@ export class Hold {
   }
 
   /**
-   * Keeping only the trees that come before the blocked one rules out a deadlock. Those on loan are let go only if their
-   * change starts again, so that is left for when the blocker is itself waiting.
+   * Releases the records that sort after the blocked one, to avoid a deadlock. Releasing one that is on loan restarts the
+   * change around this one, so that happens only if the blocking owner is itself waiting for a tree.
    */
   private async giveWay(records: readonly TreeRecord[], blocked: number): Promise<void> {
     const keys = records.map((record) => record._id);

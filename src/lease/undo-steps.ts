@@ -69,7 +69,7 @@ function insertedSteps(draft: Draft, own: readonly Own[]): Inserted[] {
   ];
 }
 
-/** Returns the rows that it has read too, and with them those whose count is to change and whose stamp is not known. */
+/** Also returns the rows that it reads. They include the parents whose stamps the plan has not seen. */
 export async function stepsForUndo(
   reader: Reader,
   { draft, effects }: Plan,

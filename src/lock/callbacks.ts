@@ -11,7 +11,7 @@ import type { Lock } from './types.js';
 export interface Callback {
   readonly lock: Lock;
   readonly outer: Callback | undefined;
-  /** Its own writes take turns. */
+  /** Makes the callback's own writes take turns. */
   readonly mutex: Mutex;
   isRunning: boolean;
   hasWritten: boolean;
@@ -68,7 +68,7 @@ export async function runCallback<T>(lock: Lock, code: () => Promise<T>): Promis
   } finally {
     callback.isRunning = false;
     loan.isOver = true;
-    // A change that the callback started and did not await must end before ours goes on.
+    // A change that the callback started and did not await must end before the outer change goes on.
     await callback.mutex.run([''], new Deadline(lock.store), async () => {});
   }
   if (callback.mustRestart) throw conflict();

@@ -80,8 +80,8 @@ export function markFresh(store: Store, session: Session, trees: readonly Tree[]
 }
 
 /**
- * A caller's transaction may have reached the nodes' shard before the tree's last change. Call this ahead of the claim,
- * and what it returns once the records are claimed: that says whether the transaction sees the trees as they are.
+ * A caller's transaction may have reached the nodes' shard before the tree's last change. Call `snapshotCheck` before the
+ * claim, and the function that it returns after the claim. That function says whether the transaction's view is current.
  */
 export function snapshotCheck(store: Store, session: Session, trees: readonly Tree[]) {
   if (store.topology !== 'sharded cluster') return async () => true;
@@ -93,7 +93,7 @@ export function snapshotCheck(store: Store, session: Session, trees: readonly Tr
     const stamps = `${store.namespace} ${records.map(({ _id, previousStamp }) => `${_id} ${previousStamp}`).sort()}`;
     const known = stateFor(session).of(Snapshots);
     const earlier = known.stale;
-    // Nothing has changed since the attempt before this one, and so not since this one began.
+    // The stamps are those that the session's previous transaction saw, so no change came after this one's snapshot.
     const isQuiet = earlier?.stamps === stamps && earlier.transaction !== transaction;
     const doubtful = cannotBeStale || isQuiet ? [] : trees.filter((tree) => !freshIn(session).has(nameOf(store, tree)));
     const digestIn = (inSession: Session | undefined) => digestOf(new Reader(store, inSession), doubtful);

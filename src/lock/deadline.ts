@@ -7,7 +7,7 @@ import { Failure } from './failure.js';
 
 const SHORTEST_PAUSE_MS = 8;
 const LONGEST_PAUSE_MS = 100;
-/** A busy process leaves only short gaps between its changes. Whoever has waited this long looks for one more often. */
+/** A busy process leaves only short gaps between its changes. A writer that has waited this long tries more often. */
 const OVERDUE_MS = 2000;
 /** A healthy majority can take this long, however short `lockTimeoutMs` or the call's own limit is. */
 const SHORTEST_REPLICATION_MS = { byDefault: 5000, forCaller: 500 };
@@ -59,7 +59,7 @@ export class Deadline {
     this.waitingSince = performance.now();
   }
 
-  /** For another wait of the same call. */
+  /** A deadline with the same limits of the caller, and all of `lockTimeoutMs` again. */
   afresh(): Deadline {
     return new Deadline(this.store, { ...this.limits, startedAt: this.callersEnd - this.callersLimitMs || undefined });
   }
@@ -81,7 +81,7 @@ export class Deadline {
     );
   }
 
-  /** Random, so that rivals fall out of step, and long enough that their attempts do not slow the holder down. */
+  /** The pause is random, so that rivals fall out of step, and long enough that their attempts do not slow the holder down. */
   pause(mostMs = LONGEST_PAUSE_MS): Promise<void> {
     const longest = Math.min(mostMs, SHORTEST_PAUSE_MS * 2 ** this.pauses++);
     return sleep(((1 + Math.random()) / 2) * longest);

@@ -12,7 +12,7 @@ import { type Wait, waitAmong } from './mutex.js';
 class Slots {
   private taken = 0;
   private readonly waiting = new Set<() => void>();
-  /** These take every other turn, however many of the others came first. */
+  /** Urgent waiters get every other free slot, however many ordinary ones came first. */
   private readonly urgent = new Set<() => void>();
 
   async run<T>(

@@ -20,7 +20,7 @@ export const STAMPS_PER_CHANGE = 4;
 const CLOCK_STAMP = { $multiply: [{ $toDouble: '$$NOW' }, 1000] };
 export const LEASE_END = { $add: ['$$NOW', LEASE_MS] };
 
-/** A lease that a clock which was ahead has made too long is cut to the usual length. A live holder renews it. */
+/** Cuts a lease to the usual length if a clock that was ahead has made it longer. A live holder just renews it. */
 const SHORTENED = { until: { $cond: [{ $gt: ['$until', LEASE_END] }, LEASE_END, '$until'] } };
 
 const ON_PRIMARY = { ...PLAIN_TYPES, readPreference: 'primary' };
@@ -96,7 +96,7 @@ export async function claim(store: Store, keys: readonly string[], owner: string
   );
 }
 
-/** What a claim outside a transaction does by the way. It can wait for the next try, so an error does not matter. */
+/** Shortens leases as `claim` does outside a transaction. An error is ignored, as the next wait tries again. */
 export async function shortenLeases(store: Store, trees: readonly Tree[]): Promise<void> {
   const tooLong = { ...withKeys(trees.map(({ key }) => key)), $expr: { $gt: ['$until', LEASE_END] } };
   const options = { ...QUICKLY, maxTimeMS: LEASE_MS / 5 };

@@ -6,7 +6,7 @@ import type { Store } from '../store/store.js';
 import type { Deadline } from './deadline.js';
 
 export interface LockRequest {
-  /** Is told after each claim of a lease which tree is in the way, if any. */
+  /** Called after each claim of a lease, with the key of the tree that another writer holds, if any. */
   readonly onBlocked?: (key: string | undefined) => void;
   readonly store: Store;
   readonly trees: readonly Tree[];
@@ -42,7 +42,7 @@ export interface Lock {
   forgetStamp(): void;
   /** Throws a conflict if the lock has been lost. */
   check(): Promise<void>;
-  /** Runs the application's code, however long it takes, without being taken for dead. */
+  /** Runs the application's code, however long it takes, while showing other writers that this one is alive. */
   keepAlive<T>(code: () => Promise<T>): Promise<T>;
   /**
    * Commits a transaction of the plugin's own, which is aborted otherwise, and adds what has waited for that to `due`.

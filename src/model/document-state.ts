@@ -17,7 +17,7 @@ import {
 } from './internals/index.js';
 import { ANCESTORS, isLink } from './links.js';
 import { fieldOf, isNode } from './references.js';
-import { settingsOf } from './settings.js';
+import { hasPlugin, settingsOf } from './settings.js';
 
 export interface DocumentState {
   /** Where the next save puts the node. */
@@ -76,6 +76,7 @@ export function forgetRequest(document: AnyDocument, session: Session | undefine
 
 /** Makes a document show the place that is stored in `row`. Edits of its parent or scope stay, unless just saved. */
 export function showPlace(document: AnyDocument, row: Row, isSaved = false): void {
+  if (!hasPlugin(modelOf(document))) return;
   const { parentField, scope } = settingsOf(modelOf(document));
   for (const field of [parentField, ...scope]) {
     const [stored, shown] = [getPath(row, field), storedValue(document, field)];

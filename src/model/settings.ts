@@ -82,6 +82,11 @@ export function readSettings(given: unknown): Settings {
 /** A static, because statics survive cloning a schema, adding it to another, and discriminators. */
 export const SETTINGS = '$treeSettings';
 
+/** A call may be given a document of another model on the same collection, which has no place to show. */
+export function hasPlugin(model: AnyModel): boolean {
+  return SETTINGS in model;
+}
+
 export function settingsOf(model: AnyModel): Settings {
   const read = (model as { [SETTINGS]?: () => Settings })[SETTINGS];
   if (read && model.modelName !== undefined) return read();

@@ -1,6 +1,6 @@
 /**
- * The commonest change, an append, in the fewest commands of a transaction. The first row goes as an upsert, which lets it share a
- * command with the parents' counts.
+ * The commonest change, an append, in the fewest commands of a transaction. The first row goes as an upsert, which lets
+ * it share a command with the parents' counts.
  */
 
 import { Failure } from '../lock/failure.js';

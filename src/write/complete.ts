@@ -26,7 +26,7 @@ export function counting({ layout }: Store, { tree, id, by }: Count, guard: Filt
   return { updateOne: { filter: { ...layout.byId(tree, id), ...guard }, update } };
 }
 
-/** Leaves the last statements to send. */
+/** Adds the removals to the sender, which may still have the last of them to send. */
 export function remove(sender: Sender, { stamp, steps }: Intent): Promise<void> {
   return sender.add(stepsOf(steps, 'remove').map((step) => deletion(sender.lock.store, step, sender.fence(stamp))));
 }
@@ -35,7 +35,7 @@ export function remove(sender: Sender, { stamp, steps }: Intent): Promise<void> 
 export async function complete(sender: Sender, intent: Intent, largestTerm?: number): Promise<void> {
   const { store } = sender.lock;
   const { placed, counted } = phasesOf(intent.stamp);
-  // Without a fence, a relocation need only avoid its own work.
+  // In a transaction there is no fence, and a relocation only has to skip the nodes that it has rekeyed itself.
   const eligible = { [STAMP]: { $ne: placed }, ...sender.fence(placed) };
   await remove(sender, intent);
   await relocate(sender, stepsOf(intent.steps, 'relocate'), { eligible, stamp: placed, largestTerm });

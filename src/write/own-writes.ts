@@ -98,7 +98,7 @@ function* commandsOf(all: readonly Own[], kindOf: (own: Own) => string): Generat
 async function sendAlone({ writeOptions }: Lock, nodes: Collection<Row>, own: Own, name: string, body: StatementBody) {
   const { filter, upsert } = body;
   const update = (body.update ?? body.replacement) as Update;
-  // The hint was for the caller's filter, and now there is an _id.
+  // The caller's hint is dropped, because the filter now has an _id.
   const options = { ...omit(withoutLockOptions(optionsOf(own)), 'hint', 'ordered'), ...writeOptions, upsert };
   if (name === 'insertOne') return { counts: await nodes.insertOne(body.document as Row, options) };
   if (name === 'deleteOne' && !returnsNode(own)) return { counts: await nodes.deleteOne(filter, options) };
@@ -153,7 +153,7 @@ export class OwnWrites {
   readonly resultOf = (effect: Effect) =>
     getOrAdd(this.results, effect, () => ({ counts: addCounts(noCounts(), { deletedCount: effect.deletedCount }) }));
 
-  /** Notes what statements count for that have been sent. */
+  /** Adds the known counts of statements that have been sent to their operations' results, and returns the total. */
   count(sent: readonly Own[]): WriteCounts {
     const total = noCounts();
     for (const own of sent) {

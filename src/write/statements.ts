@@ -52,7 +52,7 @@ export class Statements {
     const untouched = place.sortKey === node.stored?.sortKey ? row.treeInfo?.stamp : undefined;
     const stamp = isPlaced ? placed : node.childCountChange === 0 ? (untouched ?? placed) : counted;
     const treeInfo = treeInfoAt(place, node.childCount as number, stamp, this.keysOf(node));
-    // With a field ahead of it, the spread takes a tenth of the time.
+    // V8 spreads an object ten times as fast if another field stands before the spread.
     const now = { _id: row._id, ...row, [layout.parentField]: node.parent.id, treeInfo };
     if (!node.stored) this.newRows.set(node, now);
     return node.stored && place.tree.key !== node.stored.tree.key ? withPaths(now, layout.scopeOf(place.tree)) : now;
@@ -100,7 +100,7 @@ export class Statements {
     return updating(operation, this.heldTo(operation, write.row), withFields(layout, edit, write.row, fields));
   }
 
-  /** The server builds the new node from the caller's own command. */
+  /** An upsert stays an upsert, so that the server builds the new node from the caller's filter and operators. */
   private upsert(operation: UpdateOperation, row: Row): Statement {
     const { layout } = this.draft;
     const { edit, filter } = operation;
@@ -116,7 +116,7 @@ export class Statements {
       ),
       ...pick(row, [layout.parentField, 'treeInfo']),
     };
-    // It must not turn into an update of a node that a plain update has brought into the filter meanwhile.
+    // The upsert must not turn into an update of a node that a plain update has brought into the filter meanwhile.
     return updating(operation, matchingNothing(filter), withFields(layout, edit, row, fields), true);
   }
 }

@@ -1,6 +1,6 @@
 import { beforeAll, describe, expect, test } from 'vitest';
 import { flat, parse, spell } from '../support/checker.js';
-import { codeOf, times, useDatabase } from '../support/harness.js';
+import { codeOf, mongoose, times, useDatabase } from '../support/harness.js';
 import { ReferenceTree } from '../support/reference-tree.js';
 
 const db = useDatabase();
@@ -222,4 +222,14 @@ test.each([
   await a.set({ name: 'd', names: namesOf('d') }).moveTo({ sortedBy });
   await (await Named.findOne({ name: 'b' })).set({ name: 'f' }).set(sortedBy, 'f').moveTo({ sortedBy });
   expect(await db.shape(Named)).toBe('c,d,e,f');
+});
+
+test('a node may be given as a document of a model without the plugin', async () => {
+  const Node = await db.model();
+  const { a, c } = await db.plant(Node, 'a(x),b,c');
+  const Plain = await db.compile(new mongoose.Schema({ name: String }), { collection: Node.collection.name });
+  const b = await Plain.findOne({ name: 'b' });
+  await Node.moveMany([b], { parent: c });
+  await a.mergeInto(b);
+  expect(await db.shape(Node)).toBe('c(b(x))');
 });
