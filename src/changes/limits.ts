@@ -14,8 +14,8 @@ import { destinations } from '../write/relocate.js';
 
 /** Reached sooner only by very deep trees. Not far beyond it, the server takes minutes over a transaction. */
 const INDEX_BYTES_PER_TRANSACTION = 2 ** 27;
-/** What the server holds in memory for an entry of the index of paths, besides the id. */
-const BYTES_PER_ENTRY = 24;
+/** What an entry of the index of paths counts for besides its id. With ObjectIds, the limit is 2.5 million entries. */
+const BYTES_PER_ENTRY = 28;
 
 export interface Extent {
   readonly fitsTransaction: boolean;
@@ -78,16 +78,17 @@ export async function measure(reader: Reader, { draft, effects }: Plan, steps: r
   const levels = Math.max(draft.deepening, deepening);
   // One id stands for all, as those of a collection are of much the same length.
   const id = (effects[0]?.writes.find((write) => 'row' in write)?.row ?? effects[0]?.rows[0])?._id;
-  const fits =
-    Math.max(named, all.count) <= NODES_PER_TRANSACTION &&
-    all.ancestors * (bytesOfId(id) + BYTES_PER_ENTRY) <= INDEX_BYTES_PER_TRANSACTION;
-  const fitsOldIndex = all.squares / 2 <= INDEX_BYTES_PER_TRANSACTION;
+  // What fitted a transaction with the index of earlier releases still does, however long its ids are.
+  const fitsIndex = async () =>
+    all.squares / 2 <= INDEX_BYTES_PER_TRANSACTION ||
+    (all.ancestors * (bytesOfId(id) + BYTES_PER_ENTRY) <= INDEX_BYTES_PER_TRANSACTION &&
+      !(await mayIndexKeysByPath(reader.store)));
   // A term has no more digits than its sort key has characters.
   const characters = most(
     ({ span, start }) => start.length - span.from.length + span.until.length - span.parent.sortKey.length,
   );
   return {
-    fitsTransaction: fits && (fitsOldIndex || !(await mayIndexKeysByPath(reader.store))),
+    fitsTransaction: Math.max(named, all.count) <= NODES_PER_TRANSACTION && (await fitsIndex()),
     mightPassLimits: (levels > 0 && all.deepest + levels >= maxDepth) || all.longest + characters > MAX_TERM_DIGITS,
     largestTerm: all.largest,
   };

@@ -174,6 +174,9 @@ describe.runIf(hasTransactions && process.env.TREE_MONGOOSE === 'mongoose')('on 
   describe.runIf(isStress)('300 drags have few bystanders', () => {
     test('among 20,000 roots', () => expectBystanders({}, flatTree(20_000), 200));
 
+    test('and a family too large to be read whole still makes room', () =>
+      expectBystanders({}, flatTree(110_000), 30_000, 6));
+
     test.runIf(folder).each([
       ['shopify-categories', {}, 150],
       ['shopify-categories', GAPS, 1],

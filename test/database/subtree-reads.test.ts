@@ -80,6 +80,26 @@ test('a node that has not moved costs one command, by a cursor too, and one that
   for (const read of reads) expect(await commandsOf(read)).toBe(3);
 });
 
+test('a cursor over several nodes, one of which has moved, closes the try that it gives up', async () => {
+  const Node = await db.model();
+  const { a, b } = await db.plant(Node, 'a(a1,a2,a3),b(b1),c');
+  await Node.updateOne({ name: 'b' }, { parent: a });
+  const read = async () =>
+    expect(names(await Node.getDescendantsOf([a, b]).cursor({ batchSize: 2 }).toArray())).toBe('a1,a2,a3,b,b1');
+  expect((await db.commands(read)).filter(({ killCursors }) => killCursors)).toHaveLength(1);
+});
+
+test.runIf(hasTransactions)('the look-up sees a move in the transaction that Mongoose supplies', async () => {
+  const instance = new mongoose.Mongoose().set('transactionAsyncLocalStorage', true);
+  const connection = await db.connect({}, instance);
+  const Node = await db.compile(db.schema(), { connection });
+  const { a, b } = await db.plant(Node, 'a(x),b(y)');
+  await connection.transaction(async () => {
+    await b.moveUp();
+    expect([names(await a.getDescendants()), names(await a.getDescendants().cursor().toArray())]).toEqual(['x', 'x']);
+  });
+});
+
 test('a cursor that is rewound follows a move in between', async () => {
   const Node = await db.model();
   const { a, b } = await db.plant(Node, 'a(x,y),b(c)');

@@ -32,7 +32,9 @@ function takeFirstRead(cursor: mongo.FindCursor, filter: Filter, options: Fields
       // With an id, the application has taken the driver's cursor and started it in another way.
       if (hasBegun || cursor.id !== undefined) return read();
       hasBegun = true;
-      const send = (sent: Filter) => {
+      const send = async (sent: Filter) => {
+        // A try that is given up may have left its cursor open on the server.
+        if (cursor.id?.isZero() === false) await cursor.close();
         restart(sent);
         return read();
       };
