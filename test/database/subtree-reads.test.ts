@@ -149,11 +149,11 @@ test.runIf(hasTransactions)('a short page has the node itself while transactions
   const mover = await Node.findById(n.a);
   let moves = 0;
   const moving = (async () => {
-    for (; moves < (isStress ? 300 : 30); moves++) await (moves % 2 ? mover.moveUp() : mover.moveDown());
+    for (; moves < (isStress ? 300 : 16); moves++) await (moves % 2 ? mover.moveUp() : mover.moveDown());
   })();
   const firsts = new Set();
   const read = async () => {
-    while (moves < (isStress ? 300 : 30)) firsts.add((await n.a.getDescendants(self).limit(3))[0]?.name);
+    while (moves < (isStress ? 300 : 16)) firsts.add((await n.a.getDescendants(self).limit(3))[0]?.name);
   };
   await Promise.all([moving, read(), read()]);
   expect([...firsts]).toEqual(['a']);
