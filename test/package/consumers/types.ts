@@ -125,6 +125,17 @@ is<string | undefined>()((await Categories.getTree({ lean: { virtuals: true } })
 await node.getTree({ order: '-name', match: { name: /a/ }, levels: [{ order: '-nvDivDv', skip: 1 }, { limit: 3 }] });
 await Categories.importTree([{ name: 'a' }], { saveEach: true });
 await node.copyTo({ parent: null }, { saveEach: true });
+await node.copyTo({ parent: null }, { filter: { rank: 1 }, scope: {}, transform: ({ name }) => ({ name }) });
+await node.moveTo({ parent: null, before: child });
+await Categories.moveMany([node], { parent: child.id, after: child });
+is<string | undefined>()((await node.getChildren({ after: child.id, before: null }).limit(2))[0]?.shout());
+await Categories.getRoots({ after: node });
+await Categories.getDescendantsOf([node], { before: child._id });
+await node.getTree({ promote: true, collation: { locale: 'de' }, readPreference: 'secondary', maxTimeMS: 50 });
+await Categories.findByPath(['a'], { filter: { rank: 1 } });
+await node.sortChildren('name', { collation: { locale: 'de' } });
+is<Record<string, 1>[] | undefined>()((await Categories.verifyTree()).missingIndexes);
+schema.plugin(treePlugin, { gaps: true, afterMove: ({ mergedInto }) => is<Types.ObjectId | undefined>()(mergedInto) });
 await node.addChild(child.id);
 await node.deleteOne({ onDelete: 'reparent' });
 await Categories.deleteOne({ name: 'a' }, { onDelete: 'reparent' });
