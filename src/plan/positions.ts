@@ -12,7 +12,7 @@ export function stepBetween(previous: bigint, next: bigint | undefined, count: n
  * Two children can both stay if there is room for those between them, that is, if the number of gaps before them does
  * not fall. So those that stay are a longest non-decreasing run of that number.
  */
-export function assignPositions(current: readonly (bigint | undefined)[], spacing: bigint): bigint[] {
+export function assignPositions(current: readonly (bigint | undefined)[], spacing = 1n): bigint[] {
   interface Run {
     readonly index: number;
     readonly gaps: bigint;
