@@ -107,6 +107,7 @@ export async function run(args: readonly string[], host: Host): Promise<number> 
   );
   command('rebuild', 'recompute treeInfo from the parent ids, and create the indexes', rebuild)
     .option('--dry-run', 'count what would change, and write nothing')
+    .option('--gaps', 'spread siblings out, as the gaps option does (default: close gaps)')
     .option('--order <sort>', 'how to order siblings, such as "rank -name" (default: as they are)', someText)
     .addOption(
       new Option('--orphans <action>', 'what becomes of a node with no parent, or in a cycle')
@@ -124,6 +125,7 @@ export async function run(args: readonly string[], host: Host): Promise<number> 
         .default('keep'),
     )
     .option('--dry-run', 'count what would change, and write nothing')
+    .option('--gaps', 'leave room between new siblings, as the gaps option does')
     .option('--key <field>', "the field that stores the file's ids (default: code)", someText)
     .option('--id <heading>', 'the column of ids', someText)
     .option('--parent <heading>', "the column of the parents' ids", someText)

@@ -22,6 +22,28 @@ async function planted(text = SAMPLE, ...settings) {
   return { Model, nodes: await db.plant(Model, text), cli: commandLineOn(db, Model) };
 }
 
+test('--gaps leaves room in an import and opens it in a rebuild', async () => {
+  const cli = commandLineOn(db);
+  const keys = async () => (await cli.docs({ name: /Crime|Maps/ })).map(({ treeInfo }) => treeInfo.sortKey).sort();
+  await cli(`import ${fileOf(CSV)} --gaps`);
+  expect(await keys()).toEqual(['d256c64', 'd512']);
+  await cli('rebuild');
+  expect(await keys()).toEqual(['b1b2', 'b2']);
+  await cli('rebuild --gaps');
+  expect(await keys()).toEqual(['d256c64', 'd512']);
+});
+
+test("an earlier release's indexes tell the layout too, and a rebuild adds the new one", async () => {
+  const Model = await db.model({ scope: 'shop', parentField: 'up' }, { shop: String });
+  for (const shop of 'ab') await db.plant(Model, 'R(c)', { shop });
+  const cli = commandLineOn(db, Model);
+  await cli.raw.dropIndex({ 'treeInfo.path': 1 });
+  await cli.raw.createIndex({ 'treeInfo.path': 1, 'treeInfo.sortKey': 1 });
+  expect(await cli('verify')).toMatchObject({ status: 0, err: expect.stringContaining('Indexes are missing') });
+  expect((await cli('rebuild')).out).toBe('Checked 4 nodes, changed 0, and created 1 index.\n');
+  expect(await cli('verify')).toMatchObject({ status: 0, err: '' });
+});
+
 describe('import', () => {
   test('builds a tree with the indexes of a model, and a second run changes nothing', async () => {
     const cli = commandLineOn(db);

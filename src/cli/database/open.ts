@@ -12,6 +12,7 @@ import { readScope, requireWholeScope } from './scope.js';
 export interface CollectionOptions extends LayoutOptions {
   readonly collection: string;
   readonly scope?: readonly string[] | undefined;
+  readonly gaps?: boolean | undefined;
 }
 
 export interface Trees extends Layout {
@@ -23,6 +24,7 @@ export interface Trees extends Layout {
   /** The values given with `--scope`, and the filter that selects their nodes. */
   readonly scope: Fields;
   readonly filter: Fields;
+  readonly gaps: boolean | undefined;
 }
 
 export type Model = TreeModel<Fields & { _id: unknown }>;
@@ -62,7 +64,7 @@ export async function openTrees(
   const filter = Object.fromEntries(Object.entries(scope).map(([field, value]) => [field, exactly(value)]));
   if (options.scope && !mayBeNew && !(await nodes.findOne(filter, { collation })))
     throw new BadCall(`No node in ${quoted(options.collection)} has ${options.scope.join(' and ')}.`);
-  return { ...layout, connection, nodes, indexes, collation, scope, filter };
+  return { ...layout, connection, nodes, indexes, collation, scope, filter, gaps: options.gaps };
 }
 
 /** The size of the work, for a progress bar. */
@@ -71,7 +73,7 @@ export function countNodes({ nodes, filter, collation }: Trees): Promise<number>
 }
 
 /** A schema that takes any field. Checks and repairs read the stored ids as they are, so only a writer needs `paths`. */
-export function schemaFor({ parentField, scopeFields, collation }: Trees, paths: Fields = {}): mongoose.Schema {
+export function schemaFor({ parentField, scopeFields, collation, gaps }: Trees, paths: Fields = {}): mongoose.Schema {
   const scope = Object.fromEntries(scopeFields.map((field) => [field, mongoose.Schema.Types.Mixed]));
   const schema = new mongoose.Schema({ ...scope, ...paths } as mongoose.SchemaDefinition, {
     strict: false,
@@ -81,7 +83,7 @@ export function schemaFor({ parentField, scopeFields, collation }: Trees, paths:
     suppressReservedKeysWarning: true,
     ...(collation && { collation }),
   }) as mongoose.Schema;
-  return schema.plugin(treePlugin, { parentField, scope: scopeFields, maxDepth: MAX_LEVELS });
+  return schema.plugin(treePlugin, { parentField, scope: scopeFields, gaps, maxDepth: MAX_LEVELS });
 }
 
 export function modelFor(trees: Trees, schema = schemaFor(trees)): Model {
