@@ -1,4 +1,5 @@
 export * from './browser.js';
+export type { HistoryEntry } from './history/entry.js';
 export { treePlugin, treePlugin as default } from './plugin.js';
 export { withTree } from './plugin.with-tree.js';
 export type { TreeProblem } from './repair/problems.js';

@@ -3,6 +3,7 @@ import type { Schema } from 'mongoose';
 import { byPathMethods, byPathStatics } from './api/by-path.js';
 import { checkStatics } from './api/checking.js';
 import { copyMethods } from './api/copying.js';
+import { historyStatics } from './api/history.js';
 import { importStatics } from './api/importing.js';
 import { lineageMethods } from './api/lineage.js';
 import { placingMethods } from './api/placing.js';
@@ -11,6 +12,7 @@ import { reshapingStatics } from './api/reshaping/calls.js';
 import { invalidOption } from './errors.js';
 import { ancestorTreeKeys, positionFromNvDv } from './keys/stored.js';
 import { followAssignedParent, interceptAssignments } from './model/assignment.js';
+import { addHistoryIndexes } from './model/history.js';
 import {
   type AnyDocument,
   type AnyModel,
@@ -56,6 +58,7 @@ const STATICS = {
   ...reshapingStatics,
   ...importStatics,
   ...checkStatics,
+  ...historyStatics,
   positionFromNvDv,
   ancestorTreeKeys,
 };
@@ -64,7 +67,15 @@ const STATICS = {
  * Applications may have older paths, virtuals and functions of these names. Mongoose refuses a schema in which a method
  * and a path share one, so these calls go on the compiled model, where the name is still free.
  */
-const YIELDING = ['moveMany', 'mergeInto', 'syncTree', 'getNext', 'getPrevious', 'getSubtreeTotals'];
+const YIELDING = [
+  'moveMany',
+  'mergeInto',
+  'syncTree',
+  'getNext',
+  'getPrevious',
+  'getSubtreeTotals',
+  ...Object.keys(historyStatics),
+];
 
 function addCalls(target: object, calls: object, isWanted: (name: string) => boolean): void {
   for (const [name, call] of Object.entries(calls))
@@ -89,6 +100,7 @@ function install(model: AnyModel): void {
   }
   assertFit(model.schema, settings);
   addIndexes(model.schema, settings);
+  if (settings.history) addHistoryIndexes(model, settings.history);
   tolerateSchemaPath(model, PATH);
   addCalls(model.prototype, METHODS, (name) => YIELDING.includes(name));
   addCalls(model, STATICS, (name) => YIELDING.includes(name));

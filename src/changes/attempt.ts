@@ -1,4 +1,6 @@
 /** One attempt at a change, with the lock in hand: load, plan, ask the application, write, commit. */
+import { type Author, entriesOf, storeInTransaction } from '../history/recording.js';
+import { refusalOfStale } from '../history/unchanged.js';
 import { Lease } from '../lease/lease.js';
 import { writeUnderLease } from '../lease/writer.js';
 import { Failure } from '../lock/failure.js';
@@ -7,12 +9,14 @@ import type { Lock } from '../lock/types.js';
 import { stepsFor } from '../plan/draft-steps.js';
 import type { Effect, Operation } from '../plan/operations.js';
 import type { Plan } from '../plan/plan.js';
+import type { SiblingsWant } from '../plan/slice.js';
 import { type Step, stepsOf } from '../plan/steps.js';
 import { Reader } from '../store/reader.js';
 import { writeInTransaction } from '../write/in-transaction.js';
 import type { Context, Outcome } from './context.js';
 import { type Extent, measure, passedLimit, takenStranger } from './limits.js';
 import { loadAndPlan } from './load.js';
+import { loadSiblings } from './load-siblings.js';
 import { outcomesOf } from './outcomes.js';
 import type { Progress } from './progress.js';
 import { rememberAppends } from './recent-appends.js';
@@ -22,6 +26,8 @@ import { explained, refusalOfShardKey } from './shard-key.js';
 /** The operations that the queue offers to one attempt. */
 export interface Offer extends Pick<Context, 'rules' | 'followUps'> {
   readonly operations: readonly Operation[];
+  /** The call that each of them comes from. */
+  readonly authors: readonly Author[];
   /** The operations that more of an ordered call follows. */
   readonly stopsAt: ReadonlySet<Operation>;
   readonly trustsCache: boolean;
@@ -41,6 +47,8 @@ export async function attempt(lock: Lock, offer: Offer, progress: Progress, rest
   const { operations, rules, stopsAt, trustsCache } = offer;
 
   progress.taken = operations.length;
+  const stale = store.history && (await refusalOfStale(lock, operations[0] as Operation));
+  if (stale) return [{ refusal: stale }];
   const plan = await loadAndPlan({ store, session, lock, rules, stopsAt, trustsCache }, operations);
   if (!plan) throw new Failure('other trees');
   progress.taken = plan.effects.length;
@@ -57,15 +65,18 @@ export async function attempt(lock: Lock, offer: Offer, progress: Progress, rest
   if ('refusal' in answer) return [answer];
   if (answer.hasWritten) return attempt(lock, offer, progress, restarts + 1);
 
+  const load = (wants: readonly SiblingsWant[]) => loadSiblings(new Reader(store, session), plan.draft.slice, wants);
+  const entries = store.history && (await entriesOf(lock, plan, offer.authors, load));
   const writing =
     lock instanceof Lease
-      ? writeUnderLease(lock, plan, steps, extent)
+      ? writeUnderLease(lock, plan, entries ? [...steps, ...entries] : steps, extent)
       : writeInTransaction(lock as Transaction, plan, steps, { ...extent, trustsCache });
   const written = await writing.catch((error) => Promise.reject(explained(error, steps)));
+  if (entries && lock.can.abort) await storeInTransaction(lock as Transaction, entries);
   await lock.commit(offer.followUps);
 
   rememberAppends(lock, plan, written);
-  return outcomesOf(plan, written, answer.removed);
+  return outcomesOf(plan, written, { removed: answer.removed, entries: entries?.map(({ entry }) => entry) });
 }
 
 /** The refusal of a plan that would pass a limit, or take what it must not. */

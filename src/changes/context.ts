@@ -1,5 +1,6 @@
 import type { mongo } from 'mongoose';
 import type { Move } from '../plan/operations.js';
+import type { StoredEntry } from '../plan/steps.js';
 import type { Limits, Operators, Session, WriteCounts } from '../store/driver.js';
 import type { Row } from '../store/place.js';
 import type { Store } from '../store/store.js';
@@ -23,6 +24,8 @@ export interface Context {
   readonly session: Session | undefined;
   readonly limits: Limits;
   readonly writeConcern?: mongo.WriteConcernSettings;
+  /** What the history's `meta()` returned for this call. */
+  readonly meta?: unknown;
   /** Collects what is due once the call's documents are up to date and the lock is released. */
   readonly followUps: (() => Promise<void>)[];
 }
@@ -40,6 +43,8 @@ export interface Done extends OwnResult {
   readonly implied?: ReadonlyMap<string, Operators>;
   /** The stamp of its change. */
   readonly stamp: number;
+  /** What its change has added to the history. */
+  readonly entries?: readonly StoredEntry[];
   /** All that a cascade removed, if there are hooks for it. */
   readonly removed?: readonly Row[];
 }

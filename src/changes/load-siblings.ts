@@ -14,6 +14,16 @@ const EVERY_POSITION = { first: 1n, last: undefined };
 
 const sortKeyOf = (row: Row) => row.treeInfo?.sortKey as string;
 
+/** The index alone answers a query without the `_id`, which only a history needs. */
+const idField = ({ store }: Reader) => ({ _id: store.history ? 1 : 0 });
+
+function learn({ positions, ids }: ReturnType<Slice['familyOf']>, row: Row): bigint {
+  const position = lastPosition(sortKeyOf(row));
+  positions.add(position);
+  if (row._id !== undefined) ids.set(position, row._id);
+  return position;
+}
+
 function* childrenOfAny(layout: Layout, parents: readonly Place[]): Generator<Filter> {
   const byTree = [...groupBy(parents, (parent) => parent.tree.key).values()].map((some) => ({
     ...layout.inTree((some[0] as Place).tree),
@@ -26,7 +36,10 @@ function* childrenOfAny(layout: Layout, parents: readonly Place[]): Generator<Fi
 /** Says whether the families had no more than `limit` children between them. If they had, nothing is learnt. */
 async function readWhole(reader: Reader, slice: Slice, parents: readonly Place[], limit?: number): Promise<boolean> {
   const { layout } = reader.store;
-  const keysOnly = Object.fromEntries([['_id', 0], ...[...layout.scopeFields, SORT_KEY].map((field) => [field, 1])]);
+  const keysOnly = {
+    ...idField(reader),
+    ...Object.fromEntries([...layout.scopeFields, SORT_KEY].map((field) => [field, 1])),
+  };
   let rows: Row[] = [];
   for (const filter of childrenOfAny(layout, parents)) {
     rows = rows.concat(await reader.rows(filter, limit ? { projection: keysOnly, limit: limit + 1 } : {}));
@@ -37,9 +50,9 @@ async function readWhole(reader: Reader, slice: Slice, parents: readonly Place[]
     placeKey({ tree: layout.treeOf(row), sortKey: parentSortKey(sortKeyOf(row)) }),
   );
   for (const parent of parents) {
-    const { read, positions } = slice.familyOf(parent);
-    read.push(EVERY_POSITION);
-    for (const row of byParent.get(placeKey(parent)) ?? []) positions.add(lastPosition(sortKeyOf(row)));
+    const known = slice.familyOf(parent);
+    known.read.push(EVERY_POSITION);
+    for (const row of byParent.get(placeKey(parent)) ?? []) learn(known, row);
   }
   return true;
 }
@@ -58,9 +71,9 @@ async function seek(reader: Reader, slice: Slice, want: SiblingsWant): Promise<v
     return;
   }
   const sort = { [SORT_KEY]: need === 'first' ? 1 : -1 } as const;
-  const rows = await reader.rows(filter, { projection: { _id: 0, [SORT_KEY]: 1 }, sort, limit, ...(skip && { skip }) });
-  const positions = rows.map((row) => lastPosition(sortKeyOf(row)));
-  for (const position of positions) known.positions.add(position);
+  const projection = { ...idField(reader), [SORT_KEY]: 1 };
+  const rows = await reader.rows(filter, { projection, sort, limit, ...(skip && { skip }) });
+  const positions = rows.map((row) => learn(known, row));
   const [from, to] = [skip ? positions[0] : undefined, positions.length === limit ? positions.at(-1) : undefined];
   known.read.push(
     need === 'first' ? { first: from ?? first, last: to ?? last } : { first: to ?? first, last: from ?? last },

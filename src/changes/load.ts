@@ -1,5 +1,6 @@
 /** Loads the slice that a batch needs, and plans the batch on it. */
 
+import { traceMoves } from '../history/trace.js';
 import type { Lock } from '../lock/types.js';
 import type { PlanSettings } from '../plan/draft.js';
 import { idsNamedBy, projectionFor, treesIn } from '../plan/needs.js';
@@ -99,6 +100,7 @@ export async function loadAndPlan(request: LoadRequest, given: readonly Operatio
     reportsNestings: rules.canNest !== undefined,
     reportsMoves: Boolean(rules.beforeMove || rules.afterMove),
     asksFirst: asksFirst(rules),
+    trace: store.history && lock && traceMoves,
   };
   let operations = given;
   const trees = lock?.trees ?? [];

@@ -6,7 +6,7 @@ import type { Operators } from '../store/driver.js';
 import type { Row } from '../store/place.js';
 import { getPath, pick, valueKey, withPaths } from '../store/values.js';
 import type { Written } from '../write/writer.js';
-import type { Outcome } from './context.js';
+import type { Done, Outcome } from './context.js';
 
 function impliedEdits({ writes }: Effect): Map<string, Operators> | undefined {
   let edits: Map<string, Operators> | undefined;
@@ -34,7 +34,11 @@ function placedBy(draft: Draft, { operation: { kind }, writes, rows }: Effect) {
   return rows.map((row) => ({ row, node: draft.find(row._id) }));
 }
 
-export function outcomesOf({ draft, effects }: Plan, written: Written, removed?: readonly Row[]): Outcome[] {
+export function outcomesOf(
+  { draft, effects }: Plan,
+  written: Written,
+  shared: Pick<Done, 'removed' | 'entries'>,
+): Outcome[] {
   const { rowNow, resultOf, stamp } = written;
   const { touch = {} } = draft.settings;
 
@@ -54,7 +58,7 @@ export function outcomesOf({ draft, effects }: Plan, written: Written, removed?:
       moves: effect.moves.map((move) => afterwards(move, implied?.get(valueKey(move.row._id)) ?? own, touch, written)),
       movedCount: effect.movedCount,
       implied,
-      removed,
+      ...shared,
       stamp,
     };
   });

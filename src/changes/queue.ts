@@ -142,7 +142,8 @@ class Batch {
     const operationsOf = (some: readonly Waiting[]) => some.map(({ operation }) => operation);
     const operations = sharingPrefix(store.layout, operationsOf(candidates));
     const stopping = candidates.filter(({ caller, isCallersLast }) => caller.job.stopsAtRefusal && !isCallersLast);
-    return { operations, rules, followUps, trustsCache, stopsAt: new Set(operationsOf(stopping)) };
+    const authors = candidates.map(({ caller }) => caller.job.context);
+    return { operations, authors, rules, followUps, trustsCache, stopsAt: new Set(operationsOf(stopping)) };
   }
 
   /** A caller that cannot be told its outcome gets the error, once it has been told the rest. Nobody else does. */

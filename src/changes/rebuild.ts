@@ -1,6 +1,7 @@
 /** Rebuilds many trees. Small ones go in groups, which share a lease and their commands. */
 
 import { isBusy, TreeError } from '../errors.js';
+import { numbered, storeInTransaction } from '../history/recording.js';
 import { Lease } from '../lease/lease.js';
 import { rebuildUnderLease } from '../lease/rebuild.js';
 import { withFreshReads } from '../lock/cluster.js';
@@ -136,10 +137,16 @@ export async function rebuildTrees(
     };
     if (!lock) return compare(reader, all, (_, progress) => report(progress));
     hasBegun = true;
-    if (lock instanceof Lease) return rebuildUnderLease(lock, all, stepFor, report);
+    const recorded = lock.store.history ? lock.trees : [];
+    const entries = await numbered(
+      lock,
+      recorded.map((tree) => ({ tree, meta: context.meta, moves: null })),
+    );
+    if (lock instanceof Lease) return rebuildUnderLease(lock, all, stepFor, entries, report);
     if (untouched(all).checked > NODES_PER_TRANSACTION) throw tooLargeForTransaction();
     const stamping = { stamp: await lock.nextStamp(0) };
     (lock as Transaction).hasWritten = true;
+    await storeInTransaction(lock as Transaction, entries);
     const sender = new Sender(lock);
     await reparent(sender, all, stamping);
     return rewrite(sender, all, stamping, report);

@@ -14,8 +14,8 @@ const MOST_PARENTS = 1000;
 interface Appends {
   readonly tree: Tree;
   readonly stamp: number;
-  /** By id, a node's place and the position of its last child. */
-  readonly ends: Map<string, { row: Row; last: bigint | undefined }>;
+  /** By id, a node's place and the position and id of its last child. */
+  readonly ends: Map<string, { row: Row; last: bigint | undefined; lastId: unknown }>;
 }
 
 class Cache {
@@ -42,12 +42,13 @@ export function assumeBuilt(lock: Lock, slice: Slice, operations: readonly Opera
 export function recallEnds(lock: Lock, slice: Slice, ids: readonly unknown[]): void {
   const ends = knownEnds(lock, lock.previousStamp);
   for (const key of ends ? ids.map(valueKey) : []) {
-    const { row, last } = ends?.get(key) ?? {};
+    const { row, last, lastId } = ends?.get(key) ?? {};
     // The tree's record knows nothing of raw writes.
     if (!row || last === undefined || slice.rows.get(key)?.treeInfo?.stamp !== row.treeInfo?.stamp) continue;
-    const { read, positions } = slice.familyOf(lock.store.layout.nodeOf(row));
+    const { read, positions, ids: childIds } = slice.familyOf(lock.store.layout.nodeOf(row));
     read.push({ first: last, last: undefined });
     positions.add(last);
+    if (lastId !== undefined) childIds.set(last, lastId);
   }
 }
 
@@ -66,7 +67,8 @@ export function rememberAppends(lock: Lock, { draft, effects }: Plan, { stamp, r
     // The top has no row that could tell of a raw write.
     if (!node?.row) continue;
     const row = { _id: node.id, treeInfo: rowNow(node.row, node).treeInfo, ...scope };
-    ends.set(valueKey(node.id), { row, last: node.children?.at(-1)?.position });
+    const last = node.children?.at(-1);
+    ends.set(valueKey(node.id), { row, last: last?.position, lastId: last && 'id' in last ? last.id : undefined });
   }
   store.state.of(Cache).latest = { tree, stamp, ends };
 }

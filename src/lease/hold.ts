@@ -1,15 +1,16 @@
 /** Claims, renews and releases the records of a lease. Every write here matches only records that are still held. */
 
-import { randomUUID } from 'node:crypto';
 import { endDeadTransactions, HEARTBEAT_MS } from '../lock/dead-writers.js';
 import { conflict } from '../lock/failure.js';
 import {
   claim,
   durably,
   FORMAT,
+  isRecordingOwner,
   LEASE_END,
   LEASE_MS,
   type Note,
+  newOwner,
   QUICKLY,
   readRecords,
   type TreeRecord,
@@ -60,7 +61,7 @@ export class Hold {
   ) {
     this.store = request.store;
     this.durable = durably(request.store, request.deadline);
-    this.tenure = lender?.tenure ?? { owner: randomUUID(), highestStamp: 0, isAbandoned: false };
+    this.tenure = lender?.tenure ?? { owner: newOwner(this.store), highestStamp: 0, isAbandoned: false };
     this.onLoan = lender ? [...lender.onLoan, ...lender.claimed] : [];
     const onLoan = new Set(this.onLoan);
     this.claimed = keys.filter((key) => !onLoan.has(key));
@@ -147,7 +148,7 @@ export class Hold {
     this.heartbeat = timer;
   }
 
-  private held(keys: readonly string[]): Filter {
+  held(keys: readonly string[]): Filter {
     return { ...withKeys(keys), owner: this.owner, until: { $ne: null } };
   }
 
@@ -167,7 +168,9 @@ export class Hold {
   }
 
   private renewal(fields: Fields): Update {
-    return [{ $set: { ...fields, until: LEASE_END, stamp: { $max: ['$stamp', this.highestStamp] } } }];
+    // A callback may write through a model without a history, under the owner of one that has it.
+    const gap = !this.store.history && isRecordingOwner(this.owner) && { hasGap: true };
+    return [{ $set: { ...fields, ...gap, until: LEASE_END, stamp: { $max: ['$stamp', this.highestStamp] } } }];
   }
 
   /** Sets these fields too, which are expressions. Says whether every one of the records was still held. */

@@ -18,12 +18,13 @@ import {
 } from '../lock/record.js';
 import type { Lock, LockRequest } from '../lock/types.js';
 import { stepsOf } from '../plan/steps.js';
-import type { Session, WriteOptions } from '../store/driver.js';
+import type { Filter, Session, WriteOptions } from '../store/driver.js';
 import type { Tree } from '../store/place.js';
 import { isNotAllowed, isRefusal } from '../store/server-errors.js';
 import type { Store } from '../store/store.js';
 import type { Fields } from '../store/values.js';
 import type { Intent } from '../write/complete.js';
+import { countingEntries, storeEntries } from './entries.js';
 import { Hold, withNote } from './hold.js';
 import { createNote, deletePages, readIntent } from './note.js';
 import { recover } from './recover.js';
@@ -56,7 +57,7 @@ export class Lease implements Lock {
   private readonly hold: Hold;
   private reservedStamp: number | undefined;
   /** The records as they were claimed. */
-  private records: readonly TreeRecord[] = [];
+  records: readonly TreeRecord[] = [];
   /** The note of the change that is being written or settled. */
   private current: Noted | undefined;
   /** What `end` has to make sure of: that nobody had the trees during the reads, or that nobody undid this change. */
@@ -134,6 +135,16 @@ export class Lease implements Lock {
     return { key: keys[0] as string, noteId: note.id, isOpen };
   }
 
+  /** Matches the first of the records for as long as this lease has it. */
+  get heldRecord(): Filter {
+    return this.hold.held(this.keys.slice(0, 1));
+  }
+
+  /** Sets fields, which are expressions, in the records with these keys. */
+  async setEach(fields: ReadonlyMap<string, Fields>): Promise<void> {
+    if (!(await this.hold.renewEach([...fields]))) throw conflict();
+  }
+
   /** Records whether the change is to be undone. Raising the fence turns away what this holder has sent so far. */
   async decide(isCancelled: boolean, fence?: number): Promise<void> {
     const { note, keys } = this.noted;
@@ -186,13 +197,15 @@ export class Lease implements Lock {
       ...(isUndecided && { isDoomed: true as const }),
     };
     const hasWitness = stepsOf(intent.steps, 'witness').length > 0;
-    await this.leaveNote(note, hasWitness);
-    let isBegun = false;
+    await this.leaveNote(note, hasWitness, countingEntries(intent.steps));
+    let [isBegun, isWhole] = [false, false];
     try {
       await phases.begin();
       isBegun = true;
       if (isUndecided) await this.decide(false);
       await phases.finish();
+      isWhole = true;
+      await storeEntries(this, intent.steps);
       this.hold.settledNote = note;
       [this.toConfirm, this.hasWritten] = [{ note, intent }, true];
     } catch (error) {
@@ -200,7 +213,7 @@ export class Lease implements Lock {
       const isCancelled = !isBegun && (isAnswered || isUndecided);
       // A successor completes a change that has only steps, unless the cancellation has reached its note.
       const cannotBeMade = isCancelled && (isUndecided || hasWitness);
-      const isMade = await this.settleOwn(intent, isCancelled, !isAnswered).catch((cause) =>
+      const isMade = await this.settleOwn(intent, isCancelled, !isAnswered, isWhole).catch((cause) =>
         cannotBeMade ? false : Promise.reject(unsettled(error, cause)),
       );
       if (isMade && isBegun) return;
@@ -208,7 +221,7 @@ export class Lease implements Lock {
     }
   }
 
-  private async leaveNote(note: Note, hasWitness = false): Promise<void> {
+  private async leaveNote(note: Note, hasWitness = false, more?: ReadonlyMap<string, Fields>): Promise<void> {
     const { hold, keys, store } = this;
     const previous = hold.settledNote;
     hold.settledNote = undefined;
@@ -216,7 +229,11 @@ export class Lease implements Lock {
     this.current = { note, keys };
     let isNoted: boolean;
     try {
-      isNoted = await hold.renew(withNote(note));
+      const fieldsOf = (key: string | undefined) => ({ ...withNote(note), ...more?.get(key as string) });
+      const differs = keys.length > 1 && more?.size;
+      isNoted = await (differs
+        ? hold.renewEach(keys.map((key) => [key, fieldsOf(key)]))
+        : hold.renew(fieldsOf(keys[0])));
       // One command may reach the last record after a successor has dropped the note from the first.
       if (isNoted && keys.length > 1) await this.confirm();
       await deletePages(store, isNoted ? previous : note);
@@ -229,12 +246,17 @@ export class Lease implements Lock {
   }
 
   /** Ends this lease's own change after an error, and says whether it was completed. */
-  private async settleOwn(intent: Intent, isCancelled: boolean, mayBeWriting: boolean): Promise<boolean> {
+  private async settleOwn(
+    intent: Intent,
+    isCancelled: boolean,
+    mayBeWriting: boolean,
+    isWhole = false,
+  ): Promise<boolean> {
     const { note } = this.noted;
     [this.toConfirm, this.hasWritten] = ['nothing', true];
     try {
       await this.decide(isCancelled, (note.fence ?? 0) + 1);
-      const isMade = await recover(this, intent, { isCancelled, mayBeWriting, isOwn: true });
+      const isMade = await recover(this, intent, { isCancelled, mayBeWriting, isWhole, isOwn: true });
       this.hold.settledNote = note;
       if (isMade) this.toConfirm = { note, intent };
       return isMade;
@@ -273,12 +295,14 @@ export class Lease implements Lock {
 
   /** Runs `write`. Should it be cut off, each tree's next writer takes up that tree's intent. */
   async protectEach(intentOf: (tree: Tree) => Intent, write: () => Promise<void>): Promise<void> {
-    const notes = await Promise.all(
-      this.trees.map((tree) => createNote(this.store, intentOf(tree), 1, this.hold.durable)),
-    );
+    const intents = this.trees.map(intentOf);
+    const notes = await Promise.all(intents.map((intent) => createNote(this.store, intent, 1, this.hold.durable)));
+    const counting = countingEntries(intents.flatMap(({ steps }) => steps));
     this.hold.settledNote = undefined;
     this.hasWritten = true;
-    const fields = this.trees.map(({ key }, index) => [key, withNote(notes[index])] as const);
+    const fields = this.trees.map(
+      ({ key }, index) => [key, { ...withNote(notes[index]), ...counting.get(key) }] as const,
+    );
     let isNoted = false;
     try {
       isNoted = await this.hold.renewEach(fields);

@@ -1,13 +1,14 @@
 /** A rebuild under a lease. It cannot be undone once it has rekeyed nodes, so a successor finishes it. */
 import { TreeError } from '../errors.js';
 import { FORMAT_WITH_GAPS } from '../lock/record.js';
-import type { Rebuild } from '../plan/steps.js';
+import type { EntryStep, Rebuild } from '../plan/steps.js';
 import { Numbering } from '../repair/numbering.js';
 import { meetValidator, type RebuildProgress, reparent, rewrite, type Stamping } from '../repair/rebuild.js';
 import { anyOf, type Statement } from '../store/driver.js';
 import { STAMP, type Tree } from '../store/place.js';
 import { DUPLICATE_KEY, isRefusal, serverCode } from '../store/server-errors.js';
 import { olderThan, readHighestStamp } from '../write/stamps.js';
+import { storeEntries } from './entries.js';
 import type { Lease } from './lease.js';
 import { restamp } from './reach.js';
 import { LeaseSender, tryPastValidator } from './sender.js';
@@ -32,6 +33,7 @@ export async function rebuildUnderLease(
   lease: Lease,
   numberings: readonly Numbering[],
   stepFor: (tree: Tree) => Rebuild,
+  entries: readonly EntryStep[],
   onProgress: (progress: RebuildProgress) => Promise<void>,
 ): Promise<RebuildProgress> {
   const sender = new LeaseSender(lease);
@@ -42,8 +44,13 @@ export async function rebuildUnderLease(
   const write = async () => {
     refusal = await reparentAllOrNone(sender, numberings, stamping);
     if (!refusal) progress = await rewrite(sender, numberings, stamping, onProgress);
+    await storeEntries(lease, entries);
   };
-  const intentOf = (step: Rebuild) => ({ stamp, steps: [step], ...(step.gaps && { format: FORMAT_WITH_GAPS }) });
+  const intentOf = (step: Rebuild) => ({
+    stamp,
+    steps: [step, ...entries.filter(({ entry }) => entry.tree === step.tree.key)],
+    ...(step.gaps && { format: FORMAT_WITH_GAPS }),
+  });
   await lease.protectEach((tree) => intentOf(stepFor(tree)), write);
   // Thrown only now, so that no note is left for the next writer to take up.
   if (!progress) throw refusal;

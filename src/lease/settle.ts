@@ -18,6 +18,8 @@ export interface Interruption {
   readonly mayBeWriting: boolean;
   /** The note says to undo the change, which may be partly undone already. */
   readonly isCancelled: boolean;
+  /** Only its entries in the history are in doubt. As they may be stored, it must not be undone. */
+  readonly isWhole?: boolean;
 }
 
 /** Earlier releases took a stamp ahead of the server's clock for an old one. Their steps need such stamps lowered. */

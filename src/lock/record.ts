@@ -1,4 +1,5 @@
 /** A tree's record in the companion collection: its lock, its clock and its format version. */
+import { randomUUID } from 'node:crypto';
 import type { mongo } from 'mongoose';
 import { unsupportedWrite } from '../errors.js';
 import { type Filter, oneOf, PLAIN_TYPES, type Session, type WriteOptions } from '../store/driver.js';
@@ -53,7 +54,21 @@ export interface TreeRecord {
   readonly note?: Note;
   /** The latest notes that a successor undid, so that a holder who wakes up late learns the outcome. */
   readonly undone?: string[];
+  /** That of the last entry in the tree's history, counting those in the note. */
+  readonly seq?: number;
+  /** The same without those in the note, or an earlier one. */
+  readonly settledSeq?: number;
+  /** Whether a writer that keeps no history has had the tree since that entry. */
+  readonly hasGap?: boolean;
 }
+
+/** The owner of a writer with a history starts with this. Every release sets the owner, so any other leaves a trace. */
+const RECORDING = 'history ';
+const IS_RECORDING = new RegExp(`^${RECORDING}`);
+const AFTER_GAP = { $not: { $regexMatch: { input: { $ifNull: ['$owner', RECORDING] }, regex: IS_RECORDING } } };
+
+export const newOwner = ({ history }: Store) => `${history ? RECORDING : ''}${randomUUID()}`;
+export const isRecordingOwner = (owner: string) => IS_RECORDING.test(owner);
 
 export function withKeys(keys: readonly string[]): Filter {
   return { _id: oneOf(keys) };
@@ -77,7 +92,8 @@ export async function claim(store: Store, keys: readonly string[], owner: string
   };
   const stamp = { $max: [{ $add: ['$stamp', STAMPS_PER_CHANGE] }, CLOCK_STAMP] };
   const until = session?.inTransaction() ? null : LEASE_END;
-  const taken = { format, stamp, previousStamp: '$stamp', owner, until };
+  const gap = store.history && { hasGap: { $or: ['$hasGap', AFTER_GAP] } };
+  const taken = { format, stamp, previousStamp: '$stamp', owner, until, ...gap };
   const update = [{ $replaceWith: { $mergeObjects: ['$$ROOT', { $cond: [isFree, taken, until ? SHORTENED : {}] }] } }];
 
   let records: TreeRecord[];
@@ -103,10 +119,14 @@ export async function shortenLeases(store: Store, trees: readonly Tree[]): Promi
   await store.records.updateMany(tooLong, [{ $set: SHORTENED }], options).catch(() => {});
 }
 
-/** A cheaper claim for a transaction, of one record that is plainly free. It skips the clock, which only a lease needs. */
-export async function claimIfIdle(store: Store, key: string, owner: string, session: Session) {
-  const query = { _id: key, format: FORMAT, until: null, note: null };
-  const update = { $inc: { stamp: STAMPS_PER_CHANGE }, $set: { owner } };
+/**
+ * A cheaper claim for a transaction, of one record that is plainly free. It skips the clock, which only a lease needs. With
+ * `countsEntry` it counts one entry of the history in advance, and returns the `seq` that it found.
+ */
+export async function claimIfIdle(store: Store, key: string, owner: string, session: Session, countsEntry: boolean) {
+  const hasNoGap = store.history && { owner: IS_RECORDING, hasGap: false, seq: { $gt: 0 } };
+  const query = { _id: key, format: FORMAT, until: null, note: null, ...hasNoGap };
+  const update = { $inc: { stamp: STAMPS_PER_CHANGE, ...(countsEntry && { seq: 1 }) }, $set: { owner } };
   const command = { findAndModify: store.records.collectionName, query, update };
   const { value } = await store.command<{ value: TreeRecord | null }>(command, session);
   return value && [{ ...value, owner, previousStamp: value.stamp, stamp: value.stamp + STAMPS_PER_CHANGE }];

@@ -1,6 +1,5 @@
 /** The lock on a replica set: a transaction whose first write is the tree's record. */
 
-import { randomUUID } from 'node:crypto';
 import { PLAIN_TYPES, type Session, type WriteOptions } from '../store/driver.js';
 import { STAMP, type Tree } from '../store/place.js';
 import { hasLabel, isWriteConcernError, serverCode, TRANSIENT_LABEL, WRITE_CONFLICT } from '../store/server-errors.js';
@@ -13,6 +12,7 @@ import {
   acknowledged,
   claim,
   claimIfIdle,
+  newOwner,
   passOnCausality,
   STAMPS_PER_CHANGE,
   type TreeRecord,
@@ -39,6 +39,8 @@ export class Transaction implements Lock {
   nodesWritten = 0;
   hasWritten = false;
   records: readonly TreeRecord[] = [];
+  /** The `seq` that the claim has left in the record. Most changes have one entry, and need not write the record again. */
+  presumedSeq: number | undefined;
   private readonly keys: string[];
 
   constructor(
@@ -56,8 +58,11 @@ export class Transaction implements Lock {
 
   async acquire(): Promise<void> {
     const { store, keys, session } = this;
-    const owner = randomUUID();
-    const idle = keys.length === 1 && (await claimIfIdle(store, keys[0] as string, owner, session));
+    const owner = newOwner(store);
+    // A count that turns out wrong must be aborted or corrected before anything else reads it, as a callback's write would.
+    const countsEntry = store.history !== undefined && this.kind === 'own transaction' && !store.hasCallbacks;
+    const idle = keys.length === 1 && (await claimIfIdle(store, keys[0] as string, owner, session, countsEntry));
+    if (idle && countsEntry) this.presumedSeq = Number(idle[0]?.seq) + 1;
     const records = idle || (await claim(store, keys, owner, this.writeOptions));
     if (records.some((record) => record.owner !== owner)) throw new Failure('leased');
     this.records = records;

@@ -4,6 +4,7 @@ import type { Session, WriteOptions } from '../store/driver.js';
 import type { Tree } from '../store/place.js';
 import type { Store } from '../store/store.js';
 import type { Deadline } from './deadline.js';
+import type { TreeRecord } from './record.js';
 
 export interface LockRequest {
   /** Is told after each claim of a lease which tree is in the way, if any. */
@@ -34,6 +35,8 @@ export interface Lock {
   readonly writeOptions: WriteOptions;
   /** Work that waits for the commit, where the plugin owns the transaction. */
   readonly afterCommit?: (() => Promise<void>)[];
+  /** The trees' records as they were claimed. */
+  readonly records: readonly TreeRecord[];
   /** The stamp of the change before this one, where that is known. */
   readonly previousStamp?: number;
   /** A stamp above those of all earlier changes of these trees, and above the one given, which a node has. */

@@ -88,6 +88,9 @@ export interface CallOptions {
   pathField?: string;
   missing?: 'fail' | 'delete' | 'keep';
   details?: boolean;
+  unchangedSince?: number;
+  node?: unknown;
+  limit?: number;
   order?: unknown;
   dryRun?: boolean;
   orphans?: 'fail' | 'makeRoots';
@@ -143,6 +146,9 @@ const CALL_OPTIONS = {
   pathField: isString,
   missing: isOneOf('fail', 'delete', 'keep'),
   details: isBoolean,
+  unchangedSince: isWholeNumber(0),
+  node: isAnything,
+  limit: isWholeNumber(1, 2 ** 31 - 2),
   order: isSort,
   dryRun: isBoolean,
   orphans: isOneOf('fail', 'makeRoots'),

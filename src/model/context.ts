@@ -10,6 +10,7 @@ import type { Row } from '../store/place.js';
 import { isPlainObject, sameValue, valueKey } from '../store/values.js';
 import { type CallOptions, limitsOf } from './arguments.js';
 import { peekState } from './document-state.js';
+import { metaFor } from './history.js';
 import { type AnyDocument, type AnyModel, runDeleteHooks, storedValue } from './internals/index.js';
 import { withoutTellingOfHidden } from './named-nodes.js';
 import { baseModelOf, openStore } from './open.js';
@@ -85,6 +86,7 @@ export async function contextFor(
   caller?: AnyDocument,
 ): Promise<Context> {
   const startedAt = performance.now();
+  const meta = metaFor(model);
   const store = await openStore(model);
   const session = sessionForWrite(store.client, options.session ?? undefined);
   const { w, j, wtimeout } = options;
@@ -95,7 +97,15 @@ export async function contextFor(
     options.middleware === false || (isPlainObject(options.middleware) && options.middleware.pre === false);
   const { signal, maxTimeMS, timeoutMS } = { ...(caller && peekState(caller)?.limits), ...options };
   const limits = { signal, maxTimeMS, timeoutMS, startedAt };
-  return { store, session, limits, writeConcern, followUps, rules: rulesFor(model, session, caller, !skipsHooks) };
+  return {
+    store,
+    session,
+    limits,
+    writeConcern,
+    meta,
+    followUps,
+    rules: rulesFor(model, session, caller, !skipsHooks),
+  };
 }
 
 /** Runs `work`, and then what it left to follow, also if it failed later on. One that throws does not stop the rest. */

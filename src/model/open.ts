@@ -9,6 +9,7 @@ import { State } from '../store/state.js';
 import type { Store } from '../store/store.js';
 import { overlaps } from '../store/values.js';
 import { Tally } from './bulk-result.js';
+import { historyNameOf } from './history.js';
 import { type AnyModel, isBuffering, logCommand } from './internals/index.js';
 import { settingsOf } from './settings.js';
 import { touchOf } from './touch.js';
@@ -65,14 +66,15 @@ function recordsNameOf(model: AnyModel): string {
 }
 
 /**
- * Creates the companion collection ahead of time, where Mongoose has created the model's own. The first write would
- * create it too, but inside a caller's transaction that can cost a retry.
+ * Creates the companion collections ahead of time, where Mongoose has created the model's own. The first write would
+ * create them too, but inside a caller's transaction that can cost a retry.
  */
 export async function createRecords(model: AnyModel): Promise<void> {
   const autoCreate = model.schema.get('autoCreate') ?? model.db.config.autoCreate ?? model.base.get('autoCreate');
   if (autoCreate === false || model.baseModelName !== undefined) return;
   const leaveItToTheFirstWrite = () => {};
-  await model.db.db?.createCollection(recordsNameOf(model)).catch(leaveItToTheFirstWrite);
+  for (const name of [recordsNameOf(model), ...(settingsOf(model).history ? [historyNameOf(model)] : [])])
+    await model.db.db?.createCollection(name).catch(leaveItToTheFirstWrite);
 }
 
 export async function openStore(someModel: AnyModel): Promise<Store> {
@@ -110,7 +112,7 @@ async function shardKeyOf(model: AnyModel, client: mongo.MongoClient): Promise<s
 }
 
 async function describeStore(model: AnyModel, client: mongo.MongoClient): Promise<Store> {
-  const { maxDepth, gaps, lockTimeoutMs, transactions, scope } = settingsOf(model);
+  const { maxDepth, gaps, lockTimeoutMs, transactions, scope, history, ...rules } = settingsOf(model);
   const holdsScope = (path: string) => scope.some((field) => overlaps(field, path));
   const db = model.db.db as mongo.Db;
   const name = model.collection.collectionName;
@@ -135,6 +137,8 @@ async function describeStore(model: AnyModel, client: mongo.MongoClient): Promis
     namespace: `${db.databaseName}.${name}`,
     nodes: model.collection as unknown as Store['nodes'],
     records: model.db.collection(recordsNameOf(model)) as unknown as Store['records'],
+    history: history && (model.db.collection(historyNameOf(model)) as unknown as Store['history']),
+    hasCallbacks: Boolean(rules.canNest || rules.beforeMove || rules.deleteHooks),
     command(command, session) {
       logCommand(model, command);
       return db.command(command, { session, ...commandOptions }) as never;

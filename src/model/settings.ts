@@ -1,6 +1,6 @@
 import { invalidOption } from '../errors.js';
 import type { OnDelete } from '../plan/operations.js';
-import type { Fields, Sort } from '../store/values.js';
+import { type Fields, isPlainObject, type Sort } from '../store/values.js';
 import {
   type Check,
   checkOptions,
@@ -12,6 +12,11 @@ import {
   parseSort,
 } from './arguments.js';
 import type { AnyDocument, AnyModel } from './internals/index.js';
+
+export interface HistorySettings {
+  readonly meta?: () => unknown;
+  readonly expireAfterSeconds?: number;
+}
 
 /** The plugin's options, checked and with their defaults. */
 export interface Settings {
@@ -25,6 +30,7 @@ export interface Settings {
   readonly beforeMove: ((event: Fields) => unknown) | undefined;
   readonly afterMove: ((event: Fields) => unknown) | undefined;
   readonly gaps: boolean;
+  readonly history: HistorySettings | undefined;
   readonly maxDepth: number;
   readonly lockTimeoutMs: number;
   readonly transactions: boolean | 'always';
@@ -48,10 +54,20 @@ const CHECKS: Record<keyof Settings, Check> = {
   beforeMove: isFunction,
   afterMove: isFunction,
   gaps: isBoolean,
+  history: [
+    'true, false or { meta, expireAfterSeconds }',
+    (value) => typeof value === 'boolean' || isPlainObject(value),
+  ],
   maxDepth: isWholeNumber(1, 1000),
   lockTimeoutMs: isWholeNumber(0, LONGEST_TIMER_MS),
   transactions: ["true, false or 'always'", (value) => typeof value === 'boolean' || value === 'always'],
 };
+
+function readHistory(given: unknown): HistorySettings | undefined {
+  if (!given) return undefined;
+  const checks = { meta: isFunction, expireAfterSeconds: isWholeNumber(1, 2 ** 31 - 1) };
+  return { ...checkOptions<HistorySettings>("treePlugin's history", given === true ? {} : given, checks) };
+}
 
 export function readSettings(given: unknown): Settings {
   const options = checkOptions<Settings>('treePlugin', given, CHECKS);
@@ -66,6 +82,7 @@ export function readSettings(given: unknown): Settings {
     beforeMove: options.beforeMove,
     afterMove: options.afterMove,
     gaps: options.gaps ?? false,
+    history: readHistory(options.history),
     maxDepth: options.maxDepth ?? 256,
     lockTimeoutMs: options.lockTimeoutMs ?? 30_000,
     transactions: options.transactions ?? true,

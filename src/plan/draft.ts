@@ -9,6 +9,7 @@ import { firstPassing, getOrAdd } from '../store/lists.js';
 import { assertWithinLimits, childOf, idAt, type Place, parentOf, type Row, type Tree, topOf } from '../store/place.js';
 import { valueKey } from '../store/values.js';
 import { type Child, DraftNode } from './draft-node.js';
+import type { Effect } from './operations.js';
 import { assignPositions } from './positions.js';
 import type { Slice } from './slice.js';
 
@@ -29,6 +30,8 @@ export interface PlanSettings {
   readonly reportsMoves: boolean;
   /** The application is asked ahead of the write, and may look at the tree then. */
   readonly asksFirst: boolean;
+  /** With a history, runs each operation's planner and notes what it has moved. */
+  readonly trace?: (draft: Draft, effect: Effect, plan: () => void) => void;
 }
 
 const byPosition = (a: { position: bigint }, b: { position: bigint }) => (a.position < b.position ? -1 : 1);
@@ -45,6 +48,8 @@ export class Draft {
   deepening = 0;
   /** How many times siblings have had to make room. */
   shifts = 0;
+  /** Is told before a parent's list of children changes, and of the node that leaves or joins it. */
+  willChange: ((parent: DraftNode, node?: DraftNode) => void) | undefined;
   private readonly nodes = new Map<string, DraftNode>();
   private readonly tops = new Map<string, DraftNode>();
   private movedAt = 0;
@@ -165,6 +170,7 @@ export class Draft {
     const { parent } = node;
     if (!parent) return;
     if (!this.opened.has(parent)) this.open(parent);
+    this.willChange?.(parent, node);
     parent.hasLeavers = true;
     parent.childCountChange--;
     node.parent = undefined;
@@ -174,6 +180,7 @@ export class Draft {
   attach(node: DraftNode, parent: DraftNode, position: bigint): void {
     // Callers rule out a cycle by the parent ids, with which the stored paths may disagree.
     if (node.stored && parent.isWithin(node)) throw damaged([node.id, parent.id]);
+    this.willChange?.(parent, node);
     const children = this.childrenOf(parent);
     children.splice(this.indexAt(children, position), 0, node);
     parent.childCountChange++;
@@ -196,6 +203,7 @@ export class Draft {
   setChildren(parent: DraftNode, children: readonly DraftNode[]): void {
     const current = children.map((child) => (child.parent === parent ? child.position : undefined));
     const positions = assignPositions(current, this.spacingUnder(parent));
+    this.willChange?.(parent);
     for (const child of children) this.detach(child);
     this.childrenOf(parent).length = 0;
     for (const [index, child] of children.entries()) this.attach(child, parent, positions[index] as bigint);

@@ -18,8 +18,14 @@ export function planMove(draft: Draft, { ids, target, likelyTree: tree }: MoveOp
   effect.rows = [...listed].map((node) => node.row as Row);
   effect.movedCount = block.length;
 
+  const subject = { node: first, followers, row: first.row as Row, tree };
+  moveAndReport(draft, block, effect, () => place(draft, subject, target));
+}
+
+/** Runs `move`, which places these stored nodes, and adds to the effect what follows from that. */
+export function moveAndReport(draft: Draft, block: readonly DraftNode[], effect: Effect, move: () => void): void {
   const before = draft.settings.reportsMoves ? spotsOf(draft, block) : undefined;
-  place(draft, { node: first, followers, row: first.row as Row, tree }, target);
+  move();
   const after = before && spotsOf(draft, block);
 
   for (const node of block) {

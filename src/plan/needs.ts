@@ -28,7 +28,7 @@ function namedTrees(layout: Layout, operation: Operation): readonly Tree[] | und
   if (operation.kind === 'insert') return layout.treesOf(operation.rows);
   if (operation.kind === 'clear') return operation.trees;
   const isAtTop = 'parentId' in operation && operation.parentId === null;
-  return operation.kind === 'move' || isAtTop ? [operation.likelyTree as Tree] : undefined;
+  return operation.kind === 'move' || operation.kind === 'undo' || isAtTop ? [operation.likelyTree as Tree] : undefined;
 }
 
 /** The trees that any other operation writes, given the rows that it matches or is anchored at. */
@@ -63,6 +63,8 @@ export function idsNamedBy(layout: Layout, operation: Operation): unknown[] {
   const ids: unknown[] = [target && ('id' in target ? target.id : 'parentId' in target ? target.parentId : null)];
   if ('parentId' in operation) ids.push(operation.parentId);
   if (operation.kind === 'move') for (const id of operation.ids) ids.push(id);
+  if (operation.kind === 'undo')
+    for (const { id, parentId, afterId } of operation.returns) ids.push(id, parentId, afterId);
   if (equalityOf(layout, operation)) ids.push((operation as MatchOperation).filter._id);
   if (operation.kind === 'update')
     ids.push(parentAfter(layout, operation.edit, {}), layout.parentIdOf(operation.newRow ?? {}));

@@ -2,7 +2,7 @@
 import type { EXACT_TYPES, Filter, Operators, WriteOptions } from '../store/driver.js';
 import type { Row, Tree } from '../store/place.js';
 import type { Sort } from '../store/values.js';
-import type { DraftNode } from './draft-node.js';
+import type { DraftNode, Unnamed } from './draft-node.js';
 import type { Edit } from './edit.js';
 import type { Remove } from './steps.js';
 
@@ -76,6 +76,22 @@ export interface MoveOperation {
   readonly likelyTree: Tree;
 }
 
+/** Where a node was before an entry of the history, and the parent that the entry gave it. */
+export interface Return {
+  readonly id: unknown;
+  readonly parentId: unknown;
+  readonly afterId: unknown;
+  readonly givenParentId: unknown;
+}
+
+/** Puts the nodes of the entry with this `seq` back. */
+export interface UndoOperation {
+  readonly kind: 'undo';
+  readonly seq: number;
+  readonly returns: readonly Return[];
+  readonly likelyTree: Tree;
+}
+
 /** Deletes whole trees, without a look at their nodes. */
 export interface ClearOperation {
   readonly kind: 'clear';
@@ -86,6 +102,8 @@ export interface ClearOperation {
 export interface Anchor {
   readonly parentId: unknown;
   readonly likelyTree?: Tree;
+  /** The `seq` that must be the last in the tree's history. */
+  readonly unchangedSince?: number;
 }
 
 export interface SortOperation extends Anchor {
@@ -127,7 +145,14 @@ export interface ReadOperation extends Anchor {
 
 export type MatchOperation = UpdateOperation | DeleteOperation;
 export type Operation =
-  InsertOperation | MatchOperation | MoveOperation | ClearOperation | SortOperation | ArrangeOperation | ReadOperation;
+  | InsertOperation
+  | MatchOperation
+  | MoveOperation
+  | UndoOperation
+  | ClearOperation
+  | SortOperation
+  | ArrangeOperation
+  | ReadOperation;
 
 export function matchesMany({ method }: MatchOperation): boolean {
   return method === 'updateMany' || method === 'deleteMany';
@@ -158,6 +183,18 @@ export interface Move {
   readonly mergedInto?: unknown;
 }
 
+/** A place in an entry of the history. The sibling just before it is the first of `ahead` that turns out to exist. */
+export interface Seat {
+  readonly parentId: unknown;
+  readonly ahead: readonly ({ readonly id: unknown } | Unnamed)[];
+}
+
+export interface TracedMove {
+  readonly id: unknown;
+  readonly from: Seat | null;
+  readonly to: Seat | null;
+}
+
 /** A node gets a new parent, which is null at root level. */
 export interface Nesting {
   readonly parent: Row | null;
@@ -185,6 +222,8 @@ export interface Effect {
   /** These two are worked out only if the application listens. */
   readonly nestings: Nesting[];
   readonly moves: Move[];
+  /** With a history, by the key of a tree, the moves for its entry. Null stands for those that cannot be listed. */
+  trace?: ReadonlyMap<string, TracedMove[] | null>;
   /** The rows that were matched, or read. */
   rows: readonly Row[];
   /** The rows that an arrangement deletes, deepest first. */

@@ -10,6 +10,7 @@ import { planMove } from './move.js';
 import { canShare } from './needs.js';
 import { AlreadyThere, type Effect, type Operation } from './operations.js';
 import type { Slice } from './slice.js';
+import { planUndo } from './undo.js';
 import { planUpdate } from './update.js';
 
 type Planner<Of> = (draft: Draft, operation: Of, effect: Effect) => void;
@@ -18,6 +19,7 @@ const PLANNERS: { [Kind in Operation['kind']]: Planner<Extract<Operation, { kind
   insert: planInsert,
   update: planUpdate,
   move: planMove,
+  undo: planUndo,
   delete: planDelete,
   clear: planClear,
   sort: planSort,
@@ -46,7 +48,8 @@ function effectOf(draft: Draft, operation: Operation, refusal: Error | undefined
     needsOwnBatch: false,
   };
   try {
-    if (!refusal) (PLANNERS[operation.kind] as Planner<Operation>)(draft, operation, effect);
+    const planIt = () => (PLANNERS[operation.kind] as Planner<Operation>)(draft, operation, effect);
+    if (!refusal) draft.settings.trace ? draft.settings.trace(draft, effect, planIt) : planIt();
     if (draft.settings.asksFirst && effect.nestings.length + effect.moves.length > 0) effect.needsOwnBatch = true;
     return effect;
   } catch (error) {

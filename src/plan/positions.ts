@@ -6,6 +6,24 @@ export function stepBetween(previous: bigint, next: bigint | undefined, count: n
   return even < spacing ? even : spacing;
 }
 
+/** The indexes of a longest run of values that never fall, which need not lie side by side. */
+export function longestRising<Value extends number | bigint>(values: readonly (Value | undefined)[]): number[] {
+  interface Run {
+    readonly index: number;
+    readonly value: Value;
+    readonly before: Run | undefined;
+  }
+  const bestOfLength: Run[] = [];
+  for (const [index, value] of values.entries()) {
+    if (value === undefined) continue;
+    const length = firstPassing(bestOfLength, (run) => run.value > value);
+    bestOfLength[length] = { index, value, before: bestOfLength[length - 1] };
+  }
+  const indexes: number[] = [];
+  for (let run = bestOfLength.at(-1); run; run = run.before) indexes.push(run.index);
+  return indexes.reverse();
+}
+
 /**
  * Rising positions for a list of children, keeping as many of their current ones as possible. A newcomer has none.
  *
@@ -13,23 +31,10 @@ export function stepBetween(previous: bigint, next: bigint | undefined, count: n
  * not fall. So those that stay are a longest non-decreasing run of that number.
  */
 export function assignPositions(current: readonly (bigint | undefined)[], spacing: bigint): bigint[] {
-  interface Run {
-    readonly index: number;
-    readonly gaps: bigint;
-    readonly before: Run | undefined;
-  }
-  const bestOfLength: Run[] = [];
-  for (const [index, position] of current.entries()) {
-    const gaps = (position ?? 0n) - BigInt(index + 1);
-    if (gaps < 0n) continue;
-    const length = firstPassing(bestOfLength, (run) => run.gaps > gaps);
-    bestOfLength[length] = { index, gaps, before: bestOfLength[length - 1] };
-  }
-
-  const staying: number[] = [];
-  for (let run = bestOfLength.at(-1); run; run = run.before) staying.push(run.index);
+  const gaps = current.map((position, index) => (position ?? 0n) - BigInt(index + 1));
+  const staying = longestRising(gaps.map((count) => (count < 0n ? undefined : count)));
   const positions: bigint[] = [];
-  for (const index of [...staying.reverse(), current.length]) {
+  for (const index of [...staying, current.length]) {
     const [previous, next, count] = [positions.at(-1) ?? 0n, current[index], index - positions.length];
     const step = stepBetween(previous, next, count, spacing);
     for (let rank = 1; rank <= count; rank++) positions.push(previous + BigInt(rank) * step);

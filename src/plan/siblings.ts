@@ -45,6 +45,14 @@ export function spotsOf(draft: Draft, nodes: readonly DraftNode[]): Map<Child, S
   return spots;
 }
 
+/** The sibling just after a node, or just before it. */
+export function neighbourOf(draft: Draft, node: DraftNode, direction: Direction): Child | undefined {
+  const children = draft.childrenOf(node.parent as DraftNode);
+  const child = children[draft.indexAt(children, node.position) + direction];
+  if (isUnread(child)) want(draft, child, { need: direction === 1 ? 'first' : 'last', limit: 1 });
+  return child;
+}
+
 /** All of a parent's children, with their rows. */
 export function namedChildren(draft: Draft, parent: DraftNode): DraftNode[] {
   const children = draft.childrenOf(parent);

@@ -16,6 +16,8 @@ class KnownChildren {
   /** Every position that is taken within these is in `positions`. */
   readonly read: Interval[] = [];
   readonly positions = new Set<bigint>();
+  /** With a history, the id at each position that has been read. */
+  readonly ids = new Map<bigint, unknown>();
   /** How many children there are in an interval, by `intervalKey`. */
   readonly counts = new Map<string, number>();
 }

@@ -67,7 +67,29 @@ export interface Rebuild {
   readonly gaps?: true;
 }
 
-export type Step = Relocate | Remove | Count | Witness | Inserted | Image | Rebuild;
+/** A document of the history collection. */
+export type StoredEntry = {
+  readonly _id: string;
+  /** The key of its tree. */
+  readonly tree: string;
+  /** The `seq` of the entry before it, or 0. It shows a reader that entries have expired. */
+  readonly previous: number;
+  readonly seq: number;
+  readonly at: Date;
+  readonly meta?: unknown;
+  readonly moves: readonly object[] | null;
+  readonly undoes?: number;
+};
+
+/** Adds an entry to the history. Earlier releases pass over it, as over any kind of step that they do not know. */
+export interface EntryStep {
+  readonly kind: 'entry';
+  readonly entry: StoredEntry;
+  /** It stands for changes that have no entry. */
+  readonly closesGap?: true;
+}
+
+export type Step = Relocate | Remove | Count | Witness | Inserted | Image | Rebuild | EntryStep;
 
 export function stepsOf<Kind extends Step['kind']>(
   steps: readonly Step[],

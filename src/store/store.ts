@@ -21,6 +21,10 @@ export interface Store {
   readonly nodes: Collection<Row>;
   /** The companion collection, with a record per tree. */
   readonly records: Collection<Fields>;
+  /** The collection of entries, with the `history` option. */
+  readonly history: Collection<Fields> | undefined;
+  /** Whether the application's code may write while a change has the lock. */
+  readonly hasCallbacks: boolean;
   /** Sends a command to the primary as it is. It saves the driver's work of building one, which shows in an append. */
   command<Reply>(command: Fields, session: Session | undefined): Promise<Reply>;
   /** Waits for the reply to a command that the session sends by itself, such as a commit. */

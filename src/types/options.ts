@@ -39,6 +39,15 @@ export interface TreeOptions<T = object, Node = TreeDocument<T>> {
   afterMove?(event: MoveEvent<T, Node>): unknown;
   /** Leaves room between siblings, so that a drag rewrites only what was dragged. The default is false. */
   gaps?: boolean;
+  /** Records each change of a tree's shape, for `getHistory`, `watchHistory` and `undoChange`. The default is false. */
+  history?:
+    | boolean
+    | {
+        /** Called once in each caller's async context. Its entry holds what this returns. */
+        meta?(): unknown;
+        /** The server removes entries of this age. The default is to keep them. */
+        expireAfterSeconds?: number;
+      };
   /** The number of levels allowed, up to 1,000. The default is 256. */
   maxDepth?: number;
   /** The longest wait for another writer of the same tree. The default is 30,000. */

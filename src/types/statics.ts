@@ -1,4 +1,5 @@
 import type { AnyBulkWriteOperation, MongooseBulkWriteOptions, MongooseBulkWriteResult, mongo } from 'mongoose';
+import type { HistoryEntry } from '../history/entry.js';
 import type { KeyTerm, TreeKeys } from '../keys/stored.js';
 import type { StoredTerm } from '../keys/terms.js';
 import type { OnDelete } from '../plan/operations.js';
@@ -61,6 +62,8 @@ export interface SyncOptions<T = object, Names = Empty> extends UnderParent<T, N
   dryRun?: boolean;
   /** Adds `ids` to the result. The default is false. */
   details?: boolean;
+  /** With a history, throws `TREE_CONFLICT` if the tree's shape has changed since this `seq`. 0 stands for no entry. */
+  unchangedSince?: number;
 }
 
 type SyncInput<T, Names> = NestedInput<T, Names> | readonly NestedInput<T, Names>[];
@@ -172,7 +175,10 @@ export interface TreeStatics<T, Methods, Names extends FieldNames, Helpers> {
    * Gives all nodes under `parent` this shape at once. Throws as `importTree` does, and `TREE_INVALID_OPTION` for a
    * node that is repeated or left out. One change, which reads them all and writes those that move.
    */
-  arrangeTree(nodes: readonly Arrangement<T, Names>[], options?: UnderParent<T, Names>): Promise<void>;
+  arrangeTree(
+    nodes: readonly Arrangement<T, Names>[],
+    options?: UnderParent<T, Names> & Pick<SyncOptions, 'unchangedSince'>,
+  ): Promise<void>;
   /**
    * Moves the nodes as one block, in the order given, and counts those in the block. Throws as `moveTo` does. One
    * change, which rekeys their subtrees and any siblings in the way.
@@ -199,6 +205,32 @@ export interface TreeStatics<T, Methods, Names extends FieldNames, Helpers> {
     [nodes: NodeRef<T> | readonly NodeRef<T>[], options?: TotalsOptions<T, Names>],
     Promise<{ _id: IdOf<T>; count: number; sum: number }[]>
   >;
+  /** The entries of a tree's history, newest first. One query, and a look-up for a `node` that is given by id. */
+  getHistory: Replaceable<
+    [
+      options?: InScope<T, Names> & {
+        /** Only the entries that list this node. */
+        node?: NodeRef<T>;
+        /** A MongoDB filter on the entries, which is not cast. */
+        filter?: Record<string, unknown>;
+        /** Only the entries before this `seq`. */
+        before?: number;
+        /** The default is 100. */
+        limit?: number;
+      },
+    ],
+    Promise<HistoryEntry<IdOf<T>>[]>
+  >;
+  /** The entries after that `seq`, or from now on, in order. It ends on `break`, on `signal` or with the connection. */
+  watchHistory: Replaceable<
+    [options?: Pick<InScope<T, Names>, 'scope'> & { after?: number; signal?: AbortSignal }],
+    AsyncIterableIterator<HistoryEntry<IdOf<T>>>
+  >;
+  /**
+   * Puts the nodes of an entry back, and returns the entry of that, or null if they are there already. Throws
+   * `TREE_CONFLICT`, `TREE_UNSUPPORTED_WRITE`, or as `moveTo` does. One change.
+   */
+  undoChange: Replaceable<[seq: number, options?: InScope<T, Names> & Bounded], Promise<HistoryEntry<IdOf<T>> | null>>;
   /** Mongoose's own, where `onDelete` overrides the plugin's option, as it does in every delete call. */
   bulkWrite<Fields extends mongo.Document = PlainNode<T, Names>>(
     writes: AnyBulkWriteOperation<Fields>[],

@@ -10,7 +10,12 @@ test.each(times(isStress ? 12 : 5, (seed) => [seed, STRATEGIES[seed % 4], seed >
   async (seed, onDelete, gaps) => {
     const moves = [];
     const Node = await db.model(
-      { onDelete, gaps, ...((gaps || seed % 2) && { afterMove: (event) => moves.push(event) }) },
+      {
+        onDelete,
+        gaps,
+        history: gaps || seed % 4 === 0,
+        ...((gaps || seed % 2) && { afterMove: (event) => moves.push(event) }),
+      },
       RANDOM_FIELDS,
       { timestamps: seed % 3 === 1 },
     );

@@ -4,6 +4,7 @@ import { flat, keyOfPlace, spell } from './checker.js';
 import { codeOf, times } from './harness.js';
 import { seeded } from './random.js';
 import { ReferenceTree } from './reference-tree.js';
+import { follow, Replica } from './replay.js';
 
 export const RANDOM_FIELDS = { _id: String, hits: Number };
 
@@ -265,7 +266,17 @@ function actionsOn(Node, tree, { below, pick, shuffle }, onDelete, scope) {
   };
 }
 
-/** Compares the two trees after every step, and with them the events that the model has put into `moves`. */
+/** Undoes an entry that only moves, which must give the tree as it was, and then undoes that. */
+async function undoAndRedo(db, Node, scope, { seq }, shapes) {
+  for (const shape of shapes) {
+    const entry = await Node.undoChange(seq, { scope });
+    expect([entry.undoes, `${new Replica(await db.tree(Node))}`]).toEqual([seq, shape]);
+    expect(await Node.undoChange(seq, { scope })).toBeNull();
+    seq = entry.seq;
+  }
+}
+
+/** Compares the two trees after every step, and with them the history, and the events that the model has put into `moves`. */
 export async function writeAtRandom(db, Node, { seed, steps, onDelete = 'cascade', moves = [], scope }) {
   const random = seeded(seed);
   const tree = new ReferenceTree({ hasGaps: Node.$treeSettings().gaps });
@@ -278,13 +289,15 @@ export async function writeAtRandom(db, Node, { seed, steps, onDelete = 'cascade
     );
   const withPosition = (node) => `${node.name}@${node.position ?? node.place.at(-1)}`;
 
+  const replay = Node.$treeSettings().history && (await follow(db, Node, scope));
+
   // Each action has its turn before any has another.
   const deck = [];
   const nextAction = () => deck.pop() ?? (deck.push(...random.shuffle(Object.keys(actions))) && deck.pop());
 
   for (let step = 0; step < steps; step++) {
     const name = tree.all.length < 8 ? 'create' : tree.all.length > 45 ? 'remove' : nextAction();
-    const before = spots();
+    const [before, shapeBefore] = [spots(), spell(tree.top.children)];
     await actions[name]();
     const stored = await db.tree(Node);
     expect(spell(stored), `step ${step}, ${name}`).toBe(spell(tree.top.children));
@@ -297,6 +310,13 @@ export async function writeAtRandom(db, Node, { seed, steps, onDelete = 'cascade
         to: after.get(node._id) ?? null,
       });
     }
+    const entries = replay ? await replay({ mayReload: name === 'rebuild' }) : [];
+    if (entries.length !== 1 || !entries[0].moves?.every(({ from, to }) => from && to)) continue;
+    await undoAndRedo(db, Node, scope, entries[0], [shapeBefore, spell(stored)]);
+    expect(await replay()).toHaveLength(2);
+    moves.length = 0;
+    for (const node of tree.all) node.position = undefined;
+    tree.adoptPositions(await db.tree(Node));
   }
   const above = (node) =>
     tree.parentOf(node) === tree.top ? [] : [...above(tree.parentOf(node)), tree.parentOf(node).name];

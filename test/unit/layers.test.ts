@@ -15,6 +15,7 @@ const TOP_DOWN = [
   'seam',
   'model',
   'changes',
+  'history',
   'lease',
   'repair',
   'write',

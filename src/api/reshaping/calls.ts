@@ -4,14 +4,17 @@ import { AsyncResource } from 'node:async_hooks';
 import { dryRun } from '../../changes/dry-run.js';
 import { submitOne } from '../../changes/submit.js';
 import { invalidOption } from '../../errors.js';
+import { assertUnchanged } from '../../history/unchanged.js';
 import { type CallOptions, OF_WRITES, readOptions } from '../../model/arguments.js';
 import { withContext } from '../../model/context.js';
+import { requireHistory } from '../../model/history.js';
 import type { AnyModel } from '../../model/internals/index.js';
 import { idOf, isPathOfAnyType, parentIdFrom } from '../../model/references.js';
 import { settingsOf } from '../../model/settings.js';
 import { withoutAnchor } from '../../plan/arrange.js';
 import type { ArrangeOperation, Entry } from '../../plan/operations.js';
 import type { Row } from '../../store/place.js';
+import { Reader } from '../../store/reader.js';
 import { sameValue } from '../../store/values.js';
 import { flatten } from '../input/flatten.js';
 import { located } from '../input/validated.js';
@@ -38,13 +41,17 @@ async function reshape<T>(
   work: (reshaping: Reshaping) => Promise<T>,
 ): Promise<T> {
   if (!Array.isArray(nodes)) throw invalidOption(`${call}() takes an array of nodes, each with its children.`);
+  const { unchangedSince } = options;
+  if (unchangedSince !== undefined) requireHistory(model, 'The option "unchangedSince"');
   const input = flatten(call, nodes, settingsOf(model));
   const parentId = parentIdFrom(model, options.parent);
   // Nodes that are all stored can say for themselves which tree is meant.
   const isToldByNodes = call === 'arrangeTree' && parentId === null && !options.scope && nodes.length > 0;
   const example = isToldByNodes ? located(() => idOf(model, nodes[0]), input.describe, 0) : options.parent;
   const tree = await treeAround(model, call, example, options, isToldByNodes ? 'node' : 'parent');
-  return withContext(model, options, undefined, (context) => work({ ...input, call, model, context, tree, parentId }));
+  return withContext(model, options, undefined, (context) =>
+    work({ ...input, call, model, context, tree, parentId, unchangedSince }),
+  );
 }
 
 const parentIdIn = (entries: readonly Entry[], { parent }: Entry, top: unknown) =>
@@ -61,19 +68,21 @@ function areAsStored({ context, parentId }: Reshaping, entries: readonly Entry[]
 }
 
 function operationFor(reshaping: Reshaping, entriesFor: (rows: readonly Row[]) => Promise<Entry[]>): ArrangeOperation {
-  const { call, items, parentId, tree } = reshaping;
+  const { call, items, parentId, tree, unchangedSince } = reshaping;
   const describe = (index: number) => (index < items.length ? reshaping.describe(index) : 'a node that is kept');
   // Bound, because the application's middleware may read its async context, and a batch runs in its first caller's.
   const arrange = AsyncResource.bind(async (rows: readonly Row[]) => {
     const entries = await entriesFor(rows);
     return areAsStored(reshaping, entries, rows) ? undefined : { entries, describe };
   });
-  return { kind: 'arrange', parentId, likelyTree: tree, needsWholeRows: call === 'syncTree', arrange };
+  return { kind: 'arrange', parentId, likelyTree: tree, unchangedSince, needsWholeRows: call === 'syncTree', arrange };
 }
 
 /** All that is under the parent, at one moment. A dry run takes no lock, as that is a write. */
-async function readDescendants({ context, parentId, tree }: Reshaping, isDryRun = false) {
-  const operation = { kind: 'read', parentId, likelyTree: tree } as const;
+async function readDescendants({ context, parentId, tree, unchangedSince }: Reshaping, isDryRun = false) {
+  const operation = { kind: 'read', parentId, likelyTree: tree, unchangedSince } as const;
+  if (isDryRun && unchangedSince !== undefined)
+    await assertUnchanged(new Reader(context.store, context.session), tree, unchangedSince);
   const { stamp, rows } = isDryRun
     ? { ...(await dryRun(context, operation)), stamp: 0 }
     : await submitOne(context, operation);
@@ -162,7 +171,7 @@ export const reshapingStatics = {
       this,
       'arrangeTree',
       nodes,
-      readOptions('arrangeTree', given, 'parent', 'scope', ...OF_WRITES),
+      readOptions('arrangeTree', given, 'parent', 'scope', 'unchangedSince', ...OF_WRITES),
       arrange,
     );
   },
@@ -177,6 +186,7 @@ export const reshapingStatics = {
       'missing',
       'dryRun',
       'details',
+      'unchangedSince',
       'scope',
       ...OF_WRITES,
     );

@@ -21,6 +21,7 @@ export interface Reshaping extends Flat {
   readonly context: Context;
   readonly tree: Tree;
   readonly parentId: unknown;
+  readonly unchangedSince: number | undefined;
 }
 
 /** Each input node's value of a field, cast, or undefined where it has none. */

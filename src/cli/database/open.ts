@@ -18,6 +18,8 @@ export interface Trees extends Layout {
   readonly connection: Connection;
   readonly nodes: mongo.Collection;
   readonly indexes: readonly mongo.IndexDescriptionInfo[];
+  /** Whether the collection has a history, which the command then adds to. */
+  readonly history: boolean;
   /** That of the tree's indexes, which only a query with the same one can use. */
   readonly collation: mongo.CollationOptions | undefined;
   /** The values given with `--scope`, and the filter that selects their nodes. */
@@ -27,10 +29,12 @@ export interface Trees extends Layout {
 
 export type Model = TreeModel<Fields & { _id: unknown }>;
 
+const COMPANION = /_(trees|tree_history)$/;
+
 async function noSuchCollection(db: mongo.Db, name: string): Promise<BadCall> {
   const all = await db.listCollections({}, { nameOnly: true, authorizedCollections: true }).toArray();
   const names = all.map((collection) => collection.name).sort();
-  const own = names.filter((other) => !other.endsWith('_trees') || !names.includes(other.replace(/_trees$/, '')));
+  const own = names.filter((other) => !COMPANION.test(other) || !names.includes(other.replace(COMPANION, '')));
   const hint = own.length > 0 ? `It has ${listed(own)}.` : 'It is empty: does the URI name the right one?';
   return new BadCall(`The database ${quoted(db.databaseName)} has no collection ${quoted(name)}. ${hint}`);
 }
@@ -62,7 +66,10 @@ export async function openTrees(
   const filter = Object.fromEntries(Object.entries(scope).map(([field, value]) => [field, exactly(value)]));
   if (options.scope && !mayBeNew && !(await nodes.findOne(filter, { collation })))
     throw new BadCall(`No node in ${quoted(options.collection)} has ${options.scope.join(' and ')}.`);
-  return { ...layout, connection, nodes, indexes, collation, scope, filter };
+  const named = { name: `${options.collection}_tree_history` };
+  const history =
+    (await db.listCollections(named, { nameOnly: true, authorizedCollections: true }).toArray()).length > 0;
+  return { ...layout, connection, nodes, history, indexes, collation, scope, filter };
 }
 
 /** The size of the work, for a progress bar. */
@@ -71,7 +78,10 @@ export function countNodes({ nodes, filter, collation }: Trees): Promise<number>
 }
 
 /** A schema that takes any field. Checks and repairs read the stored ids as they are, so only a writer needs `paths`. */
-export function schemaFor({ parentField, scopeFields, collation }: Trees, paths: Fields = {}): mongoose.Schema {
+export function schemaFor(
+  { parentField, scopeFields, collation, history }: Trees,
+  paths: Fields = {},
+): mongoose.Schema {
   const scope = Object.fromEntries(scopeFields.map((field) => [field, mongoose.Schema.Types.Mixed]));
   const schema = new mongoose.Schema({ ...scope, ...paths } as mongoose.SchemaDefinition, {
     strict: false,
@@ -81,7 +91,7 @@ export function schemaFor({ parentField, scopeFields, collation }: Trees, paths:
     suppressReservedKeysWarning: true,
     ...(collation && { collation }),
   }) as mongoose.Schema;
-  return schema.plugin(treePlugin, { parentField, scope: scopeFields, maxDepth: MAX_LEVELS });
+  return schema.plugin(treePlugin, { parentField, scope: scopeFields, history, maxDepth: MAX_LEVELS });
 }
 
 export function modelFor(trees: Trees, schema = schemaFor(trees)): Model {

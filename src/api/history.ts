@@ -1,0 +1,102 @@
+/** The calls that read a tree's history, follow it, and undo an entry. */
+import type { mongo } from 'mongoose';
+import { submitOne } from '../changes/submit.js';
+import { invalidOption, notFound } from '../errors.js';
+import { shown } from '../history/entry.js';
+import { returnsOf } from '../history/rewind.js';
+import { type Source, Watchers, watch } from '../history/watch.js';
+import { type CallOptions, isWholeNumber, OF_WRITES, readOptions } from '../model/arguments.js';
+import { withContext } from '../model/context.js';
+import { requireHistory } from '../model/history.js';
+import { type AnyModel, isDocument } from '../model/internals/index.js';
+import { visibleRows } from '../model/named-nodes.js';
+import { baseModelOf, layoutOf, openStore } from '../model/open.js';
+import { idOf, sessionFor, sessionOption, treeNamedBy, treeOfDocument } from '../model/references.js';
+import type { StoredEntry } from '../plan/steps.js';
+import type { Collection, Filter, Session } from '../store/driver.js';
+import type { Tree } from '../store/place.js';
+import { freshRead, Reader } from '../store/reader.js';
+import type { Store } from '../store/store.js';
+import { valueKey } from '../store/values.js';
+
+function checkSeq(what: string, seq: unknown): number | undefined {
+  if (seq === undefined || isWholeNumber(0)[1](seq)) return seq as number | undefined;
+  throw invalidOption(`${what} must be the seq of an entry, which is a whole number. Convert text with Number().`);
+}
+
+async function readEntries(
+  store: Store,
+  session: Session | undefined,
+  { key }: Tree,
+  filters: Filter[],
+  limit: number,
+) {
+  const filter = { tree: key, ...(filters.length > 0 && { $and: filters }) };
+  const options = { ...freshRead(session), sort: { seq: -1 }, limit, batchSize: limit + 1 } as const;
+  const cursor = await (store.history as Collection<StoredEntry>).find(filter, options);
+  return (await cursor.toArray()).map(shown);
+}
+
+/** A node that has been deleted, or has gone to another tree, still has its entries in a tree that the caller names. */
+async function treeOfEntries(model: AnyModel, store: Store, options: CallOptions): Promise<Tree> {
+  const { node, scope } = options;
+  const layout = layoutOf(model);
+  const named = (node === undefined || scope || !layout.isScoped) && treeNamedBy(model, 'getHistory', scope);
+  const loaded = isDocument(node) && !node.isNew && (named || treeOfDocument(node));
+  if (node === undefined || loaded) return (loaded || named) as Tree;
+
+  const id = idOf(model, node);
+  const visible = await visibleRows(baseModelOf(model), named ? [named] : undefined, sessionOption(options), [id]);
+  const row = visible.get(valueKey(id));
+  if (row) return layout.treeOf(row);
+  const hidden = named && (await new Reader(store, sessionFor(model, options)).byIds([id])).get(valueKey(id));
+  if (!named || (hidden && layout.treeOf(hidden).key === named.key)) throw notFound('node', id);
+  return named;
+}
+
+export const historyStatics = {
+  async getHistory(this: AnyModel, given?: unknown) {
+    requireHistory(this, 'getHistory()');
+    const options = readOptions('getHistory', given, 'scope', 'node', 'filter', 'before', 'limit', 'session');
+    const { node, filter, limit = 100 } = options;
+    const before = checkSeq('The option "before" of getHistory()', options.before);
+    const store = await openStore(this);
+    const tree = await treeOfEntries(this, store, options);
+    const filters = [
+      ...(node === undefined ? [] : [{ 'moves.id': idOf(this, node) }]),
+      ...(before === undefined ? [] : [{ seq: { $lt: before } }]),
+      ...(filter ? [filter] : []),
+    ];
+    return readEntries(store, sessionFor(this, options), tree, filters, limit);
+  },
+
+  watchHistory(this: AnyModel, given?: unknown) {
+    requireHistory(this, 'watchHistory()');
+    const { scope, signal, ...options } = readOptions('watchHistory', given, 'scope', 'after', 'signal');
+    const after = checkSeq('The option "after" of watchHistory()', options.after);
+    const open = async () => {
+      const { records, history, state } = await openStore(this);
+      const db = this.db.db as mongo.Db;
+      const source: Source = {
+        records: db.collection(records.collectionName),
+        entries: db.collection(history?.collectionName as string),
+      };
+      return { source, watchers: state.of(Watchers) };
+    };
+    return watch({ key: treeNamedBy(this, 'watchHistory', scope).key, after, signal, open });
+  },
+
+  async undoChange(this: AnyModel, given: unknown, more?: unknown) {
+    requireHistory(this, 'undoChange()');
+    const options = readOptions('undoChange', more, 'scope', ...OF_WRITES);
+    const seq = checkSeq('The first argument of undoChange()', given ?? null) as number;
+    const tree = treeNamedBy(this, 'undoChange', options.scope);
+    return withContext(this, options, undefined, async (context) => {
+      const [entry] = await readEntries(context.store, context.session, tree, [{ seq }], 1);
+      if (!entry) throw invalidOption(`This tree's history has no entry ${seq}. It may have expired.`);
+      const { entries } = await submitOne(context, { kind: 'undo', seq, returns: returnsOf(entry), likelyTree: tree });
+      const own = entries?.find(({ undoes }) => undoes === seq);
+      return own ? shown(own) : null;
+    });
+  },
+};

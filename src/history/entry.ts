@@ -1,0 +1,42 @@
+/** An entry as the application sees it, and the indexes of the collection that holds it. */
+import type { Types } from 'mongoose';
+import type { StoredEntry } from '../plan/steps.js';
+
+export interface HistoryPlace<Id = unknown> {
+  /** Null at root level. */
+  parentId: Id | null;
+  /** The sibling just before, or null for the first. */
+  afterId: Id | null;
+}
+
+export interface HistoryMove<Id = unknown> {
+  id: Id;
+  /** Null for an insert. */
+  from: HistoryPlace<Id> | null;
+  /** Null for a delete. */
+  to: HistoryPlace<Id> | null;
+}
+
+/** What one call did to the shape of one tree. */
+export interface HistoryEntry<Id = Types.ObjectId, Meta = Record<string, unknown>> {
+  /** Rises with each entry of the tree, and may skip. */
+  seq: number;
+  at: Date;
+  /** What the option's `meta()` returned. */
+  meta?: Meta;
+  /** Made in turn, they change the tree as it was into the tree as it is. Null means: load the tree again. */
+  moves: HistoryMove<Id>[] | null;
+  /** The `seq` that it undid, if it came from `undoChange`. */
+  undoes?: number;
+}
+
+export type Entry = HistoryEntry<unknown, unknown>;
+
+export function shown({ _id, tree, previous, ...entry }: StoredEntry): Entry {
+  return entry as Entry;
+}
+
+export const HISTORY_INDEXES = [
+  { tree: 1, seq: -1 },
+  { tree: 1, 'moves.id': 1, seq: -1 },
+] as const;
