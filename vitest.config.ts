@@ -3,7 +3,7 @@ import { defineConfig } from 'vitest/config';
 const NEWEST = { 'mongoose 9': 'mongoose', 'mongoose 8': 'mongoose8' };
 const OLDEST = { 'oldest mongoose 9': 'mongoose9-oldest', 'oldest mongoose 8': 'mongoose8-oldest' };
 const LONG =
-  'batches,callbacks,crashes,damaged,faults,fences,races,random,real-trees,refusals,repair,stalls,sweep,upgrades,waits';
+  'batches,callbacks,crashes,damaged,faults,fences,history,history-recipes,races,random,real-trees,refusals,repair,stalls,sweep,upgrades,waits';
 
 export default defineConfig(({ mode }) => {
   const isStress = mode === 'stress' || process.env.TREE_STRESS === '1';

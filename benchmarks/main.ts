@@ -6,6 +6,7 @@ import { startServer } from '../scripts/server.js';
 import { onCluster } from './cluster.js';
 import { compare } from './compare.js';
 import { dragging } from './drags.js';
+import { historyCosts, writeHistoryCosts } from './history.js';
 import { writeManual } from './manual.js';
 import { markdown, type Results } from './report.js';
 import { chains, growth, throughput, WRITERS } from './scale.js';
@@ -26,6 +27,7 @@ const isWanted = (...words: string[]) =>
 
 const real = await realTrees(process.env.TREE_DATA_DIR);
 const results: Results = { trees: [], drags: [], chains: [], growth: [], writers: [] };
+const history: string[] = [];
 let serverVersion = '';
 
 for (const topology of ['replica set', 'standalone'] as const) {
@@ -52,6 +54,7 @@ for (const topology of ['replica set', 'standalone'] as const) {
     const sizes = [10_000, 100_000, ...(flags.million ? [1_000_000] : [])];
     results.growth.push(...(await growth(connection, server.uri, sizes, Number(flags.rounds))));
   }
+  if (isWanted(topology, 'history')) history.push(...(await historyCosts(connection, topology, flags.million)));
   if (topology === 'replica set' && isWanted('sharded'))
     results.cluster = await onCluster(connection).catch(exitIfNoServer);
   await connection.close();
@@ -61,4 +64,5 @@ for (const topology of ['replica set', 'standalone'] as const) {
 const hardware = `${cpus().length} cores (${cpus()[0]?.model.trim()}) and ${Math.round(totalmem() / 2 ** 30)} GB shared by client and server`;
 const machine = `${hardware}, with MongoDB ${serverVersion}, Mongoose ${mongoose.version} and Node ${process.versions.node}`;
 console.log(markdown(machine, results));
+if (history.length > 0) writeHistoryCosts(machine, history, flags['write-docs']);
 if (flags['write-docs']) writeManual(machine, results);

@@ -18,7 +18,7 @@ export function connect(uri: string): Promise<Connection> {
 export async function treeModel(
   connection: Connection,
   name: string,
-  options: { scope?: 'shop'; gaps?: boolean; maxDepth?: number } = {},
+  options: { scope?: 'shop'; gaps?: boolean; maxDepth?: number; history?: boolean } = {},
 ): Promise<Nodes> {
   const schema = new mongoose.Schema<Node>({ name: String, shop: Number }).plugin(treePlugin, options);
   const Model = connection.model<Node, Nodes>(name, schema, name);

@@ -108,33 +108,34 @@ export interface Watch {
   open(): Promise<{ source: Source; watchers: Watchers }>;
 }
 
-/** The `seq` of the last entry before a moment. Entries may have come since, while this query waited for a connection. */
-async function seqAt({ entries }: Source, key: string, moment: Date, settled: number): Promise<number> {
+/** The `seq` at a moment, if any entry is stored. Some may have come since, while this query waited for a connection. */
+async function seqAt({ entries }: Source, key: string, moment: Date): Promise<number | undefined> {
   const options = { ...COMMITTED, sort: { seq: -1 }, projection: { moves: 0, meta: 0 }, batchSize: 10 } as const;
   let seq: number | undefined;
   for await (const entry of entries.find({ tree: key }, options)) {
     // An entry from the future has the time of a clock that is wrong.
-    if (entry.at <= moment || entry.at > new Date()) return seq ?? Math.max(settled, entry.seq);
+    if (entry.at <= moment || entry.at > new Date()) return seq ?? entry.seq;
     seq = entry.previous;
   }
-  return seq ?? settled;
+  return seq;
 }
 
 async function* follow({ key, after, open }: Watch, calledAt: Date, signal: AbortSignal): AsyncGenerator<Entry> {
-  let [seq, hasRead, hasMore, settled] = [after, false, false, 0];
+  let [seq, hasStart, hasRead, hasMore, settled] = [after, after !== undefined, false, false, 0];
   const { source, watchers } = await open();
   for (;;) {
     let page: StoredEntry[];
     try {
+      if (!hasStart) seq = await watchers.inLane(signal, () => seqAt(source, key, calledAt));
+      hasStart = true;
       if (!hasMore) {
         const record = await watchers.nextRecord(source, key, signal);
         settled = settledIn(record);
-        seq ??= await watchers.inLane(signal, () => seqAt(source, key, calledAt, settled));
-        if (hasRead && (record?.seq ?? 0) <= seq) continue;
+        if (hasRead && (record?.seq ?? 0) <= (seq ?? 0)) continue;
       }
       hasMore = false;
       const options = { ...COMMITTED, sort: { seq: 1 }, limit: PAGE, singleBatch: true } as const;
-      const filter = { tree: key, seq: { $gt: seq as number } };
+      const filter = { tree: key, seq: { $gt: seq ?? 0 } };
       page = await watchers.inLane(signal, () => source.entries.find(filter, options).toArray());
       hasRead = true;
     } catch (error) {
@@ -144,7 +145,7 @@ async function* follow({ key, after, open }: Watch, calledAt: Date, signal: Abor
       continue;
     }
 
-    let last = seq as number;
+    let last = seq ?? page[0]?.previous ?? settled;
     if (page.length === 0 && settled > last) {
       last = settled;
       yield reload(last);
@@ -166,6 +167,9 @@ export function watch(request: Watch): AsyncIterableIterator<Entry> {
   const stop = new AbortController();
   const signal = request.signal ? AbortSignal.any([request.signal, stop.signal]) : stop.signal;
   const entries = follow(request, new Date(), signal);
+  // A generator starts only when it is asked, but a watcher without `after` starts at the moment of its call.
+  let first = request.after === undefined ? entries.next() : undefined;
+  first?.catch(() => {});
   const end = { done: true, value: undefined } as const;
   const iterator: AsyncIterableIterator<Entry> = {
     [Symbol.asyncIterator]: () => iterator,
@@ -174,10 +178,8 @@ export function watch(request: Watch): AsyncIterableIterator<Entry> {
         const onAbort = () => resolve(end);
         if (signal.aborted) return onAbort();
         signal.addEventListener('abort', onAbort);
-        entries
-          .next()
-          .then(resolve, reject)
-          .then(() => signal.removeEventListener('abort', onAbort));
+        (first ?? entries.next()).then(resolve, reject).then(() => signal.removeEventListener('abort', onAbort));
+        first = undefined;
       }),
     async return() {
       stop.abort();

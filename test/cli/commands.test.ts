@@ -37,6 +37,15 @@ describe('import', () => {
     expect(await cli.docs()).toEqual(docs);
   });
 
+  test('records its changes where the collection has a history, and makes none elsewhere', async () => {
+    const [{ Model, cli }, plain] = [await planted('a', { history: true }), await planted('a')];
+    for (const each of [cli, plain.cli])
+      for (const command of [`import ${fileOf('a > b\n', 'paths.txt')}`, 'rebuild'])
+        expect((await each(command)).status).toBe(0);
+    expect((await Model.getHistory()).map(({ moves }) => moves?.length)).toEqual([undefined, 1, 1]);
+    expect(await collections()).not.toContain(`${plain.Model.collection.name}_tree_history`);
+  });
+
   test('applies the next release, with each choice for what it lacks', async () => {
     const cli = commandLineOn(db);
     await cli(`import ${fileOf(CSV)}`);

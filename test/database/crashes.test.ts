@@ -26,15 +26,24 @@ import { expireLocks, startWriter, WRITER_FIELDS } from '../support/processes.js
 // A server of its own, because the dead writers' transactions are killed by their application name.
 const db = useDatabase({ server: {} });
 
+/** Each change is made without a history. Under stress it is made with one too, and otherwise only the move is. */
+const withHistory = ([name, task, after]) => [
+  [name, task, after, false],
+  ...(isStress || task === MOVE[1] ? [[`${name}, with a history`, task, after, true]] : []),
+];
+
 describe('a writer is killed at each step', () => {
-  test.each([MOVE, SHIFT, DELETE, ...(isStress ? [...MORE, ...NEWER] : [SYNC])])('of %s', async (_, task, after) => {
-    const Node = await db.model(options, WRITER_FIELDS);
-    const { outcomes, error, sent } = await killAtEachStep(db, Node, task);
-    expect([error, [...new Set(outcomes)]]).toEqual([undefined, [START, after]]);
-    // One kill for each command of the change.
-    expect([outcomes.length - 1, sent.length >= 5]).toEqual([sent.length, true]);
-    expect(await db.records(Node).countDocuments({ note: { $exists: true } })).toBe(0);
-  });
+  test.each([MOVE, SHIFT, DELETE, ...(isStress ? [...MORE, ...NEWER] : [SYNC])].flatMap(withHistory))(
+    'of %s',
+    async (_, task, after, history) => {
+      const Node = await db.model({ ...options, history }, WRITER_FIELDS);
+      const { outcomes, error, sent } = await killAtEachStep(db, Node, task);
+      expect([error, [...new Set(outcomes)]]).toEqual([undefined, [START, after]]);
+      // One kill for each command of the change.
+      expect([outcomes.length - 1, sent.length >= 5]).toEqual([sent.length, true]);
+      expect(await db.records(Node).countDocuments({ note: { $exists: true } })).toBe(0);
+    },
+  );
 
   test.runIf(isStress)('of a move that a unique index makes impossible, and of its undoing', async () => {
     const Node = await db.compile(db.schema(options, WRITER_FIELDS).index({ shop: 1, name: 1 }, { unique: true }));

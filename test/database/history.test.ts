@@ -2,8 +2,9 @@ import { AsyncLocalStorage } from 'node:async_hooks';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { beforeAll, describe, expect, test, vi } from 'vitest';
 import { parse } from '../support/checker.js';
-import { codeOf, errorOf, hasTransactions, isSharded, times, useDatabase } from '../support/harness.js';
-import { entriesSince, follow } from '../support/replay.js';
+import { codeOf, errorOf, hasTransactions, isSharded, isStress, times, useDatabase } from '../support/harness.js';
+import { race } from '../support/processes.js';
+import { entriesSince, follow, Replica } from '../support/replay.js';
 
 const db = useDatabase();
 const FIELDS = { _id: String, shop: String, isHidden: Boolean };
@@ -78,7 +79,8 @@ describe('an entry', () => {
     const circle = {};
     circle.self = circle;
     const metas = [...times(50, (user) => ({ user })), circle, Promise.resolve({}), { text: 'x'.repeat(200_000) }];
-    const create = (meta, index) => request.run(meta, () => codeOf(() => Node.create(row(`n${index}`, 'T')))).catch(() => 'ok');
+    const create = (meta, index) =>
+      request.run(meta, () => codeOf(() => Node.create(row(`n${index}`, 'T')))).catch(() => 'ok');
     const replay = await follow(db, Node);
     let answers;
     const sent = await db.commands(async () => {
@@ -153,7 +155,9 @@ describe('an entry', () => {
       if (node.id === 'c') throw new Error('veto');
       await (node.id === 'a' ? Node : Plain).updateOne({ _id: 'X' }, { parent: node.id === 'a' ? 'T' : null });
     };
-    const Ruled = await db.compile(db.schema({ history: true, beforeMove }, FIELDS), { collection: Node.collection.name });
+    const Ruled = await db.compile(db.schema({ history: true, beforeMove }, FIELDS), {
+      collection: Node.collection.name,
+    });
     const replay = await follow(db, Node);
     await Ruled.moveMany(['a'], { parent: 'T' });
     await errorOf(() => Ruled.moveMany(['c'], { parent: 'T' }));
@@ -189,7 +193,10 @@ describe('an entry without moves', () => {
     await Node.collection.insertOne({ _id: 'stray' });
     await Node.create(row('n', 'T'));
     await Node.collection.deleteMany({ _id: { $in: ['stray', 'n'] } });
-    await Node.insertMany(times(10_001, (n) => ({ _id: `${n}`, parentId: 'T' })), { lean: true });
+    await Node.insertMany(
+      times(10_001, (n) => ({ _id: `${n}`, parentId: 'T' })),
+      { lean: true },
+    );
     const entries = await entriesSince(Node, first.seq);
     expect([kinds(entries), entries[0].meta]).toEqual([[null, null, null], { user: 'admin' }]);
   });
@@ -258,14 +265,19 @@ describe('undoChange', () => {
     await Node.deleteOne({ _id: 'X' });
     await Node.rebuildTree();
     const codes = [];
-    for (const { seq } of [...(await Node.getHistory()), { seq: 5 }]) codes.push(await codeOf(() => Node.undoChange(seq)));
+    for (const { seq } of [...(await Node.getHistory()), { seq: 5 }])
+      codes.push(await codeOf(() => Node.undoChange(seq)));
     expect(codes).toEqual([...times(3, () => 'TREE_UNSUPPORTED_WRITE'), 'TREE_INVALID_OPTION']);
   });
 
   test('asks canNest and fires the move events', async () => {
     const { Node, move } = await plant();
     const events = [];
-    const options = { history: true, canNest: (_, child) => child.id !== 'a', afterMove: (event) => events.push(event) };
+    const options = {
+      history: true,
+      canNest: (_, child) => child.id !== 'a',
+      afterMove: (event) => events.push(event),
+    };
     const Ruled = await db.compile(db.schema(options, FIELDS), { collection: Node.collection.name });
     const [b, a] = [await move('b', { parent: 'T' }), await move('a', { parent: 'T' })];
     await db.refuses(Node, 'TREE_RULE', () => Ruled.undoChange(a.seq));
@@ -390,7 +402,10 @@ describe('watchHistory', () => {
   test.skipIf(isSharded)('outlasts a lost connection, and ends when the connection is closed', async () => {
     const { Node, first, move } = await plant();
     const { proxy, connection } = await db.connectThroughProxy();
-    const Far = await db.compile(db.schema({ history: true }, FIELDS), { connection, collection: Node.collection.name });
+    const Far = await db.compile(db.schema({ history: true }, FIELDS), {
+      connection,
+      collection: Node.collection.name,
+    });
     const heard = [];
     const watching = (async () => {
       for await (const entry of Far.watchHistory({ after: first.seq })) heard.push(entry);
@@ -402,6 +417,17 @@ describe('watchHistory', () => {
     await connection.close();
     await watching;
   });
+});
+
+test('four racing processes leave a history that replays, and a watcher hears all of it', async () => {
+  const { Node } = await plant('');
+  const watcher = Node.watchHistory();
+  const taskOf = (seed) => ({ options: { history: true, transactions: seed > 2, deleteHooks: seed > 1 } });
+  const reports = await race(db, Node, isStress ? 300 : 20, taskOf);
+  const entries = await entriesSince(Node);
+  expect([reports.flatMap(({ error }) => error ?? []), entries.length > 30]).toEqual([[], true]);
+  expect(`${new Replica().replay(entries)}`).toBe(`${new Replica(await db.tree(Node))}`);
+  expect(await take(watcher, entries.length)).toEqual(entries);
 });
 
 describe('the option', () => {
@@ -422,7 +448,8 @@ describe('the option', () => {
   });
 
   test('builds its indexes as autoIndex and createIndexes say, and lets an own static win', async () => {
-    const schemaWith = (expireAfterSeconds, autoIndex) => db.schema({ history: { expireAfterSeconds } }, {}, { autoIndex });
+    const schemaWith = (expireAfterSeconds, autoIndex) =>
+      db.schema({ history: { expireAfterSeconds } }, {}, { autoIndex });
     const Node = await db.compile(schemaWith(60, false).static('getHistory', () => 'own'));
     const expiries = async () => (await entriesOf(Node).indexes()).map((index) => index.expireAfterSeconds);
     expect([await expiries(), Node.getHistory()]).toEqual([[undefined], 'own']);

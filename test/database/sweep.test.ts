@@ -12,6 +12,9 @@ import { buildStage } from '../support/sweep/stage.js';
 // Under stress, each kind of server gets the whole sweep with one Mongoose, and a large sample with the other.
 const isWhole = isStress && hasTransactions === (process.env.TREE_MONGOOSE === 'mongoose');
 const SAMPLE = Number(process.env.TREE_SWEEP_SAMPLE ?? (isWhole ? Number.POSITIVE_INFINITY : isStress ? 20 : 4));
+const triesAll = isStress || process.env.TREE_SWEEP_SAMPLE !== undefined;
+/** All that `npm test` tries with a history, whose entries must replay to the stored tree. */
+const WITH_HISTORY = ['a move to another shop', 'a move that a descendant makes impossible'];
 const STALL = 'the writer stalls before the command';
 const [faults, rivals] = [Object.keys(FAULTS), Object.keys(RIVALS)];
 
@@ -25,6 +28,8 @@ const LOCKS = [
   ...(isStress ? [['under the lease, with gaps', { transactions: false, gaps: true }]] : []),
   ['under the lease', { transactions: false }],
   ...(hasTransactions ? [['in transactions', {}]] : []),
+  ['under the lease, with a history', { transactions: false, history: true }],
+  ...(hasTransactions && triesAll ? [['in transactions, with a history', { history: true }]] : []),
 ];
 
 describe.each(LOCKS)('%s', (lock, options) => {
@@ -46,7 +51,8 @@ describe.each(LOCKS)('%s', (lock, options) => {
     expect(wrong.map((each) => JSON.stringify(each))).toEqual([]);
   }
 
-  describe.each(Object.keys(CHANGES).map((change, index) => [change, index + 1]))('%s', (change, seed) => {
+  const changes = options.history && !triesAll ? WITH_HISTORY : Object.keys(CHANGES);
+  describe.each(changes.map((change, index) => [change, index + 1]))('%s', (change, seed) => {
     test('meets a fault', async () => {
       const { sent, wrong } = await run({ change });
       expect([wrong, sent.some(isWrite)]).toEqual([undefined, true]);

@@ -11,9 +11,11 @@ import {
   NEWER,
   nextWrites,
   options,
+  plant,
   START,
+  shapes,
 } from '../support/kills.js';
-import { expectNothingLost, race, startWriter, WRITER_FIELDS } from '../support/processes.js';
+import { expectNothingLost, expireLocks, race, startWriter, WRITER_FIELDS } from '../support/processes.js';
 import { RELEASES } from '../support/releases.js';
 
 const db = useDatabase({ server: {} });
@@ -54,6 +56,31 @@ describe.each(RELEASES)('release %s', (release) => {
     });
     expect([...new Set(outcomes)]).toEqual([START, after]);
   });
+
+  test.runIf(inject('releases').includes(release) && (isStress || release === RELEASES.at(-1)))(
+    'ends a change that has an entry, and shows as a gap in the history',
+    async () => {
+      const Node = await db.model({ ...options, history: true }, WRITER_FIELDS);
+      const [[, task, after], scope] = [MOVE, { shop: 'A' }];
+      const recording = { ...task, options: { ...options, history: true, transactions: false }, signal: 'SIGKILL' };
+      const next = { release, options, ...calls('updateOne', { _id: 'R' }, { parent: null }) };
+      await plant(db, Node);
+      const { sent } = await startWriter(db, Node, recording).done;
+      // The last two commands store the entry and release the lease.
+      for (const afterCommand of isStress ? times(sent.length, (index) => index + 1) : [sent.length - 3]) {
+        await plant(db, Node);
+        const [{ seq }] = await Node.getHistory({ scope, limit: 1 });
+        await startWriter(db, Node, { ...recording, afterCommand }).done;
+        await expireLocks(db, Node);
+        expect((await startWriter(db, Node, next).done).error).toBeUndefined();
+        expect(isStress ? [START, after] : [after]).toContain(await shapes(db, Node));
+        await db.refuses(Node, 'TREE_CONFLICT', () => Node.arrangeTree([], { scope, unchangedSince: seq }));
+        await Node.moveMany(['c'], { parent: null });
+        const [move, gap] = await Node.getHistory({ scope, limit: 2 });
+        expect([move.moves.length, gap.moves, gap.seq > seq]).toEqual([1, null, true]);
+      }
+    },
+  );
 
   withRelease('is refused while a rebuild with gaps stands half done, which any process of this one ends', async () => {
     const Node = await db.model(options, WRITER_FIELDS);

@@ -12,7 +12,11 @@ test.each([
   ['no collation', {}],
   ['a collation', { collation: { locale: 'en', strength: 2 } }],
 ])('the commands of docs/scaling.md shard a tree whose schema has %s', async (_, schemaOptions) => {
-  const schema = db.schema({ scope: 'shopId' }, { shopId: String }, { shardKey: { shopId: 1 }, ...schemaOptions });
+  const schema = db.schema(
+    { scope: 'shopId', history: true },
+    { shopId: String },
+    { shardKey: { shopId: 1 }, ...schemaOptions },
+  );
   const Node = await db.compile(schema);
   const { a, b } = await db.plant(Node, 'a(x),b', { shopId: 'A' });
   // The little of mongosh that the page uses.
@@ -27,7 +31,10 @@ test.each([
 
   await a.moveTo({ parent: b });
   await b.addChild({ name: 'c' }, { index: 0 });
-  const sharded = { _id: { $regex: `^${db.dbName}\\.${Node.collection.name}(_trees)?$` } };
+  const sharded = { _id: { $regex: `^${db.dbName}\\.${Node.collection.name}(_trees|_tree_history)?$` } };
   const count = await db.admin.client.db('config').collection('collections').countDocuments(sharded);
-  expect([count, await db.shape(Node)]).toEqual([2, 'b(c,a(x))']);
+  expect([count, await db.shape(Node)]).toEqual([3, 'b(c,a(x))']);
+  await Node.rebuildTree();
+  const entries = await Node.getHistory({ scope: { shopId: 'A' } });
+  expect(entries.map(({ moves }) => moves?.length)).toEqual([undefined, 1, 1, 3]);
 });

@@ -1,6 +1,7 @@
 /** Changes of two small trees, and a way to kill their writer at each step. */
 import { parse } from './checker.js';
 import { expireLocks, startWriter } from './processes.js';
+import { follow } from './replay.js';
 
 export const options = { scope: 'shop' };
 export const START = 'R(a(x(y),z),b(w),c),S|T(z2)';
@@ -81,19 +82,27 @@ export const MORE = [
 
 /**
  * Kills a writer after its first command, then its second, and so on until one gets through. `meanwhile` starts along
- * with each writer.
+ * with each writer. If the model has a history, that must replay to the stored trees each time.
  */
 export async function killAtEachStep(db, Node, task, afterKill, meanwhile) {
   const outcomes = [];
   for (let afterCommand = 1; ; afterCommand++) {
     await plant(db, Node);
+    const { history } = Node.$treeSettings();
+    const replays = history ? [await follow(db, Node, { shop: 'A' }), await follow(db, Node, { shop: 'B' })] : [];
     const disturbance = meanwhile?.();
-    const { signal, error, sent } = await startWriter(db, Node, { options, ...task, signal: 'SIGKILL', afterCommand })
-      .done;
+    const { signal, error, sent } = await startWriter(db, Node, {
+      options,
+      ...task,
+      ...(history && { options: { ...options, ...task.options, history: true } }),
+      signal: 'SIGKILL',
+      afterCommand,
+    }).done;
     await expireLocks(db, Node);
     await afterKill?.();
     await nextWrites(Node);
     outcomes.push(await shapes(db, Node));
+    for (const replay of replays) await replay({ mayReload: task.calls?.[0][0] === 'rebuildTree' });
     await disturbance;
     if (!signal) return { outcomes, error, sent };
   }

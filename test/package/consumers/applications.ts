@@ -2,6 +2,7 @@
 import mongoose, { type Model, model, Schema } from 'mongoose';
 import {
   type BlockTarget,
+  type HistoryEntry,
   type MoveEvent,
   type MoveTarget,
   type RebuildResult,
@@ -127,3 +128,14 @@ await Page.moveMany(ids, { before: 5 });
 
 export const documentOf = (node: TreeDocument<{ title: string }>) => node.title;
 export const modelOf = (Nodes: TreeModel<{ title: string }>) => Nodes.getRoots();
+
+// The history has the model's ids, and gives way to an application's own static.
+const Logged = model('Logged', withTree(new Schema({ _id: String }), { history: { meta: () => ({ user: 'u7' }) } }));
+is<HistoryEntry<string>[]>()(await Logged.getHistory({ node: 'a', filter: { 'meta.user': 'u7' }, before: 5 }));
+is<HistoryEntry | null>()(await Page.undoChange(5));
+for await (const entry of Logged.watchHistory({ after: 0 })) is<string | undefined>()(entry.moves?.[0]?.id);
+await Logged.arrangeTree([], { unchangedSince: 0 });
+// @ts-expect-error
+Logged.watchHistory({ after: '5' });
+const Audited = model('Audited', withTree(new Schema({ name: String }, { statics: { getHistory: () => 'own' } })));
+is<string>()(Audited.getHistory());

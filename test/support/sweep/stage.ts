@@ -2,6 +2,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { checkTree, spell } from '../checker.js';
 import { expireLeases, expireLocks } from '../processes.js';
+import { follow } from '../replay.js';
 import { CHANGES, FROM_CALLBACK, input, LOOK, RIVALS, START } from './calls.js';
 import { FAULTS } from './faults.js';
 import { serialOutcomes } from './serial.js';
@@ -77,6 +78,8 @@ export async function buildStage(db, options) {
   return async function run({ change, fault, at, rival, recovery }) {
     await Promise.all([db.clear(Rival), expire()]);
     await db.collection(Rival).insertMany(planted);
+    const replays = [];
+    for (const shop of options.history ? 'AB' : '') replays.push(await follow(db, Rival, { shop }));
     const writer = await interrupt(first, CHANGES[change], fault, at);
     const second = recovery && (await interrupt(successor, LOOK.slice(0, 1), recovery.fault, recovery.at));
     const rivalCalls = [];
@@ -89,7 +92,10 @@ export async function buildStage(db, options) {
     }
 
     const answers = [...calls, ...rivalCalls].map(({ answer }) => answer);
-    const tree = await stored().catch((error) => error.message);
+    const replayed = () => Promise.all(replays.map((replay) => replay({ mayReload: change === 'a rebuild' })));
+    const tree = await replayed()
+      .then(stored)
+      .catch((error) => error.message);
     const allowed = serialOutcomes(calls, rivalCalls);
     const notes = await db.records(Rival).countDocuments({ note: { $exists: true } });
     // The rival meets no fault, so only the tree can refuse it.

@@ -1,0 +1,79 @@
+/** Runs the code of docs/history.md, and then gives its recipes the cases that break simpler ones. */
+import { once } from 'node:events';
+import { readFileSync } from 'node:fs';
+import { createServer } from 'node:http';
+import { format } from 'node:util';
+import { transform } from 'esbuild';
+import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
+import { TreeError, withTree } from '../../src/index.js';
+import { mongoose, useDatabase } from '../support/harness.js';
+import { Replica } from '../support/replay.js';
+
+const db = useDatabase();
+const source = [...readFileSync('docs/history.md', 'utf8').matchAll(/```ts\n(.*?)```/gs)]
+  .map(([, code]) => code)
+  .join('');
+const instance = new mongoose.Mongoose();
+const printed = [];
+let page;
+
+beforeAll(async () => {
+  const { code } = await transform(source.replace(/^import .*|^await mongoose\.(dis)?connect.*/gm, ''), {
+    loader: 'ts',
+  });
+  await instance.connect(db.uri, { dbName: db.dbName });
+  const globals = {
+    ...{ TreeError, withTree, once, Schema: instance.Schema, model: (...args) => instance.model(...args) },
+    AsyncLocalStorage: (await import('node:async_hooks')).AsyncLocalStorage,
+    randomUUID: () => crypto.randomUUID(),
+    console: { log: (...values) => printed.push(format(...values)) },
+  };
+  const body = `${code}; return { Page, request, editorFor, trailOf, sendEvents };`;
+  page = await new (async () => {}).constructor(`{ ${Object.keys(globals)} }`, body)(globals);
+});
+afterAll(() => instance.disconnect());
+
+test('the page prints what it says', () => {
+  expect(printed).toEqual(source.match(/(?<=\/\/ → ).*/g));
+});
+
+test("undo and redo leave a colleague's drag alone, and drop a step that the colleague has overtaken", async () => {
+  const shape = async () => `${new Replica(await db.tree(page.Page))}`;
+  const [one, other] = [page.editorFor('one'), page.editorFor('other')];
+  await one.drag(['Billing'], 'Archive');
+  await one.drag(['Billing'], 'Archive');
+  await other.drag(['Guides'], null);
+  expect([await one.undo(), await shape()]).toEqual([true, 'Archive,Guides(Setup,Billing)']);
+  expect([await one.redo(), await shape()]).toEqual([true, 'Archive(Billing),Guides(Setup)']);
+  await other.drag(['Billing'], null);
+  expect([await one.undo(), await one.redo(), await shape()]).toEqual([false, false, 'Archive,Guides(Setup),Billing']);
+});
+
+test('the trail of a page says who did what, also once the page is deleted', async () => {
+  const { Page, request, trailOf } = page;
+  await request.run({ user: 'one' }, () => Page.create({ _id: 'Draft', parent: 'Guides' }));
+  await request.run({ user: 'two' }, () => Page.moveMany(['Draft'], { parent: 'Guides', index: 0 }));
+  await request.run({ user: 'one' }, () => Page.deleteOne({ _id: 'Draft' }).exec());
+  const lines = (await trailOf('Draft')).map(({ user, verb, under }) => `${user} ${verb} ${under}`);
+  expect(lines).toEqual(['one created Guides', 'two reordered Guides', 'one deleted Guides']);
+});
+
+test('server-sent events resume from Last-Event-ID, and the handler ends with its client', async () => {
+  const handled = [];
+  const server = createServer((req, res) => handled.push(page.sendEvents(req, res))).listen(0, '127.0.0.1');
+  onTestFinished(() => void server.close().closeAllConnections());
+  await once(server, 'listening');
+  const open = (headers) => fetch(`http://127.0.0.1:${server.address().port}/`, { headers });
+  const firstEvent = async ({ body }) => {
+    for await (const chunk of body) return /^id: (\d+)\ndata: (.*)\n\n/.exec(Buffer.from(chunk).toString()).slice(1);
+  };
+
+  const live = await open();
+  await page.Page.create({ _id: 'First' });
+  const [id, data] = await firstEvent(live);
+  await page.Page.create({ _id: 'Missed' });
+  const [, missed] = await firstEvent(await open({ 'last-event-id': id }));
+  expect([data, missed].map((text) => JSON.parse(text)[0].id)).toEqual(['First', 'Missed']);
+  expect((await open({ 'last-event-id': 'x' })).status).toBe(400);
+  await Promise.all(handled);
+});
