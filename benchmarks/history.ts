@@ -64,6 +64,7 @@ export async function historyCosts(connection: Connection, server: string, withM
   for (const [call, [rounds, trial]] of Object.entries(before)) {
     const trials = { before: trial, after: after[call]?.[1] as Trial };
     rows.push(row(server, call, await interleave(connection, trials, { rounds, warmUps: Math.ceil(rounds / 5) })));
+    progress(`${rows.at(-1)}`);
   }
   if (server !== 'standalone') return rows;
   const count = withMillion ? 1_000_000 : 100_000;
