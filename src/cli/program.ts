@@ -136,6 +136,7 @@ export async function run(args: readonly string[], host: Host): Promise<number> 
   );
   command('rebuild', 'recompute treeInfo from the parent ids, and create the indexes', rebuild)
     .option('--dry-run', 'count what would change, and write nothing')
+    .option('--gaps', 'spread siblings out, as the gaps option does (default: close gaps)')
     .option('--order <sort>', 'how to order siblings, such as "rank -name" (default: as they are)', someText)
     .addOption(
       new Option('--orphans <action>', 'what becomes of a node with no parent, or in a cycle')
@@ -153,6 +154,7 @@ export async function run(args: readonly string[], host: Host): Promise<number> 
         .default('keep'),
     )
     .option('--dry-run', 'list what would change, and write nothing')
+    .option('--gaps', 'leave room between new siblings, as the gaps option does')
     .option(
       '--key <field>',
       "the field that stores the file's ids (default: code); _id keeps those of an export",

@@ -30,7 +30,7 @@ export function longestRising<Value extends number | bigint>(values: readonly (V
  * Two children can both stay if there is room for those between them, that is, if the number of gaps before them does
  * not fall. So those that stay are a longest non-decreasing run of that number.
  */
-export function assignPositions(current: readonly (bigint | undefined)[], spacing: bigint): bigint[] {
+export function assignPositions(current: readonly (bigint | undefined)[], spacing = 1n): bigint[] {
   const gaps = current.map((position, index) => (position ?? 0n) - BigInt(index + 1));
   const staying = longestRising(gaps.map((count) => (count < 0n ? undefined : count)));
   const positions: bigint[] = [];

@@ -12,6 +12,7 @@ import { readScope, requireWholeScope } from './scope.js';
 export interface CollectionOptions extends LayoutOptions {
   readonly collection: string;
   readonly scope?: readonly string[] | undefined;
+  readonly gaps?: boolean | undefined;
 }
 
 export interface Trees extends Layout {
@@ -25,6 +26,7 @@ export interface Trees extends Layout {
   /** The values given with `--scope`, and the filter that selects their nodes. */
   readonly scope: Fields;
   readonly filter: Fields;
+  readonly gaps: boolean | undefined;
 }
 
 export type Model = TreeModel<Fields & { _id: unknown }>;
@@ -69,7 +71,7 @@ export async function openTrees(
   const named = { name: `${options.collection}_tree_history` };
   const history =
     (await db.listCollections(named, { nameOnly: true, authorizedCollections: true }).toArray()).length > 0;
-  return { ...layout, connection, nodes, history, indexes, collation, scope, filter };
+  return { ...layout, connection, nodes, history, indexes, collation, scope, filter, gaps: options.gaps };
 }
 
 /** The size of the work, for a progress bar. */
@@ -79,7 +81,7 @@ export function countNodes({ nodes, filter, collation }: Trees): Promise<number>
 
 /** A schema that takes any field. Checks and repairs read the stored ids as they are, so only a writer needs `paths`. */
 export function schemaFor(
-  { parentField, scopeFields, collation, history }: Trees,
+  { parentField, scopeFields, collation, gaps, history }: Trees,
   paths: Fields = {},
 ): mongoose.Schema {
   const scope = Object.fromEntries(scopeFields.map((field) => [field, mongoose.Schema.Types.Mixed]));
@@ -91,7 +93,7 @@ export function schemaFor(
     suppressReservedKeysWarning: true,
     ...(collation && { collation }),
   }) as mongoose.Schema;
-  return schema.plugin(treePlugin, { parentField, scope: scopeFields, history, maxDepth: MAX_LEVELS });
+  return schema.plugin(treePlugin, { parentField, scope: scopeFields, gaps, history, maxDepth: MAX_LEVELS });
 }
 
 export function modelFor(trees: Trees, schema = schemaFor(trees)): Model {
