@@ -23,25 +23,37 @@ export const row = (page: Page, name: string): Locator => page.getByRole('treeit
 export const settle = (page: Page): Promise<void> => page.locator('.tree[aria-busy=false]').waitFor();
 
 const HEIGHT_IN_ROW = { above: 0.1, onto: 0.5, below: 0.9 };
+export type Where = keyof typeof HEIGHT_IN_ROW;
 
-async function pointIn(page: Page, name: string, height: number): Promise<[number, number]> {
-  const box = await row(page, name).boundingBox();
-  if (!box) throw new Error(`The row ${name} is not in view.`);
-  return [box.x + box.width / 2, box.y + box.height * height];
+export async function boxOf(locator: Locator) {
+  const box = await locator.boundingBox();
+  if (!box) throw new Error(`${locator} is not in view.`);
+  return box;
 }
 
-/** A drag with the mouse, as a person makes it. */
-export async function drag(page: Page, name: string, where: keyof typeof HEIGHT_IN_ROW, target: string): Promise<void> {
-  const [x, y] = await pointIn(page, target, HEIGHT_IN_ROW[where]);
-  await page.mouse.move(...(await pointIn(page, name, 0.5)));
+/** Presses a row's name, or the row at `x`, and returns the pointer's distance from the left. */
+export async function pickUp(page: Page, name: string, x?: number): Promise<number> {
+  const box = await boxOf(row(page, name).locator('.name'));
+  const left = x ?? box.x + box.width / 2;
+  await page.mouse.move(left, box.y + box.height / 2);
   await page.mouse.down();
-  await page.mouse.move(x, y, { steps: 3 });
-  // The widget looks at the pointer once a frame, and the browser learns its verdict at the next movement.
-  for (const nudge of [1, 2, 3]) {
-    await page.evaluate('new Promise((resolve) => requestAnimationFrame(resolve))');
-    await page.mouse.move(x + nudge, y);
-  }
+  return left;
+}
+
+export async function carry(page: Page, x: number, where: Where, target: string): Promise<void> {
+  const box = await boxOf(row(page, target));
+  await page.mouse.move(x, box.y + box.height * HEIGHT_IN_ROW[where], { steps: 2 });
+  await page.locator('.drag-preview').waitFor();
+}
+
+export async function letGo(page: Page): Promise<void> {
   await page.mouse.up();
   await page.locator('.drag-preview').waitFor({ state: 'detached' });
   await settle(page);
+}
+
+/** A drag with the mouse, straight up or down, as a person makes it. */
+export async function drag(page: Page, name: string, where: Where, target: string, x?: number): Promise<void> {
+  await carry(page, await pickUp(page, name, x), where, target);
+  await letGo(page);
 }

@@ -3,22 +3,37 @@ import express, { type ErrorRequestHandler, type Response } from 'express';
 import mongoose from 'mongoose';
 import { ZodError } from 'zod';
 import { TreeError } from '../../src/index.js';
-import type { Branch, Details, Item, Refusal, SearchResult } from './contract.js';
-import { AddRequest, DeleteRequest, Id, MoveRequest, RenameRequest, SearchRequest, TreeRequest } from './contract.js';
+import type { Branch, Item, Refusal, SearchResult } from './contract.js';
+import {
+  AddRequest,
+  CountRequest,
+  DeleteRequest,
+  Id,
+  MoveRequest,
+  RenameRequest,
+  SearchRequest,
+  TreeRequest,
+} from './contract.js';
 import { Category } from './model.js';
 
 const SMALL_TREE = 50;
-const MATCHES_SHOWN = 100;
 
 type Node = Pick<InstanceType<typeof Category>, '_id' | 'name' | 'treeInfo'>;
 type Nested = Node & { children: Nested[] };
 
-function toItem({ _id, name, treeInfo: { nv, dv, childCount } }: Node): Item {
-  return { id: `${_id}`, name, key: `${nv}/${dv}`, childCount };
+function toItem({ _id, name, treeInfo: { nv, dv, snv, sdv, sortKey, childCount } }: Node): Item {
+  return { id: `${_id}`, name, key: `${nv}/${dv}`, nextKey: `${snv}/${sdv}`, sortKey, childCount };
 }
 
 function toBranch(node: Nested): Branch {
   return { ...toItem(node), children: node.children.map(toBranch) };
+}
+
+/** Puts the branches whose ids are given ahead of their siblings, on every level. */
+function putFirst(branches: Branch[], ids: Set<string>): Branch[] {
+  return branches
+    .map((branch) => ({ ...branch, children: putFirst(branch.children, ids) }))
+    .sort((a, b) => Number(ids.has(b.id)) - Number(ids.has(a.id)));
 }
 
 export const api = express.Router().use(express.json({ limit: '1mb' }));
@@ -33,22 +48,26 @@ api.post('/tree', async (request, response: Response<Branch[]>) => {
 });
 
 api.get('/search', async (request, response: Response<SearchResult>) => {
-  const { text } = SearchRequest.parse(request.query);
-  const filter = { name: new RegExp(text.replace(/[\\^$.*+?()[\]{}|]/g, '\\$&'), 'i') };
-  const [shown, matchCount] = await Promise.all([
-    Category.find(filter).sort('nvDivDv').limit(MATCHES_SHOWN).select('_id').lean(),
-    Category.countDocuments(filter),
+  const { text, limit } = SearchRequest.parse(request.query);
+  const literal = text.replace(/[\\^$.*+?()[\]{}|]/g, '\\$&');
+  const [whole, part] = [new RegExp(`^${literal}$`, 'i'), new RegExp(literal, 'i')];
+  const find = (name: RegExp | { $regex: RegExp; $not: RegExp }) =>
+    Category.find({ name }).sort('nvDivDv').limit(limit).select('treeInfo.path').lean();
+  const [exact, others, matchCount] = await Promise.all([
+    find(whole),
+    find({ $regex: part, $not: whole }),
+    Category.countDocuments({ name: part }),
   ]);
-  const roots = await Category.getTree({ match: { _id: { $in: shown.map(({ _id }) => _id) } }, lean: true });
-  response.json({ roots: roots.map(toBranch), shownCount: shown.length, matchCount });
+  const ids = [...exact, ...others].slice(0, limit).map(({ _id }) => `${_id}`);
+  const found = await Category.getTree({ match: { _id: { $in: ids } }, lean: true });
+  const exactBranches = new Set(exact.flatMap(({ _id, treeInfo }) => [_id, ...treeInfo.path].map(String)));
+  const roots = putFirst(found.map(toBranch), exactBranches);
+  response.json({ roots, bestId: ids[0], shownCount: ids.length, matchCount });
 });
 
-api.get('/nodes/:id', async (request, response: Response<Details>) => {
-  const node = await Category.findById(Id.parse(request.params.id))
-    .populate<{ ancestors: Node[] }>('ancestors')
-    .orFail();
-  const { snv, sdv, sortKey } = node.treeInfo;
-  response.json({ ...toItem(node), ancestors: node.ancestors.map(toItem), nextKey: `${snv}/${sdv}`, sortKey });
+api.post('/count-below', async (request, response: Response<number>) => {
+  const { ids } = CountRequest.parse(request.body);
+  response.json(await Category.getDescendantsOf(ids).countDocuments({ _id: { $nin: ids } }));
 });
 
 api.post('/nodes', async (request, response: Response<Item>) => {
@@ -78,8 +97,8 @@ const explain: ErrorRequestHandler = (error, _request, response: Response<Refusa
   if (error instanceof TreeError) return refuse(409, error.code, error.message);
   if (error instanceof mongoose.Error.DocumentNotFoundError) return refuse(404, 'NOT_FOUND', 'No node has this id.');
   if (error instanceof ZodError) {
-    const problems = error.issues.map(({ path, message }) => `${message} (${path.join('.') || 'request'}).`);
-    return refuse(400, 'BAD_REQUEST', problems.join(' '));
+    const problems = error.issues.map(({ path, message }) => `${path.join('.') || 'request'}: ${message}`);
+    return refuse(400, 'BAD_REQUEST', problems.join('\n'));
   }
   // Express gives a status to a request that it cannot read.
   if (error.status < 500) return refuse(error.status, 'BAD_REQUEST', error.message);

@@ -1,16 +1,23 @@
 /** What the page and the server send each other. The server checks requests by these schemas; the page takes their types. */
 import { z } from 'zod';
+import { problemWithName } from './names.js';
 
 export const Id = z.string().regex(/^[0-9a-f]{24}$/, 'Expected the id of a node');
 const Ids = z.array(Id).min(1);
-const Name = z.string().trim().min(1, 'A name cannot be empty').max(200, 'A name has at most 200 characters');
+const Parent = Id.nullable();
+const Name = z
+  .string()
+  .trim()
+  .refine((name) => !problemWithName(name), { error: ({ input }) => problemWithName(`${input}`) });
 
 export const TreeRequest = z.strictObject({ open: z.array(Id).optional() });
 export const SearchRequest = z.strictObject({
   text: Name.refine((text) => !text.includes('\0'), 'A search cannot hold NUL'),
+  limit: z.coerce.number().int().positive(),
 });
-export const AddRequest = z.strictObject({ name: Name, parent: Id.nullable() });
+export const AddRequest = z.strictObject({ name: Name, parent: Parent });
 export const RenameRequest = z.strictObject({ name: Name });
+export const CountRequest = z.strictObject({ ids: Ids });
 export const DeleteRequest = z.strictObject({
   ids: Ids,
   onDelete: z.enum(['cascade', 'reparent', 'makeRoots', 'restrict']),
@@ -18,10 +25,12 @@ export const DeleteRequest = z.strictObject({
 export const MoveRequest = z.strictObject({
   ids: Ids,
   // A neighbour, unlike an index, still means the same place after somebody else has changed the tree.
-  target: z.union(
-    [z.strictObject({ before: Id }), z.strictObject({ after: Id }), z.strictObject({ parent: Id.nullable() })],
-    'Expected one of before, after and parent',
-  ),
+  // The parent is always named, so that the move is refused if the neighbour has left it.
+  target: z.union([
+    z.strictObject({ parent: Parent, before: Id }),
+    z.strictObject({ parent: Parent, after: Id }),
+    z.strictObject({ parent: Parent }),
+  ]),
 });
 
 export type TreeRequest = z.infer<typeof TreeRequest>;
@@ -35,6 +44,9 @@ export interface Item {
   name: string;
   /** `nv/dv`, such as `'5/2'`. */
   key: string;
+  /** `snv/sdv`, the key of the next sibling's slot. */
+  nextKey: string;
+  sortKey: string;
   childCount: number;
 }
 
@@ -44,17 +56,11 @@ export interface Branch extends Item {
 }
 
 export interface SearchResult {
-  /** The first matches, under their ancestors. */
+  /** The first matches, under their ancestors. Branches that hold an exact name come first. */
   roots: Branch[];
+  bestId?: string;
   shownCount: number;
   matchCount: number;
-}
-
-export interface Details extends Item {
-  ancestors: Item[];
-  /** `snv/sdv`, the key of the next sibling's slot. */
-  nextKey: string;
-  sortKey: string;
 }
 
 export interface Refusal {

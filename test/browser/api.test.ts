@@ -26,9 +26,11 @@ test('a wrong request is refused with a reason, and changes nothing', async () =
     [400, 'PATCH', `/nodes/${A}`, { name: 'n', parentId: B }],
     [400, 'PATCH', '/nodes/1', { name: 'n' }],
     [404, 'PATCH', `/nodes/${GONE}`, { name: 'n' }],
-    [404, 'GET', `/nodes/${GONE}`],
+    [400, 'POST', '/count-below', { ids: 'all' }],
     [400, 'POST', '/move', { ids: [], target: { parent: null } }],
-    [400, 'POST', '/move', { ids: [x], target: { before: A, after: B } }],
+    [400, 'POST', '/move', { ids: [x], target: { parent: null, before: A, after: B } }],
+    [400, 'POST', '/move', { ids: [x], target: { before: A } }],
+    [409, 'POST', '/move', { ids: [x], target: { parent: B, before: A } }],
     [400, 'POST', '/move', { ids: [x], target: { parent: A, index: 0 } }],
     [409, 'POST', '/move', { ids: [B, A], target: { parent: x } }],
     [409, 'POST', '/move', { ids: [B, GONE], target: { parent: A } }],
@@ -38,8 +40,9 @@ test('a wrong request is refused with a reason, and changes nothing', async () =
     [400, 'POST', '/tree', { open: 'all' }],
     [413, 'POST', '/tree', { open: Array(50_000).fill(A) }],
     [400, 'GET', '/search'],
-    [400, 'GET', '/search?text=%00'],
-    [400, 'GET', '/search?text=a&text=b'],
+    [400, 'GET', '/search?text=%00&limit=1'],
+    [400, 'GET', '/search?text=a&text=b&limit=1'],
+    [400, 'GET', '/search?text=a&limit=0'],
   ];
   for (const [status, ...request] of requests) {
     const refusal = { status, body: { code: expect.any(String), message: expect.any(String) } };
@@ -50,8 +53,8 @@ test('a wrong request is refused with a reason, and changes nothing', async () =
 
 test('a search takes its text literally, and sends only the first matches', async () => {
   await plant(`R(${Array.from({ length: 120 }, (_, index) => `n${index}`)}),S(c++,ccc)`);
-  expect(spell((await send('GET', '/search?text=C%2B%2B')).body.roots)).toBe('S(c++)');
-  const { body } = await send('GET', '/search?text=n');
+  expect(spell((await send('GET', '/search?text=C%2B%2B&limit=100')).body.roots)).toBe('S(c++)');
+  const { body } = await send('GET', '/search?text=n&limit=100');
   expect(body).toMatchObject({ shownCount: 100, matchCount: 120 });
   expect(spell(body.roots)).toBe(`R(${Array.from({ length: 100 }, (_, index) => `n${index}`)})`);
 });

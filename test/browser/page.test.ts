@@ -1,141 +1,26 @@
-import { afterAll, afterEach, beforeAll, describe, expect, test } from 'vitest';
-import { Category } from '../../examples/demo/model.js';
-import { drag, launchChromium, row, settle } from '../../scripts/browser.js';
-import { flat } from '../support/checker.js';
-import { plant, START, stored, storedRoots, useDemo } from './demo.js';
+import { describe, expect, test } from 'vitest';
+import { boxOf, drag, row, settle } from '../../scripts/browser.js';
+import { plant, START, stored } from './demo.js';
+import {
+  button,
+  cutOff,
+  eventually,
+  expectTree,
+  focused,
+  holdUp,
+  isInSight,
+  list,
+  nameBox,
+  names,
+  notice,
+  press,
+  scrollToEnd,
+  selected,
+  typeName,
+  useWindows,
+} from './page.js';
 
-const demo = useDemo();
-const mishaps = [];
-let context;
-
-beforeAll(async () => {
-  context = await (await launchChromium()).newContext({ viewport: { width: 1000, height: 700 } });
-  context.setDefaultTimeout(15_000);
-  context.on('weberror', (event) => mishaps.push(event.error()));
-  context.on('request', (request) => request.url().startsWith(demo.url) || mishaps.push(request.url()));
-});
-afterEach(async () => {
-  for (const page of context.pages()) await page.close();
-  expect(mishaps.splice(0)).toEqual([]);
-});
-afterAll(() => context?.browser().close());
-
-async function open() {
-  const page = await context.newPage();
-  await page.goto(demo.url);
-  await settle(page);
-  return page;
-}
-
-const eventually = (read) => expect.poll(read, { timeout: 15_000 });
-const notice = (page) => page.getByRole('status').textContent();
-const names = (rows) => rows.locator('.name').allTextContents();
-const button = (scope, name) => scope.getByRole('button', { name, exact: true });
-const keyOf = ({ doc }) => `${doc.treeInfo.nv}/${doc.treeInfo.dv}`;
-
-const shown = (page) =>
-  page
-    .getByRole('treeitem')
-    .evaluateAll((rows) =>
-      rows.map((each) => [+each.ariaLevel, ...['.name', 'code'].map((part) => each.querySelector(part)?.textContent)]),
-    );
-
-/** The database holds this tree, and the page shows its levels, names and keys, before a reload and after it. */
-async function expectTree(page, spelling) {
-  await eventually(stored).toBe(spelling);
-  const rows = flat(await storedRoots()).map((node) => [node.place.length, node.name, keyOf(node)]);
-  await eventually(() => shown(page)).toEqual(rows);
-  await page.reload();
-  await settle(page);
-  expect(await shown(page)).toEqual(rows);
-}
-
-async function press(page, ...keys) {
-  for (const key of keys) {
-    await page.keyboard.press(key);
-    await settle(page);
-  }
-}
-
-async function typeName(page, name) {
-  await page.getByRole('textbox', { name: 'Name' }).waitFor();
-  await page.keyboard.insertText(name);
-  await press(page, 'Enter');
-  await page.locator('[role=treeitem]:focus').waitFor();
-}
-
-describe('dragging', () => {
-  test.each([
-    ['up', 'a3', 'above', 'a1', 'A(a3,a1(x,y),a2),B(b1),C'],
-    ['down by one', 'a1', 'below', 'a2', 'A(a2,a1(x,y),a3),B(b1),C'],
-    ['down to the end', 'A', 'below', 'C', 'B(b1),C,A(a1(x,y),a2,a3)'],
-    ['to the very top', 'y', 'above', 'A', 'y,A(a1(x),a2,a3),B(b1),C'],
-    ['into a folder', 'B', 'onto', 'a1', 'A(a1(x,y,B(b1)),a2,a3),C'],
-    ['into a leaf', 'a2', 'onto', 'C', 'A(a1(x,y),a3),B(b1),C(a2)'],
-    ['to where it is', 'a3', 'below', 'a2', START],
-  ])('%s, which lights the rows whose keys changed', async (_, name, where, target, spelling) => {
-    const page = await open();
-    const before = new Map(flat(await storedRoots()).map((node) => [node.name, keyOf(node)]));
-    await drag(page, name, where, target);
-    expect(await notice(page)).toContain(`Moved “${name}”.`);
-    const rekeyed = flat(await storedRoots()).filter((node) => keyOf(node) !== before.get(node.name));
-    expect(await names(page.locator('[data-lit=true]'))).toEqual(rekeyed.map((node) => node.name));
-    expect(await page.locator('del').allTextContents()).toEqual(rekeyed.map((node) => before.get(node.name)));
-    await expectTree(page, spelling);
-  });
-
-  test('several nodes keep their order, whatever the order of the clicks', async () => {
-    const page = await open();
-    await row(page, 'C').click();
-    for (const name of ['a3', 'x']) await row(page, name).click({ modifiers: ['ControlOrMeta'] });
-    await drag(page, 'a3', 'above', 'b1');
-    await expectTree(page, 'A(a1(y),a2),B(x,a3,C,b1)');
-  });
-
-  test('onto a descendant is refused, with the reason', async () => {
-    const page = await open();
-    await drag(page, 'A', 'onto', 'x');
-    await eventually(() => notice(page)).toMatch(/cannot go under itself or one of its descendants/);
-    await expectTree(page, START);
-  });
-});
-
-describe('a window that is out of date', () => {
-  test('cannot make a cycle', async () => {
-    const [one, other] = [await open(), await open()];
-    await drag(one, 'B', 'onto', 'C');
-    await drag(other, 'C', 'onto', 'b1');
-    expect(await notice(other)).toMatch(/cannot go under itself/);
-    await row(other, 'C').locator('.toggle').click();
-    await expectTree(other, 'A(a1(x,y),a2,a3),C(B(b1))');
-  });
-
-  test('drops beside the neighbour that it showed, or says that it is gone', async () => {
-    const page = await open();
-    await Category.deleteOne({ name: 'a1' });
-    await drag(page, 'C', 'above', 'a3');
-    await Category.deleteOne({ name: 'b1' });
-    await drag(page, 'a2', 'onto', 'b1');
-    expect(await notice(page)).toMatch(/deleted in another window/);
-    await expectTree(page, 'A(a2,C,a3),B');
-  });
-
-  test('catches up when it gets the focus', async () => {
-    const page = await open();
-    await Category.deleteOne({ name: 'A' });
-    await page.evaluate(() => dispatchEvent(new Event('focus')));
-    await eventually(() => names(page)).toEqual(['B', 'b1', 'C']);
-  });
-
-  test('deletes no children that it has not seen', async () => {
-    const page = await open();
-    await row(page, 'C').click();
-    await Category.findOrCreateByPath(['C', 'new']);
-    await press(page, 'Delete', 'Enter');
-    expect(await notice(page)).toMatch(/nothing was deleted/);
-    expect(await stored()).toBe(`${START}(new)`);
-  });
-});
+const open = useWindows();
 
 describe('editing', () => {
   test('adds and renames, and shows a name as text', async () => {
@@ -153,10 +38,11 @@ describe('editing', () => {
   test('keeps the name after an empty one, and after Escape', async () => {
     const page = await open();
     await row(page, 'B').getByText('B').dblclick();
-    await typeName(page, ' ');
-    expect(await notice(page)).toMatch(/cannot be empty/);
+    await page.keyboard.insertText(' ');
+    await press(page, 'Enter');
+    expect(await notice(page)).toMatch(/^A name cannot be empty\. Correct it/);
     await button(page, 'Rename').click();
-    await page.getByRole('textbox', { name: 'Name' }).fill('other');
+    await nameBox(page).fill('other');
     await press(page, 'Escape');
     await expectTree(page, START);
   });
@@ -212,16 +98,15 @@ describe('editing', () => {
 });
 
 describe('a large tree', () => {
-  const LEAVES = Array.from({ length: 60 }, (_, index) => `leaf${index}`);
+  const LEAVES = list('leaf', 60);
   const LARGE = `A(a1(x,needle),a2),B(${LEAVES}),C(c1)`;
 
   test('sends children only when their parent opens, and takes a drop on a closed one', async () => {
     await plant(LARGE);
-    const page = await context.newPage();
     const bodies = [];
-    page.on('response', (response) => response.url().includes('/api/tree') && bodies.push(response.text()));
-    await page.goto(demo.url);
-    await settle(page);
+    const page = await open((each) =>
+      each.on('response', (response) => response.url().includes('/api/tree') && bodies.push(response.text())),
+    );
     expect(await names(page)).toEqual(['A', 'B', 'C']);
     await drag(page, 'C', 'onto', 'A');
     expect(await names(page)).toEqual(['A', 'a1', 'a2', 'C', 'B']);
@@ -247,5 +132,142 @@ describe('a large tree', () => {
     await eventually(() => names(page)).toEqual(['A', 'a1', 'x', 'needle', 'a2', 'B', 'C']);
     await page.getByRole('searchbox').fill('nothing');
     await page.getByText('No name contains “nothing”.').waitFor();
+  });
+});
+
+async function search(page, text) {
+  await page.getByRole('searchbox').fill(text);
+  await settle(page);
+}
+
+describe('searching', () => {
+  test('opens the branches that were closed in the search before', async () => {
+    await plant('Crafts(Wax(Beeswax)),Care(Waxing)');
+    const page = await open();
+    await search(page, 'wax');
+    await row(page, 'Crafts').locator('.toggle').click();
+    expect(await names(page)).toEqual(['Crafts', 'Care', 'Waxing']);
+    await search(page, 'beeswax');
+    expect(await names(page)).toEqual(['Crafts', 'Wax', 'Beeswax']);
+  });
+
+  test('puts an exact name first, and shows more on request', async () => {
+    await plant(`R(${list('gan', 120)}),S(Gala,Ga)`);
+    const page = await open();
+    await search(page, 'ga');
+    expect((await names(page)).slice(0, 4)).toEqual(['S', 'Ga', 'R', 'gan0']);
+    expect([await selected(page), await notice(page)]).toEqual([['Ga'], expect.stringContaining('100 shown of 122')]);
+    await button(page, 'Show more').click();
+    await eventually(() => notice(page)).toContain('122 shown of 122');
+    await press(page, 'End');
+    expect([await focused(page), await button(page, 'Show more').count()]).toEqual(['gan119', 0]);
+  });
+});
+
+describe('the focus stays in the tree', () => {
+  test('when the selected row is deleted, or renamed out of a search', async () => {
+    const page = await open();
+    await row(page, 'a2').click();
+    await button(page, 'Delete').click();
+    await press(page, 'Enter');
+    await eventually(() => focused(page)).toBe('a3');
+    await search(page, 'a3');
+    await press(page, 'Enter', 'Enter');
+    await typeName(page, 'other');
+    expect([await names(page), await focused(page)]).toEqual([[], 'Categories']);
+    await press(page, 'Escape', 'End');
+    expect(await focused(page)).toBe('C');
+  });
+
+  test('when the selected row is scrolled away', async () => {
+    await plant(`${list('n', 100)}`);
+    const page = await open();
+    await row(page, 'n1').click();
+    await scrollToEnd(page);
+    await row(page, 'n99').waitFor();
+    expect(await page.getByRole('treeitem').count()).toBeLessThan(50);
+    await press(page, 'ArrowDown');
+    expect([await focused(page), await isInSight(row(page, 'n2'))]).toEqual(['n2', true]);
+  });
+});
+
+describe('the page tells the truth', () => {
+  test('about what a delete takes', async () => {
+    const page = await open();
+    await row(page, 'A').click();
+    for (const name of ['x', 'B']) await row(page, name).click({ modifiers: ['ControlOrMeta'] });
+    await press(page, 'Delete');
+    const said = () => page.getByRole('dialog').locator('h2, p').allTextContents();
+    await eventually(said).toEqual(['Delete 3 nodes?', '“A”, “x”, “B”', '5 nodes lie below.']);
+  });
+
+  test('about a first load that failed, and tries it again', async () => {
+    let mend;
+    const page = await open(async (each) => (mend = await cutOff(each, '**')));
+    expect(await notice(page)).toMatch(/^The tree could not be loaded/);
+    expect(await page.getByText('The tree is empty').count()).toBe(0);
+    await page.route('**/api/changes', (route) => route.abort());
+    mend();
+    await button(page, 'Try again').click();
+    await settle(page);
+    expect(await notice(page)).toMatch(/^Drag a row/);
+    await expectTree(page, START);
+  });
+
+  test('about a branch that failed, which the next click asks for again', async () => {
+    await plant(`A(a1),B(${list('b', 60)})`);
+    const page = await open((each) => cutOff(each, 'changes'));
+    const mend = await cutOff(page, 'tree');
+    await row(page, 'A').locator('.toggle').click();
+    await eventually(() => notice(page)).toMatch(/could not be loaded/);
+    expect(await row(page, 'A').getAttribute('aria-expanded')).toBe('false');
+    mend();
+    await row(page, 'A').locator('.toggle').click();
+    await eventually(() => names(page)).toEqual(['A', 'a1', 'B']);
+  });
+
+  test('about the selected node, however slow the server is', async () => {
+    const page = await open();
+    const release = await holdUp(page, '**');
+    await row(page, 'b1').click();
+    expect(await page.getByRole('region', { name: 'Selected node' }).textContent()).toMatch(/^Bb1Key 5\/2/);
+    release();
+  });
+
+  test('in its own words, when the server refuses a request', async () => {
+    const page = await open();
+    await search(page, 'a\0');
+    expect(await notice(page)).toBe('The tree could not be loaded. The server could not use this request.');
+  });
+});
+
+describe('on a phone', () => {
+  const onPhone = (page) => page.setViewportSize({ width: 360, height: 740 });
+
+  test('buttons move a node', async () => {
+    const page = await open(onPhone);
+    await row(page, 'C').tap();
+    for (const [label, spelling] of [
+      ['Move up', 'A(a1(x,y),a2,a3),C,B(b1)'],
+      ['Move in', 'A(a1(x,y),a2,a3,C),B(b1)'],
+      ['Move out', 'A(a1(x,y),a2,a3),C,B(b1)'],
+      ['Move down', START],
+    ]) {
+      await button(page, label).tap();
+      await eventually(stored).toBe(spelling);
+      await settle(page);
+    }
+    expect(await button(page, 'Move down').isDisabled()).toBe(true);
+  });
+
+  test('a name 30 levels down can be read whole', async () => {
+    await plant(`${list('n', 30).join('(')}(Kriol-Yumplatok${')'.repeat(30)}`);
+    const page = await open(onPhone);
+    await row(page, 'n0').tap();
+    await press(page, 'End');
+    const name = row(page, 'Kriol-Yumplatok').locator('.name');
+    const { x, width } = await boxOf(name);
+    expect(x + width).toBeLessThan(360);
+    expect(await name.evaluate((element) => element.scrollWidth - element.clientWidth)).toBe(0);
   });
 });

@@ -1,92 +1,93 @@
-import { type KeyboardEvent, useEffect, useRef, useState } from 'react';
-import type { Item } from '../contract.js';
-import * as actions from './actions.js';
+import { useEffect, useRef } from 'react';
+import { focusTree, search } from './actions.js';
+import { listCommands, nameOfKey } from './commands.js';
 import { DeleteDialog } from './delete-dialog.js';
+import { refresh } from './loading.js';
+import { NOT_IN_SEARCH } from './moving.js';
 import { SidePanel } from './side-panel.js';
-import { flatten, useStore } from './store.js';
+import { PAGE_OF_MATCHES, state, useStore } from './store.js';
 import { TreeView } from './tree-view.js';
 
 const HINT = 'Drag a row, and watch which keys change.';
 
 export function App() {
-  const { roots, search, notice } = useStore();
-  const [selectedIds, setSelectedIds] = useState<string[]>([]);
-  const [deleting, setDeleting] = useState<Item[]>();
-  const [text, setText] = useState('');
+  const { query, deleting } = useStore();
   const searchBox = useRef<HTMLInputElement>(null);
 
   useEffect(() => {
-    const timer = setTimeout(actions.search, 200, text.trim());
-    return () => clearTimeout(timer);
-  }, [text]);
+    function onKeyDown(event: KeyboardEvent) {
+      if (state.deleting || state.isPressed || event.target instanceof HTMLInputElement) return;
+      const key = nameOfKey(event);
+      const others: Record<string, () => void> = {
+        '/': () => searchBox.current?.select(),
+        Escape: () => search(''),
+      };
+      const run = listCommands().find(({ keys }) => keys.includes(key))?.run ?? others[key];
+      if (run) event.preventDefault();
+      run?.();
+    }
+    addEventListener('keydown', onKeyDown);
+    return () => removeEventListener('keydown', onKeyDown);
+  }, []);
 
-  const selected = flatten(roots).filter(({ id }) => selectedIds.includes(id));
-  const only = selected.length === 1 ? selected[0] : undefined;
-  const askToDelete = () => selected.length > 0 && setDeleting(selected);
-
-  function add(parent: string | null) {
-    // A search would hide the new node.
-    setText('');
-    actions.search('');
-    actions.add(parent);
-  }
-
-  const shortcuts: Record<string, () => unknown> = {
-    'Alt+ArrowUp': () => actions.step('Up'),
-    'Alt+ArrowDown': () => actions.step('Down'),
-    'Alt+ArrowLeft': () => actions.step('Left'),
-    'Alt+ArrowRight': () => actions.step('Right'),
-    '+': () => only && add(only.id),
-    Delete: askToDelete,
-    Backspace: askToDelete,
-    '/': () => searchBox.current?.select(),
-    Escape: () => setText(''),
-  };
-
-  function onKeyDown(event: KeyboardEvent) {
-    const shortcut = shortcuts[event.altKey ? `Alt+${event.key}` : event.key];
-    if (!shortcut || event.ctrlKey || event.metaKey || event.target instanceof HTMLInputElement) return;
-    event.preventDefault();
-    event.stopPropagation();
-    shortcut();
-  }
-
-  const found =
-    search && `Matches: ${search.shownCount} shown of ${search.matchCount}. Clear the search to move nodes.`;
   return (
     <>
-      <main className="card" onKeyDownCapture={onKeyDown}>
+      <main className="card">
         <div className="toolbar">
-          <button type="button" onClick={() => add(null)}>
-            Add root
-          </button>
-          <button type="button" disabled={!only} onClick={shortcuts['+']}>
-            Add child
-          </button>
-          <button type="button" disabled={!only} onClick={() => only && actions.tree().edit(only.id)}>
-            Rename
-          </button>
-          <button type="button" disabled={selected.length === 0} onClick={askToDelete}>
-            Delete
-          </button>
+          {listCommands().map(({ label, icon, run, isIdle }) => (
+            // A `disabled` button would drop the keyboard's focus.
+            <button
+              key={label}
+              type="button"
+              title={label}
+              aria-label={label}
+              aria-disabled={!run || isIdle}
+              onClick={run}
+            >
+              {icon ?? label}
+            </button>
+          ))}
           <input
             ref={searchBox}
             type="search"
             aria-label="Search"
             placeholder="Search"
             maxLength={200}
-            value={text}
-            onChange={(event) => setText(event.target.value)}
-            onKeyDown={({ key }) => key === 'Enter' && actions.goToMatch(text.trim())}
-            // Otherwise the widget takes the focus back when its focused row returns.
-            onFocus={() => actions.tree().onBlur()}
+            value={query}
+            onChange={(event) => search(event.target.value)}
+            onKeyDown={({ key, nativeEvent }) => key === 'Enter' && !nativeEvent.isComposing && focusTree()}
           />
         </div>
-        <TreeView onSelect={setSelectedIds} />
-        <output data-error={notice?.isError}>{notice?.text ?? found ?? HINT}</output>
+        <TreeView />
+        <Status />
       </main>
-      <SidePanel selected={selected} />
-      {deleting && <DeleteDialog items={deleting} onClose={() => setDeleting(undefined)} />}
+      <SidePanel />
+      {deleting && <DeleteDialog rows={deleting} />}
     </>
+  );
+}
+
+function Status() {
+  const { roots, search: found, query, limit, notice, loadError, oldKeys } = useStore();
+  const lit = notice && !notice.isError && oldKeys.size > 0 ? ' The lit rows have new keys.' : '';
+  const told = notice && `${notice.text}${lit}`;
+  const matches = found && `Matches: ${found.shownCount} shown of ${found.matchCount}. ${NOT_IN_SEARCH}`;
+  const hasMore = found && found.shownCount < found.matchCount;
+  return (
+    <div className="status" data-error={!!loadError || notice?.isError}>
+      <output>{notice?.isError ? told : (loadError ?? told ?? matches ?? (roots ? HINT : 'Loading…'))}</output>
+      {(loadError || hasMore) && (
+        <button
+          type="button"
+          onClick={() => {
+            focusTree();
+            if (loadError) refresh();
+            else search(query, limit + PAGE_OF_MATCHES);
+          }}
+        >
+          {loadError ? 'Try again' : 'Show more'}
+        </button>
+      )}
+    </div>
   );
 }

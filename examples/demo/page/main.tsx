@@ -1,9 +1,8 @@
-import { flushSync } from 'react-dom';
 import { createRoot } from 'react-dom/client';
-import { refresh, start } from './actions.js';
 import { App } from './app.js';
+import { refresh } from './loading.js';
 
-flushSync(() => createRoot(document.getElementById('app') as HTMLElement).render(<App />));
-start();
+refresh();
+createRoot(document.getElementById('app') as HTMLElement).render(<App />);
 // Another window may have changed the tree meanwhile.
 addEventListener('focus', refresh);

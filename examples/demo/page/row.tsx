@@ -1,66 +1,47 @@
-import type { CursorProps, DragPreviewProps, NodeRendererProps, RowRendererProps } from 'react-arborist';
-import type { Branch } from '../contract.js';
-import { describe, tree } from './actions.js';
-import { useStore } from './store.js';
-import type { Node } from './targets.js';
+import type { FocusEvent, KeyboardEvent } from 'react';
+import { focusTree, hasChildren } from './actions.js';
+import { discard, finish, rename } from './naming.js';
+import { press } from './pointer.js';
+import { lineage, ROW_HEIGHT, type Row } from './rows.js';
+import { type Editor, update, useStore } from './store.js';
 
-/** Any node can take a drop, so the widget sees them all as folders. Only those with children should say so. */
-export function Row({ node, attrs, innerRef, children }: RowRendererProps<Branch>) {
+export function RowView({ row, index, indent }: { row: Row; index: number; indent: number }) {
+  const { oldKeys, search, activeId, selectedIds, editor, drag } = useStore();
+  const { id, name, key, childCount, depth } = row;
   return (
-    // biome-ignore lint/a11y/useKeyWithClickEvents: the tree handles the keys of all its rows
+    // biome-ignore lint/a11y/useFocusableInteractive: the tree holds the focus, and names this row as its active one
     <div
-      {...attrs}
-      ref={innerRef}
-      role="treeitem"
-      tabIndex={-1}
-      aria-label={node.data.name}
-      aria-expanded={hasChildren(node) ? node.isOpen : undefined}
-      onFocus={(event) => event.stopPropagation()}
-      onClick={node.handleClick}
-    >
-      {children}
-    </div>
-  );
-}
-
-export function RowContent({ node, style, dragHandle }: NodeRendererProps<Branch>) {
-  const { oldKeys, search } = useStore();
-  const { id, name, key, childCount } = node.data;
-  const oldKey = oldKeys.get(id);
-  return (
-    <div
-      ref={dragHandle}
-      style={style}
+      id={id}
       className="node"
-      data-lit={hasNewKey(node, oldKeys)}
-      data-dragged={node.isDragging}
-      data-receiving={node.willReceiveDrop}
+      style={{ top: index * ROW_HEIGHT, height: ROW_HEIGHT, paddingLeft: depth * indent }}
+      role="treeitem"
+      aria-label={name}
+      aria-level={depth + 1}
+      aria-selected={selectedIds.includes(id)}
+      aria-expanded={hasChildren(row) ? row.isOpen : undefined}
+      data-active={id === activeId}
+      // A subtree's keys follow its top's, also in the rows that were not loaded at the time.
+      data-lit={lineage(row).some((each) => oldKeys.has(each.id))}
+      data-dragged={drag?.rows.includes(row)}
+      data-receiving={!drag?.drop?.line && drag?.drop?.target.parent === id}
+      onPointerDown={(event) => editor?.id !== id && press(row, event)}
     >
-      <span className="toggle" aria-hidden onClick={hasChildren(node) ? node.toggle : undefined} />
-      {node.isEditing ? (
-        <NameInput node={node} />
+      <span className="toggle" aria-hidden />
+      {editor?.id === id ? (
+        <NameInput editor={editor} />
       ) : (
         // biome-ignore lint/a11y/noStaticElementInteractions: Enter does the same
-        <span className="name" title={name} onDoubleClick={node.edit}>
+        <span className="name" title={name} onDoubleClick={() => rename(row)}>
           <Marked text={name} part={search?.text} />
         </span>
       )}
       {childCount > 0 && <span className="count">{childCount}</span>}
       <span className="keys">
-        {oldKey && <del>{oldKey}</del>}
+        {oldKeys.has(id) && <del>{oldKeys.get(id)}</del>}
         <code>{key}</code>
       </span>
     </div>
   );
-}
-
-function hasChildren({ data, tree }: Node): boolean {
-  return (tree.isFiltered ? data.children.length : data.childCount) > 0;
-}
-
-/** A subtree's keys follow its top's, also in the rows that were not loaded at the time. */
-function hasNewKey(node: Node | null, oldKeys: Map<string, string>): boolean {
-  return node !== null && (oldKeys.has(node.id) || hasNewKey(node.parent, oldKeys));
 }
 
 function Marked({ text, part }: { text: string; part?: string }) {
@@ -75,38 +56,45 @@ function Marked({ text, part }: { text: string; part?: string }) {
   );
 }
 
-function selectText(input: HTMLInputElement | null): void {
-  input?.focus();
-  input?.select();
+function cancel(): void {
+  discard();
+  focusTree();
 }
 
-function NameInput({ node }: { node: Node }) {
-  const finish = (name: string) => (name === node.data.name ? node.reset() : node.submit(name));
+function onKeyDown({ key, nativeEvent }: KeyboardEvent): void {
+  if (nativeEvent.isComposing) return;
+  if (key === 'Escape') cancel();
+  if (key === 'Enter' && finish()) focusTree();
+}
+
+function onBlur({ target }: FocusEvent<HTMLInputElement>): void {
+  // When the user switches to another tab or window, the input gets a blur but stays the page's active element.
+  if (document.activeElement === target) return;
+  if (!target.value.trim()) discard();
+  else if (!finish()) target.focus();
+}
+
+function NameInput({ editor }: { editor: Editor }) {
   return (
-    <input
-      ref={selectText}
-      aria-label="Name"
-      defaultValue={node.data.name}
-      onClick={(event) => event.stopPropagation()}
-      onBlur={(event) => finish(event.currentTarget.value)}
-      onKeyDown={({ key, currentTarget, nativeEvent }) => {
-        if (nativeEvent.isComposing) return;
-        if (key === 'Escape') currentTarget.value = node.data.name;
-        if (key === 'Escape' || key === 'Enter') currentTarget.blur();
-      }}
-    />
-  );
-}
-
-export function DropLine({ top, left }: CursorProps) {
-  return <div className="drop-line" style={{ top, left }} />;
-}
-
-export function DragPreview({ mouse, isDragging }: DragPreviewProps) {
-  if (!isDragging || !mouse) return null;
-  return (
-    <div className="drag-preview" style={{ left: mouse.x, top: mouse.y }}>
-      {describe(tree().dragNodes.map(({ data }) => data))}
-    </div>
+    <>
+      <input
+        aria-label="Name"
+        placeholder="Name"
+        value={editor.text}
+        onChange={({ target }) => update({ editor: { ...editor, text: target.value } })}
+        onBlur={onBlur}
+        onKeyDown={onKeyDown}
+      />
+      {/* The press must not take the focus, as leaving the input would save the name. */}
+      <button
+        type="button"
+        tabIndex={-1}
+        aria-label="Discard"
+        onMouseDown={(event) => event.preventDefault()}
+        onClick={cancel}
+      >
+        ×
+      </button>
+    </>
   );
 }

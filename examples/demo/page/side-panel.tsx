@@ -1,7 +1,6 @@
-import { useEffect, useState } from 'react';
-import type { Details, Item } from '../contract.js';
-import { tree } from './actions.js';
-import { client } from './client.js';
+import { focusTree, select } from './actions.js';
+import { lineage, type Row } from './rows.js';
+import { rowsOf, useStore } from './store.js';
 
 const SHORTCUTS = [
   ['↑ ↓ ← →', 'Select, close and open'],
@@ -13,13 +12,14 @@ const SHORTCUTS = [
   ['/', 'Search'],
 ];
 
-export function SidePanel({ selected }: { selected: Item[] }) {
+export function SidePanel() {
+  const selected = rowsOf(useStore().selectedIds);
   const [only, another] = selected;
   return (
     <aside>
       <section className="card" aria-label="Selected node">
         {only && !another ? (
-          <NodeDetails item={only} />
+          <NodeDetails row={only} />
         ) : (
           <p>
             {only
@@ -44,27 +44,19 @@ export function SidePanel({ selected }: { selected: Item[] }) {
   );
 }
 
-function NodeDetails({ item }: { item: Item }) {
-  const [details, setDetails] = useState<Details>();
-  useEffect(() => {
-    let isCurrent = true;
-    client
-      .details(item.id)
-      .catch(() => undefined)
-      .then((result) => isCurrent && setDetails(result));
-    return () => {
-      isCurrent = false;
-    };
-  }, [item]);
-  if (!details) return <h2>{item.name}</h2>;
+function goTo(row: Row): void {
+  select(row);
+  focusTree();
+}
 
-  const { name, key, nextKey, sortKey, ancestors, childCount } = details;
+function NodeDetails({ row }: { row: Row }) {
+  const { name, key, nextKey, sortKey, depth, childCount } = row;
   return (
     <>
       <nav aria-label="Breadcrumbs">
-        {ancestors.map(({ id, name }) => (
-          <button key={id} type="button" className="crumb" onClick={() => tree().select(id)}>
-            {name}
+        {lineage(row.parent).map((above) => (
+          <button key={above.id} type="button" className="crumb" onClick={() => goTo(above)}>
+            {above.name}
           </button>
         ))}
         <span aria-current>{name}</span>
@@ -77,7 +69,7 @@ function NodeDetails({ item }: { item: Item }) {
         tree in order.
       </p>
       <dl>
-        {Object.entries({ Depth: ancestors.length, Children: childCount, 'Sort key': sortKey }).map(([term, value]) => (
+        {Object.entries({ Depth: depth, Children: childCount, 'Sort key': sortKey }).map(([term, value]) => (
           <div key={term}>
             <dt>{term}</dt>
             <dd>

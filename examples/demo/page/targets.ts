@@ -1,28 +1,46 @@
 /** Turns a drop or an arrow key into a target for `moveMany`. */
-import type { NodeApi } from 'react-arborist';
-import type { Branch, MoveRequest } from '../contract.js';
+import type { MoveRequest } from '../contract.js';
+import { idOf, lineage, type Row } from './rows.js';
 
-export type Node = NodeApi<Branch>;
 export type Target = MoveRequest['target'];
 export type Direction = 'Up' | 'Down' | 'Left' | 'Right';
 
-/** The widget's index counts the dragged nodes too, so it only serves to find a neighbour. Null is a drop on the parent. */
-export function targetOfDrop(parent: Node, index: number | null): Target {
-  const next = index === null ? undefined : parent.children?.[index];
-  return next ? { before: next.id } : { parent: parent.isRoot ? null : parent.id };
+/** The page draws a drop and sends it from this one value, so the two cannot disagree. */
+export interface Drop {
+  target: Target;
+  /** Absent for a drop onto a row. `gap` counts the rows above the line. */
+  line?: { gap: number; depth: number };
+}
+
+const before = (row: Row): Target => ({ parent: idOf(row.parent), before: row.id });
+const after = (row: Row): Target => ({ parent: idOf(row.parent), after: row.id });
+
+/**
+ * `y` is the pointer's height, measured in rows. The middle half of a row means into it, and the rest means a gap.
+ * The gap at the end of a branch belongs to several levels, of which the one nearest to `wantedDepth` is taken.
+ */
+export function dropAt(rows: Row[], y: number, wantedDepth: number): Drop | undefined {
+  const hovered = rows[Math.floor(y)];
+  if (hovered && Math.abs((y % 1) - 0.5) < 0.25) return { target: { parent: hovered.id } };
+  const gap = Math.max(0, Math.min(Math.round(y), rows.length));
+  const [above, below] = [rows[gap - 1], rows[gap]];
+  const depth = Math.max(below?.depth ?? 0, Math.min(wantedDepth, above?.depth ?? 0));
+  if (below?.depth === depth) return { target: before(below), line: { gap, depth } };
+  const previous = lineage(above)[depth];
+  return previous && { target: after(previous), line: { gap, depth } };
 }
 
 /** Up and down pass a sibling, left leaves the parent, and right enters the sibling above. */
-export function targetOfStep(nodes: Node[], direction: Direction): Target | undefined {
-  const [first] = nodes;
-  if (!first?.parent) return undefined;
-  const { parent } = first;
-  const above = parent.children?.[first.childIndex - 1];
-  const below = nodes.findLast((node) => node.parent?.id === parent.id)?.nextSibling;
+export function targetOfStep(rows: Row[], moving: Row[], direction: Direction): Target | undefined {
+  const [first] = moving;
+  if (!first) return undefined;
+  const siblings = rows.filter(({ parent }) => parent === first.parent);
+  const above = siblings[siblings.indexOf(first) - 1];
+  const below = siblings[siblings.findLastIndex((row) => moving.includes(row)) + 1];
   return {
-    Up: above && { before: above.id },
-    Down: below ? { after: below.id } : undefined,
-    Left: parent.isRoot ? undefined : { after: parent.id },
+    Up: above && before(above),
+    Down: below && after(below),
+    Left: first.parent && after(first.parent),
     Right: above && { parent: above.id },
   }[direction];
 }

@@ -1,71 +1,68 @@
-import { useEffect, useRef, useState } from 'react';
-import { Tree } from 'react-arborist';
-import { drop, loadChildren, rename, tree, widget } from './actions.js';
-import { REASONS } from './client.js';
-import { DragPreview, DropLine, Row, RowContent } from './row.js';
-import { update, useStore } from './store.js';
+import { useLayoutEffect, useState } from 'react';
+import { focusTree, treeElement } from './actions.js';
+import { navigate } from './commands.js';
+import { RowView } from './row.js';
+import { describe, INDENT, ROW_HEIGHT } from './rows.js';
+import { state, useStore } from './store.js';
 
-/** The server has done the searching. Told that there is a search, the widget opens every row and takes no drop. */
-const matchAll = () => true;
+const SPARE_ROWS = 8;
+/** In a deep tree or a narrow window the levels move closer together, to leave this share of a row for the name. */
+const SHARE_FOR_NAME = 0.65;
 
-export function TreeView({ onSelect }: { onSelect(ids: string[]): void }) {
-  const { roots, search, pendingCount } = useStore();
-  const box = useRef<HTMLDivElement>(null);
-  const [height, setHeight] = useState(0);
+function scrollToCurrentRow(): void {
+  document.getElementById(state.editor?.id ?? state.activeId ?? '')?.scrollIntoView({ block: 'nearest' });
+}
 
-  useEffect(() => {
-    const element = box.current as HTMLDivElement;
-    const observer = new ResizeObserver(() => setHeight(element.clientHeight));
-    observer.observe(element);
+export function TreeView() {
+  const { roots, rows, search, activeId, editor, drag, reveal, pendingCount } = useStore();
+  const [view, setView] = useState({ top: 0, width: 0, height: 0 });
+  const measure = ({ scrollTop, clientWidth, clientHeight }: Element) =>
+    setView({ top: scrollTop, width: clientWidth, height: clientHeight });
 
-    // The widget refuses a drop into the dragged subtree without a word.
-    let isRefused = false;
-    const listening = new AbortController();
-    const listen = (type: string, listener: (event: Event) => void) => addEventListener(type, listener, listening);
-    listen('dragover', ({ target }) => {
-      isRefused = element.contains(target as Element) && !tree().canDrop();
-    });
-    listen('dragend', () => isRefused && update({ notice: { text: REASONS.TREE_CYCLE as string, isError: true } }));
-
-    return () => {
-      observer.disconnect();
-      listening.abort();
-    };
+  useLayoutEffect(() => {
+    const tree = treeElement.current as Element;
+    const observer = new ResizeObserver(() => measure(tree));
+    observer.observe(tree);
+    measure(tree);
+    focusTree();
+    return () => observer.disconnect();
   }, []);
+  useLayoutEffect(() => reveal && scrollToCurrentRow(), [reveal]);
+
+  // Only the rows near the view are drawn. The active row and the editor's always are, as they may hold the focus.
+  const [first, last] = [view.top / ROW_HEIGHT - SPARE_ROWS, (view.top + view.height) / ROW_HEIGHT + SPARE_ROWS];
+  const isDrawn = (id: string, index: number) =>
+    (index >= first && index < last) || id === activeId || id === editor?.id;
+  const deepest = rows.reduce((most, { depth }) => Math.max(most, depth), 1);
+  const indent = Math.min(INDENT, (view.width * (1 - SHARE_FOR_NAME)) / deepest);
+  const line = drag?.drop?.line;
 
   return (
-    <div ref={box} className="tree" aria-busy={pendingCount > 0}>
-      <Tree
-        ref={widget}
-        aria-label="Categories"
-        data={roots}
-        width="100%"
-        height={height}
-        rowHeight={32}
-        indent={22}
-        overscanCount={8}
-        openByDefault={false}
-        selectionFollowsFocus
-        disableDeselectOnClick
-        disableDrag={search !== undefined}
-        searchTerm={search?.text}
-        searchMatch={matchAll}
-        onToggle={loadChildren}
-        onSelect={(nodes) => {
-          // A name's input that was scrolled out of view is gone without a blur.
-          if (tree().isEditing) tree().reset();
-          onSelect(nodes.map(({ id }) => id));
-        }}
-        onMove={drop}
-        onRename={rename}
-        renderRow={Row}
-        renderCursor={DropLine}
-        renderDragPreview={DragPreview}
-      >
-        {RowContent}
-      </Tree>
-      {roots.length === 0 && pendingCount === 0 && (
+    <div
+      ref={treeElement}
+      className="tree"
+      role="tree"
+      tabIndex={0}
+      aria-label="Categories"
+      aria-multiselectable
+      aria-activedescendant={activeId}
+      aria-busy={pendingCount > 0}
+      onKeyDown={navigate}
+      onScroll={(event) => measure(event.currentTarget)}
+    >
+      <div className="rows" style={{ height: rows.length * ROW_HEIGHT }}>
+        {rows.flatMap((row, index) =>
+          isDrawn(row.id, index) ? <RowView key={row.id} row={row} index={index} indent={indent} /> : [],
+        )}
+        {line && <div className="drop-line" style={{ top: line.gap * ROW_HEIGHT, left: line.depth * indent }} />}
+      </div>
+      {roots && rows.length === 0 && (
         <p className="empty">{search ? `No name contains “${search.text}”.` : 'The tree is empty. Add a root.'}</p>
+      )}
+      {drag && (
+        <div className="drag-preview" style={{ left: drag.x, top: drag.y }}>
+          {describe(drag.rows)}
+        </div>
       )}
     </div>
   );
