@@ -1,18 +1,19 @@
 import type { mongo } from 'mongoose';
 import type { Move } from '../plan/operations.js';
+import type { StoredEntry } from '../plan/steps.js';
 import type { Limits, Operators, Session, WriteCounts } from '../store/driver.js';
 import type { Row } from '../store/place.js';
 import type { Store } from '../store/store.js';
 import type { OwnResult } from '../write/own-writes.js';
 
-/** The application's say in a change, on rows. */
+/** The application's callbacks and delete hooks, adapted to take rows. */
 export interface Rules {
   canNest?(parent: Row | null, child: Row, session: Session | undefined): Promise<boolean>;
   beforeMove?(move: Move, session: Session | undefined): Promise<void>;
   afterMove?(move: Move): Promise<void>;
   /** Gets the nodes that a cascade removes, deepest first. `beforeRemove` may be told of a node more than once. */
   beforeRemove?(rows: readonly Row[]): Promise<void>;
-  /** Is told at once that they are gone, and returns what is to follow. */
+  /** Gets the removed nodes at once, and returns the function that runs their post hooks. */
   afterRemove?(rows: readonly Row[]): () => Promise<void>;
 }
 
@@ -23,6 +24,8 @@ export interface Context {
   readonly session: Session | undefined;
   readonly limits: Limits;
   readonly writeConcern?: mongo.WriteConcernSettings;
+  /** What the history's `meta()` returned for this call. */
+  readonly meta?: unknown;
   /** Collects what is due once the call's documents are up to date and the lock is released. */
   readonly followUps: (() => Promise<void>)[];
 }
@@ -40,6 +43,8 @@ export interface Done extends OwnResult {
   readonly implied?: ReadonlyMap<string, Operators>;
   /** The stamp of its change. */
   readonly stamp: number;
+  /** What its change has added to the history. */
+  readonly entries?: readonly StoredEntry[];
   /** All that a cascade removed, if there are hooks for it. */
   readonly removed?: readonly Row[];
 }
@@ -47,7 +52,7 @@ export interface Done extends OwnResult {
 /** An operation of which nothing was written. The refusal is the plugin's, the server's or the application's. */
 export interface Refused {
   readonly refusal: unknown;
-  /** A callback or a hook of the application's threw it. */
+  /** Whether a callback or a hook of the application's threw the refusal. */
   readonly isVeto?: boolean;
 }
 

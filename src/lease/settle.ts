@@ -18,6 +18,8 @@ export interface Interruption {
   readonly mayBeWriting: boolean;
   /** The note says to undo the change, which may be partly undone already. */
   readonly isCancelled: boolean;
+  /** Only its entries in the history are in doubt. As they may be stored, it must not be undone. */
+  readonly isWhole?: boolean;
 }
 
 /** Earlier releases took a stamp ahead of the server's clock for an old one. Their steps need such stamps lowered. */
@@ -67,7 +69,7 @@ export async function settle(lease: Lease, intent: Intent, interruption: Interru
   const deletesOwn = stepsOf(intent.steps, 'image').some(({ fate }) => fate === 'deleted');
   // An undo puts deleted rows back by inserting them.
   if (mayBeWriting && (deletesOwn || stepsOf(intent.steps, 'inserted').length > 0))
-    await endInserts(lease.store, lease.gate.noteId, lease.deadline);
+    await endInserts(lease.store, lease.gate.noteId, lease.deadline.afresh());
   if (lease.hasOlderNote) await lowerFutureStamps(sender, intent);
 
   const isMade = !isCancelled && (await wasMade(sender, intent, mayBeWriting));

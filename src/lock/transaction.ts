@@ -1,18 +1,18 @@
 /** The lock on a replica set: a transaction whose first write is the tree's record. */
 
-import { randomUUID } from 'node:crypto';
 import { PLAIN_TYPES, type Session, type WriteOptions } from '../store/driver.js';
 import { STAMP, type Tree } from '../store/place.js';
 import { hasLabel, isWriteConcernError, serverCode, TRANSIENT_LABEL, WRITE_CONFLICT } from '../store/server-errors.js';
 import type { Store } from '../store/store.js';
 import { markFresh, readConcernFor, snapshotCheck } from './cluster.js';
 import { inMarkedSession, withBeacon } from './dead-writers.js';
-import { conflict, Failure, maybeWritten, transactionFailure } from './failure.js';
+import { cannotSpanShards, conflict, Failure, maybeWritten, transactionFailure } from './failure.js';
 import { withRoomInPool } from './pool.js';
 import {
   acknowledged,
   claim,
   claimIfIdle,
+  newOwner,
   passOnCausality,
   STAMPS_PER_CHANGE,
   type TreeRecord,
@@ -39,6 +39,8 @@ export class Transaction implements Lock {
   nodesWritten = 0;
   hasWritten = false;
   records: readonly TreeRecord[] = [];
+  /** The `seq` that the claim has left in the record. Most changes have one entry, and need not write the record again. */
+  presumedSeq: number | undefined;
   private readonly keys: string[];
 
   constructor(
@@ -56,8 +58,11 @@ export class Transaction implements Lock {
 
   async acquire(): Promise<void> {
     const { store, keys, session } = this;
-    const owner = randomUUID();
-    const idle = keys.length === 1 && (await claimIfIdle(store, keys[0] as string, owner, session));
+    const owner = newOwner(store);
+    // A count that turns out wrong must be aborted or corrected before anything else reads it, as a callback's write would.
+    const countsEntry = store.history !== undefined && this.kind === 'own transaction' && !store.hasCallbacks;
+    const idle = keys.length === 1 && (await claimIfIdle(store, keys[0] as string, owner, session, countsEntry));
+    if (idle && countsEntry) this.presumedSeq = Number(idle[0]?.seq) + 1;
     const records = idle || (await claim(store, keys, owner, this.writeOptions));
     if (records.some((record) => record.owner !== owner)) throw new Failure('leased');
     this.records = records;
@@ -111,13 +116,15 @@ export class Transaction implements Lock {
 
 /** Only the transient label shows that a commit has failed. After any other error, committing again is how to ask. */
 async function commitForSure({ store, deadline }: LockRequest, session: Session): Promise<void> {
-  let unlabelled = 0;
+  const unlabelled: unknown[] = [];
   for (const giveUpAt = performance.now() + RETRY_FAULTS_MS; ; await deadline.pause()) {
     try {
       return await store.awaitReply(session.commitTransaction(), session);
     } catch (error) {
-      if (hasLabel(error, TRANSIENT_LABEL) && !isWriteConcernError(error)) throw error;
-      const mayRetry = hasLabel(error, UNKNOWN_COMMIT) || unlabelled++ < UNLABELLED_COMMIT_RETRIES;
+      // Once the transaction is known to be aborted, an earlier error may be the one that says why.
+      if (hasLabel(error, TRANSIENT_LABEL) && !isWriteConcernError(error))
+        throw unlabelled.find(cannotSpanShards) ?? error;
+      const mayRetry = hasLabel(error, UNKNOWN_COMMIT) || unlabelled.push(error) <= UNLABELLED_COMMIT_RETRIES;
       const isUnmet = UNMET_WRITE_CONCERN.includes(serverCode(error) ?? 0);
       if (!mayRetry || isUnmet || deadline.hasCallerGivenUp || performance.now() > giveUpAt) throw maybeWritten(error);
     }

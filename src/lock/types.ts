@@ -4,9 +4,10 @@ import type { Session, WriteOptions } from '../store/driver.js';
 import type { Tree } from '../store/place.js';
 import type { Store } from '../store/store.js';
 import type { Deadline } from './deadline.js';
+import type { TreeRecord } from './record.js';
 
 export interface LockRequest {
-  /** Is told after each claim of a lease which tree is in the way, if any. */
+  /** Called after each claim of a lease, with the key of the tree that another writer holds, if any. */
   readonly onBlocked?: (key: string | undefined) => void;
   readonly store: Store;
   readonly trees: readonly Tree[];
@@ -34,6 +35,8 @@ export interface Lock {
   readonly writeOptions: WriteOptions;
   /** Work that waits for the commit, where the plugin owns the transaction. */
   readonly afterCommit?: (() => Promise<void>)[];
+  /** The trees' records as they were claimed. */
+  readonly records: readonly TreeRecord[];
   /** The stamp of the change before this one, where that is known. */
   readonly previousStamp?: number;
   /** A stamp above those of all earlier changes of these trees, and above the one given, which a node has. */
@@ -42,7 +45,7 @@ export interface Lock {
   forgetStamp(): void;
   /** Throws a conflict if the lock has been lost. */
   check(): Promise<void>;
-  /** Runs the application's code, however long it takes, without being taken for dead. */
+  /** Runs the application's code, however long it takes, while showing other writers that this one is alive. */
   keepAlive<T>(code: () => Promise<T>): Promise<T>;
   /**
    * Commits a transaction of the plugin's own, which is aborted otherwise, and adds what has waited for that to `due`.

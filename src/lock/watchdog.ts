@@ -82,7 +82,7 @@ class Watchdog {
     Object.assign(pending, { isLooking: true, lookedAt: performance.now() });
     const stages = [{ $match: pending.sign() }, { $project: { _id: 0, opid: 1 } }];
     // Without the right to list operations there is no telling, and only the caller's limits end the wait.
-    const found = await listOperations(store, {}, stages).catch(() => undefined);
+    const found = await listOperations(store, { idleSessions: false }, stages).catch(() => undefined);
     pending.isLooking = false;
     if (found?.length) Object.assign(pending, { seenAt: performance.now(), misses: 0 });
     else if (deadline.hasCallerGivenUp) this.giveUp(pending, deadline.error());
@@ -159,6 +159,7 @@ export async function watching<T>(
     ...store,
     nodes: new WatchedCollection(store.nodes, watchdog) as unknown as Store['nodes'],
     records: new WatchedCollection(store.records, watchdog) as unknown as Store['records'],
+    history: store.history && (new WatchedCollection(store.history, watchdog) as unknown as Store['history']),
     command: (command, session) => watchdog.watch(store.command(command, session), { session }),
     awaitReply: <R>(reply: Promise<R>, session: Session) => watchdog.watch(reply, { session }),
   };
