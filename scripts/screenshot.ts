@@ -15,7 +15,7 @@ await mongoose.connect(database.uri);
 await Category.importTree(sample);
 const demo = await serve();
 
-const page = await browser.newPage({ viewport: { width: 1000, height: 680 }, deviceScaleFactor: 1.25 });
+const page = await browser.newPage({ viewport: { width: 1060, height: 720 }, deviceScaleFactor: 1.25 });
 await page.goto(demo.url);
 await settle(page);
 await drag(page, 'Maps', 'above', 'Travel');

@@ -3,18 +3,11 @@ import express, { type ErrorRequestHandler, type Response } from 'express';
 import mongoose from 'mongoose';
 import { ZodError } from 'zod';
 import { TreeError } from '../../src/index.js';
+import { renames, streamChanges } from './changes.js';
 import type { Branch, Item, Refusal, SearchResult } from './contract.js';
-import {
-  AddRequest,
-  CountRequest,
-  DeleteRequest,
-  Id,
-  MoveRequest,
-  RenameRequest,
-  SearchRequest,
-  TreeRequest,
-} from './contract.js';
+import { AddRequest, CountRequest, DeleteRequest, Id, RenameRequest, SearchRequest, TreeRequest } from './contract.js';
 import { Category } from './model.js';
+import { moves } from './moves.js';
 
 const SMALL_TREE = 50;
 
@@ -36,7 +29,9 @@ function putFirst(branches: Branch[], ids: Set<string>): Branch[] {
     .sort((a, b) => Number(ids.has(b.id)) - Number(ids.has(a.id)));
 }
 
-export const api = express.Router().use(express.json({ limit: '1mb' }));
+export const api = express.Router().use(express.json({ limit: '1mb' }), moves);
+
+api.get('/changes', streamChanges);
 
 // The roots and the children of the open nodes, in one query. A POST, because the list can outgrow a URL.
 api.post('/tree', async (request, response: Response<Branch[]>) => {
@@ -77,12 +72,7 @@ api.post('/nodes', async (request, response: Response<Item>) => {
 
 api.patch('/nodes/:id', async (request, response) => {
   await Category.updateOne({ _id: Id.parse(request.params.id) }, RenameRequest.parse(request.body)).orFail();
-  response.status(204).end();
-});
-
-api.post('/move', async (request, response) => {
-  const { ids, target } = MoveRequest.parse(request.body);
-  await Category.moveMany(ids, target);
+  renames.emit('rename');
   response.status(204).end();
 });
 

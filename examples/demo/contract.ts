@@ -32,12 +32,14 @@ export const MoveRequest = z.strictObject({
     z.strictObject({ parent: Parent }),
   ]),
 });
+export const UndoRequest = z.strictObject({ seq: z.int().positive() });
 
 export type TreeRequest = z.infer<typeof TreeRequest>;
 export type AddRequest = z.infer<typeof AddRequest>;
 export type RenameRequest = z.infer<typeof RenameRequest>;
 export type DeleteRequest = z.infer<typeof DeleteRequest>;
 export type MoveRequest = z.infer<typeof MoveRequest>;
+export type UndoRequest = z.infer<typeof UndoRequest>;
 
 export interface Item {
   id: string;
@@ -61,6 +63,13 @@ export interface SearchResult {
   bestId?: string;
   shownCount: number;
   matchCount: number;
+}
+
+export interface Moved {
+  /** The number of the move's entry in the history. Absent if the nodes were in that place already. */
+  seq?: number;
+  /** The nodes that must be open for the moved ones to be seen. */
+  ancestorIds: string[];
 }
 
 export interface Refusal {

@@ -37,6 +37,8 @@ test('a wrong request is refused with a reason, and changes nothing', async () =
     [400, 'POST', '/delete', { ids: [{ $ne: null }], onDelete: 'cascade' }],
     [400, 'POST', '/delete', { ids: [A] }],
     [409, 'POST', '/delete', { ids: [A], onDelete: 'restrict' }],
+    [400, 'POST', '/undo', { seq: { $gt: 0 } }],
+    [409, 'POST', '/undo', { seq: 10 ** 15 }],
     [400, 'POST', '/tree', { open: 'all' }],
     [413, 'POST', '/tree', { open: Array(50_000).fill(A) }],
     [400, 'GET', '/search'],
@@ -70,6 +72,6 @@ test('every pair of opposite moves, sent at once, leaves a sound tree', async ()
   const answers = await Promise.all(
     pairs.map(([id, parent]) => send('POST', '/move', { ids: [id], target: { parent } })),
   );
-  expect(new Set(answers.map(({ status, body }) => body?.code ?? status))).toEqual(new Set([204, 'TREE_CYCLE']));
+  expect(new Set(answers.map(({ status, body }) => body?.code ?? status))).toEqual(new Set([200, 'TREE_CYCLE']));
   expect(flat(await storedRoots())).toHaveLength(ids.length);
 });

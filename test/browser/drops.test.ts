@@ -166,6 +166,13 @@ describe('around a drop', () => {
     expect(await stored()).toBe(START);
   });
 
+  test('a drop beside a new row that was left without a name lands there', async () => {
+    const page = await open();
+    await press(page, '+');
+    await drag(page, 'b1', 'below', 'a3');
+    expect(await stored()).toBe('A(a1(x,y),a2,a3,b1),B,C');
+  });
+
   test('the tree scrolls while a row is held at its edge', async () => {
     await plant(`${list('n', 40)}`);
     const page = await open();

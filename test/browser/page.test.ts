@@ -105,7 +105,10 @@ describe('a large tree', () => {
     await plant(LARGE);
     const bodies = [];
     const page = await open((each) =>
-      each.on('response', (response) => response.url().includes('/api/tree') && bodies.push(response.text())),
+      each.on(
+        'response',
+        (response) => response.url().includes('/api/tree') && bodies.push(response.text().catch(() => '')),
+      ),
     );
     expect(await names(page)).toEqual(['A', 'B', 'C']);
     await drag(page, 'C', 'onto', 'A');
@@ -203,10 +206,12 @@ describe('the page tells the truth', () => {
 
   test('about a first load that failed, and tries it again', async () => {
     let mend;
-    const page = await open(async (each) => (mend = await cutOff(each, '**')));
+    const page = await open(async (each) => {
+      await cutOff(each, 'changes');
+      mend = await cutOff(each, 'tree');
+    });
     expect(await notice(page)).toMatch(/^The tree could not be loaded/);
     expect(await page.getByText('The tree is empty').count()).toBe(0);
-    await page.route('**/api/changes', (route) => route.abort());
     mend();
     await button(page, 'Try again').click();
     await settle(page);

@@ -36,6 +36,7 @@ export const client = {
   countBelow: (ids: string[]) => send<number>('POST', '/count-below', { ids }),
   add: (body: contract.AddRequest) => send<contract.Item>('POST', '/nodes', body),
   rename: (id: string, body: contract.RenameRequest) => send('PATCH', `/nodes/${id}`, body),
-  move: (body: contract.MoveRequest) => send('POST', '/move', body),
+  move: (body: contract.MoveRequest) => send<contract.Moved>('POST', '/move', body),
+  undo: (body: contract.UndoRequest) => send<contract.Moved>('POST', '/undo', body),
   delete: (body: contract.DeleteRequest) => send('POST', '/delete', body),
 };

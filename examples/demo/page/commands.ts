@@ -1,7 +1,7 @@
 /** The commands, from which the toolbar and the keyboard's shortcuts are both made. */
 import type { KeyboardEvent as ReactKeyboardEvent } from 'react';
 import { select, selectUpTo, toggle } from './actions.js';
-import { step } from './moving.js';
+import { stacks, step, takeBack } from './moving.js';
 import { add, rename } from './naming.js';
 import { ROW_HEIGHT } from './rows.js';
 import { rowsOf, state, update } from './store.js';
@@ -36,6 +36,8 @@ export function listCommands(): Command[] {
     move('Move down', '↓', 'Down'),
     move('Move out', '←', 'Left'),
     move('Move in', '→', 'Right'),
+    { label: 'Undo', keys: ['Ctrl+z'], run: () => takeBack('undo'), isIdle: stacks.undo.length === 0 },
+    { label: 'Redo', keys: ['Ctrl+Shift+z', 'Ctrl+y'], run: () => takeBack('redo'), isIdle: stacks.redo.length === 0 },
   ];
 }
 

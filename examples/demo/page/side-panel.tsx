@@ -6,6 +6,8 @@ const SHORTCUTS = [
   ['↑ ↓ ← →', 'Select, close and open'],
   ['Shift ↑ ↓', 'Select several'],
   ['Alt ↑ ↓ ← →', 'Move'],
+  ['Ctrl Z', 'Undo a move'],
+  ['Ctrl Shift Z', 'Redo'],
   ['+', 'Add a child'],
   ['Enter', 'Rename'],
   ['Delete', 'Delete'],

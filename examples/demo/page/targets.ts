@@ -1,6 +1,6 @@
 /** Turns a drop or an arrow key into a target for `moveMany`. */
 import type { MoveRequest } from '../contract.js';
-import { idOf, lineage, type Row } from './rows.js';
+import { DRAFT, idOf, lineage, type Row } from './rows.js';
 
 export type Target = MoveRequest['target'];
 export type Direction = 'Up' | 'Down' | 'Left' | 'Right';
@@ -12,8 +12,13 @@ export interface Drop {
   line?: { gap: number; depth: number };
 }
 
-const before = (row: Row): Target => ({ parent: idOf(row.parent), before: row.id });
-const after = (row: Row): Target => ({ parent: idOf(row.parent), after: row.id });
+/** A draft is not stored, so it cannot be named. It stands last under its parent, which is where `{ parent }` leads. */
+const beside = (row: Row, side: { before: string } | { after: string }): Target => ({
+  parent: idOf(row.parent),
+  ...(row.id !== DRAFT.id && side),
+});
+const before = (row: Row) => beside(row, { before: row.id });
+const after = (row: Row) => beside(row, { after: row.id });
 
 /**
  * `y` is the pointer's height, measured in rows. The middle half of a row means into it, and the rest means a gap.
@@ -21,7 +26,8 @@ const after = (row: Row): Target => ({ parent: idOf(row.parent), after: row.id }
  */
 export function dropAt(rows: Row[], y: number, wantedDepth: number): Drop | undefined {
   const hovered = rows[Math.floor(y)];
-  if (hovered && Math.abs((y % 1) - 0.5) < 0.25) return { target: { parent: hovered.id } };
+  const isInMiddle = Math.abs((y % 1) - 0.5) < 0.25;
+  if (hovered && hovered.id !== DRAFT.id && isInMiddle) return { target: { parent: hovered.id } };
   const gap = Math.max(0, Math.min(Math.round(y), rows.length));
   const [above, below] = [rows[gap - 1], rows[gap]];
   const depth = Math.max(below?.depth ?? 0, Math.min(wantedDepth, above?.depth ?? 0));
