@@ -3,7 +3,7 @@
 import { AsyncResource } from 'node:async_hooks';
 import { dryRun } from '../../changes/dry-run.js';
 import { submitOne } from '../../changes/submit.js';
-import { invalidOption } from '../../errors.js';
+import { invalidOption, TreeError } from '../../errors.js';
 import { assertUnchanged } from '../../history/unchanged.js';
 import { type CallOptions, OF_WRITES, readOptions } from '../../model/arguments.js';
 import { withContext } from '../../model/context.js';
@@ -134,21 +134,24 @@ async function sync(reshaping: Reshaping, options: CallOptions) {
 
   // Validation and delete hooks run between the read and the write, where no lock is held and no retry repeats them.
   const known = await readDescendants(reshaping, options.dryRun);
-  let planned = await planFor(known.rows);
-  if (areAsStored(reshaping, planned.entries, known.rows)) return planned.report;
+  // A refusal may rest on a query that has met a later change than the read did, so only one under the lock counts.
+  let planned = await planFor(known.rows).catch((error) =>
+    error instanceof TreeError && !options.dryRun ? undefined : Promise.reject(error),
+  );
+  if (planned && areAsStored(reshaping, planned.entries, known.rows)) return planned.report;
   const operation = operationFor(reshaping, async (rows) => {
-    if (rows !== planned.rows) planned = await planFor(rows);
+    if (rows !== planned?.rows) planned = await planFor(rows);
     return planned.entries;
   });
   if (options.dryRun) {
     await dryRun(context, operation);
-    return planned.report;
+    return planned?.report;
   }
-  const kept = new Set(planned.report.deletedCount > 0 ? planned.entries.map(({ row }) => row) : known.rows);
+  const kept = new Set(planned?.report.deletedCount ? planned.entries.map(({ row }) => row) : known.rows);
   const dropped = known.rows.filter((row) => !kept.has(row));
   await context.rules.beforeRemove?.(dropped.sort((a, b) => Number(b.treeInfo?.depth) - Number(a.treeInfo?.depth)));
   await submitOne(context, { ...operation, known });
-  return planned.report;
+  return planned?.report;
 }
 
 async function arrange(reshaping: Reshaping): Promise<void> {
