@@ -4,6 +4,8 @@ const NEWEST = { 'mongoose 9': 'mongoose', 'mongoose 8': 'mongoose8' };
 const OLDEST = { 'oldest mongoose 9': 'mongoose9-oldest', 'oldest mongoose 8': 'mongoose8-oldest' };
 const LONG =
   'batches,callbacks,crashes,damaged,faults,fences,history,history-recipes,races,random,real-trees,refusals,repair,stalls,sweep,upgrades,waits';
+/** The tests that lean most on Mongoose's own ways. */
+const OF_MONGOOSE = 'as-mongoose,core,mongoose-internals,write-paths';
 
 export default defineConfig(({ mode }) => {
   const isStress = mode === 'stress' || process.env.TREE_STRESS === '1';
@@ -19,8 +21,7 @@ export default defineConfig(({ mode }) => {
       isolate: false,
     },
   });
-  const files = mode === 'stress' ? `{${LONG},sorting,soak,drags,read-costs,random-reads}` : '*';
-  const onServer = ([name, mongoose]: string[], topology: string, exclude: string[] = []) =>
+  const onServer = ([name, mongoose]: string[], topology: string, files = '*', exclude: string[] = []) =>
     project(
       `${name}, ${topology}`,
       `test/database/${files}.test.ts`,
@@ -28,10 +29,15 @@ export default defineConfig(({ mode }) => {
       exclude,
     );
   const [nine = [], eight = []] = Object.entries(mode === 'oldest' ? OLDEST : NEWEST);
-  // The long tests meet each Mongoose and each kind of server once, and only under stress every pair of them.
+  // In `npm test`, most tests meet each Mongoose and each kind of server once. Under stress they meet every pair.
   const long = isStress ? [] : [`test/database/{${LONG}}.test.ts`];
+  const files = isStress || mode === 'oldest' ? '*' : `{${OF_MONGOOSE}}`;
   const twoPairs = [onServer(nine, 'replica set'), onServer(eight, 'standalone')];
-  const allPairs = [...twoPairs, onServer(nine, 'standalone', long), onServer(eight, 'replica set', long)];
+  const allPairs = [
+    ...twoPairs,
+    onServer(nine, 'standalone', files, long),
+    onServer(eight, 'replica set', files, long),
+  ];
   const commandLine = project('cli', 'test/cli/*.test.ts', { TREE_MONGOOSE: nine[1], TREE_TOPOLOGY: 'replica set' });
   const reallySharded = project('sharded collections', 'test/sharded/*.test.ts', {
     TREE_MONGOOSE: nine[1],

@@ -44,6 +44,8 @@ export interface Phases {
 interface Noted {
   note: Note;
   readonly keys: readonly string[];
+  /** An earlier holder may have raised the note's fence in only some of the records, so a successor goes by its owner. */
+  readonly isInherited?: boolean;
 }
 
 export class Lease implements Lock {
@@ -110,7 +112,7 @@ export class Lease implements Lock {
     const intent = keys.length === note.trees ? await readIntent(this.store, note) : undefined;
     // The claim and the note must be proof against a failover, and a later holder may have deleted the pages meanwhile.
     await this.confirm();
-    this.current = { note, keys };
+    this.current = { note, keys, isInherited: true };
     const isUndone = intent && !(await recover(this, intent, { isCancelled, mayBeWriting: true, isOwn: false }));
     const remember = { $push: { undone: { $each: [note.id], $slice: -REMEMBERED_UNDOS } } };
     if (!(await this.hold.update({ $unset: { note: 1 }, $set: { format: FORMAT }, ...(isUndone && remember) }, keys)))
@@ -129,8 +131,8 @@ export class Lease implements Lock {
 
   /** The record from which an insert starts, and the expression on it that must be true. */
   get gate(): { key: string; noteId: string; isOpen: Fields } {
-    const { note, keys } = this.noted;
-    const isSameNote = [{ $eq: ['$note.id', note.id] }, { $eq: [{ $ifNull: ['$note.fence', 0] }, note.fence ?? 0] }];
+    const { note, keys, isInherited } = this.noted;
+    const isSameNote = [{ $eq: ['$note.id', note.id] }, isInherited || { $eq: ['$note.fence', note.fence] }];
     const isOpen = { $and: [{ $eq: ['$owner', this.hold.owner] }, '$until', ...isSameNote] };
     return { key: keys[0] as string, noteId: note.id, isOpen };
   }
@@ -147,9 +149,9 @@ export class Lease implements Lock {
 
   /** Records whether the change is to be undone. Raising the fence turns away what this holder has sent so far. */
   async decide(isCancelled: boolean, fence?: number): Promise<void> {
-    const { note, keys } = this.noted;
+    const { note, keys, isInherited } = this.noted;
     const fields = { 'note.isDoomed': isCancelled || '$$REMOVE', ...(fence && { 'note.fence': fence }) };
-    const isAsLeft = { 'note.id': note.id, 'note.fence': note.fence ?? null };
+    const isAsLeft = { 'note.id': note.id, ...(!isInherited && { 'note.fence': note.fence }) };
     if (!(await this.hold.renew(fields, keys, isAsLeft))) throw conflict();
     if (fence) this.noted.note = { ...note, fence };
   }

@@ -33,17 +33,18 @@ const withHistory = ([name, task, after]) => [
 ];
 
 describe('a writer is killed at each step', () => {
-  test.each([MOVE, SHIFT, DELETE, ...(isStress ? [...MORE, ...NEWER] : [SYNC])].flatMap(withHistory))(
-    'of %s',
-    async (_, task, after, history) => {
-      const Node = await db.model({ ...options, history }, WRITER_FIELDS);
-      const { outcomes, error, sent } = await killAtEachStep(db, Node, task);
-      expect([error, [...new Set(outcomes)]]).toEqual([undefined, [START, after]]);
-      // One kill for each command of the change.
-      expect([outcomes.length - 1, sent.length >= 5]).toEqual([sent.length, true]);
-      expect(await db.records(Node).countDocuments({ note: { $exists: true } })).toBe(0);
-    },
-  );
+  test.each(
+    (isStress ? [MOVE, SHIFT, DELETE, ...MORE, ...NEWER] : [MOVE, hasTransactions ? SYNC : DELETE]).flatMap(
+      withHistory,
+    ),
+  )('of %s', async (_, task, after, history) => {
+    const Node = await db.model({ ...options, history }, WRITER_FIELDS);
+    const { outcomes, error, sent } = await killAtEachStep(db, Node, task);
+    expect([error, [...new Set(outcomes)]]).toEqual([undefined, [START, after]]);
+    // One kill for each command of the change.
+    expect([outcomes.length - 1, sent.length >= 5]).toEqual([sent.length, true]);
+    expect(await db.records(Node).countDocuments({ note: { $exists: true } })).toBe(0);
+  });
 
   test.runIf(isStress)('of a move that a unique index makes impossible, and of its undoing', async () => {
     const Node = await db.compile(db.schema(options, WRITER_FIELDS).index({ shop: 1, name: 1 }, { unique: true }));
@@ -52,32 +53,38 @@ describe('a writer is killed at each step', () => {
     expect([error, [...new Set(outcomes)]]).toEqual([11000, [START.replace('z2', 'z')]]);
   });
 
-  test('of a rebuild that a unique index refuses for its second orphan, and no two nodes share a key', async () => {
-    const Node = await db.compile(db.schema(options, WRITER_FIELDS).index({ parentId: 1, name: 1 }, { unique: true }));
-    const task = {
-      options,
-      ...calls('rebuildTree', { scope: { shop: 'A' }, orphans: 'makeRoots' }),
-      signal: 'SIGKILL',
-    };
-    const outcomes = new Set();
-    for (let afterCommand = 1, isKilled = true; isKilled; afterCommand++) {
-      await plant(db, Node);
-      // The first orphan is to be the third root, which U is until it is rekeyed too.
-      await Node.create(row('U', null));
-      await db.collection(Node).deleteOne({ _id: 'R' });
-      await db.collection(Node).updateOne({ _id: 'b' }, { $set: { name: 'S' } });
-      const { signal, error } = await startWriter(db, Node, { ...task, afterCommand }).done;
-      isKilled = Boolean(signal);
-      await expireLocks(db, Node);
-      await Node.create(row('next', 'S'));
-      const rows = await db.docs(Node, { shop: 'A' });
-      expect([error, new Set(rows.map(keyOf)).size]).toEqual([isKilled ? undefined : 11000, 10]);
-      const { problems } = await Node.verifyTree();
-      outcomes.add(`${problems.flatMap(({ kind, id }) => (kind === 'missing-parent' ? id : [])).sort()}`);
-    }
-    expect([...outcomes]).toEqual(['a,b,c', 'b,c']);
-    expect(await db.records(Node).countDocuments({ note: { $exists: true } })).toBe(0);
-  });
+  // A rebuild takes the lease on every server.
+  test.runIf(isStress || !hasTransactions)(
+    'of a rebuild that a unique index refuses for its second orphan, and no two nodes share a key',
+    async () => {
+      const Node = await db.compile(
+        db.schema(options, WRITER_FIELDS).index({ parentId: 1, name: 1 }, { unique: true }),
+      );
+      const task = {
+        options,
+        ...calls('rebuildTree', { scope: { shop: 'A' }, orphans: 'makeRoots' }),
+        signal: 'SIGKILL',
+      };
+      const outcomes = new Set();
+      for (let afterCommand = 1, isKilled = true; isKilled; afterCommand++) {
+        await plant(db, Node);
+        // The first orphan is to be the third root, which U is until it is rekeyed too.
+        await Node.create(row('U', null));
+        await db.collection(Node).deleteOne({ _id: 'R' });
+        await db.collection(Node).updateOne({ _id: 'b' }, { $set: { name: 'S' } });
+        const { signal, error } = await startWriter(db, Node, { ...task, afterCommand }).done;
+        isKilled = Boolean(signal);
+        await expireLocks(db, Node);
+        await Node.create(row('next', 'S'));
+        const rows = await db.docs(Node, { shop: 'A' });
+        expect([error, new Set(rows.map(keyOf)).size]).toEqual([isKilled ? undefined : 11000, 10]);
+        const { problems } = await Node.verifyTree();
+        outcomes.add(`${problems.flatMap(({ kind, id }) => (kind === 'missing-parent' ? id : [])).sort()}`);
+      }
+      expect([...outcomes]).toEqual(['a,b,c', 'b,c']);
+      expect(await db.records(Node).countDocuments({ note: { $exists: true } })).toBe(0);
+    },
+  );
 
   test.runIf(isStress)('and so is the writer that comes to clear up', async () => {
     const Node = await db.model(options, WRITER_FIELDS);

@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { beforeEach, describe, expect, inject, test } from 'vitest';
 import { flat, parse } from '../support/checker.js';
 import { codeOf, errorOf, hasTransactions, isSharded, names, times, useDatabase } from '../support/harness.js';
-import { MOVE, nextWrites, options, plant, shapes } from '../support/kills.js';
+import { CARRY, MOVE, nextWrites, options, plant, shapes } from '../support/kills.js';
 import { expireLocks, startWriter, WRITER_FIELDS } from '../support/processes.js';
 import { isInsert, isWrite, pause } from '../support/sweep/faults.js';
 
@@ -271,6 +271,23 @@ describe('an error', () => {
     };
     await add('n', 'A', Node);
     expect([isDown, await db.shape(Node)]).toEqual([true, 'A(n),D(B(C))']);
+  });
+
+  test('that leaves the records of two trees with different fences does not keep a successor out', async () => {
+    const { proxy: own, connection } = await db.connectThroughProxy();
+    const schemaOf = () => db.schema({ ...options, transactions: false, lockTimeoutMs: 2000 }, WRITER_FIELDS);
+    const Shops = await db.compile(schemaOf());
+    const First = await db.compile(schemaOf(), { connection, collection: Shops.collection.name });
+    await plant(db, Shops);
+    const steps = own.next(({ body }) => body.update === Shops.collection.name && body.updates.length > 1);
+    const outcome = outcomeOf(First.updateOne({ _id: 'a' }, { parent: 'T', shop: 'B' }));
+    (await steps).answer(errorOfShard(98765));
+    const raise = await own.next(({ body }) => JSON.stringify(body.updates?.[0].u)?.includes('note.fence'));
+    await raise.run({ ...raise.body, updates: [{ ...raise.body.updates[0], multi: false }] });
+    raise.answer(errorOfShard(98765));
+    expect(await outcome).toBe(98765);
+    await nextWrites(Shops);
+    expect(await shapes(db, Shops)).toBe(CARRY[2]);
   });
 
   test.runIf(hasTransactions).each([11601, 290, 98765])(

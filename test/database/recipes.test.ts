@@ -299,7 +299,7 @@ describe.runIf(hasTransactions)('products', () => {
   test('that cannot be repointed keep their category', async () => {
     const { a, b, R, state } = await plant();
     const collMod = page.Offer.collection.collectionName;
-    await db.native.command({ collMod, validator: { category: { $nin: [b._id, R._id] } } });
+    await page.Offer.db.db.command({ collMod, validator: { category: { $nin: [b._id, R._id] } } });
     for (const call of [() => page.mergeCategory(a._id, b._id), () => page.deleteCategory(a._id)])
       expect([(await errorOf(call)).code, await state()]).toEqual([121, 'R(a(x),b) a:a,b:b,x:x']);
     await db.native.command({ collMod, validator: {} });

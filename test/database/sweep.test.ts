@@ -11,7 +11,7 @@ import { buildStage } from '../support/sweep/stage.js';
 
 // Under stress, each kind of server gets the whole sweep with one Mongoose, and a large sample with the other.
 const isWhole = isStress && hasTransactions === (process.env.TREE_MONGOOSE === 'mongoose');
-const SAMPLE = Number(process.env.TREE_SWEEP_SAMPLE ?? (isWhole ? Number.POSITIVE_INFINITY : isStress ? 20 : 4));
+const SAMPLE = Number(process.env.TREE_SWEEP_SAMPLE ?? (isWhole ? Number.POSITIVE_INFINITY : isStress ? 20 : 2));
 const triesAll = isStress || process.env.TREE_SWEEP_SAMPLE !== undefined;
 /** All that `npm test` tries with a history, whose entries must replay to the stored tree. */
 const WITH_HISTORY = ['a move to another shop', 'a move that a descendant makes impossible'];

@@ -21,11 +21,14 @@ import { RELEASES } from '../support/releases.js';
 const db = useDatabase({ server: {} });
 // A killed transaction leaves nothing behind, so on a replica set only a rebuild can be half done.
 const REBUILD = MORE.at(-1);
-const CHANGES = isStress ? [MOVE, DELETE, ...MORE] : hasTransactions ? [REBUILD] : [MOVE, MANY];
-const LEFT_BY_THIS = isStress ? [...CHANGES, ...NEWER] : CHANGES.slice(0, 1);
+const ALL = [MOVE, DELETE, ...MORE];
 
 describe.each(RELEASES)('release %s', (release) => {
   const withRelease = test.runIf(inject('releases').includes(release));
+  // Each kill starts a process. So without stress, the releases and the kinds of server share the changes out.
+  const isLatest = release === RELEASES.at(-1);
+  const leftByRelease = isStress ? ALL : hasTransactions ? (isLatest ? [REBUILD] : []) : [isLatest ? MANY : MOVE];
+  const leftByThis = isStress ? [...ALL, ...NEWER] : isLatest === hasTransactions ? [] : [isLatest ? MOVE : REBUILD];
 
   withRelease('stored rows, with keys beyond 2^53, that open whole and can be changed', async () => {
     const Node = await db.model({}, WRITER_FIELDS);
@@ -41,13 +44,13 @@ describe.each(RELEASES)('release %s', (release) => {
     expect(await db.tree(Node)).toHaveLength(1);
   });
 
-  withRelease.each(CHANGES)('left %s half done, and this one ends it', async (_, task, after) => {
+  withRelease.each(leftByRelease)('left %s half done, and this one ends it', async (_, task, after) => {
     const Node = await db.model(options, WRITER_FIELDS);
     const { outcomes, error } = await killAtEachStep(db, Node, { ...task, release });
     expect([error, [...new Set(outcomes)]]).toEqual([undefined, [START, after]]);
   });
 
-  withRelease.each(LEFT_BY_THIS)('ends %s that this one left', async (_, task, after) => {
+  withRelease.each(leftByThis)('ends %s that this one left', async (_, task, after) => {
     const Node = await db.model(options, WRITER_FIELDS);
     const next = { release, options, ...calls('updateOne', { _id: 'R' }, { parent: null }) };
     const { outcomes } = await killAtEachStep(db, Node, task, async () => {
@@ -57,7 +60,7 @@ describe.each(RELEASES)('release %s', (release) => {
     expect([...new Set(outcomes)]).toEqual([START, after]);
   });
 
-  test.runIf(inject('releases').includes(release) && (isStress || release === RELEASES.at(-1)))(
+  test.runIf(inject('releases').includes(release) && (isStress || isLatest))(
     'ends a change that has an entry, and shows as a gap in the history',
     async () => {
       const Node = await db.model({ ...options, history: true }, WRITER_FIELDS);
@@ -82,30 +85,41 @@ describe.each(RELEASES)('release %s', (release) => {
     },
   );
 
-  withRelease('is refused while a rebuild with gaps stands half done, which any process of this one ends', async () => {
-    const Node = await db.model(options, WRITER_FIELDS);
-    const write = () =>
-      startWriter(db, Node, { release, options, ...calls('updateOne', { _id: 'R' }, { parent: null }) }).done;
-    const [, task, after] = REBUILD;
-    let refusals = 0;
-    const { outcomes } = await killAtEachStep(db, Node, { ...task, options: { ...options, gaps: true } }, async () => {
-      const { note, format } = await db.records(Node).findOne({ _id: /sA/ });
-      expect(format).toBe(note ? 2 : 1);
-      if (!note || refusals++ > 0) return;
-      expect((await write()).error).toMatch(/format version 2|TREE_UNSUPPORTED_WRITE/);
-      await nextWrites(Node);
-      expect((await db.tree(Node, { shop: 'A' })).map(({ place }) => `${place}`)).toEqual(['256', '512']);
-      expect((await write()).error).toBeUndefined();
-    });
-    expect([[...new Set(outcomes)], refusals > 0]).toEqual([[START, after], true]);
-  });
+  test.runIf(inject('releases').includes(release) && (isStress || isLatest !== hasTransactions))(
+    'is refused while a rebuild with gaps stands half done, which any process of this one ends',
+    async () => {
+      const Node = await db.model(options, WRITER_FIELDS);
+      const write = () =>
+        startWriter(db, Node, { release, options, ...calls('updateOne', { _id: 'R' }, { parent: null }) }).done;
+      const [, task, after] = REBUILD;
+      let refusals = 0;
+      const { outcomes } = await killAtEachStep(
+        db,
+        Node,
+        { ...task, options: { ...options, gaps: true } },
+        async () => {
+          const { note, format } = await db.records(Node).findOne({ _id: /sA/ });
+          expect(format).toBe(note ? 2 : 1);
+          if (!note || refusals++ > 0) return;
+          expect((await write()).error).toMatch(/format version 2|TREE_UNSUPPORTED_WRITE/);
+          await nextWrites(Node);
+          expect((await db.tree(Node, { shop: 'A' })).map(({ place }) => `${place}`)).toEqual(['256', '512']);
+          expect((await write()).error).toBeUndefined();
+        },
+      );
+      expect([[...new Set(outcomes)], refusals > 0]).toEqual([[START, after], true]);
+    },
+  );
 
-  withRelease('writes one tree side by side with this one', async () => {
-    const Node = await db.model({}, WRITER_FIELDS);
-    const writes = isStress ? 300 : 50;
-    const taskOf = (seed) => (seed % 2 ? { release } : { options: { transactions: seed === 2, gaps: seed === 2 } });
-    const { created, stored } = await expectNothingLost(db, Node, await race(db, Node, writes, taskOf));
-    expect(created).toBeGreaterThan(writes);
-    expect(stored).toBeGreaterThan(writes / 2);
-  });
+  test.runIf(inject('releases').includes(release) && (isStress || isLatest === hasTransactions))(
+    'writes one tree side by side with this one',
+    async () => {
+      const Node = await db.model({}, WRITER_FIELDS);
+      const writes = isStress ? 300 : 50;
+      const taskOf = (seed) => (seed % 2 ? { release } : { options: { transactions: seed === 2, gaps: seed === 2 } });
+      const { created, stored } = await expectNothingLost(db, Node, await race(db, Node, writes, taskOf));
+      expect(created).toBeGreaterThan(writes);
+      expect(stored).toBeGreaterThan(writes / 2);
+    },
+  );
 });

@@ -128,13 +128,17 @@ describe('one connection', () => {
   });
 
   test("with the client's timeoutMS gives a rebuild that long for each command, not for all", async () => {
-    const Node = await db.compile(db.schema({}, { _id: Number }), {
-      connection: await db.connect({ timeoutMS: 4000 }),
-    });
-    await db.collection(Node).insertMany(times(10_100, (_id) => ({ _id })));
+    const Plain = await db.model({}, { _id: Number });
+    // The rebuild's cursor needs a second batch for these, which it fetches after the pause.
+    await Plain.insertMany(
+      times(10_100, (_id) => ({ _id })),
+      { lean: true },
+    );
+    await Plain.deleteOne({ _id: 10_090 });
+    const connection = await db.connect({ timeoutMS: 4000 });
+    const Node = await db.compile(db.schema({}, { _id: Number }), { connection, collection: Plain.collection.name });
     const onProgress = ({ checked }) => checked === 1000 && sleep(4100);
-    expect(await Node.rebuildTree({ onProgress })).toMatchObject({ changed: 10_100 });
-    expect(await db.tree(Node)).toHaveLength(10_100);
+    expect(await Node.rebuildTree({ onProgress })).toEqual({ checked: 10_099, changed: 9, problems: [] });
   });
 });
 

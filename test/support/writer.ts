@@ -114,6 +114,9 @@ function removeLock(connection, collection) {
 function watch(client, collection, { signal, beforeCommand, afterCommand, afterUpdates }) {
   const sent = [];
   const isCounted = ({ commandName }) => !['hello', 'listCollections'].includes(commandName);
+  // A slow run renews its lease in between, which is no step of the change.
+  const isHeartbeat = ({ updates: [{ u } = {}] = [], writeConcern }) =>
+    writeConcern?.w === 1 && `${Object.keys(u?.[0]?.$set ?? {})}` === 'until,stamp';
   const interrupt = () => {
     process.send({ sent });
     process.kill(process.pid, signal);
@@ -126,7 +129,11 @@ function watch(client, collection, { signal, beforeCommand, afterCommand, afterU
       sent.length + 1 === beforeCommand
         ? mongoose.mongo.BSON.EJSON.stringify(replayable, { relaxed: false })
         : undefined;
-    if (isCounted(event) && sent.push({ commandName, collection: command[commandName], json }) === beforeCommand)
+    if (
+      isCounted(event) &&
+      !isHeartbeat(command) &&
+      sent.push({ commandName, collection: command[commandName], json }) === beforeCommand
+    )
       interrupt();
   });
   client.on('commandSucceeded', (event) => {
