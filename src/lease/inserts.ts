@@ -3,13 +3,15 @@
  * aggregation that starts at the tree's record, fails unless the sender still has the lease, and ends in `$merge`.
  */
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { mongo } from 'mongoose';
 import { listVisibleOperations } from '../lock/dead-writers.js';
 import type { Deadline } from '../lock/deadline.js';
 import { conflict } from '../lock/failure.js';
 import type { WriteOptions } from '../store/driver.js';
+import { collationOfIds } from '../store/indexes.js';
 import type { Row } from '../store/place.js';
 import { freshRead } from '../store/reader.js';
-import { driverError, isNotAllowed, mayBeRefusal } from '../store/server-errors.js';
+import { driverError, isNotAllowed, lacksIndexForMerge, mayBeRefusal } from '../store/server-errors.js';
 import type { Store } from '../store/store.js';
 import { type Fields, pick } from '../store/values.js';
 import type { Lease } from './lease.js';
@@ -27,20 +29,45 @@ export function canFenceInserts({ client }: Store): boolean {
   return !client.options.autoEncryption;
 }
 
-function pipelineFor(lease: Lease, rows: readonly Row[]): Fields[] {
+/** The collation that `$merge` needs on a store's nodes, once the server has refused one without it. */
+class MergeCollation {
+  value: mongo.CollationOptions | undefined;
+}
+
+function pipelineFor(lease: Lease, rows: readonly Row[], isCollated: boolean): Fields[] {
   const { nodes, layout, topology } = lease.store;
   const { key, isOpen } = lease.gate;
   // An aggregation has no operator that raises an error. This conversion fails, and its message has the text.
   const fail = { $toInt: { $concat: [LEASE_LOST, ' ', '$_id'] } };
   // By default a router joins on the shard key too, and then refuses a row that has null there.
-  const on = topology === 'sharded cluster' && !layout.isCollated && { on: '_id' };
+  const on = topology === 'sharded cluster' && { on: '_id' };
   return [
-    { $match: { _id: key } },
+    { $match: { _id: layout.exactly(key, isCollated) } },
     { $project: { row: { $cond: [isOpen, { $literal: rows }, fail] } } },
     { $unwind: '$row' },
     { $replaceWith: '$row' },
     { $merge: { into: nodes.collectionName, whenMatched: 'fail', ...on } },
   ];
+}
+
+/**
+ * A server may insist that `$merge` has the collation of the nodes' `_id` index, and then refuses before it stores anything.
+ * The collation is looked up only at that point, as the collection may have been created since the store was opened.
+ */
+async function merge(lease: Lease, rows: readonly Row[], options: object): Promise<void> {
+  const { store } = lease;
+  const known = store.state.of(MergeCollation);
+  const send = async (collation: mongo.CollationOptions | undefined) => {
+    const pipeline = pipelineFor(lease, rows, collation !== undefined);
+    await (await store.records.aggregate(pipeline, { ...options, ...(collation && { collation }) } as never)).toArray();
+  };
+  try {
+    await send(known.value);
+  } catch (error) {
+    if (!lacksIndexForMerge(error)) throw error;
+    known.value = await collationOfIds(store);
+    await send(known.value);
+  }
 }
 
 /** The error as `insertOne` would have had it, if it is about a row. */
@@ -62,7 +89,7 @@ export async function insertFenced(lease: Lease, rows: readonly Row[], given: Wr
   for (const some of rows.length === 1 ? [rows] : chunksBySize(store, rows, BYTES_PER_COMMAND)) {
     await lease.check();
     try {
-      await (await store.records.aggregate(pipelineFor(lease, some), options as never)).toArray();
+      await merge(lease, some, options);
     } catch (error) {
       throw asInsertError(store, error);
     }

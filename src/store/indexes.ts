@@ -40,3 +40,9 @@ export async function missingIndexes(store: Store): Promise<KeyPattern[]> {
 export async function mayIndexKeysByPath(store: Store): Promise<boolean> {
   return (await storedIndexes(store))?.some((index) => hasPattern(index, ascending(PATH, SORT_KEY))) ?? true;
 }
+
+/** The collection's own collation. If this user may not look, it is taken to be the schema's, which Mongoose gives it. */
+export async function collationOfIds(store: Store): Promise<mongo.CollationOptions | undefined> {
+  const indexes = await storedIndexes(store);
+  return indexes ? indexes.find(({ name }) => name === '_id_')?.collation : store.collation.collation;
+}

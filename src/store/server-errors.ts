@@ -55,6 +55,11 @@ const BAD_OPERAND = [16034, 16035, 16554, 16555, 16609, 16702, 28664, 28724];
 /** The user's roles, the strict Stable API, and a hosting tier that lacks the command. */
 const NOT_ALLOWED = [13, 323, 59, 115, 8000];
 
+/** A server and a router each have a code for it. */
+export function lacksIndexForMerge(error: unknown): boolean {
+  return hasCode(error, [51183, 51190]);
+}
+
 export function isFromMigration(error: unknown): boolean {
   return hasCode(error, MIGRATING);
 }

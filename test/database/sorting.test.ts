@@ -152,3 +152,19 @@ test(`a tree can be ${LEVELS} levels deep`, async () => {
   await db.refuses(Node, 'TREE_LIMIT', () => Node.create({ _id: LEVELS, parent: LEVELS - 2 }));
   expect(flat(await db.tree(Node)).map(({ id }) => Number(id))).toEqual(times(LEVELS, (index) => index - 1));
 });
+
+test('under the lease, an insert into a collated collection starts from its own record alone, found by index', async () => {
+  const Node = await db.model({ scope: 'shop', transactions: false }, { shop: String });
+  await db.plant(Node, 'early', { shop: 'a' });
+  // The plugin has opened the collection before it had a collation.
+  await db.collection(Node).drop();
+  await db.native.createCollection(Node.collection.name, { collation: { locale: 'en', strength: 2 } });
+  await Node.insertMany(['a', 'A', null].map((shop) => ({ name: `in ${shop}`, shop })));
+  const sent = await db.commands(() => Node.create({ name: 'next', shop: 'A' }));
+  const merges = sent.filter(({ pipeline }) => pipeline?.at(-1).$merge);
+  expect([merges.length, names(await db.docs(Node))]).toEqual([1, 'in a,in A,in null,next']);
+  const [{ pipeline, collation }] = merges;
+  const records = () => db.records(Node).find(pipeline[0].$match, { collation });
+  expect(await records().toArray()).toHaveLength(1);
+  expect(await stagesOf(records())).not.toContain('COLLSCAN');
+});

@@ -37,4 +37,9 @@ test.each([
   await Node.rebuildTree();
   const entries = await Node.getHistory({ scope: { shopId: 'A' } });
   expect(entries.map(({ moves }) => moves?.length)).toEqual([undefined, 1, 1, 3]);
+
+  const leased = db.schema({ scope: 'shopId', transactions: false }, { shopId: String }, schemaOptions);
+  const Leased = await db.compile(leased, { collection: Node.collection.name });
+  await db.plant(Leased, 'n(m)', { shopId: null });
+  expect(await db.shape(Leased, { shopId: null })).toBe('n(m)');
 });
