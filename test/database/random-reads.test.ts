@@ -96,6 +96,20 @@ test.each(times(isStress ? 40 : 2, (seed) => seed + 1))('seed %i', async (seed) 
       spell(promoted(reference.top)),
     );
 
+    const numeric = below(2) === 0;
+    const byName = (a, b) => a.name.localeCompare(b.name, 'en', { numeric });
+    const sorted = (nodes) =>
+      nodes.toSorted(byName).map(({ name, children }) => ({ name, children: sorted(children) }));
+    const collation = { locale: 'en', numericOrdering: numeric };
+    expect(spell(await Node.getTree({ scope, order: 'name', collation }))).toBe(
+      spell(sorted(nested(reference.top, {}))),
+    );
+
+    const newShop = { shop: `copy ${round}` };
+    await document.copyTo({ parent: null }, { scope: newShop, filter: options.filter ?? {} });
+    const copied = { name: node.name, children: nested(node, { filter: options.filter }) };
+    expect(await db.shape(Node, newShop)).toBe(spell([copied]));
+
     const [second, includeSelf] = [pick(visible()), below(2) === 0];
     const under = (tops) =>
       reference.all.filter((each) =>

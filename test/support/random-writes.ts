@@ -10,9 +10,27 @@ export const RANDOM_FIELDS = { _id: String, hits: Number };
 
 const byName = (a, b) => (a.name < b.name ? -1 : 1);
 const naturally = (a, b) => a.name.localeCompare(b.name, 'en', { numeric: true });
+const namesOf = (nodes) => nodes.map(({ name }) => name);
+const familiesOf = (top) => new Map(flat([top]).map((node) => [node.name, namesOf(node.children)]));
+
+/** The ids that a sync must report, from the names of each node's children before and after it. */
+function changesBetween(before, after) {
+  const changes = {
+    inserted: [],
+    moved: [],
+    reordered: [],
+    deleted: [...before.keys()].filter((id) => !after.has(id)),
+  };
+  for (const [parent, children] of after) {
+    const stayed = (before.get(parent) ?? []).filter((id) => children.includes(id));
+    for (const id of children) if (!stayed.includes(id)) changes[before.has(id) ? 'moved' : 'inserted'].push(id);
+    changes.reordered.push(...children.filter((id) => stayed.includes(id)).filter((id, rank) => id !== stayed[rank]));
+  }
+  return changes;
+}
 
 /** Each action makes one random write to both trees. Documents hold only an id, as no write may need more. */
-function actionsOn(Node, tree, { below, pick, shuffle }, onDelete, scope) {
+function actionsOn(Node, tree, { below, pick, shuffle }, { onDelete, scope, moves }) {
   let count = 0;
   const fresh = () => ReferenceTree.node(`n${below(100)}-${count++}`);
   const fields = ({ name }) => ({ _id: name, name });
@@ -202,6 +220,8 @@ function actionsOn(Node, tree, { below, pick, shuffle }, onDelete, scope) {
         target,
         () => doc(node).mergeInto(target.name),
         () => {
+          const event = { node: { _id: node.name }, mergedInto: target.name, reparented: namesOf(node.children) };
+          if (Node.$treeSettings().afterMove) expect(moves).toMatchObject([event]);
           tree.detach(node);
           tree.reorder(target, [...target.children, ...node.children]);
         },
@@ -209,7 +229,7 @@ function actionsOn(Node, tree, { below, pick, shuffle }, onDelete, scope) {
     },
     async sync() {
       const [top, missing] = [anyParent(), pick(['keep', 'delete'])];
-      const stored = flat(top.children);
+      const [stored, before] = [flat(top.children), familiesOf(top)];
       const unlisted = stored.filter(() => below(6) === 0).map((node) => [node, tree.parentOf(node)]);
       const nodes = shuffle([
         ...stored.filter((node) => !unlisted.some(([each]) => each === node)),
@@ -218,9 +238,16 @@ function actionsOn(Node, tree, { below, pick, shuffle }, onDelete, scope) {
       for (const node of [top, ...stored]) node.children = [];
       for (const [index, node] of nodes.entries()) pick([top, ...nodes.slice(0, index)]).children.push(node);
       const nested = (node) => ({ ...fields(node), hits: below(2), children: node.children.map(nested) });
-      await Node.syncTree(top.children.map(nested), { parent: top.name, missing, scope });
+      const [input, rows] = [top.children.map(nested), await Node.find(matching(stored)).lean()];
+      const modified = flat(input).filter(({ _id, hits }) => rows.some((row) => row._id === _id && row.hits !== hits));
+      const { ids } = await Node.syncTree(input, { parent: top.name, missing, scope, details: true });
       for (const [node, parent] of missing === 'keep' ? unlisted : []) parent.children.push(node);
       for (const node of stored) node.position = undefined;
+      for (const [kind, expected] of Object.entries({
+        ...changesBetween(before, familiesOf(top)),
+        modified: namesOf(modified),
+      }))
+        expect(ids[kind].toSorted(), kind).toEqual(expected.toSorted());
     },
     async copy() {
       const [node, parent, suffix] = [
@@ -280,7 +307,7 @@ async function undoAndRedo(db, Node, scope, { seq }, shapes) {
 export async function writeAtRandom(db, Node, { seed, steps, onDelete = 'cascade', moves = [], scope }) {
   const random = seeded(seed);
   const tree = new ReferenceTree({ hasGaps: Node.$treeSettings().gaps });
-  const actions = actionsOn(Node, tree, random, onDelete, scope);
+  const actions = actionsOn(Node, tree, random, { onDelete, scope, moves });
   const spots = () =>
     new Map(
       [tree.top, ...tree.all].flatMap((parent) =>
