@@ -2,8 +2,9 @@ import { defineConfig } from 'vitest/config';
 
 const NEWEST = { 'mongoose 9': 'mongoose', 'mongoose 8': 'mongoose8' };
 const OLDEST = { 'oldest mongoose 9': 'mongoose9-oldest', 'oldest mongoose 8': 'mongoose8-oldest' };
-const LONG =
-  'batches,callbacks,crashes,damaged,faults,fences,history,history-recipes,races,random,real-trees,refusals,repair,stalls,sweep,upgrades,waits';
+/** The tests that start many processes, outwait real time limits or load whole real trees. */
+const SLOW = 'crashes,races,real-trees,stalls,upgrades,waits';
+const LONG = `${SLOW},batches,callbacks,damaged,faults,fences,history,history-recipes,random,refusals,repair,sweep`;
 /** The tests that lean most on Mongoose's own ways. */
 const OF_MONGOOSE = 'as-mongoose,core,mongoose-internals,write-paths';
 
@@ -32,9 +33,12 @@ export default defineConfig(({ mode }) => {
   // In `npm test`, most tests meet each Mongoose and each kind of server once. Under stress they meet every pair.
   const long = isStress ? [] : [`test/database/{${LONG}}.test.ts`];
   const files = isStress || mode === 'oldest' ? '*' : `{${OF_MONGOOSE}}`;
-  const twoPairs = [onServer(nine, 'replica set'), onServer(eight, 'standalone')];
+  const twoPairs = (some = '*', exclude: string[] = []) => [
+    onServer(nine, 'replica set', some, exclude),
+    onServer(eight, 'standalone', some, exclude),
+  ];
   const allPairs = [
-    ...twoPairs,
+    ...twoPairs('*', mode === 'quick' ? [`test/database/{${SLOW}}.test.ts`] : []),
     onServer(nine, 'standalone', files, long),
     onServer(eight, 'replica set', files, long),
   ];
@@ -50,7 +54,8 @@ export default defineConfig(({ mode }) => {
     browser: [project('browser', 'test/browser/*.test.ts')],
     stress: [...allPairs, commandLine],
     oldest: allPairs,
-    servers: twoPairs,
+    slow: twoPairs(`{${SLOW}}`),
+    servers: twoPairs(),
     sharded: [onServer(nine, 'sharded cluster'), reallySharded],
   }[mode] ?? [unit, commandLine, ...allPairs];
   const globalSetup = mode === 'unit' ? [] : ['test/support/global-setup.ts'];

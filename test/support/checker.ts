@@ -70,5 +70,8 @@ export function parse(text) {
 }
 
 export function flat(nodes) {
-  return nodes.flatMap((node) => [node, ...flat(node.children ?? [])]);
+  const all = [];
+  const visit = (node) => all.push(node) && node.children?.forEach(visit);
+  nodes.forEach(visit);
+  return all;
 }
