@@ -4,9 +4,10 @@
  * the lease. Storing them again changes nothing, as an entry's `_id` follows from its `seq`.
  */
 import { type EntryStep, type Step, stepsOf } from '../plan/steps.js';
+import type { Collection } from '../store/driver.js';
 import { groupBy } from '../store/lists.js';
 import { freshRead } from '../store/reader.js';
-import { isNotAllowed, isRefusal } from '../store/server-errors.js';
+import { DUPLICATE_KEY, isNotAllowed, isRefusal, serverCode } from '../store/server-errors.js';
 import type { Fields } from '../store/values.js';
 import { canFenceInserts } from './inserts.js';
 import type { Lease } from './lease.js';
@@ -33,6 +34,22 @@ export async function dropEntries(lease: Lease, steps: readonly Step[]): Promise
   if (fields.size > 0) await lease.setEach(fields);
 }
 
+async function mergeEntries(
+  { store, heldRecord, writeOptions }: Lease,
+  history: Collection<Fields>,
+  entries: readonly EntryStep['entry'][],
+  whenMatched: 'fail' | 'keepExisting',
+): Promise<void> {
+  const pipeline = [
+    { $match: heldRecord },
+    { $project: { entry: { $literal: entries } } },
+    { $unwind: '$entry' },
+    { $replaceWith: '$entry' },
+    { $merge: { into: history.collectionName, whenMatched } },
+  ];
+  await (await store.records.aggregate(pipeline, { ...freshRead(), ...writeOptions } as never)).toArray();
+}
+
 /**
  * The command starts at the record, and stores nothing unless the sender still holds it. A former holder's steps match no
  * node and so seem to succeed, even where its successor has undone the change.
@@ -46,14 +63,11 @@ export async function storeEntries(lease: Lease, steps: readonly Step[]): Promis
   try {
     for (const some of entries.length === 1 ? [entries] : chunksBySize(store, entries, BYTES_PER_COMMAND)) {
       if (canFenceInserts(store)) {
-        const pipeline = [
-          { $match: lease.heldRecord },
-          { $project: { entry: { $literal: some } } },
-          { $unwind: '$entry' },
-          { $replaceWith: '$entry' },
-          { $merge: { into: history.collectionName, whenMatched: 'keepExisting' } },
-        ];
-        await (await store.records.aggregate(pipeline, { ...freshRead(), ...writeOptions } as never)).toArray();
+        // The server inserts in bulk only with 'fail'. With 'keepExisting' it upserts one entry at a time.
+        await mergeEntries(lease, history, some, 'fail').catch((error) => {
+          if (serverCode(error) !== DUPLICATE_KEY) throw error;
+          return mergeEntries(lease, history, some, 'keepExisting');
+        });
       } else {
         // The steps are through and the lease is confirmed, so the change is whole however late these arrive.
         await lease.confirm();

@@ -58,7 +58,7 @@ export async function buildStage(db, options) {
       await without(answers);
       isEarly = true;
     };
-    const afterwards = command && (await FAULTS[fault](command, { ...site, proxy, answered }));
+    const afterwards = command && (await (FAULTS[fault] ?? fault)(command, { ...site, proxy, answered }));
     if (!command) proxy.passAll();
     await expire();
     const goOn = async () => {
