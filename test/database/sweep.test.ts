@@ -54,18 +54,18 @@ describe.each(LOCKS)('%s', (lock, options) => {
   const mergesEntries = options.history && options.transactions === false;
   test.runIf(mergesEntries)('a change that has stored one of its two entries stores the other', async () => {
     const change = 'a move to another shop';
-    // The first change of a model sends commands that later ones do not.
-    await run({ change });
-    const { sent } = await run({ change });
-    const at = sent.findIndex(({ body }) => `${body.pipeline?.at(-1).$merge?.into}`.endsWith('_tree_history'));
-    expect(at).toBeGreaterThan(0);
+    // A renewal of the lease may come at any time, so the command's index differs from one trial to the next.
+    const at = ({ body }) => `${body.pipeline?.at(-1).$merge?.into}`.endsWith('_tree_history');
+    let cutShort = 0;
     const fault = async (command, { answered }) => {
       await command.run({ ...command.body, pipeline: command.body.pipeline.toSpliced(-1, 0, { $limit: 1 }) });
+      cutShort++;
       command.hangUp();
       await answered();
     };
     const trials = rivals.map((rival) => ({ change, at, fault, rival }));
     await expectAllRight(trials, seeded(1), trials.length);
+    expect(cutShort).toBe(rivals.length);
   });
 
   const changes = options.history && !triesAll ? WITH_HISTORY : Object.keys(CHANGES);

@@ -47,10 +47,16 @@ export async function buildStage(db, options) {
     return waits;
   }
 
-  /** Makes calls at once, and lets the fault have the command at that index. Returns once the next writer may start. */
+  /**
+   * Makes calls at once, and lets the fault have one command. `at` is that command's index, or a test that it passes.
+   * Returns once the next writer may start.
+   */
   async function interrupt({ proxy, modelFor }, calls, fault, at) {
     const sent = [];
-    const reached = proxy.next((command) => sent.push(command) - 1 === at);
+    const reached = proxy.next((command) => {
+      sent.push(command);
+      return typeof at === 'function' ? at(command) : sent.length - 1 === at;
+    });
     const answers = Promise.all(calls.map((call) => call.send && answerOf(call, modelFor(call))));
     const command = await Promise.race([reached, answers.then(() => undefined)]);
     let isEarly = !command;
