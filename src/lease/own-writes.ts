@@ -23,11 +23,15 @@ export class LeaseOwnWrites extends OwnWrites {
     super(lease, statements);
   }
 
-  /** Upserts need commands of their own here. They go after the updates around them, or each would split a command. */
+  /**
+   * Upserts need commands of their own here, and go together, or each would split a command. They go ahead of the updates
+   * and deletes around them: sent after those, one could take a unique value that only a later statement frees. If an
+   * earlier statement was to free it, the server refuses the batch, which is then made in parts.
+   */
   override send(all: readonly Own[]): Promise<void> {
     const isInsert = (own?: Own) => own?.operation.kind === 'insert';
     const runs = runsOf(all, ([first], own) => isInsert(first) === isInsert(own));
-    return super.send(runs.flatMap((run) => [...run.filter((own) => !isUpsert(own)), ...run.filter(isUpsert)]));
+    return super.send(runs.flatMap((run) => [...run.filter(isUpsert), ...run.filter((own) => !isUpsert(own))]));
   }
 
   protected override kindOf(own: Own): string {

@@ -292,6 +292,31 @@ describe('a bulk means what its statements mean one by one', () => {
     expect([parents, await db.shape(Plain)]).toEqual([[G.id, n.G.id, n.G.id], 'G']);
   });
 
+  describe.each([true, false])('where an upsert needs a unique value, with transactions: %s', (transactions) => {
+    const takes = update({ _id: 'new' }, { name: 'a', parentId: null }, { upsert: true });
+    const takesId = update(
+      { name: 'again' },
+      { $set: { parentId: null }, $setOnInsert: { _id: 'a' } },
+      { upsert: true },
+    );
+    const frees = update({ _id: 'a' }, { name: 'freed', parentId: 'b' });
+    const deletes = { deleteOne: { filter: { _id: 'a' } } };
+
+    test.each([
+      ['that a later update frees', [takes, frees], [[0, 11000]], 'b(freed)'],
+      ['that a later delete frees', [takes, deletes], [[0, 11000]], 'b'],
+      ['that is the id of a node deleted later', [takesId, deletes], [[0, 11000]], 'b'],
+      ['that an earlier update frees', [frees, takes], [], 'b(freed),a'],
+      ['that an earlier delete frees', [deletes, takes], [], 'b,a'],
+      ['that is the id of a node deleted earlier', [deletes, takesId], [], 'b,again'],
+    ])('%s', async (_, statements, failures, shape) => {
+      const Node = await db.compile(db.schema({ transactions }, { _id: String }).index({ name: 1 }, { unique: true }));
+      await Node.insertMany(['a', 'b'].map((name) => ({ _id: name, name })));
+      const found = await Node.bulkWrite(structuredClone(statements), { ordered: false }).then(() => [], failuresIn);
+      expect([found, await db.shape(Node)]).toEqual([failures, shape]);
+    });
+  });
+
   describe.runIf(hasTransactions)("in the caller's transaction", () => {
     const inTransaction = (Node, statements, options) =>
       db.connection.transaction((session) => Node.bulkWrite(statements, { session, ...options }));
