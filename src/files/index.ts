@@ -66,8 +66,9 @@ function treeOf(sheet: Sheet, flags: Flags): Tree {
     if (sheet.rows.length === 0) throw new BadInput('the file has no rows.');
     tree = buildTree(sheet, flags);
   } catch (error) {
-    const advice = error instanceof BadInput ? adviceFor(sheet, flags) : [];
-    if (!(error instanceof BadInput) || !advice[0]) throw error;
+    if (!(error instanceof BadInput)) throw error;
+    const advice = error.advice.length > 0 ? error.advice : adviceFor(sheet, flags);
+    if (!advice[0]) throw error;
     // The advice must read the file, so a heading that would stop it is refused first.
     checkHeadings(sheet, chooseColumns(sheet, advice[0].flags));
     if (error instanceof NoHierarchy)
