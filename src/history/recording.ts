@@ -5,6 +5,7 @@ import type { Effect, TracedMove } from '../plan/operations.js';
 import type { Plan } from '../plan/plan.js';
 import type { SiblingsWant } from '../plan/slice.js';
 import type { EntryStep } from '../plan/steps.js';
+import { updateRecords } from '../store/bulks.js';
 import type { Collection } from '../store/driver.js';
 import { getOrAdd } from '../store/lists.js';
 import type { Tree } from '../store/place.js';
@@ -109,5 +110,5 @@ export async function storeInTransaction(transaction: Transaction, steps: readon
   const statements = [...lastSeqs].map(([_id, seq]) => ({
     updateOne: { filter: { _id }, update: { $set: { seq, hasGap: false } } },
   }));
-  if (statements.length > 0) await store.records.bulkWrite(statements, writeOptions);
+  if (statements.length > 0) await updateRecords(store, statements, writeOptions);
 }

@@ -4,6 +4,7 @@
  * the lease. Storing them again changes nothing, as an entry's `_id` follows from its `seq`.
  */
 import { type EntryStep, type Step, stepsOf } from '../plan/steps.js';
+import { BYTES_PER_COMMAND, chunksBySize } from '../store/bulks.js';
 import type { Collection } from '../store/driver.js';
 import { groupBy } from '../store/lists.js';
 import { freshRead } from '../store/reader.js';
@@ -11,9 +12,6 @@ import { DUPLICATE_KEY, isNotAllowed, isRefusal, serverCode } from '../store/ser
 import type { Fields } from '../store/values.js';
 import { canFenceInserts } from './inserts.js';
 import type { Lease } from './lease.js';
-import { chunksBySize } from './note.js';
-
-const BYTES_PER_COMMAND = 4_000_000;
 
 function byTree(steps: readonly Step[], fieldsOf: (first: EntryStep, lastSeq: number) => Fields): Map<string, Fields> {
   const groups = [...groupBy(stepsOf(steps, 'entry'), ({ entry }) => entry.tree)];

@@ -17,6 +17,7 @@ import {
   withKeys,
 } from '../lock/record.js';
 import type { LockRequest } from '../lock/types.js';
+import { updateRecords } from '../store/bulks.js';
 import type { Filter, Session, Update, WriteOptions } from '../store/driver.js';
 import { compareStrings } from '../store/lists.js';
 import { MAX_TIME_EXPIRED, serverCode } from '../store/server-errors.js';
@@ -187,7 +188,7 @@ export class Hold {
       updateOne: { filter: this.held([key]), update: this.renewal(fields) },
     }));
     if (this.tenure.isAbandoned) return false;
-    return (await this.store.records.bulkWrite(statements, this.durable)).matchedCount === statements.length;
+    return (await updateRecords(this.store, statements, this.durable)) === statements.length;
   }
 
   /** Releases the records, and says whether nobody else has had one of them since the claim. */

@@ -7,6 +7,7 @@ import type { mongo } from 'mongoose';
 import { listVisibleOperations } from '../lock/dead-writers.js';
 import type { Deadline } from '../lock/deadline.js';
 import { conflict } from '../lock/failure.js';
+import { BYTES_PER_COMMAND, chunksBySize } from '../store/bulks.js';
 import type { WriteOptions } from '../store/driver.js';
 import { collationOfIds } from '../store/indexes.js';
 import type { Row } from '../store/place.js';
@@ -15,9 +16,7 @@ import { driverError, isNotAllowed, lacksIndexForMerge, mayBeRefusal } from '../
 import type { Store } from '../store/store.js';
 import { type Fields, pick } from '../store/values.js';
 import type { Lease } from './lease.js';
-import { chunksBySize } from './note.js';
 
-const BYTES_PER_COMMAND = 4_000_000;
 const LEASE_LOST = 'the lease on this tree has ended';
 const CAUSED_BY = ' :: caused by :: ';
 /** How long to wait for an insert that this user may see, but not end. */

@@ -3,6 +3,7 @@ import { randomUUID } from 'node:crypto';
 import type { mongo } from 'mongoose';
 import { type Note, QUICKLY } from '../lock/record.js';
 import type { Step } from '../plan/steps.js';
+import { chunksBySize } from '../store/bulks.js';
 import type { Filter, WriteOptions } from '../store/driver.js';
 import { freshRead } from '../store/reader.js';
 import type { Store } from '../store/store.js';
@@ -15,22 +16,6 @@ const INLINE_BYTES = 50_000;
 
 function pagesOf(noteId: string): Filter {
   return { _id: { $gt: `page ${noteId} `, $lt: `page ${noteId}!` } };
-}
-
-/** Cuts documents into lists of at most so many bytes. A larger document gets a list to itself. */
-export function chunksBySize<T extends object>({ driver }: Store, documents: readonly T[], limit: number): T[][] {
-  const lists: T[][] = [[]];
-  let bytes = 0;
-  for (const document of documents) {
-    const size = driver.BSON.calculateObjectSize(document);
-    if (bytes > 0 && bytes + size > limit) {
-      lists.push([]);
-      bytes = 0;
-    }
-    lists.at(-1)?.push(document);
-    bytes += size;
-  }
-  return lists;
 }
 
 /** A step as it is stored. The image of a row near the size limit fits in no page, so its second half follows it. */

@@ -2,6 +2,7 @@
 import { randomUUID } from 'node:crypto';
 import type { mongo } from 'mongoose';
 import { unsupportedWrite } from '../errors.js';
+import { updateRecords } from '../store/bulks.js';
 import { type Filter, oneOf, PLAIN_TYPES, type Session, type WriteOptions } from '../store/driver.js';
 import { SORT_KEY, type Tree } from '../store/place.js';
 import { FULL_BATCH, freshRead } from '../store/reader.js';
@@ -102,7 +103,7 @@ export async function claim(store: Store, keys: readonly string[], owner: string
     records = [(await store.records.findOneAndUpdate(withKeys(keys), update, one)).value as unknown as TreeRecord];
   } else {
     const upserts = keys.toSorted().map((key) => ({ updateOne: { filter: withKeys([key]), update, upsert: true } }));
-    await store.records.bulkWrite(upserts, options);
+    await updateRecords(store, upserts, options);
     records = await readRecords(store, withKeys(keys), session);
   }
   const newer = records.find((record) => record.format > Math.min(record.note?.format ?? FORMAT, FORMAT_WITH_GAPS));
