@@ -195,9 +195,11 @@ test('verifyTree lists the indexes that are missing, and syncIndexes is the upgr
   ]);
 });
 
-test.runIf(hasTransactions)(
-  "a chain of 700 levels fits a transaction, but not beside an earlier release's index",
-  async () => {
+describe.runIf(hasTransactions)('a chain of 700 levels', () => {
+  // On MongoDB 8.3, a checkpoint can hold up a transaction of this many index entries until it expires.
+  const db = useDatabase({ server: { parameters: { syncdelay: 3600 } } });
+
+  test("fits a transaction, but not beside an earlier release's index", async () => {
     const Node = await db.model({ maxDepth: 1000 }, { _id: Number });
     const chain = times(700, (level) => ({ _id: level + 1, parentId: level || null }));
     const insert = () => db.connection.transaction((session) => Node.insertMany(chain, { session }));
@@ -208,5 +210,5 @@ test.runIf(hasTransactions)(
     const top = await Node.findById(1);
     for (const maxDepth of [200, 500])
       expect(await top.getDescendants({ maxDepth }).select('_id').lean()).toHaveLength(maxDepth);
-  },
-);
+  });
+});
