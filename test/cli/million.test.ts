@@ -37,24 +37,24 @@ describe.runIf(isStress)('a million nodes fit in a heap of 256 MB', () => {
     await db.compile(db.schema(), { collection: cli.collection });
   });
 
-  async function linesOf(...args) {
+  async function linesOf(args, warning = /^$/) {
     const path = fileOf('');
     const file = openSync(path, 'w');
     const command = ['node', '--max-old-space-size=256', bin, ...args, '--collection', cli.collection];
     const { status, err } = await start(db, command, { stdio: ['ignore', file, 'pipe'] }).done;
     closeSync(file);
-    expect({ status, err }).toEqual({ status: 0, err: '' });
+    expect({ status, err }).toEqual({ status: 0, err: expect.stringMatching(warning) });
     return readFileSync(path, 'utf8').trimEnd().split('\n');
   }
 
-  test('verify', async () => expect(await linesOf('verify')).toEqual(['Checked 1,000,000 nodes: no problems.']));
+  test('verify', async () => expect(await linesOf(['verify'])).toEqual(['Checked 1,000,000 nodes: no problems.']));
 
   test.each([
     ['text', 0],
-    ['mermaid', 1],
+    ['mermaid', 1, /^[^\n]*Mermaid draws at most 500 edges, and this has 999,991\.[^\n]*\n$/],
     ['csv', 1],
     ['json', 2],
-  ])('print --format %s', async (format, frame) => {
-    expect((await linesOf('print', '--format', format)).length).toBe(SIZE + frame);
+  ])('print --format %s', async (format, frame, warning) => {
+    expect((await linesOf(['print', '--format', format], warning)).length).toBe(SIZE + frame);
   });
 });

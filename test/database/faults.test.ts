@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
 import { flat, parse } from '../support/checker.js';
-import { errorOf, hasTransactions, times, useDatabase } from '../support/harness.js';
+import { errorOf, hasTransactions, isSharded, times, useDatabase } from '../support/harness.js';
 
 const parameters = { enableTestCommands: 1 };
 const insertCommand = hasTransactions ? 'insert' : 'aggregate';
@@ -180,7 +180,8 @@ describe.runIf(hasTransactions)('a set of three', () => {
       const { a, c, d } = Object.fromEntries((await Plain.find()).map(({ name, _id }) => [name, _id]));
       await Node.hydrate({ _id: d }).addChild(c);
       expect((await Node.hydrate({ _id: a }).mergeInto(d)).name).toBe('d');
-      expect(await Node.countDocuments()).toBe(0);
+      // A shard's secondary answers nothing until it has the routing table, which it too gets by replication.
+      expect(await Node.countDocuments().read(isSharded ? 'primary' : 'secondary')).toBe(0);
     });
     expect(await db.shape(Plain)).toBe('d(c,b)');
   });
