@@ -35,19 +35,12 @@ interface Pending {
 class Watchdog {
   private readonly pending = new Set<Pending>();
   private readonly timer = setInterval(() => this.tick(), TICK_MS).unref();
-  private tag: string | undefined;
 
   constructor(
-    private readonly store: Store,
+    readonly store: Store,
     private readonly deadline: Deadline,
     private readonly patienceMs: number,
   ) {}
-
-  /** A command outside a session is told by its comment. */
-  tagged<Options extends WriteOptions>(options: Options): Options {
-    this.tag ??= `tree change ${randomUUID()}`;
-    return options.session || options.comment !== undefined ? options : { ...options, comment: this.tag };
-  }
 
   watch<T>(reply: Promise<T>, { session, comment }: WriteOptions): Promise<T> {
     const sign = () => (session ? { 'lsid.id': session.id?.id } : { 'command.comment': { $eq: comment } });
@@ -104,6 +97,13 @@ const WRITES = [
   ...['findOneAndUpdate', 'findOneAndReplace', 'findOneAndDelete'],
 ];
 
+/** A command outside a session is told by its comment. Each has its own, as a lease is renewed while others are pending. */
+function tagged(options: WriteOptions): WriteOptions {
+  return options.session || options.comment !== undefined
+    ? options
+    : { ...options, comment: `tree change ${randomUUID()}` };
+}
+
 /** Has the methods of a collection, each of which takes its options last. */
 class WatchedCollection {
   readonly collectionName: string;
@@ -115,8 +115,8 @@ class WatchedCollection {
     this.collectionName = collection.collectionName;
   }
 
-  private call(method: string, args: unknown[]) {
-    const options = this.watchdog.tagged(args.at(-1) as WriteOptions);
+  private call(method: string, args: unknown[], given = args.at(-1) as WriteOptions) {
+    const options = tagged(given);
     const result = (Reflect.get(this.collection, method) as Method).call(
       this.collection,
       ...args.slice(0, -1),
@@ -129,8 +129,12 @@ class WatchedCollection {
     const methods = WatchedCollection.prototype as unknown as Record<string, Method>;
     for (const method of WRITES) {
       methods[method] = function (this: WatchedCollection, ...args) {
-        const { options, result } = this.call(method, args);
-        return this.watchdog.watch(result, options);
+        const given = args.at(-1) as WriteOptions;
+        // The caller's comment may be on any number of commands, so a write that has one is told by a session.
+        const needsSession = !given.session && given.comment !== undefined;
+        const session = needsSession && this.watchdog.store.client.startSession({ causalConsistency: false });
+        const { options, result } = this.call(method, args, session ? { ...given, session } : given);
+        return this.watchdog.watch(session ? result.finally(() => session.endSession()) : result, options);
       };
     }
     for (const method of ['find', 'aggregate', 'listIndexes']) {

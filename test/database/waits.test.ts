@@ -55,6 +55,32 @@ describe('one connection', () => {
       await command.pass();
       expect(await db.shape(Node)).toBe('b(a(x)),new,new');
     };
+    // In the next two, the server is running other commands that must not be taken for the lost one.
+    const besideRenewals = async () => {
+      const { Node, a, b, proxy, writesNodes } = await behindProxy({ transactions: false });
+      const lost = proxy.next(writesNodes);
+      const moved = a.moveTo({ parent: b });
+      await lost;
+      let renewals = 0;
+      proxy.onCommand = ({ body, run, answer, pass }) => {
+        const [{ q, u } = {}] = body.updates ?? [];
+        if (!Array.isArray(u) || Number(body.writeConcern?.w) !== 1) return pass();
+        renewals++;
+        run({ ...body, updates: [{ q: { ...q, $where: 'sleep(900) || true' }, u }] }).then(answer);
+      };
+      await Promise.all([moved, Node.create({ name: 'new' })]);
+      expect([renewals > 1, await db.shape(Node)]).toEqual([true, 'b(a(x)),new']);
+    };
+    const besideSameComment = async () => {
+      const { Node, a, b, proxy } = await behindProxy({ transactions: false });
+      const comment = 'from the shop';
+      const lost = proxy.next((command) => isWrite(command) && command.body.comment === comment);
+      const moved = Node.updateOne({ _id: a._id }, { parent: b, name: 'c' }, { comment }).exec();
+      await lost;
+      const other = Node.findOne({ _id: b._id, $where: 'sleep(11000) || true' }, null, { comment });
+      await Promise.all([moved, other, Node.create({ name: 'new' })]);
+      expect(await db.shape(Node)).toBe('b(c(x)),new');
+    };
     const running = async (transactions) => {
       const { Node, a, b, proxy } = await behindProxy({ transactions });
       let runs = 0;
@@ -68,6 +94,8 @@ describe('one connection', () => {
     await Promise.all([
       ...LOCKS.map((each) => swallowed(each)),
       hasTransactions && swallowed(true, true),
+      besideRenewals(),
+      besideSameComment(),
       ...LOCKS.map(running),
     ]);
   });
