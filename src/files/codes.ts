@@ -3,7 +3,7 @@
  * texts in sorted order: "31" for all that start with 31, and "31-33" for all from those with 31 to those with 33. The
  * parent has the narrowest span around a row's own, so one sort finds them all.
  */
-import { type Entry, indexBy, type Link } from './entries.js';
+import type { Entry, Link } from './entries.js';
 import { BadInput, placeInWords } from './failure.js';
 import { type Flags, NO_SEPARATOR } from './flags.js';
 import { quoted } from './wording.js';
@@ -58,18 +58,16 @@ export function parentsByCode(entries: readonly Entry[], separator: string) {
 }
 
 /** "1.10" is under "1.1" by its prefix, and under "1" by whole parts. Only the user knows which is meant. */
-function refuseDoubt(entries: readonly Entry[], byPrefix: ReturnType<typeof parentsByCode>, flags: Flags): void {
+function refuseDoubt(entries: readonly Entry[], byPrefix: ReadonlyMap<Entry, Entry>, flags: Flags): void {
   for (const separator of SEPARATORS) {
     if (!entries.some(({ id }) => id?.includes(separator))) continue;
-    const { parents: byParts, overlap } = parentsByCode(entries, separator);
-    // Ranges that overlap in both readings are refused for that, as neither separator would help.
-    if (overlap && byPrefix.overlap) continue;
+    const byParts = parentsByCode(entries, separator).parents;
     // A dash that joins no parts marks ranges.
     if (byParts.size === 0 && separator !== '.') continue;
-    const entry = entries.find((each) => byParts.get(each) !== byPrefix.parents.get(each));
+    const entry = entries.find((each) => byParts.get(each) !== byPrefix.get(each));
     if (!entry) continue;
     const id = quoted(entry.id as string);
-    const [whole, any] = [byParts, byPrefix.parents].map((parents) =>
+    const [whole, any] = [byParts, byPrefix].map((parents) =>
       parents.has(entry) ? `under ${quoted(parents.get(entry)?.id as string)}` : 'a root',
     );
     throw new BadInput(`${id} could be ${whole} or ${any}. Choose with --separator.`, entry.line, [
@@ -80,11 +78,8 @@ function refuseDoubt(entries: readonly Entry[], byPrefix: ReturnType<typeof pare
 }
 
 export function linkByCodes(entries: readonly Entry[], flags: Flags): Link[] {
-  // No separator would mend a repeated id, so that is refused before any is advised.
-  indexBy(entries, 'id', ({ id }) => id);
-  const reading = parentsByCode(entries, flags.separator ?? NO_SEPARATOR);
-  if (flags.separator === undefined) refuseDoubt(entries, reading, flags);
-  const { parents, overlap } = reading;
+  const { parents, overlap } = parentsByCode(entries, flags.separator ?? NO_SEPARATOR);
+  if (flags.separator === undefined) refuseDoubt(entries, parents, flags);
   if (overlap) {
     const [{ id = '', line }, other] = overlap;
     const message = `the range ${quoted(id)} overlaps ${quoted(other.id as string)} on ${placeInWords(other.line)}.`;

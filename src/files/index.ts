@@ -1,8 +1,8 @@
 /** Reads a tree from CSV, TSV, a workbook, JSON, JSON Lines, a list of paths or an outline, gzipped or not. */
 import { adviceFor } from './advice.js';
-import { chooseColumns, DEFAULT_KEY, describeColumns } from './columns.js';
+import { DEFAULT_KEY, describeColumns } from './columns.js';
 import { type Entry, indexBy } from './entries.js';
-import { BadInput, inFile, NoHierarchy, type Place } from './failure.js';
+import { type Advice, BadInput, inFile, NoHierarchy, type Place } from './failure.js';
 import { type Columns, type Flags, headingsIn } from './flags.js';
 import { readSheet } from './formats.js';
 import { buildTree, isFlat, type Tree } from './shapes.js';
@@ -58,6 +58,23 @@ function checkHeadings(sheet: Sheet, columns: Columns): void {
   }
 }
 
+/** The advice that reads the file. If none does, the file has a fault that no flag mends, and that is thrown. */
+function tried(sheet: Sheet, advice: readonly Advice[]): Advice[] {
+  const faults: BadInput[] = [];
+  const good = advice.filter(({ flags }) => {
+    try {
+      checkHeadings(sheet, buildTree(sheet, flags).columns);
+      return true;
+    } catch (error) {
+      if (!(error instanceof BadInput)) throw error;
+      faults.push(error);
+      return false;
+    }
+  });
+  if (good.length === 0) throw faults[0];
+  return good;
+}
+
 /** The tree, unless the flags do not fit the sheet. The error then has those that do, if any are found. */
 function treeOf(sheet: Sheet, flags: Flags): Tree {
   let tree: Tree;
@@ -67,10 +84,9 @@ function treeOf(sheet: Sheet, flags: Flags): Tree {
     tree = buildTree(sheet, flags);
   } catch (error) {
     if (!(error instanceof BadInput)) throw error;
-    const advice = error.advice.length > 0 ? error.advice : adviceFor(sheet, flags);
-    if (!advice[0]) throw error;
-    // The advice must read the file, so a heading that would stop it is refused first.
-    checkHeadings(sheet, chooseColumns(sheet, advice[0].flags));
+    const guesses = error.advice.length > 0 ? error.advice : adviceFor(sheet, flags);
+    if (guesses.length === 0) throw error;
+    const advice = tried(sheet, guesses);
     if (error instanceof NoHierarchy)
       throw new BadInput('this shape of file is never guessed, and needs a flag.', sheet.headingLine, advice);
     throw new BadInput(error.message, error.line, advice);

@@ -112,6 +112,8 @@ describe('advice', () => {
     ['Row,NAICS,Description\n1,31-33,A\n2,311,B\n3,3111,C', {}, ['A(B(C))']],
     ['[{"code":"1","name":"A"},{"code":"11","name":"B"}]', {}, ['A(B)']],
     [coded('1 1.1 1.10'), {}, ['1(1.1,1.10)', '1(1.1(1.10))']],
+    // By any prefix these two ranges overlap, so only whole parts are advised.
+    [coded('1 1.1 1.10 2.1-2.2 2.10-2.30'), CODES, ['1(1.1,1.10),2.1-2.2,2.10-2.30']],
     ['name,path\nMen,\nTops,Men\nTees,Men/Tops', {}, ['Men(Tops(Tees))']],
     ['name,path\nMen,\nTops,Men\nTees,Men|Tops', { parentPath: 'path' }, ['Men(Tops(Tees))']],
     ['id,Parent Path,name\n1,,A\n2,A,B\n3,A > B,C', {}, ['A(B(C))']],
