@@ -59,7 +59,7 @@ export async function storeEntries(lease: Lease, steps: readonly Step[]): Promis
   // A process without the option leaves them out, and its claim of the record shows as a gap.
   if (!history || entries.length === 0) return;
   try {
-    for (const some of entries.length === 1 ? [entries] : chunksBySize(store, entries, BYTES_PER_COMMAND)) {
+    for (const some of chunksBySize(store, entries, BYTES_PER_COMMAND)) {
       if (canFenceInserts(store)) {
         // The server inserts in bulk only with 'fail'. With 'keepExisting' it upserts one entry at a time.
         await mergeEntries(lease, history, some, 'fail').catch((error) => {

@@ -85,7 +85,7 @@ export async function insertFenced(lease: Lease, rows: readonly Row[], given: Wr
   const options = { ...given, ...freshRead(), ...writeOptions, comment, checkKeys: false };
   // The driver would check the keys of the pipeline too.
   for (const row of given.checkKeys ? rows : []) store.driver.BSON.serialize(row, { checkKeys: true });
-  for (const some of rows.length === 1 ? [rows] : chunksBySize(store, rows, BYTES_PER_COMMAND)) {
+  for (const some of chunksBySize(store, rows, BYTES_PER_COMMAND)) {
     await lease.check();
     try {
       await merge(lease, some, options);

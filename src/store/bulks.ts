@@ -6,6 +6,8 @@ export const BYTES_PER_COMMAND = 4_000_000;
 
 /** Cuts documents into lists of at most so many bytes. A larger document gets a list to itself. */
 export function chunksBySize<T extends object>({ driver }: Store, documents: readonly T[], limit: number): T[][] {
+  // Most changes have one document, which need not be weighed.
+  if (documents.length === 1) return [[...documents]];
   const lists: T[][] = [[]];
   let bytes = 0;
   for (const document of documents) {
