@@ -61,6 +61,16 @@ async function freePort(): Promise<number> {
   return port;
 }
 
+/** Another program can take a port between the moment it is found free and the moment the server listens on it. */
+async function retryIfPortIsTaken<Result>(start: () => Promise<Result>, retries = 3): Promise<Result> {
+  try {
+    return await start();
+  } catch (error) {
+    if (retries === 0 || !/already in use/.test(`${error}`)) throw error;
+    return retryIfPortIsTaken(start, retries - 1);
+  }
+}
+
 /** The processes and files of one server, from before they start, so that an early Ctrl-C finds them too. */
 class Deployment {
   private readonly folder = mkdtempSync(join(tmpdir(), 'tree-server-'));
@@ -88,29 +98,34 @@ class Deployment {
     };
   }
 
-  private async start(server: MongoMemoryServer | MongoMemoryReplSet): Promise<string> {
-    this.servers.push(server);
-    await server.start();
-    return server.getUri();
+  private start(create: () => MongoMemoryServer | MongoMemoryReplSet): Promise<string> {
+    return retryIfPortIsTaken(async () => {
+      const server = create();
+      this.servers.push(server);
+      await server.start();
+      return server.getUri();
+    });
   }
 
   standalone(): Promise<string> {
-    return this.start(new MongoMemoryServer({ binary: this.binary, instance: this.instance([]) }));
+    return this.start(() => new MongoMemoryServer({ binary: this.binary, instance: this.instance([]) }));
   }
 
   replicaSet(name: string, args: string[] = [], count = this.options.members ?? 1): Promise<string> {
     const auth = { enable: this.options.auth === true, customRootName: 'root', customRootPwd: 'root' };
     const replSet = { name, count, auth, configSettings: { electionTimeoutMillis: 2000 } };
-    const instanceOpts = Array.from({ length: count }, (_, index) => {
+    const member = (_: unknown, index: number) => {
       const arbiterOnly = this.options.hasArbiter === true && index === count - 1 && ['set', 'two'].includes(name);
       return { ...this.instance(args), replicaMemberConfig: { arbiterOnly } };
-    });
-    return this.start(new MongoMemoryReplSet({ binary: this.binary, replSet, instanceOpts }));
+    };
+    return this.start(
+      () =>
+        new MongoMemoryReplSet({ binary: this.binary, replSet, instanceOpts: Array.from({ length: count }, member) }),
+    );
   }
 
   private async router(configServer: string): Promise<string> {
     const [port, loadBalancerPort] = await Promise.all([freePort(), freePort()]);
-    this.loadBalancerPort ??= loadBalancerPort;
     const { enableTestCommands = 0 } = this.options.parameters ?? {};
     const args = ['--configdb', configServer, '--bind_ip', '127.0.0.1', '--port', `${port}`, '--nounixsocket'];
     const router = spawn(this.binaries.mongos as string, [
@@ -119,9 +134,13 @@ class Deployment {
     ]);
     this.routers.push(router);
     await new Promise<void>((resolve, reject) => {
-      router.stdout.on('data', (text) => text.includes('Waiting for connections') && resolve());
-      router.once('exit', (status) => reject(new Error(`mongos ended with status ${status} as it started.`)));
+      router.stdout.on('data', (text) => {
+        if (text.includes('Waiting for connections')) resolve();
+        if (text.includes('Address already in use')) reject(new Error('A port of mongos is already in use.'));
+      });
+      router.once('close', (status) => reject(new Error(`mongos ended with status ${status} as it started.`)));
     });
+    this.loadBalancerPort ??= loadBalancerPort;
     return `127.0.0.1:${port}`;
   }
 
@@ -134,7 +153,8 @@ class Deployment {
     ]);
     const seedList = (name: string, uri: string) => `${name}/${uri.split('/')[2]}`;
     const length = this.options.routers ?? 2;
-    const routers = await Promise.all(Array.from({ length }, () => this.router(seedList('config', config))));
+    const startRouter = () => retryIfPortIsTaken(() => this.router(seedList('config', config)));
+    const routers = await Promise.all(Array.from({ length }, startRouter));
     const [uri, shards] = [`mongodb://${routers.join()}/`, { one, two }];
     const client = await MongoClient.connect(uri);
     try {
