@@ -19,7 +19,9 @@ async function trialsOn(Model: Nodes): Promise<Record<string, [rounds: number, T
   // Each round takes other leaves, or takes them one folder further.
   const move = (turn: number) => {
     const leaf = leaves[(turn * 7) % leaves.length] as (typeof leaves)[0];
-    return leaf.moveTo({ parent: folders[(folders.findIndex((id) => id.equals(leaf.parentId)) + 1) % FOLDERS] });
+    return leaf.moveTo({
+      parent: folders[(folders.findIndex((id) => id.equals(leaf.parentId)) + 1) % FOLDERS] ?? null,
+    });
   };
   const calls =
     (count: number, call: (turn: number) => Promise<unknown>): Trial =>

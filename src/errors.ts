@@ -24,6 +24,9 @@ export class TreeError extends Error {
   readonly ids: readonly unknown[];
   /** For calls that take many nodes, the offender's place in the input, such as `nodes[0].children[2]`. */
   declare inputPath?: string;
+  /** For a rebuild that has built nothing, the orphans and cycles that stopped it, and how many nodes it read. */
+  declare problems?: { kind: string; id: unknown; message: string }[];
+  declare checked?: number;
 
   constructor(code: TreeErrorCode, message: string, ids: readonly unknown[] = []) {
     super(message);
@@ -49,7 +52,10 @@ export function unsupportedWrite(message: string, ids: readonly unknown[] = []):
   return new TreeError('TREE_UNSUPPORTED_WRITE', message, ids);
 }
 
-export function notFound(role: 'node' | 'parent' | 'target', id: unknown): TreeError {
+/** What a call names a node as. */
+export type Role = 'node' | 'parent' | 'target';
+
+export function notFound(role: Role, id: unknown): TreeError {
   return new TreeError('TREE_NODE_NOT_FOUND', `The ${role} ${id} does not exist. Save it first, or check the id.`, [
     id,
   ]);
@@ -99,6 +105,18 @@ export function outcomeUnknown(cause?: unknown): TreeError {
   const message =
     'This process lost the tree in the middle of a change, and could not learn whether the next writer completed or undid it. Read the tree before trying again.';
   return Object.assign(new TreeError('TREE_OUTCOME_UNKNOWN', message), cause !== undefined && { cause });
+}
+
+export function cannotExpire(advice: string): TreeError {
+  return invalidOption(
+    `treePlugin does not work with a TTL index, which removes a parent and leaves its children. ${advice}, and delete old nodes through the model.`,
+  );
+}
+
+export function cannotEncryptQueryably(): TreeError {
+  return invalidOption(
+    'treePlugin does not work on a collection with Queryable Encryption, where the server refuses the updates of a move. Keep the encrypted fields in another collection.',
+  );
 }
 
 export function isBusy(error: unknown): boolean {

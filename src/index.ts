@@ -27,6 +27,7 @@ export type {
   NestingOptions,
   SavingEach,
   ToDepth,
+  WithHidden,
   WithSelf,
 } from './types/shapes.js';
 export type {

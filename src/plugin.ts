@@ -143,7 +143,7 @@ export function treePlugin<T extends object, Names extends FieldNames = Empty>(
   }
 
   extendSchema(schema, settings);
-  addQueryHooks(schema, settings);
+  addQueryHooks(schema);
   addInsertManyHook(schema);
   schema.pre('save', unskippable(followParent));
   addCalls(schema.methods, METHODS, (name) => !YIELDING.includes(name) && schema.pathType(name) === 'adhocOrUndefined');

@@ -1,6 +1,7 @@
 /** Finds or creates the node that a list of names leads to. */
+
 import { invalidOption, notBuilt } from '../errors.js';
-import { type CallOptions, limitsOf, OF_WRITES, readOptions } from '../model/arguments.js';
+import { type CallOptions, OF_WRITES, passedOn, readOptions } from '../model/arguments.js';
 import { followAssignedParent } from '../model/assignment.js';
 import { stateOf } from '../model/document-state.js';
 import {
@@ -21,6 +22,7 @@ import {
   treeNamedBy,
   treeOfDocument,
 } from '../model/references.js';
+import { visibleTree } from '../model/visibility.js';
 import { AlreadyThere } from '../plan/operations.js';
 import { buildQuery, KEY_ORDER } from '../reads/build-query.js';
 import { isUnbuilt } from '../reads/loaded.js';
@@ -153,7 +155,7 @@ class Walk {
       _id: { $nin: this.hidden },
       ...(ownType !== undefined && { [this.model.schema.get('discriminatorKey') as string]: ownType }),
     };
-    await saveDocument(document, { ...this.session, ...limitsOf(this.options), validateBeforeSave: false });
+    await saveDocument(document, { ...this.session, ...passedOn(this.options), validateBeforeSave: false });
     stateOf(document).unless = undefined;
     return document;
   }
@@ -170,7 +172,7 @@ export const byPathStatics = {
     return new Walk(
       this,
       undefined,
-      treeNamedBy(this, 'findOrCreateByPath', options.scope),
+      await visibleTree(this, 'findOrCreateByPath', options),
       names,
       options,
     ).findOrCreate(this);

@@ -1,8 +1,9 @@
 import { isDeepStrictEqual } from 'node:util';
 import { submitOne } from '../changes/submit.js';
-import { damaged, invalidOption } from '../errors.js';
-import { limitsOf } from '../model/arguments.js';
+import { damaged, invalidOption, unsupportedWrite } from '../errors.js';
+import { type CallOptions, passedOn, visibilityIn } from '../model/arguments.js';
 import { withContext } from '../model/context.js';
+import { assertKnownNames, conditionsIn } from '../model/guards.js';
 import {
   type AnyDocument,
   type AnyModel,
@@ -14,17 +15,22 @@ import {
   setAsLoaded,
   toRow,
 } from '../model/internals/index.js';
-import { hiddenAmong } from '../model/named-nodes.js';
+import { hydrateAsFound } from '../model/named-nodes.js';
 import { baseModelOf } from '../model/open.js';
-import { idOf, sessionOption, treeNamedBy, treeOfDocument } from '../model/references.js';
+import { castFilter } from '../model/queries.js';
+import { idOf, sessionOption, treeOfDocument } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
-import { asStored, EXACT_TYPES, type Filter, type Session } from '../store/driver.js';
+import { translateFilter } from '../model/translate.js';
+import { conditionsFor, visibleTree } from '../model/visibility.js';
+import { asStored, EXACT_TYPES } from '../store/driver.js';
 import type { Row } from '../store/place.js';
+import { Reader } from '../store/reader.js';
+import { decrypts } from '../store/store.js';
 import { type Fields, getPath, isPlainObject, omit, pick, sameValue, valueKey, withPaths } from '../store/values.js';
 import { type Maker, saveEach, validatedRows } from './input/validated.js';
 import { moveNow } from './placing.js';
 import { outsideScope, storedRow } from './stored.js';
-import { readDestination } from './targets.js';
+import { assertSortable, readDestination } from './targets.js';
 
 /** Loaded and not constructed, so that setters, such as one that hashes, do not run on stored values again. */
 async function copyOf(
@@ -62,18 +68,25 @@ function rowOfCopy(document: AnyDocument, stored: Fields, scope: readonly string
   return withPaths(pick(row, Object.keys(row)), pick(plainScope, scope));
 }
 
-/** A subtree in tree order, without the descendants that the filter or query middleware leaves out, and all below them. */
+/** A subtree in tree order, without the descendants that are hidden or fail the filter, and all below them. */
 async function shownOf(
   model: AnyModel,
   subtree: readonly Row[],
-  session: Session | undefined,
-  filter: Filter,
-): Promise<Row[]> {
-  const { parentField } = settingsOf(model);
-  const hidden = await hiddenAmong(model, subtree.slice(1), session, filter);
+  options: CallOptions,
+  reader: Reader,
+): Promise<readonly Row[]> {
+  const { layout } = reader.store;
+  const rows = subtree.map((row) =>
+    asStored(model.base.mongo, pick(row, ['_id', ...layout.scopeFields.map((field) => field.split('.')[0] as string)])),
+  );
+  const visible = rows.length > 1 ? await conditionsFor(model, options, layout.treesOf(rows)) : undefined;
+  const $and = [visible ?? [], options.filter ? castFilter(model, options.filter) : []].flat();
+  if ($and.length === 0) return subtree;
+  const failing = await reader.failing({ $and }, rows.slice(1));
   const leftOut = new Set<string>();
-  for (const row of subtree)
-    if (hidden.has(row) || leftOut.has(valueKey(row[parentField]))) leftOut.add(valueKey(row._id));
+  for (const [index, row] of subtree.entries())
+    if (failing.has(rows[index] as Row) || leftOut.has(valueKey(row[layout.parentField])))
+      leftOut.add(valueKey(row._id));
   return subtree.filter((row) => !leftOut.has(valueKey(row._id)));
 }
 
@@ -84,10 +97,23 @@ export const copyMethods = {
     const destination = readDestination(model, 'copyTo', given, more, 'transform', 'saveEach', 'filter', 'scope');
     const { target, anchor, options } = destination;
     const id = idOf(model, this);
-    const named = options.scope && treeNamedBy(modelOf(this), 'copyTo', options.scope);
+    const inSession = { ...options, ...sessionOption(options, this) };
+    const named = options.scope && (await visibleTree(modelOf(this), 'copyTo', inSession));
+    await assertSortable(model, 'copyTo', { ...destination, options: inSession });
+    await assertKnownNames(
+      model,
+      'copyTo',
+      conditionsIn(translateFilter(settingsOf(model), options.filter ?? {})).map(([path]) => path),
+      inSession,
+    );
 
     return withContext(model, options, this, async (context) => {
-      const { session } = context;
+      const { session, store } = context;
+      if (decrypts(store))
+        throw unsupportedWrite(
+          'copyTo() would store what autoEncryption has decrypted. Load the nodes, and pass them to importTree().',
+          [id],
+        );
       // Read under the lock, so that the copy is of one moment. Validation then runs without it.
       const { rows: subtree } = await submitOne(context, {
         kind: 'read',
@@ -95,13 +121,13 @@ export const copyMethods = {
         likelyTree: treeOfDocument(this),
         types: EXACT_TYPES,
       });
-      const there = anchor && (await storedRow(model, anchor.given, { session }, anchor.role, this));
-      const { layout } = context.store;
+      const there = anchor && (await storedRow(model, anchor.given, inSession, anchor.role, treeOfDocument(this)));
+      const { layout } = store;
       if (named && there && layout.treeOf(there).key !== named.key) throw outsideScope(there._id);
       const home = there ?? (named && withPaths({}, layout.scopeOf(named)));
       const inherited = home ? scope.filter((field) => field !== model.schema.get('discriminatorKey')) : [];
       const newScope = Object.fromEntries(inherited.map((field) => [field, getPath(home as Row, field)]));
-      const originals = options.filter ? await shownOf(model, subtree, session, options.filter) : subtree;
+      const originals = await shownOf(model, subtree, inSession, new Reader(store, session));
       const indexOf = new Map(originals.map((row, index) => [valueKey(row._id), index]));
       const items = originals.map((row, index) => ({
         stored: withPaths(omit(row, 'treeInfo', childrenField), newScope),
@@ -121,14 +147,17 @@ export const copyMethods = {
         toRow: (document, index) => rowOfCopy(document, storedAt(index), scope),
       };
       if (options.saveEach) {
-        return saveEach(items, maker, (document, index) => {
+        // A copy that stays under the original's parent has not named that.
+        if (!anchor) visibilityIn(options).trusted.add(valueKey(maker.topParentId));
+        const top = await saveEach(items, maker, (document, index) => {
           // Middleware expects all of a new document to be modified.
           for (const path of Object.keys(toRow(document))) document.markModified(path);
-          const inSession = { session: options.session === null ? null : session, ...limitsOf(options) };
+          const ofSave = { session: options.session === null ? null : session, ...passedOn(options) };
           return index === 0
-            ? moveNow(document, { ...destination, options: inSession })
-            : saveDocument(document, { ...sessionOption(inSession), ...limitsOf(options) });
+            ? moveNow(document, { ...destination, options: ofSave })
+            : saveDocument(document, { ...sessionOption(ofSave), ...passedOn(options) });
         });
+        return hydrateAsFound(model, toRow(top as AnyDocument), session);
       }
       const rows = await validatedRows(items, maker);
       const copy = await submitOne(context, {
@@ -139,9 +168,7 @@ export const copyMethods = {
         describe,
         namesOnlyFirst: true,
       });
-      const top: AnyDocument = model.hydrate(asStored(model.base.mongo, copy.rows[0] as Row));
-      if (session) top.$session(session);
-      return top;
+      return hydrateAsFound(model, copy.rows[0] as Row, session);
     });
   },
 };

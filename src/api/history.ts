@@ -1,4 +1,5 @@
 /** The calls that read a tree's history, follow it, and undo an entry. */
+
 import type { mongo } from 'mongoose';
 import { submitOne } from '../changes/submit.js';
 import { invalidOption, notFound } from '../errors.js';
@@ -8,16 +9,15 @@ import { type Source, Watchers, watch } from '../history/watch.js';
 import { type CallOptions, isWholeNumber, OF_WRITES, readOptions } from '../model/arguments.js';
 import { withContext } from '../model/context.js';
 import { requireHistory } from '../model/history.js';
-import { type AnyModel, isDocument } from '../model/internals/index.js';
-import { visibleRows } from '../model/named-nodes.js';
+import type { AnyModel } from '../model/internals/index.js';
 import { baseModelOf, layoutOf, openStore } from '../model/open.js';
-import { idOf, sessionFor, sessionOption, treeNamedBy, treeOfDocument } from '../model/references.js';
+import { idOf, sessionFor, treeNamedBy, treeOfDocument } from '../model/references.js';
+import { hiddenAmong, isLoaded, isTreeHidden, visibleTree } from '../model/visibility.js';
 import type { StoredEntry } from '../plan/steps.js';
 import type { Collection, Filter, Session } from '../store/driver.js';
 import type { Tree } from '../store/place.js';
 import { freshRead, Reader } from '../store/reader.js';
 import type { Store } from '../store/store.js';
-import { valueKey } from '../store/values.js';
 
 function checkSeq(what: string, seq: unknown): number | undefined {
   if (seq === undefined || isWholeNumber(0)[1](seq)) return seq as number | undefined;
@@ -42,26 +42,38 @@ async function treeOfEntries(model: AnyModel, store: Store, options: CallOptions
   const { node, scope } = options;
   const layout = layoutOf(model);
   const named = (node === undefined || scope || !layout.isScoped) && treeNamedBy(model, 'getHistory', scope);
-  const loaded = isDocument(node) && !node.isNew && (named || treeOfDocument(node));
+  const loaded = isLoaded(node) && (named || treeOfDocument(node));
   if (node === undefined || loaded) return (loaded || named) as Tree;
 
   const id = idOf(model, node);
-  const visible = await visibleRows(baseModelOf(model), named ? [named] : undefined, sessionOption(options), [id]);
-  const row = visible.get(valueKey(id));
-  if (row) return layout.treeOf(row);
-  const hidden = named && (await new Reader(store, sessionFor(model, options)).byIds([id])).get(valueKey(id));
-  if (!named || (hidden && layout.treeOf(hidden).key === named.key)) throw notFound('node', id);
-  return named;
+  const [row] = (
+    await new Reader(store, sessionFor(model, options), { trees: named ? [named] : [] }).byIds([id])
+  ).values();
+  if (named && (!row || layout.treeOf(row).key !== named.key)) return named;
+  if (!row || (!isLoaded(node) && (await hiddenAmong(baseModelOf(model), options, [row])).size > 0))
+    throw notFound('node', id);
+  return layout.treeOf(row);
 }
 
 export const historyStatics = {
   async getHistory(this: AnyModel, given?: unknown) {
     requireHistory(this, 'getHistory()');
-    const options = readOptions('getHistory', given, 'scope', 'node', 'filter', 'before', 'limit', 'session');
+    const options = readOptions(
+      'getHistory',
+      given,
+      'scope',
+      'node',
+      'filter',
+      'before',
+      'limit',
+      'session',
+      'withHidden',
+    );
     const { node, filter, limit = 100 } = options;
     const before = checkSeq('The option "before" of getHistory()', options.before);
     const store = await openStore(this);
     const tree = await treeOfEntries(this, store, options);
+    if (options.scope && (await isTreeHidden(this, options, tree))) return [];
     const filters = [
       ...(node === undefined ? [] : [{ 'moves.id': idOf(this, node) }]),
       ...(before === undefined ? [] : [{ seq: { $lt: before } }]),
@@ -72,9 +84,14 @@ export const historyStatics = {
 
   watchHistory(this: AnyModel, given?: unknown) {
     requireHistory(this, 'watchHistory()');
-    const { scope, signal, ...options } = readOptions('watchHistory', given, 'scope', 'after', 'signal');
+    const { scope, signal, ...options } = readOptions('watchHistory', given, 'scope', 'after', 'signal', 'withHidden');
     const after = checkSeq('The option "after" of watchHistory()', options.after);
+    const tree = treeNamedBy(this, 'watchHistory', scope);
+    // Asked now, in the caller's context. An error reaches the caller through the iterator.
+    const isHidden = isTreeHidden(this, { ...options, session: null }, tree);
+    isHidden.catch(() => {});
     const open = async () => {
+      if (await isHidden) return undefined;
       const { records, history, state } = await openStore(this);
       const db = this.db.db as mongo.Db;
       const source: Source = {
@@ -83,14 +100,14 @@ export const historyStatics = {
       };
       return { source, watchers: state.of(Watchers) };
     };
-    return watch({ key: treeNamedBy(this, 'watchHistory', scope).key, after, signal, open });
+    return watch({ key: tree.key, after, signal, open });
   },
 
   async undoChange(this: AnyModel, given: unknown, more?: unknown) {
     requireHistory(this, 'undoChange()');
     const options = readOptions('undoChange', more, 'scope', ...OF_WRITES);
     const seq = checkSeq('The first argument of undoChange()', given ?? null) as number;
-    const tree = treeNamedBy(this, 'undoChange', options.scope);
+    const tree = await visibleTree(this, 'undoChange', options);
     return withContext(this, options, undefined, async (context) => {
       const [entry] = await readEntries(context.store, context.session, tree, [{ seq }], 1);
       if (!entry) throw invalidOption(`This tree's history has no entry ${seq}. It may have expired.`);

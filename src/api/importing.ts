@@ -1,12 +1,11 @@
 import { submitOne } from '../changes/submit.js';
-import { limitsOf, OF_WRITES, readOptions } from '../model/arguments.js';
+import { OF_WRITES, passedOn, readOptions } from '../model/arguments.js';
 import { withContext } from '../model/context.js';
 import { type AnyModel, saveDocument } from '../model/internals/index.js';
 import { openStore } from '../model/open.js';
 import { parentIdFrom, sessionFor, sessionOption } from '../model/references.js';
-import { settingsOf } from '../model/settings.js';
 import { Reader } from '../store/reader.js';
-import { flatten } from './input/flatten.js';
+import { readNested } from './input/flatten.js';
 import { assertInTree, newNodeMaker } from './input/new-nodes.js';
 import { saveEach, validatedRows } from './input/validated.js';
 import { treeAround } from './stored.js';
@@ -14,7 +13,7 @@ import { treeAround } from './stored.js';
 export const importStatics = {
   async importTree(this: AnyModel, nodes: unknown, given?: unknown) {
     const options = readOptions('importTree', given, 'parent', 'saveEach', 'scope', ...OF_WRITES);
-    const input = flatten('importTree', nodes, settingsOf(this));
+    const input = readNested(this, 'importTree', nodes, options);
     const { items, describe } = input;
     const tree = await treeAround(this, 'importTree', options.parent, options);
     const maker = newNodeMaker(this, input, tree, parentIdFrom(this, options.parent));
@@ -22,7 +21,7 @@ export const importStatics = {
       await new Reader(await openStore(this), sessionFor(this, options)).requireBuilt([tree]);
       await saveEach(items, maker, (document) => {
         assertInTree(this, document, tree);
-        return saveDocument(document, { ...sessionOption(options), ...limitsOf(options) });
+        return saveDocument(document, { ...sessionOption(options), ...passedOn(options) });
       });
     } else if (items.length > 0) {
       const rows = await validatedRows(items, maker);

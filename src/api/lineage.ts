@@ -1,32 +1,43 @@
 /** Spells a node's place: as its ancestors' names, or as its ranks. */
+
+import { notFound } from '../errors.js';
 import { positionsOf, sortKeyAt } from '../keys/sort-key.js';
 import { readOptions } from '../model/arguments.js';
-import { type AnyDocument, isDocument, isNew, modelOf, storedValue, valueAt } from '../model/internals/index.js';
-import { baseModelOf, cautiousLayoutOf } from '../model/open.js';
+import { type AnyDocument, isNew, modelOf, storedValue, valueAt } from '../model/internals/index.js';
+import { loadNode } from '../model/named-nodes.js';
+import { baseModelOf, cautiousLayoutOf, layoutOf } from '../model/open.js';
 import { fieldOf, sessionOption, treeOfDocument } from '../model/references.js';
+import { conditionsFor } from '../model/visibility.js';
 import { loadedAncestors, loadedSortKey } from '../reads/loaded.js';
 import { readMethods } from '../reads/relatives.js';
 import { DEPTH, SORT_KEY } from '../store/place.js';
-import type { Fields } from '../store/values.js';
+import { type Fields, sameValue } from '../store/values.js';
 import { nameFieldOf } from './by-path.js';
 import { storedRow } from './stored.js';
 
 export const lineageMethods = {
   async getPathNames(this: AnyDocument, given?: unknown) {
-    const { field: name, ...session } = readOptions('getPathNames', given, 'field', 'session');
-    const field = nameFieldOf(modelOf(this), name);
-    const isLoaded = isNew(this) || this.isSelected(field);
-    const nodes = (await readMethods.getAncestors
-      .call(this, { ...session, includeSelf: !isLoaded })
-      .select(field)
-      .lean(false)) as unknown as AnyDocument[];
-    return [...nodes, ...(isLoaded ? [this] : [])].map((node) =>
-      isDocument(node) ? valueAt(node, field) : fieldOf(node, field),
-    );
+    const options = readOptions('getPathNames', given, 'field', 'session', 'withHidden');
+    const model = baseModelOf(modelOf(this));
+    const field = nameFieldOf(modelOf(this), options.field);
+    const isKnown = isNew(this) || this.isSelected(field);
+    const query = readMethods.getAncestors.call(this, { ...sessionOption(options), includeSelf: !isKnown });
+    const found = (await query.select(`${field} ${DEPTH}`).lean(false)) as unknown as AnyDocument[];
+    const { ids } = loadedAncestors(this, layoutOf(model).parentField);
+    const nodes: AnyDocument[] = [];
+    for (const id of isKnown ? ids : [...ids, storedValue(this, '_id')]) {
+      const node =
+        found.find((each) => sameValue(fieldOf(each, '_id'), id)) ??
+        (options.withHidden && (await loadNode(model, id, options)));
+      if (!node) throw notFound('node', id);
+      nodes.push(node);
+    }
+    const above = found.filter((node) => !nodes.includes(node));
+    return [...above, ...nodes, ...(isKnown ? [this] : [])].map((node) => valueAt(node, field));
   },
 
   async getOutlineNumber(this: AnyDocument, given?: unknown) {
-    const options = readOptions('getOutlineNumber', given, 'separator', 'format', 'session');
+    const options = readOptions('getOutlineNumber', given, 'separator', 'format', 'session', 'withHidden');
     const { separator = '.', format = String } = options;
     const model = baseModelOf(modelOf(this));
     const layout = cautiousLayoutOf(model);
@@ -39,7 +50,11 @@ export const lineageMethods = {
       [SORT_KEY]: { $lt: sortKeyAt(positions.slice(0, level + 1)) },
       _id: { $ne: id },
     }));
-    const pipeline = [{ $match: { $or: earlier } }, { $group: { _id: `$${DEPTH}`, count: { $sum: 1 } } }];
+    const visible = await conditionsFor(model, { ...options, ...sessionOption(options, this) }, [tree]);
+    const pipeline = [
+      { $match: { $or: earlier, ...(visible && { $and: [visible] }) } },
+      { $group: { _id: `$${DEPTH}`, count: { $sum: 1 } } },
+    ];
     const counts: { _id: number; count: number }[] = await model.aggregate(
       pipeline as never[],
       sessionOption(options, this) as Fields,

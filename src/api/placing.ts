@@ -3,8 +3,8 @@
 import { dryRun } from '../changes/dry-run.js';
 import { invalidOption, notFound, TreeError, type TreeErrorCode } from '../errors.js';
 import { parseKey } from '../keys/keys.js';
-import { limitsOf, OF_WRITES, readOptions } from '../model/arguments.js';
-import { inheritedFields, inheritScope } from '../model/assignment.js';
+import { OF_WRITES, passedOn, readOptions, visibilityIn } from '../model/arguments.js';
+import { assignedParentOf, inheritedFields, inheritScope } from '../model/assignment.js';
 import { withContext } from '../model/context.js';
 import { showPlace, stateOf } from '../model/document-state.js';
 import {
@@ -21,15 +21,17 @@ import {
   storedValue,
   toRow,
 } from '../model/internals/index.js';
+import { loadNode } from '../model/named-nodes.js';
 import { baseModelOf, layoutOf } from '../model/open.js';
-import { freshQueryOptions, idOf, sessionOption } from '../model/references.js';
+import { idOf, sessionOption, treeOfDocument } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
+import { hiddenAmong, trustLoaded } from '../model/visibility.js';
 import { readUpdate } from '../plan/edit.js';
 import type { Operation, Target } from '../plan/operations.js';
 import { loadedParentId } from '../reads/loaded.js';
 import { getPath, isPlainObject, omit, sameValue, withPaths } from '../store/values.js';
 import { refresh, storedRow } from './stored.js';
-import { type Destination, readDestination } from './targets.js';
+import { assertSortable, type Destination, readDestination } from './targets.js';
 
 function request(node: AnyDocument, target: Target): void {
   Object.assign(stateOf(node), { target, isRefused: false });
@@ -43,7 +45,13 @@ async function showDestination(node: AnyDocument, { anchor, target, options }: D
   const { parentField } = settingsOf(model);
   const needsRow = anchor && (anchor.role === 'target' || (isNew(node) && inheritedFields(node).length > 0));
   const row = needsRow
-    ? await storedRow(model, anchor.given, sessionOption(options, node), anchor.role, node)
+    ? await storedRow(
+        model,
+        anchor.given,
+        { ...options, ...sessionOption(options, node) },
+        anchor.role,
+        treeOfDocument(node),
+      )
     : undefined;
   const parentId = 'parentId' in target ? target.parentId : row && (row[parentField] ?? null);
   const shown = storedValue(node, parentField);
@@ -73,10 +81,11 @@ function restorerOf(node: AnyDocument): () => void {
 
 export async function moveNow(node: AnyDocument, destination: Destination): Promise<AnyDocument> {
   const restore = restorerOf(node);
+  if (destination.target.kind === 'sorted') await assertSortable(modelOf(node), 'moveTo', destination, node);
   await showDestination(node, destination);
   request(node, destination.target);
   try {
-    return await saveDocument(node, { ...sessionOption(destination.options), ...limitsOf(destination.options) });
+    return await saveDocument(node, { ...sessionOption(destination.options), ...passedOn(destination.options) });
   } catch (error) {
     // A move that was not made must not happen with some later save.
     if (stateOf(node).target === destination.target) restore();
@@ -106,7 +115,8 @@ async function operationFor(node: AnyDocument, { target, anchor, options }: Dest
   const model = modelOf(node);
   const [layout, row] = [layoutOf(model), toRow(node)];
   if (isNew(node)) {
-    const there = anchor && (await storedRow(model, anchor.given, sessionOption(options, node), anchor.role));
+    const there =
+      anchor && (await storedRow(model, anchor.given, { ...options, ...sessionOption(options, node) }, anchor.role));
     const scope = there ? inheritedFields(node).map((field) => [field, getPath(there, field)]) : [];
     return { kind: 'insert', rows: [withPaths(row, Object.fromEntries(scope))], options: {}, target };
   }
@@ -137,6 +147,8 @@ export const placingMethods = {
   async canMoveTo(this: AnyDocument, given: unknown, more?: unknown) {
     const model = modelOf(this);
     const destination = readDestination(model, 'canMoveTo', given, more);
+    await assertSortable(model, 'canMoveTo', destination, this);
+    trustLoaded(visibilityIn(destination.options), [assignedParentOf(this)]);
     try {
       const operation = await operationFor(this, destination);
       await withContext(model, destination.options, this, (context) => dryRun(context, operation));
@@ -149,7 +161,7 @@ export const placingMethods = {
 
   async addChild(this: AnyDocument, data: unknown, given?: unknown) {
     const { index, ...rest } = readOptions('addChild', given, 'index', ...OF_WRITES);
-    const options = { ...sessionOption(rest, this), ...limitsOf(rest) };
+    const options = { ...sessionOption(rest, this), ...passedOn(rest) };
     const model = modelOf(this);
     let child: AnyDocument | null;
     if (isDocument(data)) {
@@ -160,8 +172,10 @@ export const placingMethods = {
       const isOwnType = settingsOf(model).scope.includes(key) && data[key] === undefined;
       child = new (isOwnType ? model : baseModelOf(model))(data);
     } else {
-      child = await baseModelOf(model).findOne({ _id: idOf(model, data) }, null, freshQueryOptions(model, options));
-      if (!child) throw notFound('node', data);
+      const [base, id] = [baseModelOf(model), idOf(model, data)];
+      child = await loadNode(base, id, options);
+      // The middleware of `findOne` need not be that of `find`.
+      if (!child || (await hiddenAmong(base, options, [toRow(child)])).size > 0) throw notFound('node', id);
     }
     await moveNow(child as AnyDocument, readDestination(model, 'addChild', { parent: this, index }, options));
     const { parentRow } = stateOf(child as AnyDocument);

@@ -1,16 +1,20 @@
 /** The calls that move, order or remove several nodes in one change. They run no save middleware. */
+
 import { submitOne } from '../changes/submit.js';
 import { invalidOption } from '../errors.js';
-import { limitsOf, OF_WRITES, readOptions } from '../model/arguments.js';
+import { OF_WRITES, passedOn, readOptions, visibilityIn } from '../model/arguments.js';
 import { withContext } from '../model/context.js';
 import { showPlace, stateOf } from '../model/document-state.js';
+import { assertKnownNames } from '../model/guards.js';
 import { type AnyDocument, type AnyModel, isDocument, modelOf } from '../model/internals/index.js';
+import { loadNode } from '../model/named-nodes.js';
 import { baseModelOf } from '../model/open.js';
-import { freshQueryOptions, idOf, idsOf, sessionOption, treeNamedBy, treeOfDocument } from '../model/references.js';
+import { idOf, idsOf, sessionOption, treeOfDocument } from '../model/references.js';
 import { showTouch } from '../model/touch.js';
+import { trustLoaded, visibleTree } from '../model/visibility.js';
 import { lastUnder } from '../plan/targets.js';
 import type { Row } from '../store/place.js';
-import { valueKey } from '../store/values.js';
+import { type Fields, valueKey } from '../store/values.js';
 import { refresh, storedRow, treeAround } from './stored.js';
 import { readDestination, readSort } from './targets.js';
 
@@ -19,6 +23,7 @@ export const regroupingMethods = {
     const model = modelOf(this);
     const options = readOptions('sortChildren', given, 'collation', ...OF_WRITES);
     const order = readSort(model, 'sortChildren', sort);
+    await assertKnownNames(model, 'sortChildren', Object.keys(order), { ...options, ...sessionOption(options, this) });
     const operation = {
       kind: 'sort',
       parentId: idOf(model, this),
@@ -34,15 +39,16 @@ export const regroupingMethods = {
   async mergeInto(this: AnyDocument, target: unknown, given?: unknown) {
     const model = baseModelOf(modelOf(this));
     const read = readOptions('mergeInto', given, ...OF_WRITES);
-    const options = sessionOption(read, this);
+    const options = { ...read, ...sessionOption(read, this) };
+    trustLoaded(visibilityIn(options), [target]);
     const [state, id] = [stateOf(this), idOf(model, target)];
-    state.heirsTarget = lastUnder(id);
+    Object.assign(state, { heirsTarget: lastUnder(id), call: passedOn(read) });
     try {
-      await this.deleteOne({ ...options, ...limitsOf(read) });
+      await this.deleteOne({ ...sessionOption(options), ...(passedOn(read) as Fields) });
     } finally {
-      state.heirsTarget = undefined;
+      Object.assign(state, { heirsTarget: undefined, call: undefined });
     }
-    if (!isDocument(target)) return model.findOne({ _id: id }, null, freshQueryOptions(model, options));
+    if (!isDocument(target)) return loadNode(model, id, options);
     await refresh(target, options);
     return target;
   },
@@ -61,6 +67,7 @@ export const regroupingMethods = {
         filter,
         options: collation,
         onDelete: 'cascade',
+        below: row._id,
         likelyTree,
       });
     });
@@ -78,6 +85,7 @@ export const regroupingStatics = {
     if (nodes.length === 0) return { movedCount: 0 };
     const documents = nodes.filter(isDocument);
     const inSession = { ...options, ...sessionOption(options, documents[0]) };
+    trustLoaded(visibilityIn(options), documents);
     const likelyTree = await treeAround(this, 'moveMany', nodes[0], inSession, 'node');
     const operation = { kind: 'move', ids: idsOf(this, nodes), target, likelyTree } as const;
     return withContext(this, inSession, undefined, async (context) => {
@@ -94,7 +102,8 @@ export const regroupingStatics = {
 
   async sortRoots(this: AnyModel, sort: unknown, given?: unknown) {
     const options = readOptions('sortRoots', given, 'collation', 'scope', ...OF_WRITES);
-    const [tree, order] = [treeNamedBy(this, 'sortRoots', options.scope), readSort(this, 'sortRoots', sort)];
+    const [order, tree] = [readSort(this, 'sortRoots', sort), await visibleTree(this, 'sortRoots', options)];
+    await assertKnownNames(this, 'sortRoots', Object.keys(order), options);
     await withContext(this, options, undefined, (context) =>
       submitOne(context, { kind: 'sort', parentId: null, likelyTree: tree, sort: order, collation: options.collation }),
     );

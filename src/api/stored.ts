@@ -1,12 +1,13 @@
 /** The one node that a writing call starts from or aims at. */
-import { TreeError } from '../errors.js';
-import type { CallOptions } from '../model/arguments.js';
+import { type Role, TreeError } from '../errors.js';
+import { type CallOptions, visibilityIn } from '../model/arguments.js';
 import { showPlace } from '../model/document-state.js';
 import { type AnyDocument, type AnyModel, modelOf } from '../model/internals/index.js';
-import { type Role, resolveNodes } from '../model/named-nodes.js';
+import { storedRows } from '../model/named-nodes.js';
 import { layoutOf } from '../model/open.js';
-import { parentIdFrom, treeNamedBy } from '../model/references.js';
+import { parentIdFrom } from '../model/references.js';
 import { hasPlugin } from '../model/settings.js';
+import { trustLoaded, visibleTree } from '../model/visibility.js';
 import type { Row, Tree } from '../store/place.js';
 
 export async function storedRow(
@@ -14,9 +15,9 @@ export async function storedRow(
   node: unknown,
   options: CallOptions,
   role: Role = 'node',
-  near?: AnyDocument | Tree,
+  near?: Tree,
 ): Promise<Row> {
-  return (await resolveNodes(model, [node], options, { for: 'write', role, near }))[0] as Row;
+  return (await storedRows(model, [node], options, role, near))[0] as Row;
 }
 
 /** Shows a node its place after a change. If another writer has deleted it since, the change was made all the same. */
@@ -44,8 +45,9 @@ export async function treeAround(
 ): Promise<Tree> {
   const id = parentIdFrom(model, node);
   const layout = layoutOf(model);
-  if (id === null || !layout.isScoped) return treeNamedBy(model, call, options.scope);
-  const named = options.scope && treeNamedBy(model, call, options.scope);
+  trustLoaded(visibilityIn(options), [node]);
+  if (id === null || !layout.isScoped) return visibleTree(model, call, options);
+  const named = options.scope && (await visibleTree(model, call, options));
   const tree = layout.treeOf(await storedRow(model, node, options, role, named));
   if (!named || named.key === tree.key) return tree;
   throw outsideScope(id);

@@ -1,11 +1,21 @@
 import { invalidOption } from '../errors.js';
-import { type CallOption, type CallOptions, limitsOf, OF_WRITES, parseSort, readOptions } from '../model/arguments.js';
-import type { AnyModel } from '../model/internals/index.js';
-import { idOf, parentIdFrom } from '../model/references.js';
+import {
+  type CallOption,
+  type CallOptions,
+  OF_WRITES,
+  parseSort,
+  readOptions,
+  VISIBILITY,
+  visibilityIn,
+} from '../model/arguments.js';
+import { assertKnownNames } from '../model/guards.js';
+import type { AnyDocument, AnyModel } from '../model/internals/index.js';
+import { fieldOf, idOf, parentIdFrom } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
 import { translateSort } from '../model/translate.js';
+import { trustLoaded } from '../model/visibility.js';
 import type { Target } from '../plan/operations.js';
-import type { Sort } from '../store/values.js';
+import { isPlainObject, pick, type Sort } from '../store/values.js';
 
 export interface Destination {
   readonly target: Target;
@@ -21,6 +31,22 @@ export function readSort(model: AnyModel, call: string, given: unknown): Sort {
   return translateSort(settingsOf(model), sort);
 }
 
+/** A sort decides where nodes are stored, so a misspelt name in it must not pass. */
+export async function assertSortable(
+  model: AnyModel,
+  call: string,
+  { target, options }: Destination,
+  node?: AnyDocument,
+) {
+  const names = target.kind === 'sorted' ? Object.keys(target.sort) : [];
+  await assertKnownNames(
+    model,
+    call,
+    names.filter((name) => !node || fieldOf(node, name) === undefined),
+    options,
+  );
+}
+
 /** Reads `{ before | after, parent? }` or `{ parent, index | sortedBy }`, and the options that follow it. */
 export function readDestination(
   model: AnyModel,
@@ -29,22 +55,26 @@ export function readDestination(
   more: unknown,
   ...allowed: CallOption[]
 ): Destination {
-  const { session, signal, maxTimeMS, ...place } = readOptions(
+  const {
+    session,
+    signal,
+    maxTimeMS,
+    withHidden,
+    [VISIBILITY]: _,
+    ...place
+  } = readOptions(call, given ?? {}, 'before', 'after', 'parent', 'index', 'sortedBy', ...OF_WRITES);
+  const inTarget = pick({ session, signal, maxTimeMS, withHidden }, OF_WRITES);
+  const options = readOptions(
     call,
-    given ?? {},
-    'before',
-    'after',
-    'parent',
-    'index',
-    'sortedBy',
+    isPlainObject(more ?? {}) ? { ...inTarget, ...Object(more) } : more,
     ...OF_WRITES,
+    ...allowed,
   );
-  const options = { session, ...limitsOf({ signal, maxTimeMS }), ...readOptions(call, more, ...OF_WRITES, ...allowed) };
+  trustLoaded(visibilityIn(options), [place.parent, place.before, place.after]);
   const named = Object.entries(place).flatMap(([name, value]) => (value === undefined ? [] : name));
   const side = (['before', 'after'] as const).find((name) => named.includes(name));
-  const isEmpty = named.length === 0 && !('parent' in place);
   if (
-    isEmpty ||
+    named.length === 0 ||
     (side && named.some((name) => name !== side && name !== 'parent')) ||
     (named.includes('index') && named.includes('sortedBy'))
   ) {

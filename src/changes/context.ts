@@ -1,8 +1,8 @@
 import type { mongo } from 'mongoose';
-import type { Move } from '../plan/operations.js';
+import type { Hiding, Move } from '../plan/operations.js';
 import type { StoredEntry } from '../plan/steps.js';
 import type { Limits, Operators, Session, WriteCounts } from '../store/driver.js';
-import type { Row } from '../store/place.js';
+import type { Row, Tree } from '../store/place.js';
 import type { Store } from '../store/store.js';
 import type { OwnResult } from '../write/own-writes.js';
 
@@ -17,12 +17,22 @@ export interface Rules {
   afterRemove?(rows: readonly Row[]): () => Promise<void>;
 }
 
+/** How a call learns which nodes are hidden from it. */
+export interface Visibility {
+  /** By `valueKey` of the id, the nodes that the call gave as loaded documents, or has inserted. */
+  readonly trusted: Set<string>;
+  /** Asks the model's middleware, once. `trees` tells where the call works, should the middleware insist on that. */
+  take(trees: () => Promise<readonly Tree[]>): Promise<Hiding | null>;
+}
+
 /** One call, as it goes from the document or the model to the queue. */
 export interface Context {
   readonly store: Store;
   readonly rules: Rules;
   readonly session: Session | undefined;
   readonly limits: Limits;
+  /** Undefined if no node can be hidden from the call. */
+  readonly visibility?: Visibility;
   readonly writeConcern?: mongo.WriteConcernSettings;
   /** What the history's `meta()` returned for this call. */
   readonly meta?: unknown;

@@ -8,9 +8,13 @@ import type { Context } from './context.js';
 import { measure, passedLimit } from './limits.js';
 import { loadAndPlan } from './load.js';
 import { askRules } from './rules.js';
+import { applyHiding } from './submit.js';
 
 /** Throws the operation's refusal, as `submitOne` does. */
-export async function dryRun({ store, session, rules: { canNest } }: Context, operation: Operation): Promise<Effect> {
+export async function dryRun(context: Context, operation: Operation): Promise<Effect> {
+  const { store, session } = context;
+  const { canNest } = context.rules;
+  await applyHiding(context, [operation]);
   const plan = (await loadAndPlan({ store, session, rules: { canNest } }, [operation])) as Plan;
   const effect = plan.effects[0] as Effect;
   if (effect.refusal) throw effect.refusal;

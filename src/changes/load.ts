@@ -4,12 +4,12 @@ import { traceMoves } from '../history/trace.js';
 import type { Lock } from '../lock/types.js';
 import type { PlanSettings } from '../plan/draft.js';
 import { idsNamedBy, projectionFor, treesIn } from '../plan/needs.js';
-import type { Operation } from '../plan/operations.js';
+import type { Hiding, Operation } from '../plan/operations.js';
 import { type Plan, plan } from '../plan/plan.js';
-import { type Query, Slice } from '../plan/slice.js';
+import { type Query, Slice, visibilityKey } from '../plan/slice.js';
 import type { Session } from '../store/driver.js';
-import { uniqueBy } from '../store/lists.js';
-import type { Tree } from '../store/place.js';
+import { groupBy, uniqueBy } from '../store/lists.js';
+import type { Row, Tree } from '../store/place.js';
 import { IDS_PER_QUERY, Reader } from '../store/reader.js';
 import type { Store } from '../store/store.js';
 import { valueKey } from '../store/values.js';
@@ -50,6 +50,15 @@ async function answer(reader: Reader, slice: Slice, query: Query, lock: Lock | u
   return rows;
 }
 
+async function loadVisibility(reader: Reader, slice: Slice, wants: readonly { id: unknown; hiding: Hiding }[]) {
+  for (const alike of groupBy(wants, ({ hiding }) => hiding.key).values()) {
+    const [{ hiding }] = alike as [{ id: unknown; hiding: Hiding }];
+    const rows = alike.map(({ id }) => slice.rows.get(valueKey(id)) as Row);
+    const hidden = await reader.failing(hiding.conditions, rows);
+    for (const row of rows) slice.hidden.set(visibilityKey(hiding, row._id), hidden.has(row));
+  }
+}
+
 async function loadWants(reader: Reader, slice: Slice, lock: Lock | undefined): Promise<void> {
   const wants = [...slice.wants.values()];
   const ids = wants.flatMap((want) => (want.kind === 'row' ? [want.id] : []));
@@ -58,6 +67,11 @@ async function loadWants(reader: Reader, slice: Slice, lock: Lock | undefined): 
   await loadRows(reader, slice, ids);
   await loadStrays(reader, slice, trees);
   await loadSiblings(reader, slice, siblings);
+  await loadVisibility(
+    reader,
+    slice,
+    wants.filter((want) => want.kind === 'visibility'),
+  );
   for (const { name, query } of wants.filter((want) => want.kind === 'query'))
     slice.answers.set(name, await answer(reader, slice, query, lock));
 }

@@ -1,16 +1,19 @@
 /** The way in for every structural write: finds out which trees operations are about, and queues them there. */
 
+import { TreeError } from '../errors.js';
 import { isTakenBack } from '../lock/callbacks.js';
 import { Deadline } from '../lock/deadline.js';
 import { causeOf, failureOf, throwAsRefusal } from '../lock/failure.js';
 import { takesWholeTrees } from '../plan/filters.js';
-import { likelyTrees, sharingPrefix, treesIn } from '../plan/needs.js';
+import { dependsOnHidden, likelyTrees, sharingPrefix, treesIn } from '../plan/needs.js';
 import type { DeleteOperation, Operation } from '../plan/operations.js';
 import type { WriteOptions } from '../store/driver.js';
 import { uniqueBy } from '../store/lists.js';
 import { Reader } from '../store/reader.js';
+import { valueKey } from '../store/values.js';
 import { announce } from './announcements.js';
 import type { Context, Done, Outcome, Refused } from './context.js';
+import { loadAndPlan } from './load.js';
 import { lookUp } from './look-up.js';
 import { enqueue, LARGEST_BATCH } from './queue.js';
 import { asVeto, runsDeleteHooks, subtreeRows } from './rules.js';
@@ -27,16 +30,29 @@ async function findTrees({ store, session }: Context, operations: readonly Opera
   return uniqueBy(trees, (tree) => tree.key);
 }
 
+/** Tells the operations of a call which nodes are hidden from it, if that can matter to them. */
+export async function applyHiding(context: Context, operations: readonly Operation[]): Promise<void> {
+  const { store, visibility } = context;
+  if (!visibility || operations[0]?.hiding !== undefined) return;
+  const matters = operations.some((operation) => dependsOnHidden(store.layout, operation, visibility.trusted));
+  const hiding = matters ? await visibility.take(() => findTrees(context, operations, true)) : null;
+  for (const operation of operations) operation.hiding = hiding;
+}
+
 /** What has to happen ahead of the lock for a delete. Returns the operation to queue, or a hook's veto. */
 async function prepareDelete(
   { store, session, rules }: Context,
-  operation: DeleteOperation,
+  operation: Operation & DeleteOperation,
 ): Promise<Operation | Refused> {
   const reader = new Reader(store, session);
   if (runsDeleteHooks(rules, operation)) {
     // Hooks run once, so they run ahead of the lock, where a retry cannot take back what they write.
     const { matches } = await lookUp(store, session, { operations: [operation], ids: [] });
     const rows = await subtreeRows(reader, matches.get(operation) ?? []);
+    // No hook is to learn of a hidden node that the delete may not take.
+    const plan = operation.hiding && (await loadAndPlan({ store, session, rules: {} }, [operation]));
+    const refusal = plan?.effects[0]?.refusal;
+    if (refusal instanceof TreeError && refusal.code === 'TREE_HAS_CHILDREN') return { refusal };
     return (await rules.beforeRemove?.(rows).catch(asVeto)) ?? { ...operation, hasHooks: true };
   }
   if (!takesWholeTrees(store.layout, operation) || rules.beforeMove || rules.afterMove) return operation;
@@ -83,11 +99,14 @@ export async function submit(
 ): Promise<void> {
   const { client } = given.store;
   let context = given;
+  if (context.visibility) await applyHiding(context, operations);
   const deadline = new Deadline(context.store, context.limits);
   const stopsAtRefusal = options.ordered !== false;
   let [reported, misses, isStopped] = [0, 0, false];
   const onOutcome = (outcome: Outcome) => {
     if (!('refusal' in outcome)) announce(context, outcome);
+    if ('rows' in outcome && outcome.counts.insertedCount === 1)
+      given.visibility?.trusted.add(valueKey(outcome.rows[0]?._id));
     report(outcome, reported++);
     isStopped = 'refusal' in outcome && stopsAtRefusal;
   };

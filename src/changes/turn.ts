@@ -30,6 +30,7 @@ export class Turn {
   /** Runs `work` as this process's only writer of the trees. */
   take<T>(work: () => Promise<T>): Promise<T> {
     const { store, trees, session, deadline } = this.request;
+    store.assertChangeable();
     // A callback has a mutex of its own, as its change has the other. A session carries one command at a time.
     if (this.callback) return this.callback.mutex.run([''], deadline, work);
     if (this.lock === 'joined')

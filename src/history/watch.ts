@@ -105,7 +105,8 @@ export interface Watch {
   readonly key: string;
   readonly after: number | undefined;
   readonly signal: AbortSignal | undefined;
-  open(): Promise<{ source: Source; watchers: Watchers }>;
+  /** Undefined for a tree that is hidden from the caller. */
+  open(): Promise<{ source: Source; watchers: Watchers } | undefined>;
 }
 
 /** The `seq` at a moment, if any entry is stored. Some may have come since, while this query waited for a connection. */
@@ -122,7 +123,9 @@ async function seqAt({ entries }: Source, key: string, moment: Date): Promise<nu
 
 async function* follow({ key, after, open }: Watch, calledAt: Date, signal: AbortSignal): AsyncGenerator<Entry> {
   let [seq, hasStart, hasRead, hasMore, settled] = [after, after !== undefined, false, false, 0];
-  const { source, watchers } = await open();
+  const opened = await open();
+  if (!opened) return;
+  const { source, watchers } = opened;
   for (;;) {
     let page: StoredEntry[];
     try {

@@ -2,6 +2,7 @@
  * The fence for inserts. A new row has no stamp that could turn a late command away. So under a lease it is stored by an
  * aggregation that starts at the tree's record, fails unless the sender still has the lease, and ends in `$merge`.
  */
+
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { mongo } from 'mongoose';
 import { listVisibleOperations } from '../lock/dead-writers.js';
@@ -13,7 +14,7 @@ import { collationOfIds } from '../store/indexes.js';
 import type { Row } from '../store/place.js';
 import { freshRead } from '../store/reader.js';
 import { driverError, isNotAllowed, lacksIndexForMerge, mayBeRefusal } from '../store/server-errors.js';
-import type { Store } from '../store/store.js';
+import { decrypts, type Store } from '../store/store.js';
 import { type Fields, pick } from '../store/values.js';
 import type { Lease } from './lease.js';
 
@@ -24,8 +25,8 @@ const OUTWAIT_MS = 3000;
 const POLL_MS = 20;
 
 /** The driver encrypts fields only in a command that names their collection, so such a client sends plain inserts. */
-export function canFenceInserts({ client }: Store): boolean {
-  return !client.options.autoEncryption;
+export function canFenceInserts(store: Store): boolean {
+  return !decrypts(store);
 }
 
 /** The collation that `$merge` needs on a store's nodes, once the server has refused one without it. */

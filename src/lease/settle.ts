@@ -54,7 +54,8 @@ async function wasMade({ lock: lease, reader }: LeaseSender, { stamp, steps }: I
  * was answered, the last was turned down whole, and the first such removal still has rows.
  */
 async function isPastUndoing({ lock, reader }: LeaseSender, { stamp, steps }: Intent, wasTurnedDown: boolean) {
-  const imaged = new Set(stepsOf(steps, 'image').map(({ id }) => valueKey(id)));
+  const imaged = new Set(stepsOf(steps, 'image').flatMap(({ id, fate }) => (fate === 'deleted' ? valueKey(id) : [])));
+  if (stepsOf(steps, 'witness').some(({ id, expect }) => expect === 'gone' && !imaged.has(valueKey(id)))) return true;
   const first = stepsOf(steps, 'remove').find(({ ids }) => !ids || !imaged.has(valueKey(ids[0])));
   if (!first) return false;
   const { filter } = deletion(lock.store, first, olderThan(stamp)).deleteMany;

@@ -1,14 +1,19 @@
 /** What a lease adds to a change, so that it can be told whether it was made, and be taken back. */
+
+import { unsupportedWrite } from '../errors.js';
 import { childSortKey } from '../keys/sort-key.js';
+import { Failure } from '../lock/failure.js';
 import type { Draft } from '../plan/draft.js';
 import type { DraftNode } from '../plan/draft-node.js';
+import { projectionFor } from '../plan/needs.js';
 import type { Plan } from '../plan/plan.js';
 import { type Inserted, type Step, stepsForIds, stepsOf, type Witness } from '../plan/steps.js';
 import { EXACT_TYPES, type Filter } from '../store/driver.js';
 import type { Layout } from '../store/layout.js';
 import { chunks, runsOf } from '../store/lists.js';
 import { type Row, type Span, STAMP, subtreeOf } from '../store/place.js';
-import { IDS_PER_QUERY, type Reader, WHOLE_ROWS } from '../store/reader.js';
+import { IDS_PER_QUERY, type Reader } from '../store/reader.js';
+import { decrypts, type Store } from '../store/store.js';
 import { sameValue, valueKey } from '../store/values.js';
 import type { Intent } from '../write/complete.js';
 import type { Own } from '../write/own-writes.js';
@@ -69,6 +74,31 @@ function insertedSteps(draft: Draft, own: readonly Own[]): Inserted[] {
   ];
 }
 
+/** A neighbour's refusal, or a unique index that the children break, would bring deleted rows back. */
+const mayBringBack = (own: readonly Own[], steps: readonly Step[]) =>
+  own.length > 1 || stepsOf(steps, 'relocate').length > 0;
+
+/**
+ * On a client that decrypts, an image holds a node's place and bookkeeping alone. So a delete cannot be taken back, and
+ * is always completed. A change that would need more is refused.
+ */
+function placesOnly(
+  { layout }: Store,
+  rewrites: readonly Rewrite[],
+  bookkeeping: string[],
+  mayReturn: boolean,
+  operations: number,
+): Rewrite[] {
+  const isOwnField = (path: string) => ![...layout.fields, ...bookkeeping].includes(path);
+  const needy = rewrites.find(({ fate, edit }) =>
+    fate === 'deleted' ? mayReturn : edit?.kind === 'replacement' || edit?.paths.some(isOwnField),
+  );
+  if (!needy) return rewrites.map((rewrite) => (rewrite.fate === 'deleted' ? { ...rewrite, fate: 'placed' } : rewrite));
+  if (operations > 1) throw new Failure('doubtful batch');
+  const message = `Without a transaction, this change needs a copy of node ${needy.id}, which autoEncryption would leave as plain text. Save edits apart from moves, and delete one node at a time after moving its children.`;
+  throw new Failure('refused', unsupportedWrite(message, [needy.id]));
+}
+
 /** Also returns the rows that it reads. They include the parents whose stamps the plan has not seen. */
 export async function stepsForUndo(
   reader: Reader,
@@ -76,7 +106,7 @@ export async function stepsForUndo(
   own: readonly Own[],
   steps: readonly Step[],
 ) {
-  const rewrites: Rewrite[] = [];
+  let rewrites: Rewrite[] = [];
   for (const each of own) {
     const { operation, write } = each;
     const edit = operation.kind === 'update' ? operation.edit : undefined;
@@ -92,11 +122,15 @@ export async function stepsForUndo(
     for (const row of rows) rewrites.push({ id: row._id, fate: 'deleted' });
   }
   const unread = stepsOf(steps, 'count').filter(({ id }) => !draft.find(id)?.row);
+  const { store } = reader;
+  const bookkeeping = Object.values(draft.settings.touch ?? {}).flatMap(Object.keys);
+  if (decrypts(store)) rewrites = placesOnly(store, rewrites, bookkeeping, mayBringBack(own, steps), effects.length);
+  const projection = decrypts(store) ? projectionFor(store.layout, [], bookkeeping) : undefined;
   const rows = await reader.byIds(
     [...rewrites, ...unread].map(({ id }) => id),
-    { ...EXACT_TYPES, ...WHOLE_ROWS },
+    { ...EXACT_TYPES, projection },
   );
-  const images = rewrites.map((rewrite) => imageOf(reader.store, rewrite, rows.get(valueKey(rewrite.id))));
+  const images = rewrites.map((rewrite) => imageOf(store, rewrite, rows.get(valueKey(rewrite.id))));
   return { steps: [...witnessStep(draft, own), ...insertedSteps(draft, own), ...images], rows: rows.values() };
 }
 
@@ -116,9 +150,9 @@ export async function rehearse(sender: Sender, own: readonly Own[], { stamp, ste
       ...options,
     },
   });
-  // A neighbour's refusal, or a unique index that the children break, would bring the deleted rows back.
-  const mayReturn = own.length > 1 || stepsOf(steps, 'relocate').length > 0;
-  const returning = mayReturn ? [...deleted, ...stepsOf(steps, 'remove').flatMap((step) => step.ids ?? [])] : [];
+  const returning = mayBringBack(own, steps)
+    ? [...deleted, ...stepsOf(steps, 'remove').flatMap((step) => step.ids ?? [])]
+    : [];
   const ids = [...stepsOf(steps, 'count').map(({ id }) => id), ...returning];
   const inTrees = layout.inAnyOf(sender.lock.trees);
   const { nodesWritten } = sender.lock;

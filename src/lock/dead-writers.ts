@@ -9,7 +9,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { mongo } from 'mongoose';
 import { type Pipeline, PLAIN_TYPES, type Session } from '../store/driver.js';
 import { groupBy } from '../store/lists.js';
-import { isNotAllowed } from '../store/server-errors.js';
+import { COMMAND_NOT_SUPPORTED, isNotAllowed } from '../store/server-errors.js';
 import { stateFor } from '../store/state.js';
 import type { Store } from '../store/store.js';
 import type { Fields } from '../store/values.js';
@@ -73,6 +73,12 @@ export async function withBeacon<T>(store: Store, { id }: Session, code: () => P
 
 /** Runs `$currentOp` with these options. On a cluster that takes the `inprog` privilege, unless they have `localOps`. */
 export function listOperations<T extends object>(store: Store, $currentOp: Fields, stages: Pipeline): Promise<T[]> {
+  const { autoEncryption } = store.client.options;
+  // The driver's own refusal has no code, and would pass for a fault that another try can mend.
+  if (autoEncryption && !autoEncryption.bypassAutoEncryption) {
+    const message = 'A client with autoEncryption cannot run $currentOp.';
+    return Promise.reject(new store.driver.MongoServerError({ message, code: COMMAND_NOT_SUPPORTED }));
+  }
   const options = { ...PLAIN_TYPES, readPreference: 'primary', readConcern: { level: 'local' } } as const;
   return store.client
     .db('admin')

@@ -60,7 +60,7 @@ export class Transaction implements Lock {
     const { store, keys, session } = this;
     const owner = newOwner(store);
     // A count that turns out wrong must be aborted or corrected before anything else reads it, as a callback's write would.
-    const countsEntry = store.history !== undefined && this.kind === 'own transaction' && !store.hasCallbacks;
+    const countsEntry = store.history !== undefined && this.kind === 'own transaction' && !store.hasCallbacks();
     const idle = keys.length === 1 && (await claimIfIdle(store, keys[0] as string, owner, session, countsEntry));
     if (idle && countsEntry) this.presumedSeq = Number(idle[0]?.seq) + 1;
     const records = idle || (await claim(store, keys, owner, this.writeOptions));

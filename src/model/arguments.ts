@@ -1,6 +1,8 @@
 /** Checks what callers pass in. */
+
 import type { mongo } from 'mongoose';
 import { invalidOption } from '../errors.js';
+import type { Hiding } from '../plan/operations.js';
 import type { Filter, Session } from '../store/driver.js';
 import { type Fields, isPlainObject, type Sort } from '../store/values.js';
 
@@ -53,8 +55,28 @@ export interface Level {
   limit?: number;
 }
 
+/** What one call knows of hidden nodes. It goes along with the call's options, also to the saves that the call makes. */
+export interface CallVisibility {
+  /** The option `withHidden`. */
+  readonly isLifted: boolean;
+  readonly trusted: Set<string>;
+  /** By the model whose middleware was asked. */
+  readonly taken: Map<object, Promise<Hiding | null>>;
+}
+
+export const VISIBILITY = Symbol('visibility');
+
+export function visibilityIn(options: unknown): CallVisibility {
+  const { withHidden = false, [VISIBILITY]: known } = Object(options);
+  if (typeof withHidden !== 'boolean') throw invalidOption('The option "withHidden" must be true or false.');
+  return known ?? { isLifted: withHidden, trusted: new Set(), taken: new Map() };
+}
+
 /** An option means the same in every call that has it. */
 export interface CallOptions {
+  [VISIBILITY]?: CallVisibility;
+  withHidden?: boolean;
+  options?: Fields;
   session?: Session | null;
   signal?: AbortSignal;
   scope?: Fields;
@@ -109,6 +131,8 @@ const READ_MODES = ['primary', 'primaryPreferred', 'secondary', 'secondaryPrefer
 const CALL_OPTIONS = {
   session: ['a session', (value) => value === null || typeof Object(value).inTransaction === 'function'],
   signal: ['an AbortSignal', (value) => typeof Object(value).throwIfAborted === 'function'],
+  withHidden: isBoolean,
+  options: isObject,
   scope: isObject,
   includeSelf: isBoolean,
   maxDepth: isWholeNumber(0),
@@ -153,20 +177,28 @@ const CALL_OPTIONS = {
   dryRun: isBoolean,
   orphans: isOneOf('fail', 'makeRoots'),
   onProgress: isFunction,
-} satisfies Record<keyof CallOptions, Check>;
+} satisfies Record<keyof CallOptions & string, Check>;
 
 export type CallOption = keyof typeof CALL_OPTIONS;
 
 export function readOptions(call: string, given: unknown, ...allowed: CallOption[]): CallOptions {
-  return checkOptions(`${call}()`, given, Object.fromEntries(allowed.map((name) => [name, CALL_OPTIONS[name]])));
+  const checks = Object.fromEntries(allowed.map((name) => [name, CALL_OPTIONS[name]]));
+  const options = checkOptions<CallOptions>(`${call}()`, given, checks);
+  if ('parent' in options && options.parent === undefined && (options.before ?? options.after) === undefined)
+    throw invalidOption(`${call}() was given parent: undefined. Pass a node, or null for root level.`);
+  return allowed.includes('withHidden') ? { ...options, [VISIBILITY]: visibilityIn(options) } : options;
 }
 
 /** The options that every call takes which writes. */
-export const OF_WRITES = ['session', 'signal', 'maxTimeMS'] as const;
+export const OF_WRITES = ['session', 'signal', 'maxTimeMS', 'withHidden'] as const;
 
-/** Those of the options that bound a call's waits, for passing on. */
-export function limitsOf({ signal, maxTimeMS }: Pick<CallOptions, 'signal' | 'maxTimeMS'>) {
-  return { ...(signal && { signal }), ...(maxTimeMS ? { maxTimeMS } : {}) };
+/** What holds for all parts of a call, besides its session: the limits of its waits, and what it knows of hidden nodes. */
+export function passedOn({ signal, maxTimeMS, [VISIBILITY]: visibility }: CallOptions): CallOptions & Fields {
+  return {
+    ...(signal && { signal }),
+    ...(maxTimeMS ? { maxTimeMS } : {}),
+    ...(visibility && { [VISIBILITY]: visibility }),
+  };
 }
 
 const DIRECTIONS = new Map<string, 1 | -1>([

@@ -1,8 +1,9 @@
 /** What assigning to `parent`, the parent field and `treeInfo` does to a document. */
+
 import type { Schema } from 'mongoose';
-import { parentWithoutId, unsupportedWrite } from '../errors.js';
+import { parentWithoutId } from '../errors.js';
 import { PATH } from '../store/place.js';
-import { type Fields, getPath, isPlainObject, omit, parentOrNull, sameValue } from '../store/values.js';
+import { type Fields, getPath, hasItems, isPlainObject, omit, parentOrNull, sameValue } from '../store/values.js';
 import { peekState, stateOf } from './document-state.js';
 import {
   type AnyDocument,
@@ -17,7 +18,6 @@ import {
   schemaOf,
   setVirtualValue,
   storedValue,
-  strictnessOf,
   wrap,
 } from './internals/index.js';
 import { isBareLink } from './links.js';
@@ -63,7 +63,7 @@ const assignedParents = new WeakMap<AnyDocument, AnyDocument | Fields>();
  * if so.
  */
 export function followAssignedParent(document: AnyDocument): unknown {
-  const parent = peekState(document)?.isParentAssigned && assignedParents.get(document);
+  const parent = assignedParentOf(document);
   if (!parent) return undefined;
   const { parentField } = settingsOf(modelOf(document));
   const id = fieldOf(parent, '_id');
@@ -78,11 +78,15 @@ export function isImplied(document: AnyDocument, field: string): boolean {
   return isDefault(document, field) || (inherited !== undefined && sameValue(storedValue(document, field), inherited));
 }
 
-/** Like any field that is not stored, nested children are dropped unless the schema asks to hear of that. */
-function refuseNestedInput(document: AnyDocument, childrenField: string, fields: unknown): void {
-  if (strictnessOf(document) !== 'throw' || !isNew(document) || !isPlainObject(fields)) return;
-  if ([fields[childrenField] ?? []].flat().length === 0 || !isBareLink(schemaOf(document), childrenField)) return;
-  throw unsupportedWrite(`A new node's "${childrenField}" are not saved with it. Use importTree() for nested input.`);
+/** The document that was assigned as a node's parent, and still is. */
+export function assignedParentOf(document: AnyDocument): AnyDocument | Fields | undefined {
+  return peekState(document)?.isParentAssigned ? assignedParents.get(document) : undefined;
+}
+
+/** A setter of the application's may store the children in a way of its own. */
+function noteNestedInput(document: AnyDocument, childrenField: string, children: unknown): void {
+  if (isNew(document) && isBareLink(schemaOf(document), childrenField))
+    stateOf(document).hasNestedInput = hasItems(children);
 }
 
 export function interceptAssignments(
@@ -121,11 +125,11 @@ export function interceptAssignments(
     if (typeof path !== 'string') {
       if (type === true && value === undefined) onConstruct(this, path);
       if (value) return original.call(this, path, value, type, options);
-      refuseNestedInput(this, settings.childrenField, path);
       return original.call(this, withOneParent(settings, withoutOwnParent(this, path as Fields)), value, type, options);
     }
     const state = peekState(this);
     if (path === 'treeInfo' || state?.kept?.includes(path)) return this;
+    if (path === settings.childrenField) noteNestedInput(this, path, value);
     if (path.startsWith('treeInfo.')) stateOf(this).innerWrite = path;
     if (state?.inherited?.[path] !== undefined) state.inherited = omit(state.inherited, path);
     if (path === 'parent' && state?.isPopulatingParent) {

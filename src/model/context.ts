@@ -1,4 +1,5 @@
 /** Builds one call's context, and turns the application's callbacks on documents into rules on rows. */
+
 import { AsyncResource } from 'node:async_hooks';
 import type { Context, Rules } from '../changes/context.js';
 import { withCallers } from '../errors.js';
@@ -8,14 +9,14 @@ import type { Move } from '../plan/operations.js';
 import type { Session, WriteOptions } from '../store/driver.js';
 import type { Row } from '../store/place.js';
 import { isPlainObject, sameValue, valueKey } from '../store/values.js';
-import { type CallOptions, limitsOf } from './arguments.js';
+import { type CallOptions, passedOn, visibilityIn } from './arguments.js';
 import { peekState } from './document-state.js';
 import { metaFor } from './history.js';
-import { type AnyDocument, type AnyModel, runDeleteHooks, storedValue } from './internals/index.js';
-import { withoutTellingOfHidden } from './named-nodes.js';
+import { type AnyDocument, type AnyModel, hasDeleteHooks, runDeleteHooks, storedValue } from './internals/index.js';
 import { baseModelOf, openStore } from './open.js';
 import { sessionFor } from './references.js';
 import { settingsOf } from './settings.js';
+import { trustLoaded, visibilityFor } from './visibility.js';
 
 type FollowUps = Context['followUps'];
 
@@ -26,7 +27,9 @@ function rulesFor(
   caller: AnyDocument | undefined,
   runsHooks: boolean,
 ): Rules {
-  const { canNest, beforeMove, afterMove, deleteHooks } = settingsOf(model);
+  const { canNest, beforeMove, afterMove } = settingsOf(model);
+  const deleteHooks =
+    runsHooks && (settingsOf(model).deleteHooks ?? (caller && hasDeleteHooks(baseModelOf(model).schema)));
   if (!canNest && !beforeMove && !afterMove && !deleteHooks) return {};
   const isCaller = (row: Row) => caller !== undefined && sameValue(storedValue(caller, '_id'), row._id);
   const hydrate = (row: Row, session: Session | undefined) => {
@@ -55,7 +58,7 @@ function rulesFor(
     rules.afterMove = AsyncResource.bind(
       async (move: Move) => void (await afterMove(eventOf(move, callSession?.hasEnded ? undefined : callSession))),
     );
-  if (deleteHooks && runsHooks) {
+  if (deleteHooks) {
     rules.beforeRemove = async (rows) => {
       for (const row of rows) {
         if (isCaller(row) || hooked.has(valueKey(row._id))) continue;
@@ -95,12 +98,14 @@ export async function contextFor(
     options.writeConcern ?? (loose.length > 0 ? Object.fromEntries(loose) : model.schema.get('writeConcern'));
   const skipsHooks =
     options.middleware === false || (isPlainObject(options.middleware) && options.middleware.pre === false);
-  const { signal, maxTimeMS, timeoutMS } = { ...(caller && peekState(caller)?.limits), ...options };
+  const all = { ...(caller && peekState(caller)?.call), ...options };
+  const { signal, maxTimeMS, timeoutMS } = all;
   const limits = { signal, maxTimeMS, timeoutMS, startedAt };
   return {
     store,
     session,
     limits,
+    visibility: visibilityFor(baseModelOf(model), all, session),
     writeConcern,
     meta,
     followUps,
@@ -114,7 +119,7 @@ export async function withFollowUps<T>(model: AnyModel, work: (followUps: Follow
   try {
     return await work(followUps);
   } catch (error) {
-    throw await withoutTellingOfHidden(model, causeOf(error));
+    throw causeOf(error);
   } finally {
     if (followUps.length > 0) {
       await whenCommitted(model.db.getClient(), async () => {
@@ -134,9 +139,10 @@ export async function withContext<T>(
   work: (context: Context) => Promise<T>,
 ): Promise<T> {
   const session = sessionFor(model, options, document);
+  trustLoaded(visibilityIn(options), [document]);
   try {
     return await withFollowUps(model, async (followUps) =>
-      work(await contextFor(model, { session, ...limitsOf(options) }, followUps, document)),
+      work(await contextFor(model, { session, ...passedOn(options) }, followUps, document)),
     );
   } catch (error) {
     throw withCallers(error);

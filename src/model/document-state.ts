@@ -1,10 +1,11 @@
 /** The side channel between a document and its write: what it asks for on the way down, its place on the way back. */
 
 import type { Target } from '../plan/operations.js';
-import type { Filter, Limits, Session } from '../store/driver.js';
+import type { Filter, Session } from '../store/driver.js';
 import { getOrAdd } from '../store/lists.js';
 import { PATH, type Row } from '../store/place.js';
 import { type Fields, getPath, sameValue } from '../store/values.js';
+import type { CallOptions } from './arguments.js';
 import {
   type AnyDocument,
   castAsLoaded,
@@ -40,8 +41,10 @@ export interface DocumentState {
   isPopulatingParent?: boolean;
   /** Fields that a running `overwrite` omits, and must keep. */
   kept?: readonly string[];
-  /** The signal and the time limit of the running save, which Mongoose does not hand to the collection. */
-  limits?: Limits;
+  /** The options of the running save or merge that Mongoose does not hand to the collection. */
+  call?: CallOptions;
+  /** The application has given a new node children. */
+  hasNestedInput?: boolean;
   /** What is due when the running save has ended. */
   followUps?: (() => Promise<void>)[];
 }

@@ -2,6 +2,7 @@
  * The virtuals that link a node to others: `parent`, its children and `ancestors`. They stay out of the schema's `tree`,
  * so the application can define the same names afterwards, and a subdocument keeps its own `parent()`.
  */
+
 import type { Schema } from 'mongoose';
 import { invalidOption } from '../errors.js';
 import { PATH } from '../store/place.js';
@@ -12,6 +13,7 @@ import {
   baseSchemaOf,
   getVirtualValue,
   isDocument,
+  isNew,
   isSubdocument,
   modelOf,
   newVirtual,
@@ -24,6 +26,7 @@ import {
   type Virtual,
   valueAt,
   virtualsOf,
+  wrap,
 } from './internals/index.js';
 import { baseModelOf } from './open.js';
 import { POPULATES_CHILDREN } from './queries.js';
@@ -83,7 +86,9 @@ export function isLink(schema: Schema, name: string): boolean {
 
 /** Whether a value that is assigned to the name would reach no code of the application's. */
 export function isBareLink(schema: Schema, name: string): boolean {
-  return isLink(schema, name) && virtualsOf(schema)[name]?.setters.length === 1;
+  const virtual = virtualsOf(schema)[name];
+  // A virtual that the application has declared for `populate` has one setter too, which is Mongoose's.
+  return virtual?.setters.length === 1 && (isLink(schema, name) || virtual.options.localField === '_id');
 }
 
 /** A virtual that only has getters or setters keeps them. One that can be populated is left alone, and returned. */
@@ -155,6 +160,20 @@ function defineAccessor(model: AnyModel, name: string): void {
   });
 }
 
+/**
+ * Makes `parent` read as the id until it is populated. `toObject` asks the virtual itself and not `get`, so the id is
+ * not in its output twice.
+ */
+function readParentAsRef(model: AnyModel, { parentField }: Settings): void {
+  const get = (document: AnyDocument, original: (...args: unknown[]) => unknown, ...args: unknown[]) => {
+    const value = original(...args);
+    if (value !== undefined || args[0] !== 'parent') return value;
+    const isRoot = !isNew(document) && document.isSelected(parentField);
+    return original(parentField, ...args.slice(1)) ?? (isRoot ? null : rawValue(document, parentField));
+  };
+  for (const method of ['get', '$get']) wrap(model.prototype, method, get);
+}
+
 /** Completes the links, now that the application has defined all that is its own. */
 export function installLinks(model: AnyModel, settings: Settings): void {
   const { schema } = model;
@@ -170,6 +189,7 @@ export function installLinks(model: AnyModel, settings: Settings): void {
   } else {
     link(schema, ANCESTORS, { ref: refFor(settings), localField: PATH, foreignField: '_id' });
   }
+  if (settings.parentField !== 'parent') readParentAsRef(model, settings);
   for (const name of ['parent', settings.childrenField, ANCESTORS])
     if (!Object.hasOwn(model.prototype, name)) defineAccessor(model, name);
 }

@@ -1,26 +1,25 @@
-/** Finds the stored nodes that a call names. Query middleware may hide some: another tenant's, or deleted ones. */
+/** Finds the stored nodes that a call names. One that is hidden from the call is not found. */
 
 import { lookUp } from '../changes/look-up.js';
-import { notFound, TreeError } from '../errors.js';
-import type { Filter, Session } from '../store/driver.js';
+import { notFound, type Role } from '../errors.js';
+import { asStored, type Session } from '../store/driver.js';
 import { idChunks } from '../store/id-lists.js';
 import type { Row, Tree } from '../store/place.js';
-import { IDS_PER_QUERY, Reader } from '../store/reader.js';
-import { type Fields, valueKey } from '../store/values.js';
-import type { CallOptions } from './arguments.js';
-import { type AnyDocument, type AnyModel, type AnyQuery, isDocument, isNew } from './internals/index.js';
+import { Reader, WHOLE_ROWS } from '../store/reader.js';
+import { type Fields, isPlainObject, valueKey } from '../store/values.js';
+import { type CallOptions, visibilityIn } from './arguments.js';
+import {
+  type AnyDocument,
+  type AnyModel,
+  type AnyQuery,
+  defaultProjectionOf,
+  isDocument,
+  modelOf,
+} from './internals/index.js';
 import { baseModelOf, layoutOf, openStore } from './open.js';
 import { rowsOf, trust } from './queries.js';
-import { freshQueryOptions, idOf, sessionFor, sessionOption, treeOfDocument } from './references.js';
-
-export type Role = 'node' | 'parent' | 'target';
-
-interface Narrowing {
-  readonly fields?: readonly string[];
-  readonly perQuery?: number;
-  /** The application's own, which is cast and sanitized as any other. */
-  readonly filter?: Filter | undefined;
-}
+import { freshQueryOptions, idOf, sessionFor, treeOfDocument } from './references.js';
+import { hiddenAmong, isLoaded, trustLoaded } from './visibility.js';
 
 /** Those of the nodes that the model's own `find` returns, by `valueKey`. With `trees`, they must be in one of them. */
 export async function visibleRows(
@@ -28,13 +27,12 @@ export async function visibleRows(
   trees: readonly Tree[] | undefined,
   queryOptions: Fields,
   ids: readonly unknown[],
-  { fields = layoutOf(model).fields, perQuery = Number.POSITIVE_INFINITY, filter: wanted }: Narrowing = {},
 ): Promise<Map<string, Row>> {
   const layout = layoutOf(model);
   const scope = trees ? layout.inAnyOf(trees) : {};
   const treeKeys = trees && new Set(trees.map(({ key }) => key));
   const found = new Map<string, Row>();
-  for (let left of idChunks(ids, perQuery)) {
+  for (let left of idChunks(ids)) {
     // A hook may cap the number of results, so it is asked until it shows no more.
     for (let asked = 0; left.length > 0 && left.length !== asked; ) {
       asked = left.length;
@@ -42,9 +40,8 @@ export async function visibleRows(
       const filter = trust(model, { ...scope, $and: [{ ...scope, _id: { $in: left } }] });
       const options = { ...queryOptions, sort: { _id: 1 }, limit: asked, batchSize: asked + 1 };
       const query = model.find(filter, null, options) as unknown as AnyQuery;
-      if (wanted) query.and([wanted as never]);
       // A collation may let in a node whose scope only compares as equal.
-      for (const row of await rowsOf(query, [...fields, ...layout.scopeFields]))
+      for (const row of await rowsOf(query, layout.fields))
         if (treeKeys?.has(layout.treeOf(row).key) ?? true) found.set(valueKey(row._id), row);
       left = left.filter((id) => !found.has(valueKey(id)));
     }
@@ -52,73 +49,88 @@ export async function visibleRows(
   return found;
 }
 
-/** Those of the rows that the model's own `find` leaves out. A write depends on this, so it reads the newest data. */
-export async function hiddenAmong(
-  model: AnyModel,
-  rows: readonly Row[],
-  session?: Session,
-  filter?: Filter,
-): Promise<Set<Row>> {
-  const options = freshQueryOptions(model, { session: session ?? null });
-  const [trees, ids] = [layoutOf(model).treesOf(rows), rows.map((row) => row._id)];
-  const visible = await visibleRows(model, trees, options, ids, { fields: ['_id'], perQuery: IDS_PER_QUERY, filter });
-  return new Set(rows.filter((row) => !visible.has(valueKey(row._id))));
-}
-
-export interface Naming {
-  readonly role?: Role;
-  /**
-   * A read asks middleware first, and passes it by only for a loaded document, if `trustsLoaded`. A write reads the
-   * primary, and asks middleware only about a node in a tree that no loaded document vouches for.
-   */
-  readonly for: 'read' | 'write';
-  readonly trustsLoaded?: boolean;
-  /** The tree that the nodes must be in for a read. For a write it is their likely tree, or a document in that. */
-  readonly near?: AnyDocument | Tree | undefined;
-}
-
-const isLoaded = (node: unknown): node is AnyDocument => isDocument(node) && !isNew(node);
-
-/** The fields that place each of the nodes, as they are stored now. Throws `TREE_NODE_NOT_FOUND`. */
-export async function resolveNodes(
+/**
+ * The fields that place each of the nodes, as the primary has them now. `near` is their likely tree. Throws
+ * `TREE_NODE_NOT_FOUND`.
+ */
+export async function storedRows(
   model: AnyModel,
   nodes: readonly unknown[],
   options: CallOptions,
-  { role = 'node', near, ...naming }: Naming,
+  role: Role = 'node',
+  near?: Tree,
 ): Promise<Row[]> {
-  const [base, isRead] = [baseModelOf(model), naming.for === 'read'];
   const ids = nodes.map((node) => idOf(model, node));
-  const tree = isDocument(near) ? undefined : near;
-  const rows = isRead ? await visibleRows(base, tree && [tree], sessionOption(options), ids) : new Map<string, Row>();
+  const store = await openStore(model);
+  const session = sessionFor(model, options, role === 'node' ? nodes.find(isDocument) : undefined);
+  const likelyTree = nodes.filter(isLoaded).map(treeOfDocument)[0] ?? near;
+  const slice = await lookUp(store, session, { operations: [], ids, likelyTree });
+  const rows = ids.map((id) => slice.rows.get(valueKey(id)));
+  return visibleOrThrow(model, nodes, rows, { ...options, session: session ?? null }, role);
+}
 
-  const mayPassBy = (node: unknown) => !isRead || (naming.trustsLoaded && isLoaded(node));
-  const rest = ids.filter((id, index) => !rows.has(valueKey(id)) && mayPassBy(nodes[index]));
-  if (rest.length > 0) {
-    const store = await openStore(model);
-    const session = sessionFor(model, options, !isRead && role === 'node' ? nodes.find(isDocument) : undefined);
-    const vouched = [...nodes, near].filter(isLoaded).flatMap((node) => treeOfDocument(node) ?? []);
-    const slice = await lookUp(store, session, { operations: [], ids: rest, likelyTree: vouched[0] ?? tree });
-    const stored = rest.flatMap<Row>((id) => slice.rows.get(valueKey(id)) ?? []);
-    const isDoubtful = (row: Row) => !vouched.some(({ key }) => key === store.layout.treeOf(row).key);
-    const hidden = await hiddenAmong(base, isRead || !store.layout.isScoped ? [] : stored.filter(isDoubtful), session);
-    for (const row of stored) if (!hidden.has(row)) rows.set(valueKey(row._id), row);
-  }
-  return ids.map((id) => {
-    const row = rows.get(valueKey(id));
-    if (!row) throw notFound(role, id);
+async function visibleOrThrow(
+  model: AnyModel,
+  nodes: readonly unknown[],
+  rows: readonly (Row | null | undefined)[],
+  options: CallOptions,
+  role: Role,
+) {
+  const visibility = visibilityIn(options);
+  trustLoaded(visibility, nodes);
+  const doubtful = rows.filter((row): row is Row => row != null && !visibility.trusted.has(valueKey(row._id)));
+  const hidden = await hiddenAmong(baseModelOf(model), options, doubtful);
+  return rows.map((row, index) => {
+    if (!row || hidden.has(row)) throw notFound(role, idOf(model, nodes[index]));
+    // The change that follows need not ask again.
+    visibility.trusted.add(valueKey(row._id));
     return row;
   });
 }
 
-/** "It is in another tree" would tell a tenant that somebody else's node exists, so a hidden one is not found. */
-export async function withoutTellingOfHidden(model: AnyModel, error: unknown): Promise<unknown> {
-  if (!(error instanceof TreeError) || error.code !== 'TREE_SCOPE_MISMATCH') return error;
-  try {
-    const rows = await new Reader(await openStore(model), undefined).byIds(error.ids.filter((id) => id != null));
-    const [hidden] = await hiddenAmong(baseModelOf(model), [...rows.values()]);
-    const { code, message, ids } = hidden ? notFound('node', hidden._id) : error;
-    return Object.assign(error, { code, message, ids });
-  } catch {
-    return error;
-  }
+/** A row as a query that selects nothing would return it. */
+export function hydrateAsFound(model: AnyModel, row: Row, session: Session | undefined): AnyDocument {
+  const type = modelOf(model.hydrate(asStored(model.base.mongo, row)));
+  const [fields, projection = {}] = [asStored(model.base.mongo, row), defaultProjectionOf(type)];
+  const unset = (value: unknown, [name = '', ...rest]: string[]): void => {
+    if (Array.isArray(value)) for (const each of value) unset(each, [name, ...rest]);
+    else if (isPlainObject(value) && rest.length > 0) unset(value[name], rest);
+    else if (isPlainObject(value)) delete value[name];
+  };
+  for (const [path, isShown] of Object.entries(projection)) if (!isShown) unset(fields, path.split('.'));
+  const document: AnyDocument = type.hydrate(
+    fields,
+    Object.keys(projection).length > 0 ? (projection as never) : undefined,
+  );
+  if (session) document.$session(session);
+  return document;
+}
+
+/** A node that a write names by id, as a document. Under `withHidden` middleware must not keep it from the call. */
+export async function loadNode(model: AnyModel, id: unknown, options: CallOptions): Promise<AnyDocument | null> {
+  if (!visibilityIn(options).isLifted) return model.findOne({ _id: id }, null, freshQueryOptions(model, options));
+  const session = sessionFor(model, options);
+  const [row] = (await new Reader(await openStore(model), session, WHOLE_ROWS).byIds([id])).values();
+  return row ? hydrateAsFound(model, row, session) : null;
+}
+
+/** The same for a read, which finds a node that is given by id only in `tree`. A loaded one may have left that since. */
+export async function namedRows(
+  model: AnyModel,
+  nodes: readonly unknown[],
+  options: CallOptions,
+  tree: Tree | undefined,
+) {
+  const reader = new Reader(await openStore(model), sessionFor(model, options));
+  const ids = nodes.map((node) => idOf(model, node));
+  const rows = await reader.byIds(ids, undefined, tree);
+  const strayed = options.scope ? [] : ids.filter((id) => !rows.has(valueKey(id)));
+  for (const [key, row] of await reader.byIds(strayed)) rows.set(key, row);
+  return visibleOrThrow(
+    model,
+    nodes,
+    ids.map((id) => rows.get(valueKey(id))),
+    options,
+    'node',
+  );
 }

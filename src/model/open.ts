@@ -1,7 +1,9 @@
 /** From a Mongoose model to the store that the lower layers work on. */
+
 import type { mongo } from 'mongoose';
-import { invalidOption } from '../errors.js';
+import { cannotEncryptQueryably, cannotExpire, invalidOption, unsupportedWrite } from '../errors.js';
 import { PLAIN_TYPES } from '../store/driver.js';
+import { storedIndexes } from '../store/indexes.js';
 import { Layout } from '../store/layout.js';
 import { freshRead } from '../store/reader.js';
 import { isNotAllowed } from '../store/server-errors.js';
@@ -10,7 +12,7 @@ import type { Store } from '../store/store.js';
 import { overlaps } from '../store/values.js';
 import { Tally } from './bulk-result.js';
 import { historyNameOf } from './history.js';
-import { type AnyModel, isBuffering, logCommand } from './internals/index.js';
+import { type AnyModel, hasDeleteHooks, isBuffering, logCommand } from './internals/index.js';
 import { settingsOf } from './settings.js';
 import { touchOf } from './touch.js';
 
@@ -26,6 +28,8 @@ const opened = new WeakMap<AnyModel, Opened>();
 
 /** For a role that may not list collections. Filters that are right under a collation are right without one too. */
 const UNKNOWN_OPTIONS: mongo.Document = { collation: { locale: 'unknown' } };
+
+const RESERVED_DATABASES = ['admin', 'config', 'local'];
 
 /** The model that sees nodes of every type. */
 export function baseModelOf(model: AnyModel): AnyModel {
@@ -116,6 +120,7 @@ async function describeStore(model: AnyModel, client: mongo.MongoClient): Promis
   const holdsScope = (path: string) => scope.some((field) => overlaps(field, path));
   const db = model.db.db as mongo.Db;
   const name = model.collection.collectionName;
+  const nodes = model.collection as unknown as Store['nodes'];
   const collation = schemaCollation(model);
   const server = await db.command({ hello: 1 }, { ...PLAIN_TYPES, readPreference: 'primary' });
   const collectionOptions = () =>
@@ -126,19 +131,34 @@ async function describeStore(model: AnyModel, client: mongo.MongoClient): Promis
         ([info]): mongo.Document => info?.options ?? {},
         (error) => (isNotAllowed(error) ? UNKNOWN_OPTIONS : Promise.reject(error)),
       );
-  const options = await collectionOptions();
+  const [options, indexes] = await Promise.all([collectionOptions(), storedIndexes({ nodes })]);
   const kind = ['capped', 'timeseries'].find((option) => options[option]);
   if (kind) throw invalidOption(`treePlugin does not work on "${name}", a ${kind} collection. Use an ordinary one.`);
+  if (options.encryptedFields || client.options.autoEncryption?.encryptedFieldsMap?.[`${db.databaseName}.${name}`])
+    throw cannotEncryptQueryably();
+  const expiry = [...(indexes ?? []), { ...options, name: '_id_' }].find((index) => 'expireAfterSeconds' in index);
   const topology = server.msg === 'isdbgrid' ? 'sharded cluster' : server.setName ? 'replica set' : 'standalone';
   const commandOptions = { ...db.bsonOptions, ...PLAIN_TYPES, readPreference: model.base.mongo.ReadPreference.primary };
   return {
     driver: model.base.mongo,
     client,
     namespace: `${db.databaseName}.${name}`,
-    nodes: model.collection as unknown as Store['nodes'],
+    nodes,
     records: model.db.collection(recordsNameOf(model)) as unknown as Store['records'],
     history: history && (model.db.collection(historyNameOf(model)) as unknown as Store['history']),
-    hasCallbacks: Boolean(rules.canNest || rules.beforeMove || rules.deleteHooks),
+    hasCallbacks: () =>
+      Boolean(rules.canNest || rules.beforeMove || (rules.deleteHooks ?? hasDeleteHooks(model.schema))),
+    assertChangeable() {
+      if (RESERVED_DATABASES.includes(db.databaseName)) {
+        throw unsupportedWrite(
+          `A tree cannot be changed in the "${db.databaseName}" database, where the server restricts writes. Name another database in the connection string.`,
+        );
+      }
+      if (!expiry) return;
+      // The next call looks again, as the index may have been dropped by then.
+      entryOf(model).store = undefined;
+      throw cannotExpire(`Drop the index "${expiry.name}" of "${name}"`);
+    },
     command(command, session) {
       logCommand(model, command);
       return db.command(command, { session, ...commandOptions }) as never;

@@ -1,31 +1,35 @@
 /** What the plugin does to every query of a model, and the extras that its own reads carry. */
+
 import type { Schema } from 'mongoose';
-import type { Filter } from '../store/driver.js';
+import type { Filter, Update } from '../store/driver.js';
 import { PATH, type Row } from '../store/place.js';
 import { FULL_BATCH } from '../store/reader.js';
 import { type Fields, isPlainObject, omit, type Sort } from '../store/values.js';
-import { guardDelete } from './delete-guard.js';
+import { guardWrite, parentsIn } from './guards.js';
 import {
   type AnyModel,
   type AnyQuery,
   afterAggregateHooks,
+  castFilterOf,
   type FirstRead,
   filterOf,
   interceptFirstReads,
+  isDocument,
   operationOf,
+  queryPrototype,
   renameDistinctField,
   shapeQueries,
   unskippable,
   wrap,
 } from './internals/index.js';
 import { cautiousLayoutOf } from './open.js';
+import { translatePipeline } from './pipelines.js';
 import { withIdAndSortKey, withLocalFields } from './projections.js';
 import { type Settings, settingsOf } from './settings.js';
 import {
   translateDocument,
   translateFilter,
   translatePaths,
-  translatePipeline,
   translateSort,
   translateUpdate,
   withOneParent,
@@ -72,6 +76,11 @@ export async function rowsOf(query: AnyQuery, fields: readonly string[]): Promis
   return (await Object.assign(query, { select: () => query, populate: () => query })) as Row[];
 }
 
+/** The application's filter as a query would send it, for where Mongoose neither sanitizes nor casts. */
+export function castFilter(model: AnyModel, filter: Filter = {}): Filter {
+  return castFilterOf((model.base.Model.find.call(model) as unknown as AnyQuery).and([filter as never]));
+}
+
 /** Marks the plugin's own operators, which `sanitizeFilter` would otherwise take for an injection. */
 export function trust(model: AnyModel, filter: Fields): Fields {
   const entries = Object.entries(filter).map(([path, condition]) => {
@@ -88,15 +97,14 @@ function prepare(this: AnyQuery): Promise<void> | undefined {
   return extrasOf(this).tree?.prepare?.(this);
 }
 
-function exactSorting(settings: Settings) {
-  return unskippable(function (this: { pipeline(): object[] }) {
-    translatePipeline(settings, this.pipeline() as Fields[]);
-  });
-}
+const exactSorting = unskippable(function (this: { pipeline(): object[]; model(): AnyModel }) {
+  const pipeline = this.pipeline() as Fields[];
+  Object.assign(pipeline, translatePipeline(this.model(), pipeline));
+});
 
-export function addQueryHooks(schema: Schema, settings: Settings): void {
+export function addQueryHooks(schema: Schema): void {
   schema.pre(FINDS as never, unskippable(prepare) as never);
-  schema.pre('aggregate', exactSorting(settings));
+  schema.pre('aggregate', exactSorting as never);
 }
 
 function addCondition(query: AnyQuery, condition: Filter): void {
@@ -112,19 +120,53 @@ function finalSort(settings: Settings, query: AnyQuery, extras: ReadExtras | und
   return { ...sort, ...treeSort, ...sort };
 }
 
+const givenParents = new WeakMap<object, unknown[]>();
+
+/** The parents in a query's filter and update, as the application gave them. */
+export function parentsGivenTo(query: AnyQuery): readonly unknown[] {
+  return givenParents.get(query) ?? [];
+}
+
+export function noteParentsOf(query: AnyQuery, parents: readonly unknown[]): void {
+  if (parents.some(isDocument)) givenParents.set(query, [...parentsGivenTo(query), ...parents]);
+}
+
+function noteParents(model: AnyModel, settings: Settings): void {
+  const note = (_: unknown, original: (...args: unknown[]) => AnyQuery, ...args: unknown[]) => {
+    const parents = parentsIn(
+      settings,
+      args[0] === 'parent' || args[0] === settings.parentField ? { parent: args[1] } : args,
+    );
+    const query = original(...args);
+    noteParentsOf(query, parents);
+    return query;
+  };
+  const updates = ['updateOne', 'updateMany', 'replaceOne', 'findOneAndUpdate', 'findOneAndReplace'];
+  for (const method of [...updates, 'findByIdAndUpdate']) wrap(model, method, note);
+  for (const method of [...updates, 'merge', 'set', 'setUpdate']) wrap(queryPrototype(model), method, note);
+}
+
 export function interceptQueries(model: AnyModel): void {
   const settings = settingsOf(model);
-  afterAggregateHooks(model, exactSorting(settings));
+  afterAggregateHooks(model, exactSorting);
+  noteParents(model, settings);
+  const guard = (query: AnyQuery) =>
+    guardWrite(
+      model,
+      operationOf(query),
+      filterOf(query),
+      query.getOptions().upsert ? (query.getUpdate() as Update) : null,
+    );
   shapeQueries(model, {
     start(query) {
       // Ahead of middleware, which could act on the filter, or add to it and so hide that it is open.
-      guardDelete(model, operationOf(query), filterOf(query));
+      guard(query);
       const extras = extrasOf(query).tree;
       if (extras?.isSortFixed) extrasOf(query).tree = { ...extras, chained: { sort: { ...query.getOptions().sort } } };
       return extras?.completesFilter && !FINDS.includes(operationOf(query)) ? prepare.call(query) : undefined;
     },
     filter(query, cast) {
-      guardDelete(model, operationOf(query), filterOf(query));
+      guard(query);
       renameDistinctField(query, 'parent', settings.parentField);
       const replacement = /replace/i.test(operationOf(query)) && query.getUpdate();
       // Checked here, because Mongoose would turn the same error from a replacement's document into its own.

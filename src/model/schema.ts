@@ -1,6 +1,7 @@
 /** The paths, virtuals and indexes that the plugin adds to a schema. */
+
 import type { Schema } from 'mongoose';
-import { invalidOption } from '../errors.js';
+import { cannotEncryptQueryably, cannotExpire, invalidOption } from '../errors.js';
 import { treeIndexes } from '../store/indexes.js';
 import { type AnyDocument, baseSchemaOf, wrap } from './internals/index.js';
 import { addLinks, refFor } from './links.js';
@@ -10,11 +11,21 @@ import type { Settings } from './settings.js';
 const isStored = (schema: Schema, path: string) => ['real', 'nested'].includes(schema.pathType(path));
 
 /** Asked again when a model is compiled, as options and paths may be added after the plugin. */
-export function assertFit(schema: Schema, { parentField, childrenField }: Settings): void {
+export function assertFit(schema: Schema, { parentField, childrenField, scope }: Settings): void {
   const kind = (['timeseries', 'capped'] as const).find((option) => schema.get(option));
   if (kind) {
     throw invalidOption(
       `treePlugin does not work on a ${kind} collection, where the server restricts updates and transactions. Remove the schema option "${kind}".`,
+    );
+  }
+  if (schema.get('encryptionType') === 'queryableEncryption') throw cannotEncryptQueryably();
+  const [expiring] =
+    schema.indexes().find(([, options]) => (options?.expireAfterSeconds ?? options?.expires) != null) ?? [];
+  if (expiring) throw cannotExpire(`Remove the expiry of "${Object.keys(expiring)}"`);
+  const untyped = scope.find((field) => schema.path(field)?.instance === 'Mixed');
+  if (untyped) {
+    throw invalidOption(
+      `The scope field "${untyped}" is Mixed, so an id and its string would make two trees. Give it a type, such as Schema.Types.ObjectId, which is not Types.ObjectId.`,
     );
   }
   if (isStored(schema, childrenField)) {

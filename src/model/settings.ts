@@ -25,7 +25,8 @@ export interface Settings {
   readonly scope: readonly string[];
   readonly order: Sort | undefined;
   readonly onDelete: OnDelete;
-  readonly deleteHooks: boolean;
+  /** Undefined leaves it to the call: a document's delete runs them, and a query's does not. */
+  readonly deleteHooks: boolean | undefined;
   readonly canNest: ((parent: AnyDocument | null, child: AnyDocument) => unknown) | undefined;
   readonly beforeMove: ((event: Fields) => unknown) | undefined;
   readonly afterMove: ((event: Fields) => unknown) | undefined;
@@ -77,7 +78,7 @@ export function readSettings(given: unknown): Settings {
     scope: [options.scope ?? []].flat(),
     order: parseSort(options.order),
     onDelete: options.onDelete ?? 'cascade',
-    deleteHooks: options.deleteHooks ?? false,
+    deleteHooks: options.deleteHooks,
     canNest: options.canNest,
     beforeMove: options.beforeMove,
     afterMove: options.afterMove,

@@ -1,23 +1,12 @@
 /** Rewrites the names that stand for others: `parent` for the parent field, and `nvDivDv` for the exact order. */
 
-import { invalidOption, parentWithoutId } from '../errors.js';
-import type { Filter, Update } from '../store/driver.js';
+import { invalidOption, parentWithoutId, type TreeError } from '../errors.js';
+import { type Filter, LOGICAL_OPERATORS, type Update } from '../store/driver.js';
 import { SORT_KEY } from '../store/place.js';
-import { pathsChangedBy } from '../store/stages.js';
-import {
-  type Fields,
-  isPlainObject,
-  isWithin,
-  omit,
-  overlaps,
-  parentOrNull,
-  type Sort,
-  valueKey,
-} from '../store/values.js';
+import { type Fields, isPlainObject, isWithin, omit, parentOrNull, type Sort, valueKey } from '../store/values.js';
 import { fieldOf, isNode } from './references.js';
 import type { Settings } from './settings.js';
 
-const LOGICAL_OPERATORS = ['$and', '$or', '$nor'];
 const COMPARISONS = ['$eq', '$ne', '$in', '$nin', '$not'];
 const UUID = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/i;
 
@@ -39,6 +28,11 @@ function spelling(id: unknown): string {
   return UUID.test(text) ? text.replaceAll('-', '').toLowerCase() : text;
 }
 
+/** Whether two values name the same parent, each as a node or an id that need not have been cast. */
+export function isSameParent(a: unknown, b: unknown): boolean {
+  return spelling(toId(a)) === spelling(toId(b));
+}
+
 function parentCondition(condition: unknown): unknown {
   if (Array.isArray(condition)) return condition.map(requiredId);
   if (!isPlainObject(condition) || isNode(condition)) return requiredId(condition);
@@ -48,9 +42,27 @@ function parentCondition(condition: unknown): unknown {
   return copy;
 }
 
+export const isKeyName = (path: string) => path === 'nvDivDv' || path === 'treeInfo.nvDivDv';
+
+/** Whether an expression reads the key of a node as the stored double. */
+export function readsDouble(expression: unknown): boolean {
+  if (typeof expression === 'string') return /^\$(nvDivDv|(.+\.)?treeInfo\.nvDivDv)$/.test(expression);
+  return (Array.isArray(expression) || isPlainObject(expression)) && Object.values(expression).some(readsDouble);
+}
+
+export function inexactFilter(): TreeError {
+  return invalidOption(
+    'A filter cannot compare nvDivDv, as deep nodes share one double. Page with the option "after" of a read, or compare treeInfo.sortKey.',
+  );
+}
+
 export function translateFilter({ parentField }: Pick<Settings, 'parentField'>, filter: Filter): Filter {
   if (!isPlainObject(filter)) return filter;
   const translated = { ...filter };
+  for (const [path, condition] of Object.entries(filter)) {
+    const asksForPresence = path !== 'nvDivDv' && Object.keys(Object(condition)).join() === '$exists';
+    if (path === '$expr' ? readsDouble(condition) : isKeyName(path) && !asksForPresence) throw inexactFilter();
+  }
   for (const operator of LOGICAL_OPERATORS) {
     if (Array.isArray(filter[operator]))
       translated[operator] = filter[operator].map((part: Filter) => translateFilter({ parentField }, part));
@@ -66,9 +78,7 @@ const ASSIGNMENTS = ['$set', '$setOnInsert'];
 /** Where fields name both `parent` and the parent field, and one of the two is `known`, keeps the other. */
 export function withoutKnownParent({ parentField }: Settings, fields: Fields, known: unknown): Fields {
   if (!isPlainObject(fields) || fields.parent === undefined || fields[parentField] === undefined) return fields;
-  const [repeated, ...others] = [parentField, 'parent'].filter(
-    (name) => spelling(toId(fields[name])) === spelling(known),
-  );
+  const [repeated, ...others] = [parentField, 'parent'].filter((name) => isSameParent(fields[name], known));
   return repeated && others.length === 0 ? omit(fields, repeated) : fields;
 }
 
@@ -78,7 +88,7 @@ export function withOneParent({ parentField }: Settings, fields: Fields): Fields
     return fields;
   if (fields.parent === undefined) return omit(fields, 'parent');
   const ids = [toId(fields.parent), toId(fields[parentField])];
-  if (fields[parentField] === undefined || spelling(ids[0]) === spelling(ids[1])) return omit(fields, parentField);
+  if (fields[parentField] === undefined || isSameParent(ids[0], ids[1])) return omit(fields, parentField);
   throw invalidOption(`parent and ${parentField} are set to different nodes. Set only one of them.`, ids);
 }
 
@@ -141,8 +151,7 @@ function translateStages({ parentField, childrenField }: Settings, stages: reado
 export function translateSort({ scope, parentField }: Settings, sort: Sort): Sort {
   const exact: Sort = {};
   for (const [field, direction] of Object.entries(sort)) {
-    const isKey = field === 'nvDivDv' || field === 'treeInfo.nvDivDv';
-    for (const name of isKey ? [...scope, SORT_KEY] : [field === 'parent' ? parentField : field])
+    for (const name of isKeyName(field) ? [...scope, SORT_KEY] : [field === 'parent' ? parentField : field])
       exact[name] ??= direction;
   }
   return exact;
@@ -151,33 +160,4 @@ export function translateSort({ scope, parentField }: Settings, sort: Sort): Sor
 export function siblingOrder(settings: Settings): Sort {
   const order = translateSort(settings, settings.order ?? {});
   return { ...order, [SORT_KEY]: order[SORT_KEY] ?? 1 };
-}
-
-/** Whether documents still have their own keys and scope after a stage. */
-function keepsPlaces({ scope }: Settings, stage: Fields): boolean {
-  const isHarmless = (path: unknown) => !['treeInfo', 'nvDivDv', ...scope].some((field) => overlaps(field, `${path}`));
-  return pathsChangedBy(stage)?.every(isHarmless) ?? false;
-}
-
-/** Replaces stages in the list. The stages themselves are the caller's, and stay as they are. */
-export function translatePipeline(given: Settings, pipeline: Fields[]): void {
-  let settings = given;
-  for (const [index, stage] of pipeline.entries()) {
-    if (isPlainObject(stage.$facet)) {
-      const facets = Object.entries(stage.$facet).map(([name, stages]) => [name, translateFacet(settings, stages)]);
-      pipeline[index] = { $facet: Object.fromEntries(facets) };
-    }
-    if (!keepsPlaces(settings, stage)) return;
-    // From here on `parent` is a field like any other.
-    if (pathsChangedBy(stage)?.some((path) => isWithin(`${path}`, 'parent')))
-      settings = { ...settings, parentField: 'parent' };
-    if (stage.$sort) pipeline[index] = { $sort: translateSort(settings, stage.$sort as Sort) };
-  }
-}
-
-function translateFacet(settings: Settings, stages: unknown): unknown {
-  if (!Array.isArray(stages) || !stages.every(isPlainObject)) return stages;
-  const copy = [...stages];
-  translatePipeline(settings, copy);
-  return copy;
 }

@@ -1,7 +1,7 @@
 /** Deletes the nodes that a filter matched, and deals with their children as `onDelete` says. */
 
 import { notFound, TreeError } from '../errors.js';
-import { anyOf, type Filter } from '../store/driver.js';
+import { anyOf, type Filter, LOGICAL_OPERATORS } from '../store/driver.js';
 import type { Layout } from '../store/layout.js';
 import { chunks, groupBy } from '../store/lists.js';
 import { inTreeOrder, type Place, type Row, subtreeOf } from '../store/place.js';
@@ -9,6 +9,7 @@ import { RANGES_PER_QUERY } from '../store/reader.js';
 import { isWithin, valueKey } from '../store/values.js';
 import type { Draft } from './draft.js';
 import type { DraftNode } from './draft-node.js';
+import { assertNoneHiddenBelow } from './hidden.js';
 import { touchReparented } from './implied.js';
 import { type ClearOperation, type DeleteOperation, type Effect, matchesMany } from './operations.js';
 import { namedChildren, spotsOf } from './siblings.js';
@@ -18,7 +19,7 @@ import { findParent, lastUnder, place, reportNesting } from './targets.js';
 /** Whether a filter is only about fields that no plain update can change. */
 function readsOnlyPlaces(layout: Layout, filter: Filter): boolean {
   return Object.entries(filter).every(([path, condition]) =>
-    ['$and', '$or', '$nor'].includes(path)
+    LOGICAL_OPERATORS.includes(path)
       ? (condition as Filter[]).every((part) => readsOnlyPlaces(layout, part))
       : ['_id', ...layout.fields].some((field) => isWithin(path, field)),
   );
@@ -34,6 +35,11 @@ export function planDelete(draft: Draft, operation: DeleteOperation, effect: Eff
   }
   for (const tree of layout.treesOf(effect.rows)) draft.requireBuilt(tree);
   const nodes = inTreeOrder(effect.rows.map((row) => layout.nodeOf(row))).map(({ id }) => draft.node(id, 'node'));
+  const { hiding } = effect.operation;
+  if (hiding && operation.onDelete === 'cascade') {
+    const tops = operation.below === undefined ? nodes : [draft.find(operation.below) as DraftNode];
+    assertNoneHiddenBelow(draft, hiding, tops, effect);
+  }
   const spots = settings.reportsMoves ? spotsOf(draft, nodes) : undefined;
   const heirs = operation.onDelete === 'cascade' ? undefined : keepChildren(draft, nodes, operation, effect);
   const removed = heirs ? nodes : cascade(draft, nodes, effect);

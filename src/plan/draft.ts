@@ -1,6 +1,6 @@
 /** The slice as a tree in memory, which operations change one after another. */
 
-import { damaged, notBuilt, notFound } from '../errors.js';
+import { damaged, notBuilt, notFound, type Role } from '../errors.js';
 import { lastPosition } from '../keys/sort-key.js';
 import { spacingAt } from '../keys/spacing.js';
 import type { Operators } from '../store/driver.js';
@@ -93,7 +93,7 @@ export class Draft {
     return this.nodes.get(valueKey(id));
   }
 
-  node(id: unknown, role: 'node' | 'parent' | 'target'): DraftNode {
+  node(id: unknown, role: Role): DraftNode {
     const node = this.find(id);
     if (node && !node.isGone && (node.row || this.slice.row(id))) return node;
     throw !node && this.slice.row(id) ? notBuilt([id]) : notFound(role, id);

@@ -54,7 +54,12 @@ export function planInsert(draft: Draft, operation: InsertOperation, effect: Eff
   try {
     for (at of placed) {
       const row = rows[at] as Row;
-      nodes[at] = place(draft, { row, tree: layout.treeOf(row) }, target ?? lastUnder(undefined));
+      nodes[at] = place(
+        draft,
+        { row, tree: layout.treeOf(row) },
+        target ?? lastUnder(undefined),
+        effect.operation.hiding,
+      );
     }
     const placedNodes = placed.map((index) => nodes[index] as DraftNode);
     const spots = settings.reportsMoves ? spotsOf(draft, placedNodes) : undefined;

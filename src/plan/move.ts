@@ -19,7 +19,7 @@ export function planMove(draft: Draft, { ids, target, likelyTree: tree }: MoveOp
   effect.movedCount = block.length;
 
   const subject = { node: first, followers, row: first.row as Row, tree };
-  moveAndReport(draft, block, effect, () => place(draft, subject, target));
+  moveAndReport(draft, block, effect, () => place(draft, subject, target, effect.operation.hiding));
 }
 
 /** Runs `move`, which places these stored nodes, and adds to the effect what follows from that. */

@@ -1,18 +1,24 @@
 /** What must be known of an operation before it is planned: the trees to lock, the rows to load, and with what others. */
+
+import type { Role } from '../errors.js';
 import type { Layout } from '../store/layout.js';
 import { uniqueBy } from '../store/lists.js';
 import type { Row, Tree } from '../store/place.js';
-import { valueKey, withPaths } from '../store/values.js';
+import { sameValue, valueKey, withPaths } from '../store/values.js';
 import { parentAfter, treeAfter } from './edit.js';
-import { equalityOf, treeInFilter } from './filters.js';
+import { equalityOf, takesWholeTrees, treeInFilter } from './filters.js';
+import { countsSiblings, type Named } from './hidden.js';
 import { relationsOf } from './insert.js';
 import type { Anchor, MatchOperation, Operation } from './operations.js';
 import type { Slice } from './slice.js';
 
+const targetIn = (operation: Operation) => ('target' in operation ? operation.target : undefined);
+
 /** Whether an operation can be loaded along with others: it is about one node, and needs no query of its own. */
 export function canShare(layout: Layout, operation: Operation): boolean {
-  const target = 'target' in operation ? operation.target?.kind : undefined;
-  if (target === 'key' || target === 'sorted' || (operation.kind === 'delete' && operation.hasHooks)) return false;
+  const target = targetIn(operation);
+  if (target?.kind === 'key' || target?.kind === 'sorted' || (operation.hiding && countsSiblings(target))) return false;
+  if (operation.kind === 'delete' && operation.hasHooks) return false;
   if (operation.kind !== 'insert') return equalityOf(layout, operation) !== undefined;
   return operation.rows.length === 1 && !operation.unless && !operation.describe;
 }
@@ -59,7 +65,7 @@ export function likelyTrees(layout: Layout, operation: Operation, mayGuess: bool
 
 /** The ids that an operation names as its node, its parent or its target. */
 export function idsNamedBy(layout: Layout, operation: Operation): unknown[] {
-  const target = 'target' in operation ? operation.target : undefined;
+  const target = targetIn(operation);
   const ids: unknown[] = [target && ('id' in target ? target.id : 'parentId' in target ? target.parentId : null)];
   if ('parentId' in operation) ids.push(operation.parentId);
   if (operation.kind === 'move') for (const id of operation.ids) ids.push(id);
@@ -71,6 +77,44 @@ export function idsNamedBy(layout: Layout, operation: Operation): unknown[] {
   if (operation.kind === 'insert')
     for (const top of relationsOf(layout, operation).tops) ids.push(layout.parentIdOf(operation.rows[top] as Row));
   return ids.filter((id) => id != null);
+}
+
+/** The nodes that the caller has named by id. `matches` are the rows of an update, once they are known. */
+export function namedByCaller(layout: Layout, operation: Operation, matches?: readonly Row[]): Named[] {
+  const named: Named[] = [];
+  const add = (role: Role, id: unknown, index?: number) => id != null && named.push({ id, role, index });
+  const target = targetIn(operation);
+  if (operation.kind === 'move') for (const id of operation.ids) add('node', id);
+  if ('parentId' in operation) add('node', operation.parentId);
+  for (const { id, parentId } of operation.kind === 'undo' ? operation.returns : []) {
+    add('node', id);
+    add('parent', parentId);
+  }
+  if (target && 'id' in target) {
+    add('target', target.id);
+    add('parent', target.under);
+    return named;
+  }
+  if (target && 'parentId' in target && target.parentId !== undefined) {
+    add('parent', target.parentId);
+  } else if (operation.kind === 'insert' && !operation.namesOnlyFirst) {
+    for (const top of relationsOf(layout, operation).tops)
+      add('parent', layout.parentIdOf(operation.rows[top] as Row), top);
+  } else if (operation.kind === 'update' && !target) {
+    const parentId = parentAfter(layout, operation.edit, {});
+    if (!matches?.every((row) => sameValue(layout.parentIdOf(row), parentId))) add('parent', parentId);
+    if (operation.newRow && !matches?.length) add('parent', layout.parentIdOf(operation.newRow));
+  }
+  return named;
+}
+
+/** Whether hidden nodes could change what an operation does. Otherwise the call need not ask middleware at all. */
+export function dependsOnHidden(layout: Layout, operation: Operation, trusted: ReadonlySet<string>): boolean {
+  const cascades =
+    operation.kind === 'delete' && operation.onDelete === 'cascade' && !takesWholeTrees(layout, operation);
+  const target = targetIn(operation);
+  if (cascades || countsSiblings(target) || (target?.kind === 'key' && target.positions.length > 1)) return true;
+  return namedByCaller(layout, operation).some(({ id }) => !trusted.has(valueKey(id)));
 }
 
 /** The fields that a plan needs of a row, beyond those that place it. */

@@ -28,7 +28,7 @@ export interface InsertOperation {
   readonly unless?: Filter;
   /** A row's place in the caller's input. */
   readonly describe?: (index: number) => string;
-  /** Whether the caller named only the first row, as with a copy. */
+  /** Whether the caller named only the first row, and no parent but the target's, as with a copy. */
   readonly namesOnlyFirst?: boolean;
   /** Tree calls need a built tree. Plain inserts store the parent id alone in one that is not. */
   readonly needsBuiltTree?: boolean;
@@ -66,6 +66,8 @@ export interface DeleteOperation extends Matching {
   readonly target?: Target;
   /** Middleware runs for each node that it removes. */
   readonly hasHooks?: boolean;
+  /** For `deleteDescendants`, whose filter is not the caller's, the node that stays. */
+  readonly below?: unknown;
 }
 
 /** Moves stored nodes as one block, in this order. */
@@ -144,7 +146,17 @@ export interface ReadOperation extends Anchor {
 }
 
 export type MatchOperation = UpdateOperation | DeleteOperation;
-export type Operation =
+/** Tells which nodes are hidden from one call. */
+export interface Hiding {
+  /** What the model's `find` adds to a filter for this caller, cast. A node that fails them is hidden. */
+  readonly conditions: Filter;
+  /** Stands for the conditions, so that calls with the same ones share a query. */
+  readonly key: string;
+  /** By `valueKey` of the id, the nodes that the call gave as loaded documents, or has inserted. */
+  readonly trusted: ReadonlySet<string>;
+}
+
+export type Operation = (
   | InsertOperation
   | MatchOperation
   | MoveOperation
@@ -152,7 +164,11 @@ export type Operation =
   | ClearOperation
   | SortOperation
   | ArrangeOperation
-  | ReadOperation;
+  | ReadOperation
+) & {
+  /** Set ahead of the lock, on an operation that hidden nodes could affect. Null says that none are hidden. */
+  hiding?: Hiding | null;
+};
 
 export function matchesMany({ method }: MatchOperation): boolean {
   return method === 'updateMany' || method === 'deleteMany';

@@ -5,9 +5,10 @@ import { planArrange, planRead, planSort } from './arrange.js';
 import { planClear, planDelete } from './delete.js';
 import { Draft, type PlanSettings } from './draft.js';
 import { Outdated } from './filters.js';
+import { assertVisible } from './hidden.js';
 import { planInsert } from './insert.js';
 import { planMove } from './move.js';
-import { canShare } from './needs.js';
+import { canShare, namedByCaller } from './needs.js';
 import { AlreadyThere, type Effect, type Operation } from './operations.js';
 import type { Slice } from './slice.js';
 import { planUndo } from './undo.js';
@@ -48,6 +49,8 @@ function effectOf(draft: Draft, operation: Operation, refusal: Error | undefined
     needsOwnBatch: false,
   };
   try {
+    const { hiding } = operation;
+    if (hiding && !refusal) assertVisible(draft, hiding, namedByCaller(draft.layout, operation, effect.rows), effect);
     const planIt = () => (PLANNERS[operation.kind] as Planner<Operation>)(draft, operation, effect);
     if (!refusal) draft.settings.trace ? draft.settings.trace(draft, effect, planIt) : planIt();
     if (draft.settings.asksFirst && effect.nestings.length + effect.moves.length > 0) effect.needsOwnBatch = true;

@@ -9,7 +9,7 @@ import { getOrAdd } from '../store/lists.js';
 import { idAt, type Place, placeKey, type Row, type Tree } from '../store/place.js';
 import { valueKey } from '../store/values.js';
 import type { Interval } from './draft-node.js';
-import type { Operation } from './operations.js';
+import type { Hiding, Operation } from './operations.js';
 
 /** What is known of one parent's stored children, beyond those whose rows are loaded. */
 class KnownChildren {
@@ -23,6 +23,8 @@ class KnownChildren {
 }
 
 export const intervalKey = ({ first, last }: Interval) => `${first}-${last}`;
+
+export const visibilityKey = ({ key }: Hiding, id: unknown) => `visibility ${key} ${valueKey(id)}`;
 
 export interface SiblingsWant extends Interval {
   readonly kind: 'siblings';
@@ -41,6 +43,7 @@ export type Query =
 
 export type Want =
   | { readonly kind: 'row'; readonly id: unknown }
+  | { readonly kind: 'visibility'; readonly id: unknown; readonly hiding: Hiding }
   | { readonly kind: 'stray'; readonly tree: Tree }
   | { readonly kind: 'query'; readonly name: string; readonly query: Query }
   | SiblingsWant;
@@ -51,6 +54,8 @@ export class Slice {
   readonly matches = new Map<Operation, Row[]>();
   /** By tree, a row without `treeInfo`; null for a tree that is built. */
   readonly strays = new Map<string, Row | null>();
+  /** By `visibilityKey`, whether a row is hidden. */
+  readonly hidden = new Map<string, boolean>();
   readonly answers = new Map<string, unknown[]>();
   readonly families = new Map<string, KnownChildren>();
   readonly wants = new Map<string, Want>();
@@ -74,6 +79,12 @@ export class Slice {
     const key = valueKey(id);
     if (!this.rows.has(key)) this.want(`row ${key}`, { kind: 'row', id });
     return this.rows.get(key) ?? undefined;
+  }
+
+  isHidden(hiding: Hiding, id: unknown): boolean {
+    const key = visibilityKey(hiding, id);
+    if (!this.hidden.has(key)) this.want(key, { kind: 'visibility', id, hiding });
+    return this.hidden.get(key) ?? false;
   }
 
   strayIn(tree: Tree): Row | undefined {

@@ -3,12 +3,14 @@
 import { cycle, invalidOption, scopeMismatch, TreeError } from '../errors.js';
 import { keysAt } from '../keys/keys.js';
 import { sortKeyAt } from '../keys/sort-key.js';
+import type { Filter } from '../store/driver.js';
 import { type Place, type Row, SORT_KEY, type Tree } from '../store/place.js';
-import { getPath, type Sort, sameValue } from '../store/values.js';
+import { getPath, type Sort, sameValue, valueKey } from '../store/values.js';
 import type { Draft } from './draft.js';
 import type { DraftNode } from './draft-node.js';
-import type { Effect, Target } from './operations.js';
-import { Siblings } from './siblings.js';
+import { visibleAround, visibleNeighbour } from './hidden.js';
+import type { Effect, Hiding, Target } from './operations.js';
+import { neighbourOf, Siblings } from './siblings.js';
 
 /** The node to be placed: what it will hold, which tree it will be in, and where it is now unless it is new. */
 export interface Subject {
@@ -22,7 +24,7 @@ export interface Subject {
 export const lastUnder = (parentId: unknown): Target => ({ kind: 'index', index: -1, parentId });
 
 /** Returns the node. If it is there already, it keeps its parent and its position. */
-export function place(draft: Draft, subject: Subject, target: Target): DraftNode {
+export function place(draft: Draft, subject: Subject, target: Target, hiding?: Hiding | null): DraftNode {
   const { row, tree, followers = [] } = subject;
   const under = (parentId: unknown) =>
     findParent(draft, subject, parentId === undefined ? draft.layout.parentIdOf(row) : parentId);
@@ -35,20 +37,31 @@ export function place(draft: Draft, subject: Subject, target: Target): DraftNode
     return node;
   };
 
+  const atIndex = (parent: DraftNode, index: number) => {
+    if (!hiding || index === -1) return put(parent, (siblings) => siblings.atIndex(index));
+    const { node } = subject;
+    const placed = [row._id, ...followers.map(({ id }) => id)];
+    const { before, after, isBeyondEnd } = visibleAround(draft, hiding, parent, index, placed);
+    const isBetween = node && (before?.position ?? 0n) < node.position && (!after || node.position < after.position);
+    if (isBetween && node.parent === parent && followers.length === 0 && !isBeyondEnd) return node;
+    const [side, neighbour, end] = index < 0 ? (['after', before, 0] as const) : (['before', after, -1] as const);
+    return put(parent, (siblings) => (neighbour ? siblings.beside(side, neighbour) : siblings.atIndex(end)));
+  };
+
   switch (target.kind) {
     case 'index': {
       // Counted from the end, the followers lie behind the node too.
       const index = target.index < 0 ? Math.min(-1, target.index + followers.length) : target.index;
-      return put(under(target.parentId), (siblings) => siblings.atIndex(index));
+      return atIndex(under(target.parentId), index);
     }
     case 'key':
-      return put(parentAtKey(draft, subject, target), (siblings) =>
+      return put(parentAtKey(draft, subject, target, hiding), (siblings) =>
         siblings.exactly(target.positions.at(-1) as bigint),
       );
     case 'sorted': {
       const parent = under(target.parentId);
-      const rank = rankAmong(draft, parent, subject, target.sort);
-      return put(parent, (siblings) => siblings.atIndex(rank));
+      const rank = rankAmong(draft, parent, subject, target.sort, hiding?.conditions);
+      return atIndex(parent, rank);
     }
     case 'before':
     case 'after': {
@@ -62,7 +75,12 @@ export function place(draft: Draft, subject: Subject, target: Target): DraftNode
     default: {
       if (!subject.node) throw invalidOption('An unsaved node has no neighbour to swap with. Save it first.');
       const parent = checked(draft, subject, subject.node.parent as DraftNode);
-      return put(parent, (siblings) => siblings.swap(target.kind === 'up' ? -1 : 1));
+      const direction = target.kind === 'up' ? -1 : 1;
+      const visible = hiding && visibleNeighbour(draft, hiding, subject.node, direction);
+      if (hiding && !visible) return subject.node;
+      if (visible && visible !== neighbourOf(draft, subject.node, direction))
+        return put(parent, (siblings) => siblings.beside(direction === 1 ? 'after' : 'before', visible));
+      return put(parent, (siblings) => siblings.swap(direction));
     }
   }
 }
@@ -92,11 +110,18 @@ function checked(draft: Draft, { row, tree, node, followers = [] }: Subject, par
   return parent;
 }
 
-function parentAtKey(draft: Draft, subject: Subject, { positions, parentId }: Target & { kind: 'key' }): DraftNode {
+function parentAtKey(
+  draft: Draft,
+  subject: Subject,
+  { positions, parentId }: Target & { kind: 'key' },
+  hiding?: Hiding | null,
+): DraftNode {
   const { row, tree } = subject;
   const filter = { ...draft.layout.inTree(tree), [SORT_KEY]: sortKeyAt(positions.slice(0, -1)) };
   const [found] = positions.length > 1 ? draft.slice.ask('parent at key', { filter, options: { limit: 1 } }) : [];
-  const parent = positions.length > 1 ? found && draft.node(found._id, 'parent') : draft.top(tree);
+  const isKnown = found && (sameValue(found._id, subject.node?.parent?.id) || hiding?.trusted.has(valueKey(found._id)));
+  const visible = found && hiding && !isKnown && draft.slice.isHidden(hiding, found._id) ? undefined : found;
+  const parent = positions.length > 1 ? visible && draft.node(visible._id, 'parent') : draft.top(tree);
   const { nv, dv } = keysAt(positions);
   if (parentId !== undefined && !(parent && sameValue(parentId, parent.id))) {
     findParent(draft, subject, parentId);
@@ -112,7 +137,7 @@ function parentAtKey(draft: Draft, subject: Subject, { positions, parentId }: Ta
 }
 
 /** The subject's index if all were sorted. The server sorts, as only it knows the order of types and collations. */
-function rankAmong(draft: Draft, parent: DraftNode, { row, node }: Subject, sort: Sort): number {
+function rankAmong(draft: Draft, parent: DraftNode, { row, node }: Subject, sort: Sort, visible: Filter = {}): number {
   const columns = (value: (field: string) => unknown) =>
     Object.fromEntries(Object.keys(sort).map((field, i) => [`c${i}`, value(field)]));
   const ownKey = node?.parent === parent ? node.stored?.sortKey : undefined;
@@ -120,6 +145,7 @@ function rankAmong(draft: Draft, parent: DraftNode, { row, node }: Subject, sort
   const self = { ...columns((field) => getPath(row, field) ?? null), key: ownKey ?? {}, isSelf: true };
   const pipeline = [
     { $match: { ...draft.layout.childrenOf(parent.stored as Place), [SORT_KEY]: { $gt: '', $ne: ownKey ?? '' } } },
+    { $match: visible },
     { $group: { _id: null, all: { $push: { ...columns((field) => `$${field}`), key: `$${SORT_KEY}` } } } },
     { $project: { all: { $concatArrays: ['$all', { $literal: [self] }] } } },
     { $unwind: '$all' },

@@ -38,7 +38,7 @@ export function planUpdate(draft: Draft, operation: UpdateOperation, effect: Eff
       for (const tree of [layout.treeOf(row), treeAfter(layout, edit, row)]) draft.requireBuilt(tree);
   }
   // Without a transaction, what an operator such as `$inc` did cannot be taken back for a neighbour's sake.
-  effect.needsOwnBatch = changesTree || (!settings.canAbort && edit.paths.some((path) => !(path in edit.values)));
+  effect.needsOwnBatch ||= changesTree || (!settings.canAbort && edit.paths.some((path) => !(path in edit.values)));
 
   const bare = new Set(rows.filter((row) => slice.strayIn(layout.treeOf(row))));
   const reparented = [...bare].flatMap((stored) => {
@@ -82,7 +82,7 @@ function moveNodes(draft: Draft, { edit, target }: UpdateOperation, rows: readon
   const travellers = subjects.filter((subject) => {
     const { node, row, to } = subject;
     const [{ parent, position }, { shifts }] = [node, draft];
-    if (to) place(draft, subject, to);
+    if (to) place(draft, subject, to, effect.operation.hiding);
     if (node.parent !== parent) reportNesting(draft, effect, node, row);
     // Siblings that make room can pass a node, which may then get the very position that it had.
     return node.parent !== parent || node.position !== position || draft.shifts !== shifts || subject.changesTree;

@@ -14,7 +14,6 @@ import { type Fields, isPlainObject, type Sort } from '../store/values.js';
 export const KEY_ORDER: Sort = { [SORT_KEY]: 1 };
 /** For a read by ids in any order. Unsorted, the server may as well go through the whole tree. */
 export const ID_ORDER: Sort = { _id: 1 };
-export const NOTHING: Fields = { _id: { $in: [] } };
 
 export interface Read extends ReadExtras {
   readonly filter: Fields;

@@ -40,6 +40,7 @@ const OPTIONS = [
   'lean',
   'readPreference',
   'maxTimeMS',
+  'options',
   'session',
 ] as const;
 

@@ -2,16 +2,17 @@
 
 import { readOptions } from '../model/arguments.js';
 import { type AnyDocument, type AnyModel, type AnyQuery, isNew, modelOf } from '../model/internals/index.js';
-import { resolveNodes, visibleRows } from '../model/named-nodes.js';
+import { namedRows, visibleRows } from '../model/named-nodes.js';
 import { baseModelOf, layoutOf } from '../model/open.js';
 import { idOf, idsOf, sessionOption, treeNamedBy } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
 import { siblingOrder } from '../model/translate.js';
+import { NOTHING } from '../store/driver.js';
 import { assertFitOneCommand } from '../store/id-lists.js';
 import { uniqueBy } from '../store/lists.js';
 import { CHILD_COUNT, DEPTH, SORT_KEY, type Tree } from '../store/place.js';
 import { type Fields, type Sort, valueKey } from '../store/values.js';
-import { buildQuery, KEY_ORDER, NOTHING, type Read } from './build-query.js';
+import { buildQuery, KEY_ORDER, type Read } from './build-query.js';
 import { loadedAncestors, loadedParentId, loadedSortKey } from './loaded.js';
 import { replaceCondition, sharedOptions } from './preparation.js';
 import { type Subtrees, subtreesOf } from './subtrees.js';
@@ -199,10 +200,9 @@ export const readStatics = {
   },
 
   async getCommonAncestor(this: AnyModel, nodes: unknown, given?: unknown) {
-    const options = readOptions('getCommonAncestor', given, 'scope', 'session');
+    const options = readOptions('getCommonAncestor', given, 'scope', 'session', 'withHidden');
     const near = commonTree(this, 'getCommonAncestor', nodes, options.scope);
-    // The caller has already seen a document that is hidden by now, or has left its tree.
-    const rows = await resolveNodes(this, [nodes].flat(), options, { for: 'read', near, trustsLoaded: !options.scope });
+    const rows = await namedRows(this, [nodes].flat(), options, near);
     const places = rows.map((row) => layoutOf(this).nodeOf(row));
     const [first] = places;
     const shared = first?.ids.findLast((id, level) =>

@@ -24,7 +24,7 @@ export interface Source {
 
 function sourceOf(start: Omit<Source, 'query'>, options: CallOptions, node?: AnyDocument): Source {
   const query = (read: Read) => {
-    const built = buildQuery(start.model, start.tree, sessionOption(options, node), read);
+    const built = buildQuery(start.model, start.tree, { ...options.options, ...sessionOption(options, node) }, read);
     built.setOptions(pick({ ...options }, ['collation', 'readPreference', 'maxTimeMS']));
     return options.filter ? built.and([options.filter as never]) : built;
   };

@@ -2,6 +2,7 @@
  * Reads of subtrees. A query selects them by id, which is right however stale a node is, and is what middleware, counts
  * and chained updates see. No index has that selection in order, so a `find` is sent by the ranges of sort keys instead.
  */
+
 import { isDeepStrictEqual } from 'node:util';
 import { notBuilt } from '../errors.js';
 import { isSortKey } from '../keys/sort-key.js';
@@ -9,12 +10,12 @@ import { type AnyModel, type AnyQuery, type FirstRead, isDocument, isNew } from 
 import { cautiousLayoutOf, layoutOf } from '../model/open.js';
 import { extrasOf } from '../model/queries.js';
 import { fieldOf, idOf, isNode, parentIdFrom } from '../model/references.js';
-import { type Filter, oneOf, PLAIN_TYPES } from '../store/driver.js';
+import { type Filter, NOTHING, oneOf, PLAIN_TYPES } from '../store/driver.js';
 import { compareStrings } from '../store/lists.js';
 import { CHILD_COUNT, PATH, type Row, SORT_KEY, STAMP, type Tree } from '../store/place.js';
 import { FULL_BATCH, RANGES_PER_QUERY } from '../store/reader.js';
 import { type Fields, isPlainObject, omit, pick, sameValue, valueKey } from '../store/values.js';
-import { exactPartOf, NOTHING, type Read } from './build-query.js';
+import { exactPartOf, type Read } from './build-query.js';
 import { confirmsAll, inRanges, type Reach, type Top } from './ranges.js';
 
 /** A node that has moved again after so many look-ups is read by its id. */

@@ -2,10 +2,12 @@
 
 import { invalidOption } from '../errors.js';
 import { type CallOptions, readOptions } from '../model/arguments.js';
-import { type AnyModel, type AnyQuery, filterOf } from '../model/internals/index.js';
-import { resolveNodes } from '../model/named-nodes.js';
-import { cautiousLayoutOf } from '../model/open.js';
+import type { AnyModel } from '../model/internals/index.js';
+import { namedRows } from '../model/named-nodes.js';
+import { baseModelOf, cautiousLayoutOf } from '../model/open.js';
+import { castFilter } from '../model/queries.js';
 import { castField, idsOf, sessionOption, withDiscriminators } from '../model/references.js';
+import { conditionsFor } from '../model/visibility.js';
 import { type Filter, PLAIN_TYPES } from '../store/driver.js';
 import { idChunks } from '../store/id-lists.js';
 import { uniqueBy } from '../store/lists.js';
@@ -31,15 +33,6 @@ function assertField(model: AnyModel, option: string, field: string | undefined)
   throw invalidOption(
     `The option "${option}" of getSubtreeTotals() names "${field}", not a path of ${model.modelName}.`,
   );
-}
-
-/** Mongoose neither sanitizes nor casts a pipeline, so a query does that for the caller's filter. */
-function castFilter(model: AnyModel, filter: Filter = {}): Filter {
-  const query = model.find().and([filter as never]) as unknown as AnyQuery;
-  if (model.db.get('sanitizeFilter') ?? model.base.get('sanitizeFilter'))
-    model.base.sanitizeFilter(filterOf(query) as Fields);
-  query.cast(model as never);
-  return filterOf(query);
 }
 
 function aggregate<Result>(model: AnyModel, options: CallOptions, pipeline: Fields[]): Promise<Result[]> {
@@ -68,7 +61,7 @@ const keysIn = (value: unknown): unknown => (Array.isArray(value) ? value.map(ke
 /** The two are joined here, as a `$lookup` would pass by middleware and cannot reach another connection. */
 async function sharesOfOthers(model: AnyModel, inSubtrees: Filter, options: CallOptions): Promise<Share[]> {
   const [from, via] = [options.from as AnyModel, options.via as string];
-  const filter = castFilter(from, options.filter);
+  const filter = { $and: [castFilter(from, options.filter), (await conditionsFor(from, options, [])) ?? {}] };
   const nodes = await aggregate<{ _id: unknown; lineage: unknown[] }>(model, options, [
     { $match: inSubtrees },
     { $project: { lineage: LINEAGE } },
@@ -91,7 +84,17 @@ async function sharesOfOthers(model: AnyModel, inSubtrees: Filter, options: Call
 }
 
 export async function getSubtreeTotals(this: AnyModel, nodes: unknown, given?: unknown) {
-  const options = readOptions('getSubtreeTotals', given, 'filter', 'sum', 'from', 'via', 'scope', 'session');
+  const options = readOptions(
+    'getSubtreeTotals',
+    given,
+    'filter',
+    'sum',
+    'from',
+    'via',
+    'scope',
+    'session',
+    'withHidden',
+  );
   if ((options.from === undefined) !== (options.via === undefined))
     throw invalidOption("getSubtreeTotals() takes from and via together, as in { from: Product, via: 'category' }.");
   for (const name of ['via', 'sum'] as const) assertField((options.from ?? this) as AnyModel, name, options[name]);
@@ -101,13 +104,17 @@ export async function getSubtreeTotals(this: AnyModel, nodes: unknown, given?: u
 
   const layout = cautiousLayoutOf(this);
   const near = commonTree(this, 'getSubtreeTotals', nodes, options.scope);
-  const rows = await resolveNodes(this, ids, options, { for: 'read', near });
+  const rows = await namedRows(this, [nodes].flat(), options, near);
   const trees = rows.map((row) => layout.nodeOf(row).tree);
 
+  const visible = await conditionsFor(baseModelOf(this), options, trees);
   const totals = new Map<string, { count: number; sum: number }>();
   for (const some of idChunks(ids)) {
     // Beside the `$or`, the scope would invite the server to go through the whole tree.
-    const inSubtrees = { $or: ['_id', PATH].map((field) => ({ ...layout.inAnyOf(trees), [field]: { $in: some } })) };
+    const inSubtrees = {
+      $or: ['_id', PATH].map((field) => ({ ...layout.inAnyOf(trees), [field]: { $in: some } })),
+      ...(visible && { $and: [visible] }),
+    };
     const shares = await (options.from
       ? sharesOfOthers(this, inSubtrees, options)
       : sharesOfNodes(this, inSubtrees, some, options));

@@ -14,10 +14,11 @@ import { baseModelOf, layoutOf } from '../model/open.js';
 import { fieldOf, sessionOption, treeNamedBy, treeOfDocument } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
 import { siblingOrder } from '../model/translate.js';
+import { NOTHING } from '../store/driver.js';
 import { DEPTH, PATH, SORT_KEY, type Tree } from '../store/place.js';
 import type { Fields, Sort } from '../store/values.js';
 import { partOf } from './after-before.js';
-import { buildQuery, NOTHING, type Read } from './build-query.js';
+import { buildQuery, type Read } from './build-query.js';
 import { isUnbuilt } from './loaded.js';
 import { preparation } from './preparation.js';
 

@@ -1,9 +1,10 @@
 /** `bulkWrite` and `bulkSave` above Mongoose's casting, where `parent` is translated and the documents are known. */
+
 import type { Refused } from '../changes/context.js';
 import { withCallers } from '../errors.js';
 import { withReport } from '../model/bulk-result.js';
 import { withFollowUps } from '../model/context.js';
-import { guardDelete } from '../model/delete-guard.js';
+import { guardWrite, parentsIn } from '../model/guards.js';
 import {
   type AnyDocument,
   type AnyModel,
@@ -36,7 +37,8 @@ export function wrapBulkCalls(model: AnyModel): void {
   const translated = (operation: Statement): Statement => {
     const [name, body] = (Object.entries(operation ?? {})[0] ?? []) as [string?, StatementBody?];
     if (!name || !isPlainObject(body) || name === 'insertOne') return operation;
-    guardDelete(model, name, body.filter);
+    parentsIn(settings, [body.filter, body.update, body.replacement]);
+    guardWrite(model, name, body.filter, body.upsert ? (body.update ?? body.replacement) : null);
     const update = body.update && { update: translateUpdate(settings, body.update) };
     const replacement = isPlainObject(body.replacement) && {
       replacement: omit(body.replacement, settings.childrenField),

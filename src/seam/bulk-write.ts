@@ -1,8 +1,10 @@
 /** A bulk write is a series of writes, as it is on the server: those before a failure stay. */
+
 import type { Context, Outcome, Refused } from '../changes/context.js';
 import { submit } from '../changes/submit.js';
 import { locate, TreeError, unsupportedWrite } from '../errors.js';
 import { failureOf } from '../lock/failure.js';
+import { assignedParentOf } from '../model/assignment.js';
 import { Tally } from '../model/bulk-result.js';
 import { type AnyDocument, type AnyModel, isDocument, toRow } from '../model/internals/index.js';
 import type { Edit } from '../plan/edit.js';
@@ -148,12 +150,18 @@ class BulkRun extends Tally {
 export async function bulkWrite(seamCall: Call, given: Statement[], options: BulkOptions = {}): Promise<unknown> {
   const { model } = seamCall;
   const bulk: Bulk = options[BULK] ?? { followUps: seamCall.followUps };
-  const call = { model, followUps: bulk.followUps };
+  const parents = [...(bulk.saving?.values() ?? [])].map(assignedParentOf);
+  const call = { model, parents, followUps: bulk.followUps };
   const entries = given.map((statement, index) => readEntry(model, bulk, statement, index));
   if (entries.every(({ isPlain }) => isPlain)) return sendPlain(call, 'bulkWrite', [entries.map(statementOf)], options);
 
   const isOrdered = options.ordered !== false;
-  const run = new BulkRun(call, await contextOf(call, options), options);
+  // Mongoose runs no query middleware for `bulkWrite`, so no node is hidden from it. A `bulkSave` is so many saves.
+  const run = new BulkRun(
+    call,
+    await contextOf(call, bulk.saving ? options : { ...options, withHidden: true }),
+    options,
+  );
   let timeout: unknown;
   await run.run(entries).catch((error) => {
     const { kind, cause: refusal } = failureOf(error);

@@ -3,8 +3,8 @@ import { enclosingCallbacks, sessionForWrite } from '../lock/callbacks.js';
 import { sparingOneConnection } from '../lock/pool.js';
 import { contextFor } from '../model/context.js';
 import type { AnyDocument, AnyModel } from '../model/internals/index.js';
-import type { WriteOptions } from '../store/driver.js';
-import { withoutLockOptions } from '../store/driver.js';
+import { trustLoaded } from '../model/visibility.js';
+import { type WriteOptions, withoutLockOptions } from '../store/driver.js';
 
 /** A write that has passed through Mongoose, cast and with its hooks run, on its way to the driver. */
 export interface Call {
@@ -13,11 +13,18 @@ export interface Call {
   readonly document?: AnyDocument;
   /** Whether the call is that document's save, as opposed to its `updateOne` or `deleteOne`. */
   readonly isSave?: boolean;
+  /** The parents as the application gave them. Those that are loaded documents are trusted not to be hidden. */
+  readonly parents?: readonly unknown[];
   readonly followUps: Context['followUps'];
 }
 
-export function contextOf({ model, followUps, document }: Call, options: WriteOptions): Promise<Context> {
-  return contextFor(model, options, followUps, document);
+export async function contextOf(
+  { model, followUps, document, parents = [] }: Call,
+  options: WriteOptions,
+): Promise<Context> {
+  const context = await contextFor(model, options, followUps, document);
+  if (context.visibility) trustLoaded(context.visibility, parents);
+  return context;
 }
 
 /** Sends a write that needs no lock as Mongoose would. From a callback it joins the change's transaction, which it could block. */

@@ -2,7 +2,7 @@ import type { Context } from '../changes/context.js';
 import { submit, submitOne } from '../changes/submit.js';
 import { TreeError, unsupportedWrite } from '../errors.js';
 import { failureOf } from '../lock/failure.js';
-import { followAssignedParent } from '../model/assignment.js';
+import { assignedParentOf, followAssignedParent } from '../model/assignment.js';
 import { Tally, withReport } from '../model/bulk-result.js';
 import { peekState } from '../model/document-state.js';
 import type { AnyModel } from '../model/internals/index.js';
@@ -15,7 +15,7 @@ import { driverError } from '../store/server-errors.js';
 import { asSent, valueKey } from '../store/values.js';
 import { type Call, contextOf } from './call.js';
 import { awaitPostHook, CALL, type Inserted, InsertMany, type Options } from './insert-many-call.js';
-import { ownRow } from './inserts.js';
+import { assertInsertable, ownRow } from './inserts.js';
 
 /** With `lean`, Mongoose casts nothing, so `parent` and dotted paths arrive as they were written. */
 function castLean(model: AnyModel, row: Row): Row {
@@ -102,9 +102,8 @@ function ownRows(model: AnyModel, given: Row[], options: Options, batch: InsertM
   const lateParentIds = new Map<string, unknown>();
   for (const document of batch.documents.values()) {
     if (!document) continue;
-    const { innerWrite, target } = peekState(document) ?? {};
-    if (innerWrite) refuseInnerWrite(innerWrite);
-    if (target)
+    assertInsertable(document);
+    if (peekState(document)?.target)
       throw unsupportedWrite(
         'insertMany() appends in the order given, and cannot follow setPosition(). Use save() or bulkSave().',
       );
@@ -126,7 +125,10 @@ function ownRows(model: AnyModel, given: Row[], options: Options, batch: InsertM
 
 async function insertRows(model: AnyModel, given: Row[], options: Options, batch: InsertMany): Promise<unknown> {
   const rows = ownRows(model, given, options, batch);
-  const context = await contextOf({ model, followUps: batch.followUps }, options);
+  const parents = [...batch.documents].flatMap(([row, document]) =>
+    document ? assignedParentOf(document) : [Object(row).parent, Object(row)[settingsOf(model).parentField]],
+  );
+  const context = await contextOf({ model, parents, followUps: batch.followUps }, options);
   const tally = new Tally(model);
   for (const row of rows) batch.tried.add(valueKey(row._id));
   if (options.ordered === false) {

@@ -1,23 +1,30 @@
 import type { Done } from '../changes/context.js';
-import { submitOne } from '../changes/submit.js';
+import { applyHiding, submitOne } from '../changes/submit.js';
 import { invalidOption } from '../errors.js';
 import { followAssignedParent } from '../model/assignment.js';
 import { forgetRequest, peekState, showPlace, targetOf } from '../model/document-state.js';
-import type { AnyDocument, AnyModel } from '../model/internals/index.js';
+import { nestedInputRefusal } from '../model/guards.js';
+import { type AnyDocument, type AnyModel, modelOf } from '../model/internals/index.js';
 import { settingsOf } from '../model/settings.js';
 import { type Edit, newRowOf, refuseInnerWrite } from '../plan/edit.js';
 import type { InsertOperation } from '../plan/operations.js';
 import type { Filter, Session, WriteOptions } from '../store/driver.js';
 import type { Row } from '../store/place.js';
-import { omit } from '../store/values.js';
+import { hasItems, omit } from '../store/values.js';
 import { type Call, contextOf } from './call.js';
-import { turnOf } from './save-order.js';
+import { afterEarlierSaves, turnOf } from './save-order.js';
+
+export function assertInsertable(document: AnyDocument): void {
+  const { innerWrite, hasNestedInput } = peekState(document) ?? {};
+  if (innerWrite) refuseInnerWrite(innerWrite);
+  if (hasNestedInput) throw nestedInputRefusal(settingsOf(modelOf(document)));
+}
 
 /** A copy for the plugin to keep, with an `_id` and without what is never taken from the caller. */
 export function ownRow(model: AnyModel, given: Row, document?: AnyDocument): Row {
-  const innerWrite = document && peekState(document)?.innerWrite;
-  if (innerWrite) refuseInnerWrite(innerWrite);
   const { childrenField, parentField } = settingsOf(model);
+  if (document) assertInsertable(document);
+  if (hasItems(given[childrenField])) throw nestedInputRefusal(settingsOf(model));
   const row = 'treeInfo' in given || childrenField in given ? omit(given, 'treeInfo', childrenField) : { ...given };
   const lateParentId = document && followAssignedParent(document);
   if (lateParentId !== undefined) row[parentField] = lateParentId;
@@ -55,7 +62,9 @@ export async function insertOne(call: Call, given: Row, options: WriteOptions = 
   const row = ownRow(model, given, document);
   await (document && turnOf(document));
   const context = await contextOf(call, options);
-  const done = await submitOne(context, insertOperation(call, row, options, context.session));
+  const operation = insertOperation(call, row, options, context.session);
+  if (context.visibility) await afterEarlierSaves(model, applyHiding(context, [operation]));
+  const done = await submitOne(context, operation);
   if (document) showSaved(document, done, context.session);
   return { acknowledged: true, insertedId: row._id };
 }

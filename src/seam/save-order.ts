@@ -2,7 +2,8 @@
  * Saves that start together reach the collection out of order, because some validators take a few more ticks than
  * others. An insert that has overtaken another waits until the end of the event loop's turn, and goes on in order.
  */
-import { type AnyDocument, modelOf } from '../model/internals/index.js';
+import { type AnyDocument, type AnyModel, modelOf } from '../model/internals/index.js';
+import { baseModelOf } from '../model/open.js';
 import { stateFor } from '../store/state.js';
 
 class SaveOrder {
@@ -46,4 +47,17 @@ export async function inSaveOrder<T>(document: AnyDocument, save: () => Promise<
 
 export function turnOf(document: AnyDocument): Promise<void> | undefined {
   return orderAround(document).turnOf(document);
+}
+
+/** By model, what the saves that have reached the collection in this turn of the event loop still wait for. */
+const pending = new WeakMap<AnyModel, Promise<unknown>>();
+
+/** Waits for `work` and for that of the saves ahead, as middleware that takes its time must not reorder them. */
+export async function afterEarlierSaves(model: AnyModel, work: Promise<void>): Promise<void> {
+  const base = baseModelOf(model);
+  if (!pending.has(base)) setImmediate(() => pending.delete(base));
+  const all = Promise.allSettled([pending.get(base), work]).then(() => {});
+  pending.set(base, all);
+  await all;
+  return work;
 }

@@ -5,20 +5,25 @@
 
 import { withCallers } from '../errors.js';
 import { aloneInPoolOfOne } from '../lock/pool.js';
-import { limitsOf } from '../model/arguments.js';
-import { withoutOwnParent } from '../model/assignment.js';
+import { passedOn, VISIBILITY, visibilityIn } from '../model/arguments.js';
+import { assignedParentOf, withoutOwnParent } from '../model/assignment.js';
 import { withFollowUps } from '../model/context.js';
 import { peekState, stateOf } from '../model/document-state.js';
+import { parentsIn } from '../model/guards.js';
 import {
   type AnyDocument,
   type AnyModel,
   type AnyQuery,
   isNew,
+  mayAddConditions,
   modelOf,
   type Origin,
   routeWrites,
   wrap,
 } from '../model/internals/index.js';
+import { baseModelOf } from '../model/open.js';
+import { noteParentsOf, parentsGivenTo } from '../model/queries.js';
+import { isNode } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
 import type { Filter, Update, WriteOptions } from '../store/driver.js';
 import { getOrAdd } from '../store/lists.js';
@@ -75,7 +80,8 @@ function guard(collection: object): object {
       try {
         return await withFollowUps(model, (own) => {
           const followUps = (saving && peekState(saving)?.followUps) ?? own;
-          return handle({ model, document, isSave: saving !== undefined, followUps }, ...args);
+          const parents = query ? parentsGivenTo(query) : [saving && assignedParentOf(saving)];
+          return handle({ model, document, isSave: saving !== undefined, parents, followUps }, ...args);
         });
       } catch (error) {
         throw withCallers(error);
@@ -96,6 +102,15 @@ export function installSeam(model: AnyModel): void {
   routeWrites(model, collectionFor);
   wrapInsertMany(model);
   wrapBulkCalls(model);
+  // The saves of one `create` ask middleware once, and trust each other's nodes.
+  wrap(model, 'create', (self: AnyModel, create, ...args: unknown[]) => {
+    const isSpread =
+      args.length > 1 && args.every((each) => isNode(each) || (isPlainObject(each) && !('session' in each)));
+    const [nodes, options] = isSpread ? [args] : args;
+    if (!Array.isArray(nodes) || !isPlainObject(options ?? {}) || !mayAddConditions(baseModelOf(self)))
+      return create(...args);
+    return create(nodes, { ...Object(options), [VISIBILITY]: visibilityIn(options) });
+  });
   wrap(model, 'useConnection', (self: AnyModel, original, connection: unknown) => {
     const result = original(connection);
     routeWrites(self, collectionFor);
@@ -124,6 +139,7 @@ export function installSeam(model: AnyModel): void {
       (document: AnyDocument, original: (...args: unknown[]) => AnyQuery, ...args: unknown[]) => {
         const query = original(...args.map((given, index) => (index === 0 ? ownUpdate(document, given) : given)));
         callers.set(query, document);
+        noteParentsOf(query, parentsIn(settingsOf(model), args[0]));
         return query;
       },
     );
@@ -146,16 +162,15 @@ async function saveInOrder(
   save: (...args: unknown[]) => Promise<unknown>,
   ...args: unknown[]
 ): Promise<unknown> {
-  const limits = isPlainObject(args[0]) ? limitsOf(args[0]) : {};
-  const state = Object.keys(limits).length > 0 ? stateOf(document) : undefined;
-  if (state) state.limits = limits;
+  const state = isPlainObject(args[0]) ? stateOf(document) : undefined;
+  if (state) state.call = passedOn({ ...Object(args[0]), [VISIBILITY]: visibilityIn(args[0]) });
   try {
     return await (isNew(document) ? inSaveOrder(document, () => save(...args)) : save(...args));
   } catch (error) {
     // Mongoose 8 saves through callbacks, which hide the callers from the collection.
     throw withCallers(error, true);
   } finally {
-    if (state) state.limits = undefined;
+    if (state) state.call = undefined;
   }
 }
 

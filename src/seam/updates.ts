@@ -2,7 +2,7 @@ import type { Context, Outcome } from '../changes/context.js';
 import { lookUp } from '../changes/look-up.js';
 import { submitOne } from '../changes/submit.js';
 import { isBusy, TreeError } from '../errors.js';
-import { acknowledged } from '../lock/record.js';
+import { acknowledged, readRecords, withKeys } from '../lock/record.js';
 import { isImplied } from '../model/assignment.js';
 import { forgetRequest, showPlace, stateOf, targetOf } from '../model/document-state.js';
 import {
@@ -39,6 +39,7 @@ import {
 } from '../store/driver.js';
 import { PATH, type Row } from '../store/place.js';
 import { type Fields, getPath, sameValue, withPaths } from '../store/values.js';
+import { unchangedSince } from '../write/stamps.js';
 import { type Call, contextOf, sendPlain } from './call.js';
 import { ownRow, showSaved } from './inserts.js';
 
@@ -149,8 +150,8 @@ async function tryPlain(call: Call, { store }: Context, operation: UpdateOperati
 }
 
 /**
- * Whether an update looks like a form's, which sends the parent back along with its edits. Without transactions the
- * stored parent may be one that is about to be undone, so there only a look under the lock will do.
+ * Whether an update looks like a form's, which sends the parent back along with its edits. Where every change takes the
+ * lease, a look without the lock would too often find one under way.
  */
 function mayRepeatParent(call: Call, { store }: Context, { method, edit, target }: UpdateOperation): boolean {
   const isEdit = method === 'findOneAndUpdate' || (method === 'updateOne' && !writesOnlyParent(call, edit));
@@ -171,7 +172,15 @@ async function tryInPlace(call: Call, context: Context, operation: UpdateOperati
   if (!sameValue(parentAfter(layout, edit, row), parentId) || treeAfter(layout, edit, row).key !== tree.key)
     return { tree };
 
-  const stillThere = { ...layout.byId(tree, row._id), [layout.parentField]: layout.exactly(parentId) };
+  // A leased change that wrote this parent may yet be undone. Once it has no note left, an undo shows in the stamp.
+  const isSettled = layout.isPlaced(row) && sameValue(row.treeInfo.path.at(-1), parentId);
+  if (!isSettled || (await readRecords(store, withKeys([tree.key]), session))[0]?.note) return { tree };
+
+  const stillThere = {
+    ...layout.byId(tree, row._id),
+    [layout.parentField]: layout.exactly(parentId),
+    ...unchangedSince(row),
+  };
   const update = withFields(layout, edit, row, { [layout.parentField]: parentId });
   const plain = await tryPlain(call, context, operation, narrowed(filter, stillThere), update);
   if (plain && call.document) {

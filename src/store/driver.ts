@@ -123,6 +123,10 @@ export function addCounts(total: WriteCounts, more: Partial<WriteCounts>): Write
   return total;
 }
 
+export const NOTHING: Filter = { _id: { $in: [] } };
+
+export const LOGICAL_OPERATORS = ['$and', '$or', '$nor'];
+
 export function anyOf(filters: readonly Filter[]): Filter {
   return filters.length === 1 ? (filters[0] as Filter) : { $or: filters };
 }

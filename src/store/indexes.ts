@@ -16,7 +16,9 @@ export function treeIndexes(parentField: string, scope: readonly string[]): KeyP
 }
 
 /** Undefined if this user may not list them. It takes no session, as a transaction cannot list indexes. */
-async function storedIndexes({ nodes }: Store): Promise<mongo.IndexDescriptionInfo[] | undefined> {
+export async function storedIndexes({
+  nodes,
+}: Pick<Store, 'nodes'>): Promise<mongo.IndexDescriptionInfo[] | undefined> {
   try {
     return await (await nodes.listIndexes({ ...PLAIN_TYPES, readPreference: 'primary' })).toArray();
   } catch (error) {

@@ -36,6 +36,7 @@ const hasCode = (error: unknown, codes: readonly number[]) => codes.includes(ser
 export const TRANSIENT_LABEL = 'TransientTransactionError';
 export const MAX_TIME_EXPIRED = 50;
 export const WRITE_CONFLICT = 112;
+export const COMMAND_NOT_SUPPORTED = 115;
 export const FAILED_VALIDATION = 121;
 export const DUPLICATE_KEY = 11000;
 
@@ -53,7 +54,7 @@ const BAD_STATEMENT = [2, 9, 14, 28, 40, 52, 53, 56, 66, 72, 171, 241, 16755, 16
 /** What the arithmetic of a relocation answers to a `treeInfo` that a raw write has given other types. */
 const BAD_OPERAND = [16034, 16035, 16554, 16555, 16609, 16702, 28664, 28724];
 /** The user's roles, the strict Stable API, and a hosting tier that lacks the command. */
-const NOT_ALLOWED = [13, 323, 59, 115, 8000];
+const NOT_ALLOWED = [13, 323, 59, COMMAND_NOT_SUPPORTED, 8000];
 
 /** A server and a router each have a code for it. */
 export function lacksIndexForMerge(error: unknown): boolean {

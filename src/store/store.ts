@@ -12,6 +12,11 @@ export interface WriteFailure {
   readonly refusal: unknown;
 }
 
+/** Whether the driver decrypts what it reads, so that a copy of a node's own fields would hold them as plain text. */
+export function decrypts({ client }: Store): boolean {
+  return Boolean(client.options.autoEncryption);
+}
+
 /** An open collection of nodes, with everything that is known about it and its server. */
 export interface Store {
   /** The driver that the application's Mongoose brought, so that the plugin needs no copy of its own. */
@@ -24,7 +29,9 @@ export interface Store {
   /** The collection of entries, with the `history` option. */
   readonly history: Collection<Fields> | undefined;
   /** Whether the application's code may write while a change has the lock. */
-  readonly hasCallbacks: boolean;
+  hasCallbacks(): boolean;
+  /** Throws if the collection can be read, but no change of it could be kept right. */
+  assertChangeable(): void;
   /** Sends a command to the primary as it is. It saves the driver's work of building one, which shows in an append. */
   command<Reply>(command: Fields, session: Session | undefined): Promise<Reply>;
   /** Waits for the reply to a command that the session sends by itself, such as a commit. */

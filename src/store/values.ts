@@ -30,6 +30,11 @@ export function asSent<T>(value: T): T {
   return Object(value).toBSON?.() ?? value;
 }
 
+/** Whether a value that should be a list holds anything. */
+export function hasItems(value: unknown): boolean {
+  return [value ?? []].flat().length > 0;
+}
+
 /** Null, undefined and the empty string all mean "no parent". */
 export function parentOrNull(id: unknown): unknown {
   return id === undefined || id === '' ? null : id;

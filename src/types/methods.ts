@@ -1,4 +1,5 @@
 import type Fraction from 'fraction.js';
+import type { PopulatedDoc, RefType } from 'mongoose';
 import type { KeyTerm, TreeKeys } from '../keys/stored.js';
 import type { TreeDocument } from './model.js';
 import type { ListQuery, NodeQuery } from './queries.js';
@@ -25,6 +26,7 @@ import type {
   Populated,
   SortSpec,
   ToDepth,
+  WithHidden,
   WithSelf,
 } from './shapes.js';
 
@@ -35,8 +37,8 @@ type Loaded<T> = { readonly _id: IdOf<T>; readonly treeInfo: object };
  * missing. Any write may throw `TREE_BUSY`, and `TREE_NODE_NOT_FOUND` if a node that it names is gone.
  */
 export interface TreeMethods<T, Methods, Names extends FieldNames, Helpers> {
-  /** The parent that was assigned as a document, or populated. No query. */
-  get parent(): TreeDocument<T, Methods, Names, Helpers> | null | undefined;
+  /** The parent's document if one was assigned or populated, else its id, and null for a root. No query. */
+  get parent(): PopulatedDoc<TreeDocument<T, Methods, Names, Helpers>, Extract<IdOf<T>, RefType>> | null;
   /** On save, the node becomes this node's last child, or the last root. Its subtree follows. */
   set parent(parent: NodeRef<T> | null | undefined);
   /** The key as the stored double. No query. */
@@ -59,7 +61,7 @@ export interface TreeMethods<T, Methods, Names extends FieldNames, Helpers> {
   /** Swaps with the next sibling, if there is one. One change, which rekeys both subtrees, or with `gaps` one. */
   moveDown<Self>(this: Self, options?: InSession & Bounded): Promise<Self>;
   /** Whether `moveTo` would accept the target now, `beforeMove` aside. A few queries; no lock and no write. */
-  canMoveTo(target: MoveTarget<T>, options?: InSession): Promise<boolean>;
+  canMoveTo(target: MoveTarget<T>, options?: InSession & WithHidden): Promise<boolean>;
   /** Creates a child, or moves a node here, and returns it. Throws as `moveTo` does. One change and one query. */
   addChild(
     child: NodeFields<T, Names> | TreeDocument<T, Methods, Names, Helpers> | IdOf<T> | string,
@@ -68,7 +70,7 @@ export interface TreeMethods<T, Methods, Names extends FieldNames, Helpers> {
   /** Stores the children in this order. One change, which rekeys the subtrees of those that must move. */
   sortChildren<Self>(this: Self, sort: SortSpec, options?: InSession & Bounded & Collated): Promise<Self>;
   /**
-   * Copies the subtree with every stored field, and returns the new top. `transform` edits each node's fields, or
+   * Copies the visible subtree with every stored field, and returns the new top. `transform` edits each node's fields, or
    * returns some to set. Throws as `moveTo` does, or a validation error. Holds the subtree in memory.
    */
   copyTo(target: MoveTarget<T>, options?: CopyOptions<T, Names>): Promise<TreeDocument<T, Methods, Names, Helpers>>;
@@ -124,10 +126,10 @@ export interface TreeMethods<T, Methods, Names extends FieldNames, Helpers> {
     options?: InSession & Bounded & CreateByName<T, Names>,
   ): Promise<TreeDocument<T, Methods, Names, Helpers>>;
   /** The names from the root down to this node, with `undefined` for one that lacks the field. One query. */
-  getPathNames(options?: InSession & ByName): Promise<string[]>;
+  getPathNames(options?: InSession & ByName & WithHidden): Promise<string[]>;
   /** The node's rank at each level, such as `'1.3.2'`. `format` spells one rank. One query, which counts earlier siblings. */
   getOutlineNumber(
-    options?: InSession & { separator?: string; format?(rank: number, depth: number): string | number },
+    options?: InSession & WithHidden & { separator?: string; format?(rank: number, depth: number): string | number },
   ): Promise<string>;
 
   /** Whether the node had no parent when it was loaded. No query. */

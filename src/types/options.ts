@@ -29,7 +29,10 @@ export interface TreeOptions<T = object, Node = TreeDocument<T>> {
   order?: SortSpec;
   /** What becomes of a deleted node's children. The default is `'cascade'`. */
   onDelete?: OnDelete;
-  /** Whether document `deleteOne` middleware runs for each node that a cascade removes. The default is false. */
+  /**
+   * Whether document `deleteOne` middleware runs for each node that a cascade removes. By default it does
+   * for a document's delete, and not for a query's.
+   */
   deleteHooks?: boolean;
   /** Which nodes may go under which; `parent` is null at root level. Runs under the lock, and may run again. */
   canNest?(parent: Node | null, child: Node): boolean | Promise<boolean>;

@@ -82,8 +82,19 @@ export type Arrangement<T, Names> = { readonly _id: IdOf<T> | string } & {
 export type SortSpec = string | Record<string, Direction> | readonly (readonly [string, Direction])[];
 type Direction = 1 | -1 | 'asc' | 'ascending' | 'desc' | 'descending';
 
-/** What bounds the waits of a call that writes. */
-export interface Bounded {
+export interface WithHidden {
+  /** Treats nodes that query middleware hides like any others. The default is false. */
+  withHidden?: boolean;
+}
+
+declare module 'mongoose' {
+  interface SaveOptions extends WithHidden {}
+  interface InsertManyOptions extends WithHidden {}
+  interface MongooseBulkSaveOptions extends WithHidden {}
+}
+
+/** The options of every call that writes: what bounds its waits, and whether it sees hidden nodes. */
+export interface Bounded extends WithHidden {
   signal?: AbortSignal;
   maxTimeMS?: number;
 }
@@ -168,6 +179,8 @@ export interface NestingOptions extends ToDepth, Collated {
   filter?: Record<string, unknown>;
   /** The visible descendants of a node that is left out take its place. Not beside `levels` or `match`. */
   promote?: boolean;
+  /** Options for each query of the call, which middleware can read. */
+  options?: Record<string, unknown>;
   /** As in `Query#read`. */
   readPreference?: mongo.ReadPreferenceLike;
   /** The server's time limit for each query. */
@@ -186,7 +199,7 @@ export interface SavingEach {
 export interface CopyOptions<T, Names> extends InScope<T, Names>, Bounded, SavingEach {
   /** Edits each node's fields, or returns some to set. */
   transform?(fields: LeanNode<T, Names>): unknown;
-  /** Leaves out, with its subtree, each descendant that does not match or that query middleware hides. */
+  /** Leaves out, with its subtree, each descendant that does not match. */
   filter?: Record<string, unknown>;
 }
 
@@ -199,7 +212,7 @@ type Only<Given, Others extends string> = Given & InSession & Bounded & { [Name 
 export type BlockTarget<T = object> =
   | Only<{ before: NodeRef<T> } & Under<T>, 'after' | 'index' | 'sortedBy'>
   | Only<{ after: NodeRef<T> } & Under<T>, 'before' | 'index' | 'sortedBy'>
-  | Only<{ parent: NodeRef<T> | null | undefined; index?: number }, 'before' | 'after' | 'sortedBy'>;
+  | Only<{ parent: NodeRef<T> | null; index?: number }, 'before' | 'after' | 'sortedBy'>;
 
 /** A target as a request's body has it. The call checks that it names one place. */
 export interface DropTarget<T = object> {

@@ -32,6 +32,7 @@ import type {
   SavingEach,
   SortSpec,
   ToDepth,
+  WithHidden,
   WithSelf,
 } from './shapes.js';
 
@@ -40,12 +41,12 @@ export interface UnderParent<T, Names> extends InScope<T, Names>, Bounded {
   parent?: NodeRef<T> | null;
 }
 
-export interface RebuildOptions<T = object, Names = Empty> extends InScope<T, Names>, Bounded {
+export interface RebuildOptions<T = object, Names = Empty> extends InScope<T, Names>, Omit<Bounded, 'withHidden'> {
   /** How to order siblings. The default keeps the order that survives, and otherwise goes by `_id`. */
   order?: SortSpec;
   /** Counts what would change, and writes nothing. */
   dryRun?: boolean;
-  /** With `'fail'`, the default, an orphan or a cycle is reported and nothing is written. */
+  /** With `'fail'`, the default, an orphan or a cycle is `TREE_NOT_BUILT`, and nothing is written. */
   orphans?: 'fail' | 'makeRoots';
   /** Called after every thousand nodes, while the lock is held. */
   onProgress?(progress: RebuildProgress): unknown;
@@ -87,12 +88,13 @@ export type SyncResult = {
   deletedCount: number;
 };
 
-export type TotalsOptions<T = object, Names = Empty> = InScope<T, Names> & {
-  /** Only documents that match are counted. */
-  filter?: Record<string, unknown>;
-  /** The numeric field to add up. Without it, every `sum` is 0. */
-  sum?: string;
-} & (
+export type TotalsOptions<T = object, Names = Empty> = InScope<T, Names> &
+  WithHidden & {
+    /** Only documents that match are counted. */
+    filter?: Record<string, unknown>;
+    /** The numeric field to add up. Without it, every `sum` is 0. */
+    sum?: string;
+  } & (
     | {
         /** The model whose documents are counted, in place of the nodes. */
         from: { readonly modelName: string; aggregate: unknown };
@@ -128,7 +130,7 @@ export interface TreeStatics<T, Methods, Names extends FieldNames, Helpers> {
   /** The deepest node that is, or is above, each of these, or null. Throws `TREE_NODE_NOT_FOUND`. Two queries. */
   getCommonAncestor(
     nodes: readonly NodeRef<T>[],
-    options?: InScope<T, Names>,
+    options?: InScope<T, Names> & WithHidden,
   ): Promise<TreeDocument<T, Methods, Names, Helpers> | null>;
   /** The roots as plain objects with nested children. One query. */
   getTree<Paths = Empty>(
@@ -208,22 +210,23 @@ export interface TreeStatics<T, Methods, Names extends FieldNames, Helpers> {
   /** The entries of a tree's history, newest first. One query, and a look-up for a `node` that is given by id. */
   getHistory: Replaceable<
     [
-      options?: InScope<T, Names> & {
-        /** Only the entries that list this node. */
-        node?: NodeRef<T>;
-        /** A MongoDB filter on the entries, which is not cast. */
-        filter?: Record<string, unknown>;
-        /** Only the entries before this `seq`. */
-        before?: number;
-        /** The default is 100. */
-        limit?: number;
-      },
+      options?: InScope<T, Names> &
+        WithHidden & {
+          /** Only the entries that list this node. */
+          node?: NodeRef<T>;
+          /** A MongoDB filter on the entries, which is not cast. */
+          filter?: Record<string, unknown>;
+          /** Only the entries before this `seq`. */
+          before?: number;
+          /** The default is 100. */
+          limit?: number;
+        },
     ],
     Promise<HistoryEntry<IdOf<T>>[]>
   >;
   /** The entries after that `seq`, or from now on, in order. It ends on `break`, on `signal` or with the connection. */
   watchHistory: Replaceable<
-    [options?: Pick<InScope<T, Names>, 'scope'> & { after?: number; signal?: AbortSignal }],
+    [options?: Pick<InScope<T, Names>, 'scope'> & WithHidden & { after?: number; signal?: AbortSignal }],
     AsyncIterableIterator<HistoryEntry<IdOf<T>>>
   >;
   /**

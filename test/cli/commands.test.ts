@@ -77,7 +77,7 @@ describe('import', () => {
     expect((await cli(`${next} --missing delete --dry-run`)).out).toContain(counts(1, 1, 1, 1));
     expect(await cli.docs()).toEqual(before);
     expect((await cli(next)).out).toContain(counts(1, 1, 1, 0));
-    expect(await shapeOf(cli)).toBe('Atlases(Poetry),Books(Drama,Crime)');
+    expect(await shapeOf(cli)).toBe('Atlases(Poetry),Books(Crime,Drama)');
     expect((await cli(`${next} --missing delete`)).out).toContain(counts(0, 0, 0, 1));
     expect(await shapeOf(cli)).toBe('Atlases(Poetry),Books(Drama)');
   });
@@ -96,12 +96,12 @@ describe('import', () => {
       'delete   Books > Crime',
       '',
     ]);
-    const byName = `import ${fileOf('Books > Crime\nNew > Maps')}`;
+    const byName = `import ${fileOf('Books > Crime\nNew > Maps\nBooks > Poetry')}`;
     expect((await cli(`${byName} --dry-run`)).out.split('\n').slice(2, -1)).toEqual([
       'reorder  Books > Crime',
+      'reorder  Books > Poetry',
       'insert   New',
       'insert   New > Maps',
-      'reorder  Books > Poetry',
     ]);
     expect((await cli(byName)).out).toBe(`${counts(2, 0, 0, 0)}\n2 reordered among their siblings.\n`);
   });
@@ -202,7 +202,7 @@ describe('import', () => {
     await cli(`import ${clashing} --key code`);
     const { out } = await cli('print --format csv');
     expect((await cli(`import ${fileOf(out.replace('Books', 'Novels'))}`)).out).toContain(counts(0, 1, 0, 0));
-    expect(await db.shape(Model)).toBe('Maps(Atlases),Novels(Poetry),Own');
+    expect(await db.shape(Model)).toBe('Own,Novels(Poetry),Maps(Atlases)');
     const renamed = out.replace(/[A-Z]\w+/g, '$&2');
     expect((await cli(`import ${fileOf(renamed)}`)).out).toContain(counts(0, 5, 0, 0));
   });

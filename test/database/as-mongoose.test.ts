@@ -32,7 +32,7 @@ describe('a delete by parent: undefined', () => {
     const Node = await db.compile(schema.pre(['deleteMany', 'deleteOne', 'findOneAndDelete'], hook));
     const Special = Node.discriminator('Special', new Schema({}));
     const { C } = await db.plant(Node, 'A(B(C),D),E', { shop: 1 });
-    const { parent } = C;
+    const { parent } = await Node.findById(C).select('name');
     const calls = [
       () => Node.deleteMany({ parent }),
       () => Node.deleteOne({ shop: 1, parent }),
@@ -43,11 +43,11 @@ describe('a delete by parent: undefined', () => {
       () => Node.bulkWrite([{ insertOne: { document: { shop: 1 } } }, { deleteMany: { filter: { parent } } }]),
     ];
     for (const call of calls) await db.refuses(Node, 'TREE_INVALID_OPTION', call);
-    expect((await errorOf(calls[0])).message).toContain('node.parentId');
+    expect((await errorOf(calls[0])).message).toContain('parent: undefined');
     expect(hook).not.toHaveBeenCalled();
 
-    await Node.deleteMany({ parent: C.parentId });
-    await Node.deleteMany({ parent: undefined, name: 'E' });
+    await Node.deleteMany({ parent: C.parent });
+    await Node.deleteMany({ parent: null, name: 'E' });
     expect(await db.shape(Node)).toBe('A(B,D)');
     await Node.deleteMany({ parent: null });
     expect(await db.shape(Node)).toBe('');

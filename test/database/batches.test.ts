@@ -33,7 +33,7 @@ describe.runIf(hasTransactions && !isSharded)('commands on a scoped model, commi
     ['the delete of a leaf', 5, () => n.z.deleteOne(), 'R(a(x(y)),b,c)'],
     [
       'a body that repeats the parent',
-      2,
+      3,
       () => Node.findByIdAndUpdate(n.a.id, { name: 'A', parentId: n.R.id, ...scope }),
       'R(A(x(y)),b',
     ],

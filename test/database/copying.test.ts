@@ -4,27 +4,27 @@ import { useDatabase } from '../support/harness.js';
 
 const db = useDatabase();
 
-test('a filter leaves out what does not match or is hidden, with its subtree, for two more queries', async () => {
+test('a filter leaves out what does not match or is hidden, with its subtree, for one more query', async () => {
   const schema = db.schema().pre('find', function () {
     this.where({ name: { $ne: 'hidden' } });
   });
   const Node = await db.compile(schema);
   const { R } = await db.plant(Node, 'R(a(x),hidden(y),b)');
   const costs = [];
-  for (const [filter, expected] of [
-    [undefined, 'R(a(x),hidden(y),b)'],
+  for (const [options, expected] of [
+    [{ withHidden: true }, 'R(a(x),hidden(y),b)'],
     [{}, 'R(a(x),b)'],
-    [{ name: /[bx]/ }, 'R(b)'],
+    [{ filter: { name: /[bx]/ } }, 'R(b)'],
   ]) {
     let copy;
     const sent = await db.commands(async () => {
-      copy = await R.copyTo({ parent: null }, { filter });
+      copy = await R.copyTo({ parent: null }, options);
     });
     costs.push(sent.length);
     expect(await db.shape(Node)).toBe(`R(a(x),hidden(y),b),${expected}`);
-    await copy.deleteOne();
+    await copy.deleteOne({ withHidden: true });
   }
-  expect(costs.slice(1)).toEqual([costs[0] + 2, costs[0] + 2]);
+  expect(costs.slice(1)).toEqual([costs[0] + 1, costs[0] + 1]);
 });
 
 test.each([false, true])('a scope names the tree of a new root, with saveEach %s', async (saveEach) => {

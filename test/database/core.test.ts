@@ -112,7 +112,7 @@ describe('parent', () => {
     expect(await db.shape(Node)).toMatch(/^1\(1.1\(2.1,2.2,2.3,2.4\(/);
     expect(n[2.1].parent).toBe(n[1.1]);
     n[2.1].parentId = n[2]._id;
-    expect(n[2.1].parent).toBeUndefined();
+    expect(n[2.1].parent).toEqual(n[2]._id);
   });
 
   test('setting the stored parent is no move, but a stale copy does not decide that', async () => {

@@ -171,7 +171,12 @@ describe('an entry', () => {
     for (const name of ['Node', 'Plain']) {
       const Model = (await plant())[name];
       for (const id of ['m', 'n']) await Model.create(row(id, 'A'));
-      for (const call of [() => Model.create(row('o', 'A')), () => Model.moveMany(['c'], { parent: 'T' })]) {
+      // Only the model with the history has a hook, whose look-ups are not the history's.
+      const lifted = { withHidden: true };
+      for (const call of [
+        () => Model.create([row('o', 'A')], lifted),
+        () => Model.moveMany(['c'], { parent: 'T' }, lifted),
+      ]) {
         const sent = await db.commands(call);
         const reads = sent.filter(({ find, pipeline }) => find || (pipeline && !pipeline.at(-1).$merge)).length;
         costs.push({ reads, writes: sent.length - reads });

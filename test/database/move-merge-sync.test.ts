@@ -121,11 +121,11 @@ describe.each([
     expect([await db.shape(Node), events[0].reparented]).toEqual(['R(a1,b,c,d),S(x,y)', [n.a1._id]]);
   });
 
-  test('syncTree by path keeps what is missing behind what is listed', async () => {
+  test('syncTree by path keeps what is missing in its slot', async () => {
     const sync = (options) =>
       Node.syncTree(nestPaths([['S', 'y', 'z'], ['T']]), { ...byPath, missing: 'keep', ...options });
     expect([await sync({ dryRun: true }), await db.shape(Node)]).toEqual([counts(2, 0, 0, 0), START]);
-    expect([await sync(), await db.shape(Node)]).toEqual([counts(2, 0, 0, 0), 'S(y(z),x),T,R(a(a1),b,c,d)']);
+    expect([await sync(), await db.shape(Node)]).toEqual([counts(2, 0, 0, 0), 'R(a(a1),b,c,d),S(x,y(z)),T']);
   });
 
   test('syncTree renames, moves, inserts and deletes at once, and then writes nothing', async () => {
@@ -154,7 +154,7 @@ describe.each([
     expect(
       await Node.syncTree([{ code: 8, name: 'p', children: [{ code: '7' }] }], { ...options, parent: n.S }),
     ).toEqual(counts(1, 0, 1, 0));
-    expect(await db.shape(Node)).toBe('R(a(a1),b,c,d),S(p(x),y)');
+    expect(await db.shape(Node)).toBe('R(a(a1),b,c,d),S(y,p(x))');
     await db.refuses(Node, 'TREE_INVALID_OPTION', () => Node.syncTree([{ code: 7 }], { ...options, parent: n.R }));
     await Node.create({ name: 'R' });
     await db.refuses(Node, 'TREE_INVALID_OPTION', () => Node.syncTree([{ name: 'R' }], { ...byPath, missing: 'keep' }));
@@ -247,15 +247,16 @@ describe('nodes that query middleware hides', () => {
     db.refuses(Node, 'TREE_NODE_NOT_FOUND', () => tenant.run('a', async () => await call(b.X.id))),
   );
 
-  test('stay under their parent, behind the listed children, unless an ancestor is deleted', async () => {
+  test('keep their slots, and keep an ancestor from being deleted', async () => {
     const scope = { shop: 'a' };
     await Node.updateOne({ name: 'B' }, { isTrashed: true });
     await tenant.run('a', async () => {
       await Node.arrangeTree((await Node.getTree({ scope, lean: true })).reverse());
-      expect(await db.shape(Node, scope)).toBe('E,A(D,B(C))');
+      expect(await db.shape(Node, scope)).toBe('E,A(B(C),D)');
       expect(await Node.syncTree(parse('A(B)'), { scope, ...byPath, missing: 'delete' })).toEqual(counts(1, 0, 0, 2));
-      expect(await db.shape(Node, scope)).toBe('A(B,B(C))');
-      expect(await Node.syncTree([], { scope, missing: 'delete' })).toEqual(counts(0, 0, 0, 2));
+      expect(await db.shape(Node, scope)).toBe('A(B(C),B)');
+      await db.refuses(Node, 'TREE_HAS_CHILDREN', () => Node.syncTree([], { scope, missing: 'delete' }));
+      expect(await Node.syncTree([], { scope, missing: 'delete', withHidden: true })).toEqual(counts(0, 0, 0, 4));
       expect(await db.shape(Node, scope)).toBe('');
     });
   });
@@ -321,7 +322,7 @@ test.runIf(hasTransactions)("the calls join the caller's transaction", async () 
   await errorOf(() => db.connection.transaction((session) => work(session).then(() => Promise.reject(new Error()))));
   expect(await db.docs(Node)).toEqual(before);
   await db.connection.transaction(work);
-  expect(await db.shape(Node)).toBe('T,S(x(b,c),y(a(a1),d)),U(u)');
+  expect(await db.shape(Node)).toBe('S(x(b,c),y(a(a1),d)),T,U(u)');
 });
 
 test.runIf(hasTransactions && !isSharded)('the commands of a call do not grow with its nodes', async () => {

@@ -28,7 +28,8 @@ test.skipIf(isOtherMongoose)('mongoose-delete hides a node, which keeps its plac
   expect(spell(await Node.getTree())).toBe('E(A(B(C),D))');
   await Node.delete({ $or: [{ _id: B._id }, { 'treeInfo.path': B._id }] });
   expect(names(await A.getDescendants())).toBe('D');
-  await A.deleteOne();
+  await db.refuses(Node, 'TREE_HAS_CHILDREN', () => A.deleteOne());
+  await A.deleteOne({ withHidden: true });
   expect(await db.shape(Node)).toBe('E');
 });
 

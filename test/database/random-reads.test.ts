@@ -62,7 +62,10 @@ test.each(times(isStress ? 40 : 2, (seed) => seed + 1))('seed %i', async (seed) 
       const [node, parent] = [pick(visible()), pick(visible())];
       if (!reference.isWithin(parent, node)) {
         await (await Node.findById(node._id)).moveTo({ parent: parent._id, index: 0 });
-        reference.insert(node, parent, () => 0);
+        // It goes ahead of the first visible child, unless it is that child.
+        const isShownOther = (each) => each !== node && !each.isHidden;
+        const first = parent.children.find((each) => each === node || isShownOther(each));
+        if (first !== node) reference.insert(node, parent, (others) => (first ? others.indexOf(first) : others.length));
       }
     }
     const node = pick(below(2) ? visible() : visible().filter(({ children }) => children.length > 0));
@@ -142,7 +145,7 @@ test.each(times(isStress ? 40 : 2, (seed) => seed + 1))('seed %i', async (seed) 
     const ids = listed.map(({ _id }) => _id);
     expect(await Node.getSubtreeTotals(ids, { filter, sum: 'rank', ...from })).toEqual(
       listed.map((each) => {
-        const subtree = flat([each]);
+        const subtree = flat([each]).filter(({ isHidden }) => !isHidden);
         const all = from ? items.filter(({ at }) => subtree.some(({ _id }) => at.includes(_id))) : subtree;
         const counted = all.filter(({ tag }) => !filter || tag === filter.tag);
         return { _id: each._id, count: counted.length, sum: counted.reduce((sum, { rank }) => sum + rank, 0) };

@@ -1,4 +1,5 @@
 /** Runs the code of docs/recipes.md under `sanitizeFilter`, and then gives its functions the cases that break simpler ones. */
+import { AsyncLocalStorage } from 'node:async_hooks';
 import { readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { format } from 'node:util';
@@ -24,6 +25,7 @@ beforeAll(async () => {
   const { code } = await transform(body, { loader: 'ts' });
   const globals = {
     ...exported,
+    AsyncLocalStorage,
     mongoose: instance,
     Schema: instance.Schema,
     model: (...args) => instance.model(...args),
@@ -234,20 +236,42 @@ describe('unique names among siblings', () => {
   });
 });
 
-test('permissions follow a move, and a drop on or beside a hidden node is refused', async () => {
-  const { Article, maySee, moveAs } = page;
+test('permissions follow a move, and fail closed for every call', async () => {
+  const { Article, asUser } = page;
   await db.clear(Article);
-  const { Secret, inner, x, y } = await db.plant(Article, 'Secret(inner),x(y)');
-  await Article.updateOne({ _id: Secret._id }, { readers: ['chair'] });
-  for (const [id, target] of [
-    [x._id, { parent: inner.id }],
-    [x._id, { before: inner.id }],
-    [inner._id, { parent: null }],
+  const plant = () => db.plant(Article, 'Open(Secret(inner)),x(y)');
+  const { Open, Secret, inner, x, y } = await asUser('chair', plant);
+  await asUser('chair', () => Article.updateOne({ _id: Secret._id }, { readers: ['chair'] }));
+  const byGuest = (call) => () => asUser('guest', call);
+  for (const call of [
+    () => x.moveTo({ parent: inner.id }),
+    () => x.moveTo({ before: inner.id }),
+    () => Article.moveMany([inner.id], { parent: null }),
+    () => Article.create({ parent: inner.id }),
+    () => x.copyTo({ parent: inner.id }),
   ])
-    expect((await errorOf(() => moveAs('guest', id, target))).message).toBe('Forbidden');
-  expect([await db.shape(Article), await maySee('guest', y._id)]).toEqual(['Secret(inner),x(y)', true]);
-  await moveAs('chair', x._id, { after: inner.id });
-  expect([await maySee('guest', y._id), await maySee('chair', y._id)]).toEqual([false, true]);
+    await db.refuses(Article, 'TREE_NODE_NOT_FOUND', byGuest(call));
+  await db.refuses(
+    Article,
+    'TREE_HAS_CHILDREN',
+    byGuest(() => Open.deleteOne()),
+  );
+  // Documents that somebody else has loaded are trusted, and `bulkWrite` has no query middleware.
+  for (const call of [
+    () => inner.moveTo({ parent: null }),
+    () => Article.moveMany([x], { parent: inner }),
+    () => Article.bulkWrite([{ deleteOne: { filter: { _id: Open._id } } }]),
+    () => Article.bulkWrite([{ deleteOne: { filter: { _id: inner._id } } }]),
+  ])
+    expect((await errorOf(byGuest(call))).message).toBe('Forbidden');
+  expect((await byGuest(() => Article.deleteOne({ _id: inner._id }))()).deletedCount).toBe(0);
+  expect((await errorOf(() => Article.moveMany([x], { parent: Open }))).message).toContain('signed in');
+  expect(await db.shape(Article)).toBe('Open(Secret(inner)),x(y)');
+
+  await asUser('guest', () => Open.copyTo({ parent: y.id }).then((copy) => copy.addChild({ name: 'new' })));
+  await asUser('chair', () => x.moveTo({ after: inner.id }));
+  const seenBy = (user) => asUser(user, async () => names(await Article.find().sort('nvDivDv')));
+  expect([await seenBy('guest'), await seenBy('chair')]).toEqual(['Open', 'Open,Secret,inner,x,y,Open,new']);
 });
 
 test("a taxonomy's next release keeps a merchant's renames, moves and own categories", async () => {

@@ -1,6 +1,6 @@
 import { beforeAll, beforeEach, describe, expect, test } from 'vitest';
 import { flat } from '../support/checker.js';
-import { codeOf, keyOf, mongoose, names, times, useDatabase } from '../support/harness.js';
+import { codeOf, errorOf, keyOf, mongoose, names, times, useDatabase } from '../support/harness.js';
 
 const db = useDatabase();
 const [A, B] = [{ shop: 'A' }, { shop: 'B' }];
@@ -74,8 +74,9 @@ describe('damage', () => {
     await damage('b', { $set: { parentId: parentId() } });
     expect(spelt((await Node.verifyTree()).problems)).toEqual([...problems, 'wrong-child-count R']);
     const before = await db.docs(Node);
-    const refused = await Node.rebuildTree();
-    expect([refused.changed, spelt(refused.problems), await db.docs(Node)]).toEqual([0, problems, before]);
+    const [refused, preview] = [await errorOf(() => Node.rebuildTree()), await Node.rebuildTree({ dryRun: true })];
+    expect([refused.code, spelt(refused.problems), await db.docs(Node)]).toEqual(['TREE_NOT_BUILT', problems, before]);
+    expect([preview.changed, spelt(preview.problems)]).toEqual([0, problems]);
     expect(spelt((await Node.rebuildTree({ orphans: 'makeRoots' })).problems)).toEqual(problems);
     expect(await db.shape(Node, A)).toBe('R(c,a),S,b(y,x)');
   });

@@ -1,6 +1,6 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { describe, expect, test } from 'vitest';
-import { codeOf, errorOf, keyOf, useDatabase } from '../support/harness.js';
+import { codeOf, errorOf, keyOf, mongoose, useDatabase } from '../support/harness.js';
 
 const db = useDatabase();
 
@@ -90,8 +90,43 @@ describe('deleteHooks', () => {
     ]);
   });
 
-  test('are off by default', async () => {
+  test("run by default for a document's delete, and not for a query's", async () => {
     const { Node, log } = await withHooks({});
+    const { a } = await db.plant(Node, 'a(b(veto)),c(d)');
+    for (const call of [() => a.deleteOne(), () => a.deleteDescendants()])
+      expect((await errorOf(call)).message).toBe('no');
+    expect(await db.shape(Node)).toBe('a(b(veto)),c(d)');
+    log.length = 0;
+    await Node.deleteOne({ name: 'a' });
+    await (await Node.findOne({ name: 'c' })).deleteOne();
+    expect(log.join()).toBe('pre c 2,pre d 2,post d 0,post c 0');
+  });
+
+  test('run by default if only a discriminator or a subdocument has them, and cost nothing where there are none', async () => {
+    const veto = (schema) =>
+      schema.pre('deleteOne', { document: true, query: false }, () => Promise.reject(new Error('no')));
+    const [Base, Off] = [await db.model(), await db.model({ deleteHooks: false })];
+    const costs = [];
+    for (const Model of [Base, Off]) {
+      const { a } = await db.plant(Model, 'a(b(c))');
+      costs.push((await db.commands(() => a.deleteOne())).length);
+    }
+    expect(costs[0]).toBe(costs[1]);
+
+    const Locked = Base.discriminator('Locked', veto(new mongoose.Schema({})));
+    const WithFile = await db.model({}, { file: veto(new mongoose.Schema({ url: String })) });
+    for (const [Model, Child] of [
+      [Base, Locked],
+      [WithFile, WithFile],
+    ]) {
+      const top = await Model.create({ name: 'top' });
+      await Child.create({ name: 'locked', parent: top, file: {} });
+      expect([(await errorOf(() => top.deleteOne())).message, await db.shape(Model)]).toEqual(['no', 'top(locked)']);
+    }
+  });
+
+  test('never run with false', async () => {
+    const { Node, log } = await withHooks({ deleteHooks: false });
     await (await db.plant(Node, 'a(veto)')).a.deleteOne();
     expect(log).toEqual(['pre a 2', 'post a 0']);
   });

@@ -31,7 +31,8 @@ describe('details', () => {
       ['a,b', 'b,a', 'fail', { reordered: 'b,a' }],
       ['R(a,b,c,d)', 'R(a,c,b,d)', 'fail', { reordered: 'c,b' }],
       ['a,b(c),d,e', 'x(y),d(a),e', 'delete', { inserted: 'x,y', moved: 'a', deleted: 'b,c' }],
-      ['a(c),b', 'b', 'keep', { reordered: 'b,a' }],
+      ['a(c),b', 'b', 'keep', {}],
+      ['a,k,b', 'b,a', 'keep', { reordered: 'b,a' }],
     ]) {
       await db.clear(Node);
       await db.plant(Node, stored);
@@ -308,5 +309,5 @@ test('a validate hook may write to the tree that is being synced', async () => {
   });
   const Node = await db.compile(schema);
   await Node.syncTree([{ name: 'A', tag: 't' }], { missing: 'keep' });
-  expect(await db.shape(Node)).toBe('A,tags(t)');
+  expect(await db.shape(Node)).toBe('tags(t),A');
 });

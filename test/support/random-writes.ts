@@ -3,7 +3,7 @@ import { expect } from 'vitest';
 import { flat, keyOfPlace, spell } from './checker.js';
 import { codeOf, times } from './harness.js';
 import { seeded } from './random.js';
-import { ReferenceTree } from './reference-tree.js';
+import { fillSlots, ReferenceTree } from './reference-tree.js';
 import { follow, Replica } from './replay.js';
 
 export const RANDOM_FIELDS = { _id: String, hits: Number };
@@ -235,13 +235,15 @@ function actionsOn(Node, tree, { below, pick, shuffle }, { onDelete, scope, move
         ...stored.filter((node) => !unlisted.some(([each]) => each === node)),
         ...times(below(3), fresh),
       ]);
+      const oldChildren = [top, ...stored].map((node) => [node, node.children]);
       for (const node of [top, ...stored]) node.children = [];
       for (const [index, node] of nodes.entries()) pick([top, ...nodes.slice(0, index)]).children.push(node);
       const nested = (node) => ({ ...fields(node), hits: below(2), children: node.children.map(nested) });
       const [input, rows] = [top.children.map(nested), await Node.find(matching(stored)).lean()];
       const modified = flat(input).filter(({ _id, hits }) => rows.some((row) => row._id === _id && row.hits !== hits));
       const { ids } = await Node.syncTree(input, { parent: top.name, missing, scope, details: true });
-      for (const [node, parent] of missing === 'keep' ? unlisted : []) parent.children.push(node);
+      const kept = missing === 'keep' ? unlisted.map(([node]) => node) : [];
+      for (const [parent, old] of oldChildren) parent.children = fillSlots(old, parent.children, kept);
       for (const node of stored) node.position = undefined;
       for (const [kind, expected] of Object.entries({
         ...changesBetween(before, familiesOf(top)),

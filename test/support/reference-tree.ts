@@ -78,3 +78,17 @@ export class ReferenceTree {
     for (const node of this.all) node.position ??= positions.get(node.name);
   }
 }
+
+/** A parent's children after a sync: the kept ones in their slots, and each newcomer ahead of the next listed old one. */
+export function fillSlots(old, listed, kept) {
+  const stayers = listed.filter((node) => old.includes(node));
+  const children = old.flatMap((node) =>
+    kept.includes(node) ? [node] : listed.includes(node) ? [stayers.shift()] : [],
+  );
+  for (const [index, node] of listed.entries()) {
+    if (old.includes(node)) continue;
+    const next = listed.slice(index).find((other) => old.includes(other));
+    children.splice(next ? children.indexOf(next) : children.length, 0, node);
+  }
+  return children;
+}

@@ -1,7 +1,10 @@
 import { invalidOption, locate, TreeError } from '../../errors.js';
-import { isDocument, valueAt } from '../../model/internals/index.js';
-import type { Settings } from '../../model/settings.js';
-import type { Fields } from '../../store/values.js';
+import type { CallOptions } from '../../model/arguments.js';
+import { type AnyModel, isDocument, valueAt } from '../../model/internals/index.js';
+import { fieldOf, parentIdFrom } from '../../model/references.js';
+import { type Settings, settingsOf } from '../../model/settings.js';
+import { isSameParent } from '../../model/translate.js';
+import { type Fields, parentOrNull } from '../../store/values.js';
 
 export interface Flat {
   /** Every parent before its children, and siblings in their order. */
@@ -11,7 +14,7 @@ export interface Flat {
 }
 
 /** Lists nested input without recursion. Input that is too deep or contains itself is refused. */
-export function flatten(call: string, nodes: unknown, { childrenField, maxDepth }: Settings): Flat {
+function flatten(call: string, nodes: unknown, { childrenField, maxDepth }: Settings): Flat {
   const items: Flat['items'] = [];
   const describe = (item: number) => {
     const steps: number[] = [];
@@ -50,4 +53,21 @@ export function flatten(call: string, nodes: unknown, { childrenField, maxDepth 
     queue(children, item, level + 1);
   }
   return { items, describe };
+}
+
+/** Refuses flat rows, whose parent ids would be dropped: here only nesting says which node goes under which. */
+export function readNested(model: AnyModel, call: string, nodes: unknown, options: CallOptions): Flat {
+  const { parentField, childrenField } = settingsOf(model);
+  const input = flatten(call, nodes, settingsOf(model));
+  const read = (node: Fields, name: string) => (isDocument(node) ? valueAt(node, name) : node[name]);
+  if (input.items.some(({ node }) => Array.isArray(read(node, childrenField)))) return input;
+
+  const topId = parentIdFrom(model, options.parent);
+  const isElsewhere = (parent: unknown) => parentOrNull(parent) !== null && !isSameParent(parent, topId);
+  const index = input.items.findIndex(
+    ({ node }) => isElsewhere(fieldOf(node, parentField)) || (!isDocument(node) && isElsewhere(node.parent)),
+  );
+  if (index < 0) return input;
+  const message = `${call}() takes nested nodes, but these are flat rows that name their parents. Load them with getTree(), give each a "${childrenField}" array, or store new ones with insertMany().`;
+  throw locate(invalidOption(message), input.describe(index));
 }

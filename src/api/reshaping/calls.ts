@@ -3,35 +3,36 @@
 import { AsyncResource } from 'node:async_hooks';
 import { dryRun } from '../../changes/dry-run.js';
 import { submitOne } from '../../changes/submit.js';
-import { invalidOption, TreeError } from '../../errors.js';
+import { invalidOption, locate, TreeError } from '../../errors.js';
 import { assertUnchanged } from '../../history/unchanged.js';
-import { type CallOptions, OF_WRITES, readOptions } from '../../model/arguments.js';
+import { type CallOptions, OF_WRITES, readOptions, visibilityIn } from '../../model/arguments.js';
 import { withContext } from '../../model/context.js';
 import { requireHistory } from '../../model/history.js';
 import type { AnyModel } from '../../model/internals/index.js';
 import { idOf, isPathOfAnyType, parentIdFrom } from '../../model/references.js';
-import { settingsOf } from '../../model/settings.js';
+import { conditionsFor, trustLoaded } from '../../model/visibility.js';
 import { withoutAnchor } from '../../plan/arrange.js';
 import type { ArrangeOperation, Entry } from '../../plan/operations.js';
 import type { Row } from '../../store/place.js';
 import { Reader } from '../../store/reader.js';
 import { sameValue } from '../../store/values.js';
-import { flatten } from '../input/flatten.js';
+import { readNested } from '../input/flatten.js';
 import { located } from '../input/validated.js';
 import { treeAround } from '../stored.js';
 import {
-  addUnlisted,
+  hiddenIn,
+  hiddenMatch,
   type Key,
   type Missing,
   match,
   type Reshaping,
-  refuseHidden,
   refuseStrangers,
   refuseUnknown,
   valuesOf,
 } from './matching.js';
 import { reportOf } from './report.js';
 import { SyncedFields } from './synced-fields.js';
+import { type Placed, withUnlisted } from './unlisted.js';
 
 async function reshape<T>(
   model: AnyModel,
@@ -43,14 +44,29 @@ async function reshape<T>(
   if (!Array.isArray(nodes)) throw invalidOption(`${call}() takes an array of nodes, each with its children.`);
   const { unchangedSince } = options;
   if (unchangedSince !== undefined) requireHistory(model, 'The option "unchangedSince"');
-  const input = flatten(call, nodes, settingsOf(model));
+  const input = readNested(model, call, nodes, options);
+  trustLoaded(
+    visibilityIn(options),
+    input.items.map(({ node }) => node),
+  );
   const parentId = parentIdFrom(model, options.parent);
   // Nodes that are all stored can say for themselves which tree is meant.
   const isToldByNodes = call === 'arrangeTree' && parentId === null && !options.scope && nodes.length > 0;
   const example = isToldByNodes ? located(() => idOf(model, nodes[0]), input.describe, 0) : options.parent;
   const tree = await treeAround(model, call, example, options, isToldByNodes ? 'node' : 'parent');
+  // Middleware is asked now, as the nodes are compared under the lock.
+  await conditionsFor(model, options, [tree]);
   return withContext(model, options, undefined, (context) =>
-    work({ ...input, call, model, context, tree, parentId, unchangedSince }),
+    work({
+      ...input,
+      call,
+      model,
+      options: { ...options, session: context.session ?? null },
+      context,
+      tree,
+      parentId,
+      unchangedSince,
+    }),
   );
 }
 
@@ -67,12 +83,15 @@ function areAsStored({ context, parentId }: Reshaping, entries: readonly Entry[]
   return entries.length === rows.length && entries.every(isAsStored);
 }
 
-function operationFor(reshaping: Reshaping, entriesFor: (rows: readonly Row[]) => Promise<Entry[]>): ArrangeOperation {
-  const { call, items, parentId, tree, unchangedSince } = reshaping;
-  const describe = (index: number) => (index < items.length ? reshaping.describe(index) : 'a node that is kept');
+function operationFor(reshaping: Reshaping, entriesFor: (rows: readonly Row[]) => Promise<Placed[]>): ArrangeOperation {
+  const { call, parentId, tree, unchangedSince } = reshaping;
   // Bound, because the application's middleware may read its async context, and a batch runs in its first caller's.
   const arrange = AsyncResource.bind(async (rows: readonly Row[]) => {
     const entries = await entriesFor(rows);
+    const describe = (index: number) => {
+      const item = entries[index]?.item;
+      return item === undefined ? 'a node that is kept' : reshaping.describe(item);
+    };
     return areAsStored(reshaping, entries, rows) ? undefined : { entries, describe };
   });
   return { kind: 'arrange', parentId, likelyTree: tree, unchangedSince, needsWholeRows: call === 'syncTree', arrange };
@@ -100,25 +119,24 @@ function keyFieldOf(model: AnyModel, { key, pathField }: CallOptions): string {
 /** What a sync of these stored rows comes to. */
 async function planSync(reshaping: Reshaping, key: Key, fields: SyncedFields, rows: readonly Row[], missing: Missing) {
   const { context, parentId } = reshaping;
-  const matched = await match(reshaping, key, rows);
+  const hidden = await hiddenIn(reshaping, rows);
+  const matched = match(reshaping, key, rows, hidden);
   await refuseStrangers(reshaping, '_id', key.field === '_id' ? key.values : valuesOf(reshaping, '_id'), matched);
   if (key.field !== '_id' && !key.isPath && parentId !== null)
     await refuseStrangers(reshaping, key.field, key.values, matched);
-  const entries = await fields.entries(matched);
+  const listed = await fields.entries(matched);
   const isMoved = (entry: Entry) =>
-    entry.row.treeInfo && !sameValue(context.store.layout.parentIdOf(entry.row), parentIdIn(entries, entry, parentId));
-  const [modified, moved] = [entries.filter(({ edit }) => edit), entries.filter(isMoved)];
-  if (!key.isPath)
-    await refuseHidden(
-      reshaping,
-      [...modified, ...moved].map(({ row }) => row),
-      matched,
-    );
-  const inserted = entries.filter(({ row }) => !row.treeInfo);
-  const deleted = await addUnlisted(reshaping, entries, rows, missing);
+    entry.row.treeInfo && !sameValue(context.store.layout.parentIdOf(entry.row), parentIdIn(listed, entry, parentId));
+  const [modified, moved] = [listed.filter(({ edit }) => edit), listed.filter(isMoved)];
+  const inserted = listed.filter(({ row }) => !row.treeInfo);
+  // A hidden node that another key than its id lists as it is stays as it is, and is not the caller's to write.
+  const parents = [...moved, ...inserted].flatMap(({ parent }) => listed[parent ?? -1] ?? []);
+  const written = [...modified, ...moved, ...parents].find(({ row }) => hidden.has(row));
+  if (written) throw locate(hiddenMatch(), reshaping.describe(listed.indexOf(written)));
+  const { entries, deleted } = withUnlisted(reshaping, listed, rows, hidden, missing);
   const idsOf = (some: readonly Entry[]) => some.map(({ row }) => row._id);
   const ids = { inserted: idsOf(inserted), modified: idsOf(modified), moved: idsOf(moved), deleted };
-  return { rows, entries, ids };
+  return { rows, hidden, entries, ids };
 }
 
 async function sync(reshaping: Reshaping, options: CallOptions) {
@@ -128,8 +146,7 @@ async function sync(reshaping: Reshaping, options: CallOptions) {
   const fields = new SyncedFields(reshaping);
   const planFor = async (rows: readonly Row[]) => {
     const plan = await planSync(reshaping, key, fields, rows, options.missing ?? 'fail');
-    // The report may need a query. Made after the write, a failure of that query would reject a change that was made.
-    return { ...plan, report: await reportOf(reshaping, plan, options.details) };
+    return { ...plan, report: reportOf(reshaping, plan, options.details) };
   };
 
   // Validation and delete hooks run between the read and the write, where no lock is held and no retry repeats them.
@@ -158,12 +175,12 @@ async function arrange(reshaping: Reshaping): Promise<void> {
   const { model, items, describe, context } = reshaping;
   const ids = items.map(({ node }, index) => located(() => idOf(model, node), describe, index));
   const operation = operationFor(reshaping, async (rows) => {
-    const matched = await match(reshaping, { field: '_id', values: ids, isPath: false }, rows);
+    const hidden = await hiddenIn(reshaping, rows);
+    const matched = match(reshaping, { field: '_id', values: ids, isPath: false }, rows, hidden);
     await refuseStrangers(reshaping, '_id', ids, matched);
     refuseUnknown(reshaping, ids, matched);
     const entries = items.map(({ parent }, index) => ({ row: matched[index] as Row, parent }));
-    await addUnlisted(reshaping, entries, rows, 'fail');
-    return entries;
+    return withUnlisted(reshaping, entries, rows, hidden, 'fail').entries;
   });
   await submitOne(context, operation);
 }

@@ -1,12 +1,11 @@
-/** Pairs the nodes of nested input with stored ones, and decides what becomes of those that are left over. */
+/** Pairs the nodes of nested input with stored ones. */
 
 import type { Context } from '../../changes/context.js';
 import { invalidOption, locate, notFound, TreeError } from '../../errors.js';
-import type { CallOptions } from '../../model/arguments.js';
+import { type CallOptions, visibilityIn } from '../../model/arguments.js';
 import type { AnyModel } from '../../model/internals/index.js';
-import { hiddenAmong } from '../../model/named-nodes.js';
 import { castField, fieldOf } from '../../model/references.js';
-import type { Entry } from '../../plan/operations.js';
+import { hiddenAmong } from '../../model/visibility.js';
 import { chunks, groupBy } from '../../store/lists.js';
 import type { Row, Tree } from '../../store/place.js';
 import { IDS_PER_QUERY, Reader } from '../../store/reader.js';
@@ -18,6 +17,7 @@ import { located } from '../input/validated.js';
 export interface Reshaping extends Flat {
   readonly call: string;
   readonly model: AnyModel;
+  readonly options: CallOptions;
   readonly context: Context;
   readonly tree: Tree;
   readonly parentId: unknown;
@@ -34,8 +34,15 @@ export function valuesOf({ model, items, describe }: Reshaping, field: string): 
   });
 }
 
-export const hiddenIn = ({ model, context }: Reshaping, rows: readonly Row[]) =>
-  hiddenAmong(model, rows, context.session);
+/** To a discriminator's model, nodes of other types are hidden too. */
+export function hiddenIn({ model, options }: Reshaping, rows: readonly Row[]): Promise<Set<Row>> {
+  const { trusted } = visibilityIn(options);
+  return hiddenAmong(
+    model,
+    options,
+    rows.filter((row) => !trusted.has(valueKey(row._id))),
+  );
+}
 
 export type Missing = NonNullable<CallOptions['missing']>;
 
@@ -47,16 +54,17 @@ export interface Key {
 }
 
 /** The stored row of each input node that has one. */
-export async function match(reshaping: Reshaping, { field, values, isPath }: Key, rows: readonly Row[]) {
+export function match(
+  reshaping: Reshaping,
+  { field, values, isPath }: Key,
+  rows: readonly Row[],
+  hidden: ReadonlySet<Row>,
+) {
   const { items, describe, parentId, context } = reshaping;
   const keyOf = (value: unknown, under: unknown) =>
     isPath ? `${valueKey(under)}\0${valueKey(value)}` : valueKey(value);
   const stored = groupBy(rows, (row) => keyOf(getPath(row, field), row[context.store.layout.parentField]));
-  // A hidden node, such as a deleted one, gives way to a visible one with its key, and has no claim to a name.
-  const hidden = await hiddenIn(
-    reshaping,
-    isPath ? rows : [...stored.values()].filter(({ length }) => length > 1).flat(),
-  );
+
   const matched: (Row | undefined)[] = new Array(items.length);
   const seen = new Set<string>();
 
@@ -71,7 +79,10 @@ export async function match(reshaping: Reshaping, { field, values, isPath }: Key
     seen.add(listed);
     if (isPath && parent !== undefined && !matched[parent]) continue;
     const alike = stored.get(keyOf(value, parent === undefined ? parentId : matched[parent]?._id));
-    const [row, twin] = (hidden.size > 0 ? alike?.filter((each) => !hidden.has(each)) : alike) ?? [];
+    // A hidden node, such as a deleted one, gives way to a visible one with its key, and has no claim to a name.
+    const givesWay = hidden.size > 0 && (isPath || alike?.length !== 1);
+    const [row, twin] = (givesWay ? alike?.filter((each) => !hidden.has(each)) : alike) ?? [];
+    if (row && field === '_id' && hidden.has(row)) throw locate(notFound('node', value), describe(index));
     if (twin)
       throw refuse(`Two stored nodes have the ${field} ${value}. Rename one, or match by another field.`, [
         row?._id,
@@ -100,6 +111,8 @@ export async function refuseStrangers(
         : await reader.rows({ ...layout.inTree(tree), [field]: { $in: some } }, { limit: 1 });
     if (!row) continue;
     const where = describe(values.findIndex((value) => valueKey(value) === valueKey(getPath(row, field))));
+    if ((await hiddenIn(reshaping, [row])).size > 0)
+      throw locate(field === '_id' ? notFound('node', row._id) : hiddenMatch(), where);
     if (layout.treeOf(row).key !== tree.key)
       throw locate(
         new TreeError('TREE_SCOPE_MISMATCH', `Node ${row._id} is in another tree. Leave it out.`, [row._id]),
@@ -113,49 +126,12 @@ export async function refuseStrangers(
   }
 }
 
-/** A hidden node that is listed as it is stays as it is, and is not the caller's to write. */
-export async function refuseHidden(reshaping: Reshaping, written: readonly Row[], matched: readonly unknown[]) {
-  const [hidden] = await hiddenIn(reshaping, written);
-  if (!hidden) return;
+export function hiddenMatch(): TreeError {
   const message = 'The stored node with this key is hidden by query middleware, and cannot be changed. Leave it out.';
-  throw locate(new TreeError('TREE_NODE_NOT_FOUND', message), reshaping.describe(matched.indexOf(hidden)));
+  return new TreeError('TREE_NODE_NOT_FOUND', message);
 }
 
 export function refuseUnknown({ describe }: Reshaping, ids: readonly unknown[], matched: readonly unknown[]): void {
   const index = ids.findIndex((_, at) => !matched[at]);
   if (index >= 0) throw locate(notFound('node', ids[index]), describe(index));
-}
-
-/**
- * Adds the stored rows that stay without being listed, each after its parent's listed children. Those are the hidden
- * ones with their subtrees, and with `keep` the others too. Returns the ids of the others that are deleted.
- */
-export async function addUnlisted(reshaping: Reshaping, entries: Entry[], rows: readonly Row[], missing: Missing) {
-  const { call, parentId, context } = reshaping;
-  const listed = new Set(entries.map(({ row }) => row));
-  const unlisted = rows.filter((row) => !listed.has(row));
-  if (unlisted.length === 0) return [];
-  const parentKeyOf = (row: Row) => valueKey(context.store.layout.parentIdOf(row));
-  const hidden = missing === 'keep' ? new Set(unlisted) : await hiddenIn(reshaping, unlisted);
-  const excused = new Set<string>();
-  for (const row of unlisted) if (hidden.has(row) || excused.has(parentKeyOf(row))) excused.add(valueKey(row._id));
-  const ids = unlisted.map((row) => row._id).filter((id) => !excused.has(valueKey(id)));
-  if (missing === 'fail' && ids.length > 0) {
-    const advice =
-      call === 'syncTree'
-        ? "Load the tree again, or set the option missing to 'keep' or 'delete'."
-        : 'Load the tree again.';
-    throw invalidOption(
-      `${call}() must list every node, but leaves out ${ids.length}, such as ${ids[0]}. ${advice}`,
-      ids,
-    );
-  }
-
-  const indexes = new Map<string, number | undefined>(entries.map(({ row }, index) => [valueKey(row._id), index]));
-  indexes.set(valueKey(parentId), undefined);
-  for (const row of unlisted) {
-    if (!excused.has(valueKey(row._id)) || !indexes.has(parentKeyOf(row))) continue;
-    indexes.set(valueKey(row._id), entries.push({ row, parent: indexes.get(parentKeyOf(row)) }) - 1);
-  }
-  return ids;
 }

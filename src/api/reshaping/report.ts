@@ -3,20 +3,21 @@ import type { Entry } from '../../plan/operations.js';
 import { groupBy } from '../../store/lists.js';
 import type { Row } from '../../store/place.js';
 import { valueKey } from '../../store/values.js';
-import { hiddenIn, type Reshaping } from './matching.js';
+import type { Reshaping } from './matching.js';
 
 interface SyncPlan {
   /** The stored rows, in tree order. */
   readonly rows: readonly Row[];
-  /** The listed nodes, and after them those that are kept. */
+  readonly hidden: ReadonlySet<Row>;
+  /** The listed nodes and those that are kept, in their new tree order. */
   readonly entries: Entry[];
   readonly ids: Record<'inserted' | 'modified' | 'moved' | 'deleted', unknown[]>;
 }
 
 /** A node is reordered if its rank changes among the siblings that stay. So a new or deleted sibling reorders none. */
-async function reorderedIds(reshaping: Reshaping, { rows, entries, ids }: SyncPlan): Promise<unknown[]> {
+function reorderedIds(reshaping: Reshaping, { rows, hidden, entries, ids }: SyncPlan): unknown[] {
   const planned = entries.map(({ row }) => row);
-  const hidden = await hiddenIn(reshaping, planned.slice(reshaping.items.length));
+
   const moved = new Set(ids.moved);
   const staying = new Set(planned.filter((row) => row.treeInfo && !moved.has(row._id) && !hidden.has(row)));
   const parentKeyOf = (row: Row) => valueKey(reshaping.context.store.layout.parentIdOf(row));
@@ -26,13 +27,13 @@ async function reorderedIds(reshaping: Reshaping, { rows, entries, ids }: SyncPl
   return [...staying].filter((row) => before.get(row) !== after.get(row)).map((row) => row._id);
 }
 
-export async function reportOf(reshaping: Reshaping, plan: SyncPlan, hasDetails: boolean | undefined) {
+export function reportOf(reshaping: Reshaping, plan: SyncPlan, hasDetails: boolean | undefined) {
   const { inserted, modified, moved, deleted } = plan.ids;
   return {
     insertedCount: inserted.length,
     modifiedCount: modified.length,
     movedCount: moved.length,
     deletedCount: deleted.length,
-    ...(hasDetails && { ids: { inserted, modified, moved, reordered: await reorderedIds(reshaping, plan), deleted } }),
+    ...(hasDetails && { ids: { inserted, modified, moved, reordered: reorderedIds(reshaping, plan), deleted } }),
   };
 }

@@ -1,5 +1,6 @@
 import type { Connection } from 'mongoose';
 import { counted, number } from '../../files/wording.js';
+import { TreeError } from '../../index.js';
 import { requireFields } from '../database/layout.js';
 import {
   type CollectionOptions,
@@ -35,7 +36,10 @@ export async function rebuild(connection: Connection, options: RebuildOptions, t
     terminal.progress('Rebuilding', checked, total);
   };
   const request = { scope: trees.scope, order, dryRun, orphans, onProgress };
-  const { checked, changed, problems } = await model.rebuildTree(request);
+  const { checked, changed, problems } = await model.rebuildTree(request).catch((error) => {
+    if (!(error instanceof TreeError) || !error.problems) throw error;
+    return { checked: error.checked ?? 0, changed: 0, problems: error.problems };
+  });
   const found = `Checked ${counted(checked, 'node')}`;
   if (problems.length > 0 && orphans === 'fail') {
     const summary = `${found}: ${counted(problems.length, 'problem')}. Nothing was changed.`;

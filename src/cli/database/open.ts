@@ -1,4 +1,5 @@
 /** A collection of trees, as far as it can be known without the application's code. */
+
 import { isDeepStrictEqual } from 'node:util';
 import mongoose, { type Connection, type mongo } from 'mongoose';
 import { BadCall } from '../../files/failure.js';
@@ -8,6 +9,7 @@ import { listed, quoted } from '../../files/wording.js';
 import { type TreeModel, treePlugin } from '../../index.js';
 import { findLayout, type Layout, type LayoutOptions, SORT_KEY } from './layout.js';
 import { readScope, requireWholeScope } from './scope.js';
+import { schemaTypeOf } from './types.js';
 
 export interface CollectionOptions extends LayoutOptions {
   readonly collection: string;
@@ -81,10 +83,11 @@ export function countNodes({ nodes, filter, collation }: Trees): Promise<number>
 
 /** A schema that takes any field. Checks and repairs read the stored ids as they are, so only a writer needs `paths`. */
 export function schemaFor(
-  { parentField, scopeFields, collation, gaps, history }: Trees,
+  { parentField, scopeFields, scope: values, collation, gaps, history }: Trees,
   paths: Fields = {},
 ): mongoose.Schema {
-  const scope = Object.fromEntries(scopeFields.map((field) => [field, mongoose.Schema.Types.Mixed]));
+  // Only the values of `--scope` are ever cast, so a field without one may have any type.
+  const scope = Object.fromEntries(scopeFields.map((field) => [field, schemaTypeOf(values[field])]));
   const schema = new mongoose.Schema({ ...scope, ...paths } as mongoose.SchemaDefinition, {
     strict: false,
     id: false,

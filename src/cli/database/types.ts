@@ -61,6 +61,21 @@ export function typeOf(value: unknown): PlainType | undefined {
   return value instanceof UUID ? 'UUID' : undefined;
 }
 
+const SCHEMA_TYPES: Record<PlainType, string> = {
+  text: 'String',
+  number: 'Number',
+  decimal: 'Decimal128',
+  boolean: 'Boolean',
+  'ISO date': 'Date',
+  ObjectId: 'ObjectId',
+  UUID: 'UUID',
+};
+
+/** The name of the type under which Mongoose stores the value as it is. */
+export function schemaTypeOf(value: unknown): string {
+  return value instanceof Long ? 'BigInt' : SCHEMA_TYPES[typeOf(value) ?? 'text'];
+}
+
 export type FieldTypes = ReadonlyMap<string, PlainType | undefined>;
 
 /** The type of each top-level field in the rows that these stages select. Arrays, objects and mixtures have none. */

@@ -16,7 +16,7 @@ function collectionSymbol(model: AnyModel): symbol | undefined {
   return undefined;
 }
 
-function queryPrototype(model: AnyModel): AnyQuery {
+export function queryPrototype(model: AnyModel): AnyQuery {
   return inside(model).Query.prototype;
 }
 
@@ -26,6 +26,9 @@ export function assertSupported(model: AnyModel): void {
     'Model.$__collection': inside(model).$__collection,
     'the collection symbol': collectionSymbol(model),
     'Query#_castUpdate': query?._castUpdate,
+    'Query#_castConditions': query?._castConditions,
+    'Query#_applyTranslateAliases': query?._applyTranslateAliases,
+    'Query#_queryMiddleware': query?._queryMiddleware?._pres,
     'Query#_find': query?._find,
     'Query#_optionsForExec': query?._optionsForExec,
     'Query#mongooseCollection': query && new (inside(model).Query)({}, {}, model, model.collection).mongooseCollection,
