@@ -1,4 +1,13 @@
-import type { AnyBulkWriteOperation, MongooseBulkWriteOptions, MongooseBulkWriteResult, mongo } from 'mongoose';
+import type {
+  AnyBulkWriteOperation,
+  MongooseBulkWriteOptions,
+  MongooseBulkWriteResult,
+  mongo,
+  Query,
+  QueryOptions,
+  UpdateQuery,
+  UpdateWriteOpResult,
+} from 'mongoose';
 import type { HistoryEntry } from '../history/entry.js';
 import type { KeyTerm, TreeKeys } from '../keys/stored.js';
 import type { StoredTerm } from '../keys/terms.js';
@@ -103,6 +112,12 @@ export type TotalsOptions<T = object, Names = Empty> = InScope<T, Names> &
       }
     | { from?: undefined; via?: undefined }
   );
+
+type UpdateWithHidden<T, Names> = (
+  filter: Record<string, unknown>,
+  update: UpdateQuery<PlainNode<T, Names>>,
+  options: QueryOptions & Required<WithHidden>,
+) => Query<UpdateWriteOpResult, PlainNode<T, Names>>;
 
 /** An inferred discriminator shares its base model's statics, but finds and creates nodes with fields of its own. */
 type FieldsIn<Model, T, Names> = Names extends { inferredScope: string }
@@ -239,6 +254,10 @@ export interface TreeStatics<T, Methods, Names extends FieldNames, Helpers> {
     writes: AnyBulkWriteOperation<Fields>[],
     options?: MongooseBulkWriteOptions & { onDelete?: OnDelete },
   ): Promise<MongooseBulkWriteResult>;
+  /** Mongoose's own, whose options have no room for `withHidden`. */
+  updateOne: UpdateWithHidden<T, Names>;
+  /** The same for many nodes. */
+  updateMany: UpdateWithHidden<T, Names>;
   /** Checks every tree, or those of `scope`. Streams the nodes, takes no lock and writes nothing. */
   verifyTree(options?: InScope<T, Names>): Promise<VerifyResult<IdOf<T>>>;
   /**
