@@ -32,6 +32,8 @@ import { readSettings, SETTINGS, type Settings, settingsOf } from './model/setti
 import { loadedMethods } from './reads/loaded.js';
 import { nestedMethods, nestedStatics } from './reads/nested.js';
 import { readMethods, readStatics } from './reads/relatives.js';
+import { senderOf } from './reads/send.js';
+import { getSubtreeTotals } from './reads/totals.js';
 import { addInsertManyHook, noteConstruction } from './seam/insert-many-call.js';
 import { installSeam } from './seam/seam.js';
 import { getOrAdd } from './store/lists.js';
@@ -52,6 +54,7 @@ const METHODS = {
 };
 const STATICS = {
   ...readStatics,
+  getSubtreeTotals,
   ...nestedStatics,
   ...byPathStatics,
   ...regroupingStatics,
@@ -109,7 +112,7 @@ function install(model: AnyModel): void {
   interceptQueries(model);
   installLinks(model, settings);
   interceptPopulate(model);
-  installSeam(model);
+  installSeam(model, senderOf);
 }
 
 function followParent(this: AnyDocument): void {

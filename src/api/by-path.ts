@@ -8,6 +8,7 @@ import {
   type AnyDocument,
   type AnyModel,
   discriminatorValueOf,
+  isNew,
   modelOf,
   saveDocument,
   validateDocument,
@@ -24,9 +25,13 @@ import {
 } from '../model/references.js';
 import { visibleTree } from '../model/visibility.js';
 import { AlreadyThere } from '../plan/operations.js';
+import { type Anchors, loadedPlace, readAtOneMoment } from '../reads/anchors.js';
 import { buildQuery, KEY_ORDER } from '../reads/build-query.js';
 import { isUnbuilt } from '../reads/loaded.js';
-import { childrenOf, queryOf } from '../reads/tree-query.js';
+import { type Moment, optionsOfCall } from '../reads/moment.js';
+import { amongIds, childrenOf, matching, type Where } from '../reads/read.js';
+import { anyOf, type Filter } from '../store/driver.js';
+import type { Layout } from '../store/layout.js';
 import type { Tree } from '../store/place.js';
 import { type Fields, withPaths } from '../store/values.js';
 import { storedRow } from './stored.js';
@@ -46,25 +51,30 @@ class Walk {
   /** Nodes of the right name that the model's own hooks hide, such as soft-deleted ones. */
   private readonly hidden: unknown[] = [];
   private queryOptions: Fields = {};
+  private within: Where['within'];
 
   constructor(
     private readonly model: AnyModel,
     private readonly start: AnyDocument | undefined,
-    private readonly tree: Tree | undefined,
+    private tree: Tree | undefined,
     names: unknown,
     private readonly options: CallOptions,
   ) {
     if (!Array.isArray(names)) throw invalidOption("A path is an array of names, such as ['Books', 'Poetry'].");
-    if (start && isUnbuilt(start)) throw notBuilt([start._id]);
     this.field = nameFieldOf(model, options.field);
     this.names = Array.from(names, (name) => castField(model, this.field, name, 'A name'));
     this.session = sessionOption(options, start);
   }
 
-  private async fetch(filter: Fields): Promise<AnyDocument[]> {
-    const query = this.start ? buildQuery : queryOf;
-    const built = query(this.model, this.tree, this.session, { filter, sort: KEY_ORDER }).setOptions(this.queryOptions);
-    return (await (this.options.filter ? built.and([this.options.filter as never]) : built)) as AnyDocument[];
+  private async fetch(select: (layout: Layout) => Filter, fields: Fields = {}): Promise<AnyDocument[]> {
+    const where = { tree: this.tree, checksBuilt: !this.start, within: this.within };
+    const query = buildQuery(
+      this.model,
+      where,
+      { ...this.session, ...this.queryOptions },
+      matching(select, { sort: KEY_ORDER }),
+    );
+    return (await query.and([fields, this.options.filter ?? {}] as never[])) as AnyDocument[];
   }
 
   /** The node that the most names lead to. Siblings may share a name, so every one of them is followed. */
@@ -74,25 +84,40 @@ class Walk {
   ): Promise<{ node: AnyDocument | undefined; level: number }> {
     let nodes = [from];
     for (; level < this.names.length; level++) {
-      const families = nodes.map((node) => childrenOf(this.model, this.tree, node ? idOf(this.model, node) : null));
-      const found = await this.fetch({ $or: families, [this.field]: this.names[level] });
-      if (found.length === 0) break;
-      nodes = found;
+      const parentIds = nodes.map((node) => (node ? idOf(this.model, node) : null));
+      const named = await this.fetch((layout) => anyOf(parentIds.map((id) => childrenOf(layout, id))), {
+        [this.field]: this.names[level],
+      });
+      if (named.length === 0) break;
+      nodes = named;
     }
     return { node: nodes[0], level };
   }
 
   async find(): Promise<AnyDocument | null> {
-    const { node, level } = await this.deepest(this.start, 0);
-    return (level === this.names.length && node) || null;
+    const { model, start, tree, names } = this;
+    // Children are found by their parent's id, so only the tree of a node that is built can be in doubt.
+    const nodes = start && !isNew(start) && (layoutOf(model).isScoped || !loadedPlace(model, start)) ? [start] : [];
+    const options = optionsOfCall(model, this.options, start);
+    const walk = async (anchors: Anchors, moment: Moment) => {
+      if (anchors.includes(undefined)) return null;
+      [this.tree, this.within] = [anchors[0]?.tree ?? tree, { moment, anchors: [] }];
+      const { node, level } = await this.deepest(start, 0);
+      return (level === names.length && node) || null;
+    };
+    return readAtOneMoment({ model, options, nodes, tree, isLong: names.length > 1 }, walk, (node) => node !== null);
   }
 
   async findOrCreate(creator: AnyModel): Promise<AnyDocument> {
     if (this.names.length === 0 && !this.start) throw invalidOption('findOrCreateByPath() needs at least one name.');
     this.queryOptions = freshQueryOptions(this.model, this.session);
-    let { node, level } = await this.deepest(this.start, 0);
+    const { start } = this;
+    if (start && layoutOf(this.model).isScoped)
+      this.tree = layoutOf(this.model).treeOf(await storedRow(this.model, start, this.options));
+    if (start && isUnbuilt(start)) throw notBuilt([start._id]);
+    let { node, level } = await this.deepest(start, 0);
     while (level < this.names.length) {
-      const tree = this.tree ?? layoutOf(this.model).treeOf(await storedRow(this.model, node, this.options));
+      const tree = this.tree as Tree;
       let documents: AnyDocument[];
       try {
         documents = await this.prepare(creator, tree, node, level);
@@ -110,7 +135,7 @@ class Walk {
         }
       } catch (error) {
         if (!(error instanceof AlreadyThere)) throw error;
-        const [rival] = await this.fetch({ _id: error.id });
+        const [rival] = await this.fetch((layout) => amongIds(layout, [error.id]));
         if (rival) ({ node, level } = await this.deepest(rival, level + 1));
         else this.hidden.push(error.id);
       }

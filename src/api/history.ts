@@ -3,38 +3,25 @@
 import type { mongo } from 'mongoose';
 import { submitOne } from '../changes/submit.js';
 import { invalidOption, notFound } from '../errors.js';
-import { shown } from '../history/entry.js';
+import { readEntries, shown } from '../history/entry.js';
 import { returnsOf } from '../history/rewind.js';
+import { eventsSince } from '../history/since.js';
 import { type Source, Watchers, watch } from '../history/watch.js';
 import { type CallOptions, isWholeNumber, OF_WRITES, readOptions } from '../model/arguments.js';
 import { withContext } from '../model/context.js';
 import { requireHistory } from '../model/history.js';
-import type { AnyModel } from '../model/internals/index.js';
+import { type AnyModel, serversOf } from '../model/internals/index.js';
 import { baseModelOf, layoutOf, openStore } from '../model/open.js';
 import { idOf, sessionFor, treeNamedBy, treeOfDocument } from '../model/references.js';
 import { hiddenAmong, isLoaded, isTreeHidden, visibleTree } from '../model/visibility.js';
-import type { StoredEntry } from '../plan/steps.js';
-import type { Collection, Filter, Session } from '../store/driver.js';
+import { holdReadsToNow } from '../reads/moment.js';
 import type { Tree } from '../store/place.js';
-import { freshRead, Reader } from '../store/reader.js';
+import { Reader } from '../store/reader.js';
 import type { Store } from '../store/store.js';
 
 function checkSeq(what: string, seq: unknown): number | undefined {
   if (seq === undefined || isWholeNumber(0)[1](seq)) return seq as number | undefined;
   throw invalidOption(`${what} must be the seq of an entry, which is a whole number. Convert text with Number().`);
-}
-
-async function readEntries(
-  store: Store,
-  session: Session | undefined,
-  { key }: Tree,
-  filters: Filter[],
-  limit: number,
-) {
-  const filter = { tree: key, ...(filters.length > 0 && { $and: filters }) };
-  const options = { ...freshRead(session), sort: { seq: -1 }, limit, batchSize: limit + 1 } as const;
-  const cursor = await (store.history as Collection<StoredEntry>).find(filter, options);
-  return (await cursor.toArray()).map(shown);
 }
 
 /** A node that has been deleted, or has gone to another tree, still has its entries in a tree that the caller names. */
@@ -79,7 +66,10 @@ export const historyStatics = {
       ...(before === undefined ? [] : [{ seq: { $lt: before } }]),
       ...(filter ? [filter] : []),
     ];
-    return readEntries(store, sessionFor(this, options), tree, filters, limit);
+    const entries = await readEntries(new Reader(store, sessionFor(this, options)), tree, filters, limit);
+    // A tree that is read next, on a secondary, must not be older than these entries.
+    holdReadsToNow(store.client);
+    return entries;
   },
 
   watchHistory(this: AnyModel, given?: unknown) {
@@ -95,12 +85,14 @@ export const historyStatics = {
       const { records, history, state } = await openStore(this);
       const db = this.db.db as mongo.Db;
       const source: Source = {
+        driver: this.base.mongo,
         records: db.collection(records.collectionName),
         entries: db.collection(history?.collectionName as string),
       };
       return { source, watchers: state.of(Watchers) };
     };
-    return watch({ key: tree.key, after, signal, open });
+    const knownTime = this.db.getClient() && serversOf(this.db.getClient()).clusterTime;
+    return watch({ key: tree.key, after, signal, knownTime, open });
   },
 
   async undoChange(this: AnyModel, given: unknown, more?: unknown) {
@@ -109,9 +101,11 @@ export const historyStatics = {
     const seq = checkSeq('The first argument of undoChange()', given ?? null) as number;
     const tree = await visibleTree(this, 'undoChange', options);
     return withContext(this, options, undefined, async (context) => {
-      const [entry] = await readEntries(context.store, context.session, tree, [{ seq }], 1);
+      const [entry] = await readEntries(new Reader(context.store, context.session), tree, [{ seq }], 1);
       if (!entry) throw invalidOption(`This tree's history has no entry ${seq}. It may have expired.`);
-      const { entries } = await submitOne(context, { kind: 'undo', seq, returns: returnsOf(entry), likelyTree: tree });
+      const returns = returnsOf(entry);
+      const since = (reader: Reader) => eventsSince(reader, tree, entry, returns);
+      const { entries } = await submitOne(context, { kind: 'undo', seq, returns, since, likelyTree: tree });
       const own = entries?.find(({ undoes }) => undoes === seq);
       return own ? shown(own) : null;
     });

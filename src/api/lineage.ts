@@ -3,64 +3,79 @@
 import { notFound } from '../errors.js';
 import { positionsOf, sortKeyAt } from '../keys/sort-key.js';
 import { readOptions } from '../model/arguments.js';
-import { type AnyDocument, isNew, modelOf, storedValue, valueAt } from '../model/internals/index.js';
-import { loadNode } from '../model/named-nodes.js';
-import { baseModelOf, cautiousLayoutOf, layoutOf } from '../model/open.js';
-import { fieldOf, sessionOption, treeOfDocument } from '../model/references.js';
+import { type AnyDocument, isModified, isNew, modelOf, storedValue, valueAt } from '../model/internals/index.js';
+import { baseModelOf, cautiousLayoutOf } from '../model/open.js';
+import { fieldOf, sessionOption } from '../model/references.js';
 import { conditionsFor } from '../model/visibility.js';
-import { loadedAncestors, loadedSortKey } from '../reads/loaded.js';
-import { readMethods } from '../reads/relatives.js';
-import { DEPTH, SORT_KEY } from '../store/place.js';
-import { type Fields, sameValue } from '../store/values.js';
+import { readAtOneMoment } from '../reads/anchors.js';
+import { KEY_ORDER, queryWithin } from '../reads/build-query.js';
+import { notSaved, unsavedLineage } from '../reads/loaded.js';
+import { amongIds, childrenOf, matching } from '../reads/read.js';
+import { anchorOf, required, startOf } from '../reads/relatives.js';
+import { DEPTH, type Node, SORT_KEY } from '../store/place.js';
+import { sameValue, valueKey } from '../store/values.js';
 import { nameFieldOf } from './by-path.js';
-import { storedRow } from './stored.js';
 
 export const lineageMethods = {
   async getPathNames(this: AnyDocument, given?: unknown) {
     const options = readOptions('getPathNames', given, 'field', 'session', 'withHidden');
     const model = baseModelOf(modelOf(this));
     const field = nameFieldOf(modelOf(this), options.field);
-    const isKnown = isNew(this) || this.isSelected(field);
-    const query = readMethods.getAncestors.call(this, { ...sessionOption(options), includeSelf: !isKnown });
-    const found = (await query.select(`${field} ${DEPTH}`).lean(false)) as unknown as AnyDocument[];
-    const { ids } = loadedAncestors(this, layoutOf(model).parentField);
-    const nodes: AnyDocument[] = [];
-    for (const id of isKnown ? ids : [...ids, storedValue(this, '_id')]) {
-      const node =
-        found.find((each) => sameValue(fieldOf(each, '_id'), id)) ??
-        (options.withHidden && (await loadNode(model, id, options)));
-      if (!node) throw notFound('node', id);
-      nodes.push(node);
-    }
-    const above = found.filter((node) => !nodes.includes(node));
-    return [...above, ...nodes, ...(isKnown ? [this] : [])].map((node) => valueAt(node, field));
+    const { nodes, standing } = anchorOf(this);
+    const inMemory = isNew(this) ? [...unsavedLineage(this).unsaved, this] : isModified(this, field) ? [this] : [];
+    const start = await startOf(model, 'getPathNames', nodes, options, this);
+
+    return readAtOneMoment({ ...start, isLong: options.withHidden }, async (anchors, moment) => {
+      const [place] = required(model, nodes, anchors);
+      const { ancestorIds, id } = standing(place);
+      const ids = [...ancestorIds, id].slice(0, ancestorIds.length + 1 - inMemory.length);
+      const read = matching((layout) => amongIds(layout, ids), { sort: KEY_ORDER, isSortFixed: true });
+      const query = queryWithin(model, place?.tree, { moment, anchors: [] }, sessionOption(options, this), read);
+      const shown = ids.length > 0 ? ((await query.select(field).lean(false)) as unknown as AnyDocument[]) : [];
+      const byId = new Map(shown.map((node) => [valueKey(fieldOf(node, '_id')), node]));
+
+      const hidden = ids.filter((each) => !byId.has(valueKey(each)));
+      if (options.withHidden && hidden.length > 0) {
+        const rows = await moment.send(start.options, async (all) =>
+          (await model.collection.find({ _id: { $in: hidden } } as never, all)).toArray(),
+        );
+        for (const row of rows) byId.set(valueKey(row._id), model.hydrate(row));
+      }
+      // The node itself is a loaded document, and so is trusted.
+      const stored = ids.map((each) => byId.get(valueKey(each)) ?? (sameValue(each, id) ? this : undefined));
+      if (stored.includes(undefined)) throw notFound('node', ids[stored.indexOf(undefined)]);
+      return [...(stored as AnyDocument[]), ...inMemory].map((node) => valueAt(node, field));
+    });
   },
 
   async getOutlineNumber(this: AnyDocument, given?: unknown) {
     const options = readOptions('getOutlineNumber', given, 'separator', 'format', 'session', 'withHidden');
     const { separator = '.', format = String } = options;
     const model = baseModelOf(modelOf(this));
-    const layout = cautiousLayoutOf(model);
-    const positions = positionsOf(loadedSortKey(this));
-    const lineage = [...loadedAncestors(this, layout.parentField).ids, storedValue(this, '_id')];
-    const tree = treeOfDocument(this) ?? layout.treeOf(await storedRow(model, this, options));
-    const earlier = lineage.map((id, level) => ({
-      ...layout.inTree(tree),
-      [layout.parentField]: layout.exactly(lineage[level - 1] ?? null),
-      [SORT_KEY]: { $lt: sortKeyAt(positions.slice(0, level + 1)) },
-      _id: { $ne: id },
-    }));
-    const visible = await conditionsFor(model, { ...options, ...sessionOption(options, this) }, [tree]);
-    const pipeline = [
-      { $match: { $or: earlier, ...(visible && { $and: [visible] }) } },
-      { $group: { _id: `$${DEPTH}`, count: { $sum: 1 } } },
-    ];
-    const counts: { _id: number; count: number }[] = await model.aggregate(
-      pipeline as never[],
-      sessionOption(options, this) as Fields,
+    if (isNew(this)) throw notSaved(storedValue(this, '_id'));
+    const session = sessionOption(options, this);
+
+    const ranks = await readAtOneMoment(
+      await startOf(model, 'getOutlineNumber', [this], options, this),
+      async (anchors, moment) => {
+        const [{ tree, ids, sortKey }] = required(model, [this], anchors) as [Node];
+        const [layout, positions] = [cautiousLayoutOf(model), positionsOf(sortKey)];
+        const $or = ids.map((_, level) => ({
+          ...layout.inTree(tree),
+          ...childrenOf(layout, ids[level - 1] ?? null),
+          [SORT_KEY]: { $lt: sortKeyAt(positions.slice(0, level + 1)) },
+        }));
+        const visible = await conditionsFor(model, { ...options, ...session }, [tree]);
+        const pipeline = [
+          { $match: { $or, ...(visible && { $and: [visible] }) } },
+          { $group: { _id: `$${DEPTH}`, count: { $sum: 1 } } },
+        ];
+        const counts = await moment.send(session, (all) =>
+          model.aggregate<{ _id: number; count: number }>(pipeline as never[], all).exec(),
+        );
+        return ids.map((_, depth) => 1 + (counts.find(({ _id }) => _id === depth)?.count ?? 0));
+      },
     );
-    return lineage
-      .map((_, depth) => format(1 + (counts.find(({ _id }) => _id === depth)?.count ?? 0), depth))
-      .join(separator);
+    return ranks.map((rank, depth) => format(rank, depth)).join(separator);
   },
 };

@@ -43,7 +43,7 @@ async function loadRowsOfBuiltTree(reader: Reader, slice: Slice, ids: readonly u
 }
 
 async function answer(reader: Reader, slice: Slice, query: Query, lock: Lock | undefined): Promise<unknown[]> {
-  if ('compute' in query) return [await (lock ? lock.keepAlive(query.compute) : query.compute())];
+  if ('compute' in query) return [await (lock ? lock.keepAlive(() => query.compute(reader)) : query.compute(reader))];
   if ('pipeline' in query) return reader.aggregate(query.pipeline, query.options);
   const rows = await reader.rows(query.filter, query.options);
   slice.add(rows);

@@ -5,8 +5,6 @@ import { numbered, storeInTransaction } from '../history/recording.js';
 import { Lease } from '../lease/lease.js';
 import { rebuildUnderLease } from '../lease/rebuild.js';
 import { withFreshReads } from '../lock/cluster.js';
-import { Deadline } from '../lock/deadline.js';
-import { causeOf, failureOf } from '../lock/failure.js';
 import type { Transaction } from '../lock/transaction.js';
 import { type Lock, NODES_PER_TRANSACTION, tooLargeForTransaction } from '../lock/types.js';
 import type { Rebuild } from '../plan/steps.js';
@@ -20,9 +18,7 @@ import { RANGES_PER_QUERY, Reader } from '../store/reader.js';
 import type { Sort } from '../store/values.js';
 import { Sender } from '../write/sender.js';
 import type { Context } from './context.js';
-import { Progress } from './progress.js';
-import { run } from './run.js';
-import { Turn } from './turn.js';
+import { withLock } from './with-lock.js';
 
 const NODES_PER_GROUP = 10_000;
 
@@ -52,25 +48,6 @@ function withoutLock<T>({ store, session, limits }: Context, trees: readonly Tre
   limits.signal?.throwIfAborted();
   const read = (inSession: Context['session']) => work(new Reader(store, inSession, { trees }));
   return session?.inTransaction() ? read(session) : withFreshReads(store, session, read);
-}
-
-/** A rebuild may be of any size, so it takes the lease unless it joins the caller's transaction. */
-async function withLock<T>(context: Context, trees: readonly Tree[], work: Work<T>): Promise<T> {
-  const { store, session, writeConcern, limits } = context;
-  limits.signal?.throwIfAborted();
-  const turn = new Turn({ store, session, writeConcern, trees, deadline: new Deadline(store, limits) });
-  const strategy = { size: 1, lock: turn.lock === 'transaction' ? 'lease' : turn.lock, trustsCache: false } as const;
-  const progress = new Progress(strategy.lock);
-  try {
-    const result = await turn.take(() =>
-      run(turn, strategy, progress, (lock) => work(new Reader(lock.store, lock.session, { trees }), lock)),
-    );
-    progress.publish(turn.request, 1);
-    return result;
-  } catch (error) {
-    progress.publish(turn.request, 1, failureOf(error));
-    throw causeOf(error);
-  }
 }
 
 export async function rebuildTrees(

@@ -1,6 +1,10 @@
 /** An entry as the application sees it, and the indexes of the collection that holds it. */
+
 import type { Types } from 'mongoose';
 import type { StoredEntry } from '../plan/steps.js';
+import type { Collection, Filter } from '../store/driver.js';
+import type { Tree } from '../store/place.js';
+import { FULL_BATCH, freshRead, type Reader } from '../store/reader.js';
 
 export interface HistoryPlace<Id = unknown> {
   /** Null at root level. */
@@ -40,3 +44,11 @@ export const HISTORY_INDEXES = [
   { tree: 1, seq: -1 },
   { tree: 1, 'moves.id': 1, seq: -1 },
 ] as const;
+
+/** A tree's entries that meet all the filters, newest first. A limit of 0 is none. */
+export async function readEntries({ store, session }: Reader, { key }: Tree, filters: Filter[], limit = 0) {
+  const filter = { tree: key, ...(filters.length > 0 && { $and: filters }) };
+  const options = { ...freshRead(session), sort: { seq: -1 }, limit, batchSize: FULL_BATCH } as const;
+  const cursor = await (store.history as Collection<StoredEntry>).find(filter, options);
+  return (await cursor.toArray()).map(shown);
+}

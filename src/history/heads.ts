@@ -2,7 +2,7 @@
  * Where each tree's history ends. The tree's record says so, which spares a change a query, and holds when the entries
  * have expired. The entries are asked where the record may be wrong.
  */
-import { isRecordingOwner, readRecords, type TreeRecord, withKeys } from '../lock/record.js';
+import { isRecordingOwner, nextSeq, readRecords, type TreeRecord, withKeys } from '../lock/record.js';
 import type { Lock } from '../lock/types.js';
 import { type Collection, oneOf } from '../store/driver.js';
 import type { Tree } from '../store/place.js';
@@ -23,14 +23,16 @@ export interface Head {
 /** The trees whose record this process has found to be as new as their entries. One from a backup may be older. */
 export class ComparedTrees extends Set<string> {}
 
+export const latestOfEach = (keys: readonly string[]) => [
+  { $match: { tree: oneOf(keys) } },
+  { $sort: { tree: 1, seq: -1 } },
+  { $group: { _id: '$tree', seq: { $first: '$seq' } } },
+];
+
 /** By the key of a tree, the `seq` of its latest entry that is still stored. */
 export async function latestStored({ store, session }: Reader, keys: readonly string[]): Promise<Map<string, number>> {
   if (keys.length === 0) return new Map();
-  const pipeline = [
-    { $match: { tree: oneOf(keys) } },
-    { $sort: { tree: 1, seq: -1 } },
-    { $group: { _id: '$tree', seq: { $first: '$seq' } } },
-  ];
+  const pipeline = latestOfEach(keys);
   const options = { ...freshRead(session), batchSize: FULL_BATCH };
   const cursor = await (store.history as Collection<Fields>).aggregate<{ _id: string; seq: number }>(pipeline, options);
   return new Map((await cursor.toArray()).map(({ _id, seq }) => [_id, seq]));
@@ -55,9 +57,7 @@ export async function readHeads(reader: Reader, trees: readonly Tree[], known?: 
       (record && (record.hasGap || !isRecordingOwner(record.owner))) ||
       (record?.seq === undefined && (await reader.rows(store.layout.inTree(tree), { limit: 1 })).length > 0);
     const seq = Math.max(record?.seq ?? 0, stored);
-    // A new record's stamp is the server's time in microseconds, which is above the `seq` of any entry that is lost.
-    const next = Math.max(seq, hasGap || seq === 0 ? Math.ceil(record?.stamp ?? 0) : 0) + 1;
-    heads.set(tree.key, { seq, hasGap, next });
+    heads.set(tree.key, { seq, hasGap, next: nextSeq(seq, record?.stamp ?? 0) });
   }
   return heads;
 }

@@ -95,7 +95,7 @@ export async function storeInTransaction(transaction: Transaction, steps: readon
   const lastSeqs = new Map(entries.map(({ tree, seq }) => [tree, seq]));
   if (presumedSeq !== undefined) {
     const key = records[0]?._id as string;
-    if (getOrAdd(lastSeqs, key, () => presumedSeq - 1) === presumedSeq) lastSeqs.delete(key);
+    if (getOrAdd(lastSeqs, key, () => records[0]?.seq as number) === presumedSeq) lastSeqs.delete(key);
   }
   if (entries.length > 0) {
     transaction.hasWritten = true;

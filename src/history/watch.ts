@@ -2,6 +2,7 @@
  * Follows a tree's history. All watchers of a model share one timer, and one query of the trees' records for each of its
  * ticks. A watcher reads entries only when it is asked for one, so one that is slow keeps a page at most.
  */
+
 import type { mongo } from 'mongoose';
 import { Mutex, waitAmong } from '../lock/mutex.js';
 import type { TreeRecord } from '../lock/record.js';
@@ -11,6 +12,7 @@ import { getOrAdd } from '../store/lists.js';
 import { FULL_BATCH } from '../store/reader.js';
 import { driverError, mayBeRefusal } from '../store/server-errors.js';
 import { type Entry, shown } from './entry.js';
+import { latestOfEach } from './heads.js';
 
 const TICK_MS = 200;
 const PAGE = 100;
@@ -18,26 +20,50 @@ const PAGE = 100;
 const LANES = 2;
 const CLOSED = /^Mongo(NotConnected|TopologyClosed|ClientClosed)Error$/;
 
-/** A failover cannot take back what a majority has. The time limit ends the wait on a connection that is half open. */
-const COMMITTED = {
-  ...PLAIN_TYPES,
-  readPreference: 'primary',
-  readConcern: { level: 'majority' },
-  timeoutMS: 5000,
-} as const;
+/** The wait on a connection that is half open ends after this. Later drivers ignore `timeoutMS`, so a signal does that. */
+const PATIENCE_MS = 5000;
+/** How long before a watcher's call an entry may have been written and yet commit ahead of the watcher's first query. */
+const IN_FLIGHT_MS = 1000;
+/** How often a watcher whose place is beyond the tree's record asks whether that place has been taken back. */
+const DOUBT_MS = 1000;
+
+/** A failover cannot take back what a majority has. */
+function committed(readConcern: mongo.ReadConcernLike = { level: 'majority' }) {
+  return { ...PLAIN_TYPES, readPreference: 'primary', readConcern, signal: AbortSignal.timeout(PATIENCE_MS) } as const;
+}
 
 /** The driver's own collections, as those of Mongoose would hold a query back after the connection is closed. */
 export interface Source {
   readonly records: mongo.Collection<TreeRecord>;
   readonly entries: mongo.Collection<StoredEntry>;
+  readonly driver: typeof mongo;
 }
 
 /** What one tick has found: the records of the trees that were waited for, or an error. */
 type Sighting = { readonly records: ReadonlyMap<string, TreeRecord> } | { readonly error: unknown };
 
+async function lastSeqs({ entries }: Source, keys: readonly string[], options: mongo.AggregateOptions) {
+  const rows = await entries
+    .aggregate<{ _id: string; seq: number }>(latestOfEach(keys), { ...options, batchSize: FULL_BATCH })
+    .toArray();
+  return new Map(rows.map(({ _id, seq }) => [_id, seq]));
+}
+
+/** The second is undefined where there is no snapshot of that time. */
+async function readEnds(source: Source, keys: readonly string[], atClusterTime: mongo.Timestamp | undefined) {
+  const now = await lastSeqs(source, keys, committed());
+  if (!atClusterTime || now.size === 0) return [now, undefined] as const;
+  const snapshot = Object.assign(new source.driver.ReadConcern('snapshot'), { atClusterTime });
+  return [
+    now,
+    await lastSeqs(source, keys, { ...committed(snapshot), maxTimeMS: TICK_MS }).catch(() => undefined),
+  ] as const;
+}
+
 export class Watchers {
   private readonly waiting = new Map<string, Set<() => void>>();
   private readonly lanes = new Mutex();
+  private starting: { keys: Set<string>; ends: ReturnType<typeof readEnds> } | undefined;
   private turns = 0;
   private timer: NodeJS.Timeout | undefined;
   private isLooking = false;
@@ -60,6 +86,21 @@ export class Watchers {
     return this.sighting.records.get(key);
   }
 
+  /** Where a tree's entries end now, and where they ended at `knownTime`. Watchers that start together share the queries. */
+  async endsOf(source: Source, key: string, knownTime: mongo.Timestamp | undefined) {
+    const keys = this.starting?.keys ?? new Set<string>();
+    this.starting ??= {
+      keys,
+      ends: new Promise(process.nextTick).then(() => {
+        this.starting = undefined;
+        return readEnds(source, [...keys], knownTime);
+      }),
+    };
+    keys.add(key);
+    const [now, known] = await this.starting.ends;
+    return { now: now.get(key), known: known ? (known.get(key) ?? 0) : now.get(key) };
+  }
+
   inLane<T>(signal: AbortSignal, query: () => Promise<T>): Promise<T> {
     signal.throwIfAborted();
     return this.lanes.run([`${this.turns++ % LANES}`], untilAborted(signal), query);
@@ -79,7 +120,7 @@ export class Watchers {
     const waiting = new Map(this.waiting);
     this.waiting.clear();
     [this.timer, this.isLooking, this.lookedAt] = [undefined, true, performance.now()];
-    const options = { ...COMMITTED, projection: { seq: 1, settledSeq: 1, 'note.id': 1 }, batchSize: FULL_BATCH };
+    const options = { ...committed(), projection: { seq: 1, settledSeq: 1, 'note.id': 1 }, batchSize: FULL_BATCH };
     try {
       const records = await source.records.find({ _id: { $in: [...waiting.keys()] } }, options).toArray();
       this.sighting = { records: new Map(records.map((record) => [record._id, record])) };
@@ -105,46 +146,84 @@ export interface Watch {
   readonly key: string;
   readonly after: number | undefined;
   readonly signal: AbortSignal | undefined;
+  /** The latest cluster time that the client had seen at the call. What had committed by then is surely not new. */
+  readonly knownTime: mongo.Timestamp | undefined;
   /** Undefined for a tree that is hidden from the caller. */
   open(): Promise<{ source: Source; watchers: Watchers } | undefined>;
 }
 
-/** The `seq` at a moment, if any entry is stored. Some may have come since, while this query waited for a connection. */
-async function seqAt({ entries }: Source, key: string, moment: Date): Promise<number | undefined> {
-  const options = { ...COMMITTED, sort: { seq: -1 }, projection: { moves: 0, meta: 0 }, batchSize: 10 } as const;
-  let seq: number | undefined;
-  for await (const entry of entries.find({ tree: key }, options)) {
+/** The `seq` at the moment of a call, if any entry is stored. Some may have committed while the first query was on its way. */
+async function seqAt(
+  { key, knownTime }: Watch,
+  source: Source,
+  watchers: Watchers,
+  calledAt: Date,
+  signal: AbortSignal,
+) {
+  const { now, known } = await watchers.endsOf(source, key, knownTime);
+  if (now === undefined) return undefined;
+  const isOld = ({ seq, at }: StoredEntry) =>
     // An entry from the future has the time of a clock that is wrong.
-    if (entry.at <= moment || entry.at > new Date()) return seq ?? entry.seq;
-    seq = entry.previous;
-  }
-  return seq;
+    +at <= +calledAt - (seq > (known ?? 0) ? IN_FLIGHT_MS : 0) || at > new Date();
+
+  return watchers.inLane(signal, async () => {
+    const options = { ...committed(), sort: { seq: -1 }, projection: { moves: 0, meta: 0 }, batchSize: 10 } as const;
+    let seq = now;
+    for await (const entry of source.entries.find({ tree: key, seq: { $lte: now } }, options)) {
+      if (isOld(entry)) break;
+      seq = entry.previous;
+    }
+    return seq;
+  });
 }
 
-async function* follow({ key, after, open }: Watch, calledAt: Date, signal: AbortSignal): AsyncGenerator<Entry> {
+/** Where the primary has the tree's history end, whether or not a majority has that yet. */
+async function endOnPrimary(source: Source, key: string): Promise<number> {
+  const record = await source.records.findOne({ _id: key }, committed({ level: 'local' }));
+  return Math.max(
+    settledIn(record ?? undefined),
+    (await lastSeqs(source, [key], committed({ level: 'local' }))).get(key) ?? 0,
+  );
+}
+
+async function* follow(request: Watch, calledAt: Date, signal: AbortSignal): AsyncGenerator<Entry> {
+  const { key, after } = request;
   let [seq, hasStart, hasRead, hasMore, settled] = [after, after !== undefined, false, false, 0];
-  const opened = await open();
+  let doubtedAt = Number.NEGATIVE_INFINITY;
+  const opened = await request.open();
   if (!opened) return;
   const { source, watchers } = opened;
   for (;;) {
     let page: StoredEntry[];
     try {
-      if (!hasStart) seq = await watchers.inLane(signal, () => seqAt(source, key, calledAt));
+      if (!hasStart) seq = await seqAt(request, source, watchers, calledAt, signal);
       hasStart = true;
       if (!hasMore) {
         const record = await watchers.nextRecord(source, key, signal);
         settled = settledIn(record);
-        if (hasRead && (record?.seq ?? 0) <= (seq ?? 0)) continue;
+        const lead = (record?.seq ?? 0) - (seq ?? 0);
+        if (lead < 0 && performance.now() - doubtedAt >= DOUBT_MS) {
+          doubtedAt = performance.now();
+          const end = await watchers.inLane(signal, () => endOnPrimary(source, key));
+          // A rollback or a restore has taken back entries that the watcher has had.
+          if (end < (seq ?? 0)) {
+            seq = end;
+            yield reload(end);
+          }
+          hasRead = false;
+        }
+        if (hasRead && lead <= 0) continue;
       }
       hasMore = false;
-      const options = { ...COMMITTED, sort: { seq: 1 }, limit: PAGE, singleBatch: true } as const;
       const filter = { tree: key, seq: { $gt: seq ?? 0 } };
-      page = await watchers.inLane(signal, () => source.entries.find(filter, options).toArray());
+      page = await watchers.inLane(signal, () =>
+        source.entries.find(filter, { ...committed(), sort: { seq: 1 }, limit: PAGE, singleBatch: true }).toArray(),
+      );
       hasRead = true;
     } catch (error) {
       // Any other failure is that of the network or of a failover, and the next tick asks again.
       if (signal.aborted || CLOSED.test(`${driverError(error).name}`)) return;
-      if (mayBeRefusal(error) || !/^Mongo/.test(`${driverError(error).name}`)) throw error;
+      if (mayBeRefusal(error) || !/^(Mongo|TimeoutError)/.test(`${driverError(error).name}`)) throw error;
       continue;
     }
 
@@ -154,10 +233,10 @@ async function* follow({ key, after, open }: Watch, calledAt: Date, signal: Abor
       yield reload(last);
     }
     for (const entry of page) {
-      // The first entry of a new record knows of none before it.
-      const isAfterLoss = entry.previous === 0 && last > 0 && last < entry.seq - 1;
       if (entry.previous > Math.max(last, settled)) break;
-      if (entry.previous > last || isAfterLoss) yield reload(isAfterLoss ? entry.seq - 1 : entry.previous);
+      // Entries between have expired, or the watcher's last was taken back. A new record's first entry follows none.
+      const follows = entry.previous === last || (entry.previous < last && last === entry.seq - 1);
+      if (!follows) yield reload(entry.previous > last ? entry.previous : entry.seq - 1);
       last = entry.seq;
       yield shown(entry);
     }

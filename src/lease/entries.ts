@@ -58,6 +58,9 @@ export async function storeEntries(lease: Lease, steps: readonly Step[]): Promis
   const entries = stepsOf(steps, 'entry').map(({ entry }) => entry);
   // A process without the option leaves them out, and its claim of the record shows as a gap.
   if (!history || entries.length === 0) return;
+  // A watcher that has started during the change tells by this time that the entry is new to it.
+  const at = new Date();
+  for (const entry of entries) Object.assign(entry, { at });
   try {
     for (const some of chunksBySize(store, entries, BYTES_PER_COMMAND)) {
       if (canFenceInserts(store)) {

@@ -20,6 +20,7 @@ export const STAMPS_PER_CHANGE = 4;
 
 /** The server's time in microseconds, so that stamps keep rising even if the record is dropped. */
 const CLOCK_STAMP = { $multiply: [{ $toDouble: '$$NOW' }, 1000] };
+const NEXT_STAMP = { $max: [{ $add: ['$stamp', STAMPS_PER_CHANGE] }, CLOCK_STAMP] };
 export const LEASE_END = { $add: ['$$NOW', LEASE_MS] };
 
 /** Cuts a lease to the usual length if a clock that was ahead has made it longer. A live holder just renews it. */
@@ -91,10 +92,9 @@ export async function claim(store: Store, keys: readonly string[], owner: string
   const isFree = {
     $and: [{ $lte: ['$format', format] }, { $or: [{ $lt: ['$until', '$$NOW'] }, { $eq: ['$owner', owner] }] }],
   };
-  const stamp = { $max: [{ $add: ['$stamp', STAMPS_PER_CHANGE] }, CLOCK_STAMP] };
   const until = session?.inTransaction() ? null : LEASE_END;
   const gap = store.history && { hasGap: { $or: ['$hasGap', AFTER_GAP] } };
-  const taken = { format, stamp, previousStamp: '$stamp', owner, until, ...gap };
+  const taken = { format, stamp: NEXT_STAMP, previousStamp: '$stamp', owner, until, ...gap };
   const update = [{ $replaceWith: { $mergeObjects: ['$$ROOT', { $cond: [isFree, taken, until ? SHORTENED : {}] }] } }];
 
   let records: TreeRecord[];
@@ -121,17 +121,31 @@ export async function shortenLeases(store: Store, trees: readonly Tree[]): Promi
 }
 
 /**
- * A cheaper claim for a transaction, of one record that is plainly free. It skips the clock, which only a lease needs. With
+ * A cheaper claim for a transaction, of one record that is plainly free. It skips the clock, unless there is a history. With
  * `countsEntry` it counts one entry of the history in advance, and returns the `seq` that it found.
  */
 export async function claimIfIdle(store: Store, key: string, owner: string, session: Session, countsEntry: boolean) {
+  const findAndModify = store.records.collectionName;
   const hasNoGap = store.history && { owner: IS_RECORDING, hasGap: false, seq: { $gt: 0 } };
   const query = { _id: key, format: FORMAT, until: null, note: null, ...hasNoGap };
-  const update = { $inc: { stamp: STAMPS_PER_CHANGE, ...(countsEntry && { seq: 1 }) }, $set: { owner } };
-  const command = { findAndModify: store.records.collectionName, query, update };
-  const { value } = await store.command<{ value: TreeRecord | null }>(command, session);
+  if (store.history) {
+    const counted = countsEntry
+      ? [{ $set: { settledSeq: '$seq', seq: { $max: [{ $add: ['$seq', 1] }, '$stamp'] } } }]
+      : [];
+    const update = [{ $set: { owner, previousStamp: '$stamp', stamp: NEXT_STAMP } }, ...counted];
+    const { value } = await store.command<{ value: TreeRecord | null }>(
+      { findAndModify, query, update, new: true },
+      session,
+    );
+    return value && [countsEntry ? { ...value, seq: value.settledSeq } : value];
+  }
+  const update = { $inc: { stamp: STAMPS_PER_CHANGE }, $set: { owner } };
+  const { value } = await store.command<{ value: TreeRecord | null }>({ findAndModify, query, update }, session);
   return value && [{ ...value, owner, previousStamp: value.stamp, stamp: value.stamp + STAMPS_PER_CHANGE }];
 }
+
+/** A `seq` follows the server's clock, so that one which a rollback or a restore has taken back is not used again. */
+export const nextSeq = (seq: number, stamp: number) => Math.max(seq + 1, Math.ceil(stamp));
 
 /** The caller's write concern or the connection's, but never `w: 0`, as the plugin needs the answer. */
 export function acknowledged(store: Store, wanted?: mongo.WriteConcernSettings): WriteOptions {

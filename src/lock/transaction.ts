@@ -13,6 +13,7 @@ import {
   claim,
   claimIfIdle,
   newOwner,
+  nextSeq,
   passOnCausality,
   STAMPS_PER_CHANGE,
   type TreeRecord,
@@ -62,7 +63,7 @@ export class Transaction implements Lock {
     // A count that turns out wrong must be aborted or corrected before anything else reads it, as a callback's write would.
     const countsEntry = store.history !== undefined && this.kind === 'own transaction' && !store.hasCallbacks();
     const idle = keys.length === 1 && (await claimIfIdle(store, keys[0] as string, owner, session, countsEntry));
-    if (idle && countsEntry) this.presumedSeq = Number(idle[0]?.seq) + 1;
+    if (idle && countsEntry) this.presumedSeq = nextSeq(Number(idle[0]?.seq), Number(idle[0]?.stamp));
     const records = idle || (await claim(store, keys, owner, this.writeOptions));
     if (records.some((record) => record.owner !== owner)) throw new Failure('leased');
     this.records = records;

@@ -105,7 +105,7 @@ export async function contextFor(
     store,
     session,
     limits,
-    visibility: visibilityFor(baseModelOf(model), all, session),
+    visibility: visibilityFor(baseModelOf(model), all, session ? { session } : {}),
     writeConcern,
     meta,
     followUps,

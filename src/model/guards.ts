@@ -10,7 +10,7 @@ import { baseModelOf, openStore } from './open.js';
 import { sessionFor, withDiscriminators } from './references.js';
 import { type Settings, settingsOf } from './settings.js';
 
-const isWrite = (operation: string) => /delete|update|replace/i.test(operation);
+export const isWrite = (operation: string) => /delete|update|replace/i.test(operation);
 
 /** The conditions of a filter at any depth, each with its path. */
 export function conditionsIn(filter: unknown): [path: string, condition: unknown][] {
@@ -47,6 +47,24 @@ export function guardWrite(model: AnyModel, operation: string, filter: Filter, u
   const { $set, $setOnInsert } = Object(upsert);
   if ([upsert, $set, $setOnInsert].some((fields) => isPlainObject(fields) && hasItems(fields[childrenField])))
     throw nestedInputRefusal(settings);
+}
+
+const PLACEHOLDER = { path: 'treeInfo.nv', operator: '$onlyInItsOwnQuery' };
+
+/**
+ * What stands in a read's filter for conditions that depend on where nodes are at the moment of the read. The server
+ * refuses it too. `read` tells one read from another, for a cache that goes by the filter.
+ */
+export function placeholderFor(read: string): Filter {
+  return { [PLACEHOLDER.path]: { [PLACEHOLDER.operator]: read } };
+}
+
+export function refuseCopiedRead(filter: unknown): void {
+  const holdsPlaceholder = (condition: unknown) => PLACEHOLDER.operator in Object(Object(condition).$eq ?? condition);
+  if (conditionsIn(filter).some(([path, condition]) => path === PLACEHOLDER.path && holdsPlaceholder(condition)))
+    throw invalidOption(
+      "This filter was copied from a tree's read, and holds only there. Chain the count or the write onto that read.",
+    );
 }
 
 function containsItself(value: unknown, above = new Set<unknown>()): boolean {

@@ -1,11 +1,13 @@
 /** The `history` option on a model: its collection, the indexes of that, and a caller's `meta`. */
+
 import type { mongo } from 'mongoose';
 import { invalidOption } from '../errors.js';
 import { HISTORY_INDEXES } from '../history/entry.js';
-import { serverCode } from '../store/server-errors.js';
+import { isNotAllowed, serverCode } from '../store/server-errors.js';
 import { type AnyModel, wrap } from './internals/index.js';
 import { type HistorySettings, settingsOf } from './settings.js';
 
+const INDEX_NOT_FOUND = 27;
 const INDEX_OPTIONS_CONFLICT = 85;
 const MOST_META_BYTES = 100_000;
 
@@ -42,9 +44,18 @@ async function createIndexes(model: AnyModel, { expireAfterSeconds }: HistorySet
   const entries = model.db.collection(name);
   for (const fields of HISTORY_INDEXES) await entries.createIndex(fields);
   if (expireAfterSeconds === undefined) return;
-  await entries.createIndex({ at: 1 }, { expireAfterSeconds }).catch((error) => {
+  const create = () => entries.createIndex({ at: 1 }, { expireAfterSeconds });
+  await create().catch(async (error) => {
     if (serverCode(error) !== INDEX_OPTIONS_CONFLICT) throw error;
-    return (model.db.db as mongo.Db).command({ collMod: name, index: { keyPattern: { at: 1 }, expireAfterSeconds } });
+    const change = { collMod: name, index: { keyPattern: { at: 1 }, expireAfterSeconds } };
+    await (model.db.db as mongo.Db).command(change).catch(async (refusal) => {
+      if (!isNotAllowed(refusal)) throw refusal;
+      // A user with only `readWrite` may still build the index anew. Another process may have dropped it just now.
+      await entries
+        .dropIndex('at_1')
+        .catch((gone) => (serverCode(gone) === INDEX_NOT_FOUND ? undefined : Promise.reject(gone)));
+      await create();
+    });
   });
 }
 

@@ -3,51 +3,14 @@
 import { lookUp } from '../changes/look-up.js';
 import { notFound, type Role } from '../errors.js';
 import { asStored, type Session } from '../store/driver.js';
-import { idChunks } from '../store/id-lists.js';
 import type { Row, Tree } from '../store/place.js';
 import { Reader, WHOLE_ROWS } from '../store/reader.js';
-import { type Fields, isPlainObject, valueKey } from '../store/values.js';
+import { isPlainObject, valueKey } from '../store/values.js';
 import { type CallOptions, visibilityIn } from './arguments.js';
-import {
-  type AnyDocument,
-  type AnyModel,
-  type AnyQuery,
-  defaultProjectionOf,
-  isDocument,
-  modelOf,
-} from './internals/index.js';
-import { baseModelOf, layoutOf, openStore } from './open.js';
-import { rowsOf, trust } from './queries.js';
+import { type AnyDocument, type AnyModel, defaultProjectionOf, isDocument, modelOf } from './internals/index.js';
+import { baseModelOf, openStore } from './open.js';
 import { freshQueryOptions, idOf, sessionFor, treeOfDocument } from './references.js';
 import { hiddenAmong, isLoaded, trustLoaded } from './visibility.js';
-
-/** Those of the nodes that the model's own `find` returns, by `valueKey`. With `trees`, they must be in one of them. */
-export async function visibleRows(
-  model: AnyModel,
-  trees: readonly Tree[] | undefined,
-  queryOptions: Fields,
-  ids: readonly unknown[],
-): Promise<Map<string, Row>> {
-  const layout = layoutOf(model);
-  const scope = trees ? layout.inAnyOf(trees) : {};
-  const treeKeys = trees && new Set(trees.map(({ key }) => key));
-  const found = new Map<string, Row>();
-  for (let left of idChunks(ids)) {
-    // A hook may cap the number of results, so it is asked until it shows no more.
-    for (let asked = 0; left.length > 0 && left.length !== asked; ) {
-      asked = left.length;
-      // The scope stands where a hook looks for it, and again where a hook cannot replace it.
-      const filter = trust(model, { ...scope, $and: [{ ...scope, _id: { $in: left } }] });
-      const options = { ...queryOptions, sort: { _id: 1 }, limit: asked, batchSize: asked + 1 };
-      const query = model.find(filter, null, options) as unknown as AnyQuery;
-      // A collation may let in a node whose scope only compares as equal.
-      for (const row of await rowsOf(query, layout.fields))
-        if (treeKeys?.has(layout.treeOf(row).key) ?? true) found.set(valueKey(row._id), row);
-      left = left.filter((id) => !found.has(valueKey(id)));
-    }
-  }
-  return found;
-}
 
 /**
  * The fields that place each of the nodes, as the primary has them now. `near` is their likely tree. Throws
@@ -66,22 +29,12 @@ export async function storedRows(
   const likelyTree = nodes.filter(isLoaded).map(treeOfDocument)[0] ?? near;
   const slice = await lookUp(store, session, { operations: [], ids, likelyTree });
   const rows = ids.map((id) => slice.rows.get(valueKey(id)));
-  return visibleOrThrow(model, nodes, rows, { ...options, session: session ?? null }, role);
-}
-
-async function visibleOrThrow(
-  model: AnyModel,
-  nodes: readonly unknown[],
-  rows: readonly (Row | null | undefined)[],
-  options: CallOptions,
-  role: Role,
-) {
   const visibility = visibilityIn(options);
   trustLoaded(visibility, nodes);
   const doubtful = rows.filter((row): row is Row => row != null && !visibility.trusted.has(valueKey(row._id)));
-  const hidden = await hiddenAmong(baseModelOf(model), options, doubtful);
+  const hidden = await hiddenAmong(baseModelOf(model), { ...options, session: session ?? null }, doubtful);
   return rows.map((row, index) => {
-    if (!row || hidden.has(row)) throw notFound(role, idOf(model, nodes[index]));
+    if (!row || hidden.has(row)) throw notFound(role, ids[index]);
     // The change that follows need not ask again.
     visibility.trusted.add(valueKey(row._id));
     return row;
@@ -112,25 +65,4 @@ export async function loadNode(model: AnyModel, id: unknown, options: CallOption
   const session = sessionFor(model, options);
   const [row] = (await new Reader(await openStore(model), session, WHOLE_ROWS).byIds([id])).values();
   return row ? hydrateAsFound(model, row, session) : null;
-}
-
-/** The same for a read, which finds a node that is given by id only in `tree`. A loaded one may have left that since. */
-export async function namedRows(
-  model: AnyModel,
-  nodes: readonly unknown[],
-  options: CallOptions,
-  tree: Tree | undefined,
-) {
-  const reader = new Reader(await openStore(model), sessionFor(model, options));
-  const ids = nodes.map((node) => idOf(model, node));
-  const rows = await reader.byIds(ids, undefined, tree);
-  const strayed = options.scope ? [] : ids.filter((id) => !rows.has(valueKey(id)));
-  for (const [key, row] of await reader.byIds(strayed)) rows.set(key, row);
-  return visibleOrThrow(
-    model,
-    nodes,
-    ids.map((id) => rows.get(valueKey(id))),
-    options,
-    'node',
-  );
 }

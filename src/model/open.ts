@@ -33,7 +33,8 @@ const RESERVED_DATABASES = ['admin', 'config', 'local'];
 
 /** The model that sees nodes of every type. */
 export function baseModelOf(model: AnyModel): AnyModel {
-  const base = model.baseModelName === undefined ? undefined : model.db.models[model.baseModelName];
+  if (model.baseModelName === undefined) return model;
+  const base = model.db.models[model.baseModelName];
   return base?.collection.collectionName === model.collection.collectionName ? base : model;
 }
 
@@ -48,7 +49,7 @@ function layoutFor(model: AnyModel, collation: mongo.CollationOptions | undefine
 
 function entryOf(model: AnyModel): Opened {
   const known = opened.get(model);
-  if (known?.collection === model.collection) return known;
+  if (known && known.collection === model.collection) return known;
   const layout = layoutFor(model, schemaCollation(model));
   const cautiousLayout = new Layout(layout.parentField, layout.scopeFields, true);
   const entry = { collection: model.collection, layout, cautiousLayout };
@@ -81,10 +82,16 @@ export async function createRecords(model: AnyModel): Promise<void> {
     await model.db.db?.createCollection(name).catch(leaveItToTheFirstWrite);
 }
 
+export const isConnected = (model: AnyModel) => !isBuffering(model) && model.db.db !== undefined;
+
+/** Any command waits for the connection, or fails, in just the way that the application has set Mongoose up to. */
+export async function waitForConnection(model: AnyModel): Promise<void> {
+  await model.collection.findOne({ _id: null as never });
+}
+
 export async function openStore(someModel: AnyModel): Promise<Store> {
   const model = baseModelOf(someModel);
-  // Any command waits for the connection, or fails, in just the way that the application has set Mongoose up to.
-  if (isBuffering(model) || !model.db.db) await model.collection.findOne({ _id: null as never });
+  if (!isConnected(model)) await waitForConnection(model);
   const entry = entryOf(model);
   const client = model.db.getClient();
   if (!entry.store || entry.client !== client) {

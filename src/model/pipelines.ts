@@ -5,6 +5,7 @@ import { type Filter, LOGICAL_OPERATORS } from '../store/driver.js';
 import { SORT_KEY } from '../store/place.js';
 import { pathsChangedBy } from '../store/stages.js';
 import { type Fields, getPath, isPlainObject, isWithin, overlaps, type Sort } from '../store/values.js';
+import { refuseCopiedRead } from './guards.js';
 import type { AnyModel } from './internals/index.js';
 import { hasPlugin, type Settings, settingsOf } from './settings.js';
 import { isKeyName, readsDouble, translateFilter, translateSort } from './translate.js';
@@ -73,6 +74,7 @@ function translateExpression(shape: Shape, expression: unknown, operator = ''): 
 function translateMatch(shape: Shape, filter: unknown): unknown {
   const { settings, hasAlias, ownsName } = shape;
   if (!settings || !isPlainObject(filter)) return filter;
+  refuseCopiedRead(filter);
   const $and: Filter[] = [];
   const translated: Filter = {};
   for (const [path, condition] of Object.entries(filter)) {

@@ -5,15 +5,15 @@ import type { Filter, Update } from '../store/driver.js';
 import { PATH, type Row } from '../store/place.js';
 import { FULL_BATCH } from '../store/reader.js';
 import { type Fields, isPlainObject, omit, type Sort } from '../store/values.js';
-import { guardWrite, parentsIn } from './guards.js';
+import { guardWrite, isWrite, parentsIn, refuseCopiedRead } from './guards.js';
 import {
   type AnyModel,
   type AnyQuery,
   afterAggregateHooks,
+  type Command,
   castFilterOf,
-  type FirstRead,
   filterOf,
-  interceptFirstReads,
+  interceptCursors,
   isDocument,
   operationOf,
   queryPrototype,
@@ -22,7 +22,6 @@ import {
   unskippable,
   wrap,
 } from './internals/index.js';
-import { cautiousLayoutOf } from './open.js';
 import { translatePipeline } from './pipelines.js';
 import { withIdAndSortKey, withLocalFields } from './projections.js';
 import { type Settings, settingsOf } from './settings.js';
@@ -42,20 +41,12 @@ export interface ReadExtras {
   readonly isSortFixed?: boolean;
   /** The query's sort as it started, ahead of middleware. */
   readonly chained?: { readonly sort: unknown };
-  /** A condition that Mongoose would not cast, or that `sanitizeFilter` would refuse. */
-  readonly uncast?: () => Filter;
-  /** The read's conditions on scopes and ids that are strings, in a form that no collation loosens. */
-  readonly exact?: readonly Filter[];
   /** Whatever is selected, the nodes come with their ids and sort keys. */
   readonly isForNesting?: boolean;
-  /** The filter is wrong without `prepare`, which then runs ahead of a count or a write too. */
-  readonly completesFilter?: boolean;
-  /** Runs ahead of a `find` or a `findOne`, cursors included. */
-  readonly prepare?: (query: AnyQuery) => Promise<void>;
-  /** Sends a `find` in its place, cursors included, when middleware has had its say. */
-  readonly firstRead?: (query: AnyQuery, first: FirstRead) => Promise<unknown>;
-  /** Hands over, once, the rows that `prepare` has just looked up. */
-  readonly takeLookedUp?: () => Row[] | undefined;
+  /** Runs ahead of middleware. A write waits for what it returns. */
+  start?(query: AnyQuery, operation: string): Promise<void> | undefined;
+  /** Sends a read in the query's place, when middleware has had its say. */
+  send?(query: AnyQuery, command: Command): Promise<unknown>;
 }
 
 /** Marks a query that names parents. Without their scope, only the index of paths can serve it. */
@@ -90,34 +81,23 @@ export function trust(model: AnyModel, filter: Fields): Fields {
   return Object.fromEntries(entries);
 }
 
-/** These are prepared in a hook, which a cursor runs too. */
-const FINDS = ['find', 'findOne'];
-
-function prepare(this: AnyQuery): Promise<void> | undefined {
-  return extrasOf(this).tree?.prepare?.(this);
-}
-
 const exactSorting = unskippable(function (this: { pipeline(): object[]; model(): AnyModel }) {
   const pipeline = this.pipeline() as Fields[];
   Object.assign(pipeline, translatePipeline(this.model(), pipeline));
 });
 
 export function addQueryHooks(schema: Schema): void {
-  schema.pre(FINDS as never, unskippable(prepare) as never);
   schema.pre('aggregate', exactSorting as never);
 }
 
-function addCondition(query: AnyQuery, condition: Filter): void {
-  const filter = filterOf(query);
-  filter.$and = [...(filter.$and ?? []), condition];
-}
-
-function finalSort(settings: Settings, query: AnyQuery, extras: ReadExtras | undefined, sent: unknown): unknown {
-  const treeSort = extras?.sort;
-  if (!treeSort || !/^find/.test(operationOf(query)))
-    return isPlainObject(sent) ? translateSort(settings, sent as Sort) : sent;
-  const sort = translateSort(settings, ((extras?.chained ?? query.getOptions()).sort ?? {}) as Sort);
-  return { ...sort, ...treeSort, ...sort };
+/** The order of one of the plugin's reads: the sort that is chained on it, and then the tree's. */
+export function sortOfRead(query: AnyQuery): Sort {
+  const extras = extrasOf(query).tree;
+  const sort = translateSort(
+    settingsOf(query.model as AnyModel),
+    ((extras?.chained ?? query.getOptions()).sort ?? {}) as Sort,
+  );
+  return { ...sort, ...extras?.sort, ...sort };
 }
 
 const givenParents = new WeakMap<object, unknown[]>();
@@ -150,20 +130,17 @@ export function interceptQueries(model: AnyModel): void {
   const settings = settingsOf(model);
   afterAggregateHooks(model, exactSorting);
   noteParents(model, settings);
-  const guard = (query: AnyQuery) =>
-    guardWrite(
-      model,
-      operationOf(query),
-      filterOf(query),
-      query.getOptions().upsert ? (query.getUpdate() as Update) : null,
-    );
+  const guard = (query: AnyQuery, operation = operationOf(query)) => {
+    guardWrite(model, operation, filterOf(query), query.getOptions().upsert ? (query.getUpdate() as Update) : null);
+    if (!extrasOf(query).tree) refuseCopiedRead(filterOf(query));
+  };
   shapeQueries(model, {
-    start(query) {
-      // Ahead of middleware, which could act on the filter, or add to it and so hide that it is open.
-      guard(query);
+    start(query, operation) {
+      // Ahead of middleware, which could act on the filter. A cursor reports errors when it casts.
+      if (isWrite(operation)) guard(query, operation);
       const extras = extrasOf(query).tree;
       if (extras?.isSortFixed) extrasOf(query).tree = { ...extras, chained: { sort: { ...query.getOptions().sort } } };
-      return extras?.completesFilter && !FINDS.includes(operationOf(query)) ? prepare.call(query) : undefined;
+      return extras?.start?.(query, operation);
     },
     filter(query, cast) {
       guard(query);
@@ -175,22 +152,19 @@ export function interceptQueries(model: AnyModel): void {
       const scope = (query.getOptions()[POPULATES_WITHIN] as Within | undefined)?.(query.model as AnyModel);
       query.setQuery({ ...scope, ...translateFilter(settings, filterOf(query)) } as never);
       cast();
-      const uncast = extrasOf(query).tree?.uncast?.();
       const filter = filterOf(query);
       const parents = !scope && query.getOptions()[POPULATES_CHILDREN] && filter[settings.parentField];
       if (parents) filter[PATH] ??= parents;
-      if (uncast) addCondition(query, uncast);
     },
     update: (_, update) => translateUpdate(settings, update),
     options(query, options) {
       delete options[POPULATES_CHILDREN];
       delete options[POPULATES_WITHIN];
       const extras = extrasOf(query).tree;
-      const sort = finalSort(settings, query, extras, options.sort);
-      if (sort) options.sort = sort;
+      if (extras?.sort && /^find/.test(operationOf(query))) options.sort = sortOfRead(query);
+      else if (isPlainObject(options.sort)) options.sort = translateSort(settings, options.sort as Sort);
       if (extras?.sort && operationOf(query) === 'find') options.batchSize ??= FULL_BATCH;
-      if (extras?.exact && (options.collation || cautiousLayoutOf(model).isCollated))
-        for (const part of extras.exact) addCondition(query, trust(model, part));
+
       if (isPlainObject(options.projection)) {
         const projection = withLocalFields(model, options.projection);
         options.projection = extras?.isForNesting ? withIdAndSortKey(projection) : projection;
@@ -198,9 +172,9 @@ export function interceptQueries(model: AnyModel): void {
       return options;
     },
   });
-  interceptFirstReads(model, (query) => {
-    const firstRead = extrasOf(query).tree?.firstRead;
-    return firstRead && ((first) => firstRead(query, first));
+  interceptCursors(model, (query) => {
+    const send = extrasOf(query).tree?.send;
+    return send && ((command) => send(query, command));
   });
   wrap(model, 'castObject', (_: AnyModel, cast, fields: unknown, ...rest: unknown[]) =>
     cast(translateDocument(settings, fields as Fields), ...rest),

@@ -3,11 +3,11 @@
 import type { Visibility } from '../changes/context.js';
 import { TreeError } from '../errors.js';
 import type { Hiding } from '../plan/operations.js';
-import { type Filter, LOGICAL_OPERATORS, NOTHING, type Session } from '../store/driver.js';
+import { type Filter, LOGICAL_OPERATORS, NOTHING } from '../store/driver.js';
 import { getOrAdd } from '../store/lists.js';
 import type { Row, Tree } from '../store/place.js';
 import { Reader } from '../store/reader.js';
-import { sameValue, valueKey, withPaths } from '../store/values.js';
+import { type Fields, sameValue, valueKey, withPaths } from '../store/values.js';
 import { type CallOptions, visibilityIn } from './arguments.js';
 import {
   type AnyDocument,
@@ -21,7 +21,7 @@ import {
 } from './internals/index.js';
 import { baseModelOf, layoutOf, openStore } from './open.js';
 import { trust } from './queries.js';
-import { sessionFor, treeNamedBy } from './references.js';
+import { sessionFor, sessionOption, treeNamedBy } from './references.js';
 import { hasPlugin } from './settings.js';
 
 /** A document that has come from the database, and so shows that the caller may see its node. */
@@ -32,8 +32,8 @@ export function trustLoaded({ trusted }: Pick<Visibility, 'trusted'>, nodes: rea
 }
 
 /** What the model's `find` adds to a filter on `scope`. It sends no command. */
-async function conditionsAddedTo(model: AnyModel, scope: Filter, session: Session | undefined): Promise<Hiding | null> {
-  const query = model.find(trust(model, scope), null, session ? { session } : {}) as unknown as AnyQuery;
+async function conditionsAddedTo(model: AnyModel, scope: Filter, queryOptions: Fields): Promise<Hiding | null> {
+  const query = model.find(trust(model, scope), null, queryOptions) as unknown as AnyQuery;
   const filter = (await finalFilterOf(query)) ?? NOTHING;
   const { EJSON } = model.base.mongo.BSON;
   const added = Object.entries(filter).filter(
@@ -45,15 +45,15 @@ async function conditionsAddedTo(model: AnyModel, scope: Filter, session: Sessio
     : null;
 }
 
-/** Undefined where no node can be hidden, which spares most models all of this. */
-export function visibilityFor(model: AnyModel, options: unknown, session: Session | undefined): Visibility | undefined {
+/** Undefined where no node can be hidden, which spares most models all of this. Middleware sees `queryOptions`. */
+export function visibilityFor(model: AnyModel, options: unknown, queryOptions: Fields): Visibility | undefined {
   const { isLifted, trusted, taken } = visibilityIn(options);
   if (isLifted || !mayAddConditions(model)) return undefined;
   const ask = async (trees: () => Promise<readonly Tree[]>) => {
-    const hiding = await conditionsAddedTo(model, {}, session).catch(async (error) => {
+    const hiding = await conditionsAddedTo(model, {}, queryOptions).catch(async (error) => {
       // Middleware may refuse every query that does not name a scope.
       if (!hasPlugin(model) || !layoutOf(model).isScoped) throw error;
-      return conditionsAddedTo(model, layoutOf(model).inAnyOf(await trees()), session);
+      return conditionsAddedTo(model, layoutOf(model).inAnyOf(await trees()), queryOptions);
     });
     return hiding && { ...hiding, trusted };
   };
@@ -62,7 +62,7 @@ export function visibilityFor(model: AnyModel, options: unknown, session: Sessio
 
 /** The conditions that a node of these trees must meet to be visible to a call, if there are any. */
 export async function conditionsFor(model: AnyModel, options: CallOptions, trees: readonly Tree[]) {
-  return (await visibilityFor(model, options, sessionFor(model, options))?.take(async () => trees))?.conditions;
+  return (await visibilityFor(model, options, sessionOption(options))?.take(async () => trees))?.conditions;
 }
 
 /** Those of the rows that are hidden from a call. Without conditions it sends no command. */

@@ -1,6 +1,8 @@
 /** What callers ask for, and what the plan makes of it. Both are plain data. */
+
 import type { EXACT_TYPES, Filter, Operators, WriteOptions } from '../store/driver.js';
 import type { Row, Tree } from '../store/place.js';
+import type { Reader } from '../store/reader.js';
 import type { Sort } from '../store/values.js';
 import type { DraftNode, Unnamed } from './draft-node.js';
 import type { Edit } from './edit.js';
@@ -86,11 +88,22 @@ export interface Return {
   readonly givenParentId: unknown;
 }
 
+/** What later entries mean for an undo. */
+export interface Since {
+  /** With the neighbours that now stand for the old ones. */
+  readonly returns: readonly Return[];
+  readonly isUndone: boolean;
+  /** A node of the entry that a later move, which still stands, has placed. */
+  readonly movedId: unknown;
+}
+
 /** Puts the nodes of the entry with this `seq` back. */
 export interface UndoOperation {
   readonly kind: 'undo';
   readonly seq: number;
   readonly returns: readonly Return[];
+  /** Reads the history under the lock. */
+  since(reader: Reader): Promise<Since>;
   readonly likelyTree: Tree;
 }
 

@@ -7,6 +7,7 @@ import { damaged } from '../errors.js';
 import type { Filter, Pipeline, ReadOptions } from '../store/driver.js';
 import { getOrAdd } from '../store/lists.js';
 import { idAt, type Place, placeKey, type Row, type Tree } from '../store/place.js';
+import type { Reader } from '../store/reader.js';
 import { valueKey } from '../store/values.js';
 import type { Interval } from './draft-node.js';
 import type { Hiding, Operation } from './operations.js';
@@ -39,7 +40,7 @@ export interface SiblingsWant extends Interval {
 export type Query =
   | { filter: Filter; options?: ReadOptions }
   | { pipeline: Pipeline; options?: ReadOptions }
-  | { compute(): Promise<unknown> };
+  | { compute(reader: Reader): Promise<unknown> };
 
 export type Want =
   | { readonly kind: 'row'; readonly id: unknown }

@@ -1,4 +1,5 @@
 /** Puts nodes back where an entry of the history found them. */
+
 import { TreeError } from '../errors.js';
 import { getOrAdd } from '../store/lists.js';
 import type { Row } from '../store/place.js';
@@ -6,7 +7,7 @@ import { sameValue, valueKey } from '../store/values.js';
 import type { Draft } from './draft.js';
 import type { DraftNode } from './draft-node.js';
 import { moveAndReport } from './move.js';
-import type { Effect, Return, Target, UndoOperation } from './operations.js';
+import type { Effect, Return, Since, Target, UndoOperation } from './operations.js';
 import { neighbourOf } from './siblings.js';
 import { lastUnder, place } from './targets.js';
 
@@ -65,12 +66,17 @@ function areThere(draft: Draft, families: Map<DraftNode, Run[]>): boolean {
 }
 
 export function planUndo(draft: Draft, operation: UndoOperation, effect: Effect): void {
-  const { returns, likelyTree: tree } = operation;
+  const { likelyTree: tree } = operation;
   draft.requireBuilt(tree);
-  const families = runsByParent(draft, operation);
+  const [since] = draft.slice.ask<Since>('since', { compute: operation.since });
+  if (!since || since.isUndone) return;
+  const { returns, movedId } = since;
+  for (const { afterId } of returns) if (afterId !== null) draft.slice.row(afterId);
+  const families = runsByParent(draft, { ...operation, returns });
   if (areThere(draft, families) || draft.slice.wants.size > 0) return;
   const taken = returns.find(({ id, givenParentId }) => !sameValue(draft.find(id)?.parent?.id, givenParentId));
   if (taken) throw cannotUndo(operation, `node ${taken.id} has been given another parent since`, taken.id);
+  if (movedId !== undefined) throw cannotUndo(operation, `node ${movedId} has been moved since`, movedId);
 
   const oldParents = new Map<DraftNode, DraftNode>();
   for (const [parent, runs] of families)

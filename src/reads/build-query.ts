@@ -1,53 +1,59 @@
-/** Builds the Mongoose queries that the reads send. They go through the model, so its hooks and helpers apply. */
+/** Builds the Mongoose queries that the reads return or send. They go through the model, so its hooks and helpers apply. */
 
 import { notBuilt } from '../errors.js';
-import type { CallOptions } from '../model/arguments.js';
+import { parseSort } from '../model/arguments.js';
+import { placeholderFor } from '../model/guards.js';
 import { type AnyModel, type AnyQuery, operationOf } from '../model/internals/index.js';
 import { layoutOf } from '../model/open.js';
-import { extrasOf, type ReadExtras, trust } from '../model/queries.js';
-import { fieldOf, isNode } from '../model/references.js';
-import type { Filter } from '../store/driver.js';
-import type { Layout } from '../store/layout.js';
-import { PATH, SORT_KEY, type Tree } from '../store/place.js';
-import { type Fields, isPlainObject, type Sort } from '../store/values.js';
+import { extrasOf, trust } from '../model/queries.js';
+import { fieldOf, idOf, isNode } from '../model/references.js';
+import { settingsOf } from '../model/settings.js';
+import { siblingOrder } from '../model/translate.js';
+import { DEPTH, SORT_KEY, type Tree } from '../store/place.js';
+import { type Fields, isPlainObject, type Sort, valueKey } from '../store/values.js';
+import type { Read, Where } from './read.js';
+import { sendRead, startRead } from './send.js';
 
 export const KEY_ORDER: Sort = { [SORT_KEY]: 1 };
 /** For a read by ids in any order. Unsorted, the server may as well go through the whole tree. */
 export const ID_ORDER: Sort = { _id: 1 };
 
-export interface Read extends ReadExtras {
-  readonly filter: Fields;
-  readonly one?: boolean;
-  /** The selection of subtrees, which stands apart so that `firstRead` can send another in its place. */
-  readonly byId?: Filter;
+/** The plugin's order of siblings, or the one that a call gives in its place. */
+export function orderOf(model: AnyModel, order: unknown): Sort {
+  const settings = settingsOf(model);
+  return siblingOrder({ ...settings, order: parseSort(order) ?? settings.order });
 }
 
-/** What a filter says of scopes and ids that equal a string, as patterns. */
-export function exactPartOf(layout: Layout, filter: Filter): Filter | undefined {
-  const part: Filter = {};
-  for (const path of [...layout.scopeFields, layout.parentField, '_id', PATH])
-    if (typeof filter[path] === 'string') part[path] = layout.exactly(filter[path], true);
-  const branches = filter.$or?.map((branch) => exactPartOf(layout, branch));
-  if (branches?.length && branches.every((branch) => branch !== undefined)) part.$or = branches;
-  return Object.keys(part).length > 0 ? part : undefined;
+/** Lets nodes without a depth through, so that a tree that is not built shows as such. */
+export function withinDepth(maxDepth: number | undefined): Fields {
+  return maxDepth === undefined ? {} : { [DEPTH]: { $not: { $gte: maxDepth } } };
 }
 
-export function buildQuery(
-  model: AnyModel,
-  tree: Tree | undefined,
-  session: Pick<CallOptions, 'session'>,
-  { filter, one, byId, ...extras }: Read,
-): AnyQuery {
-  const scope = tree ? layoutOf(model).inTree(tree) : {};
+export function buildQuery(model: AnyModel, where: Where, options: Fields, read: Read): AnyQuery {
+  const { nodes = [], byId, edges = [], name, one, sort, isSortFixed, isForNesting } = read;
+  const layout = layoutOf(model);
+  const scope = where.tree ? layout.inTree(where.tree) : {};
+  const ids = nodes.map((node) => idOf(model, node));
+  const edgeIds = edges.map(({ side, node }) => `${side} ${valueKey(idOf(model, node))}`);
+  const isByPlace = !byId || edges.length > 0 || read.isBounded;
   // Under $and, so that a condition chained on the same field narrows the read and does not replace it.
-  const parts = [{ ...scope, ...filter }, byId ?? {}].filter((part) => Object.keys(part).length > 0);
-  const conditions = trust(model, parts.length > 0 ? { ...scope, $and: parts } : {});
+  const own = {
+    ...scope,
+    ...byId?.(layout, ids),
+    ...(isByPlace && placeholderFor(`${[name, ...ids.map(valueKey), ...edgeIds]}`)),
+  };
+  const conditions = trust(model, { ...scope, $and: [own] });
   const query = (one
-    ? model.findOne(conditions, null, session)
-    : model.find(conditions, null, session)) as unknown as AnyQuery;
+    ? model.findOne(conditions, null, options)
+    : model.find(conditions, null, options)) as unknown as AnyQuery;
+
+  const built = { ...where, model, read, own, scope, isByPlace: Boolean(isByPlace) };
   extrasOf(query).tree = {
-    ...extras,
-    exact: parts.flatMap<Filter>((part) => exactPartOf(layoutOf(model), part) ?? []),
+    sort,
+    isSortFixed,
+    isForNesting,
+    start: (self, operation) => startRead(built, self, operation),
+    send: (self, command) => sendRead(built, self, command),
   };
   return query.transform((result) => {
     const mayLackPlace =
@@ -58,4 +64,15 @@ export function buildQuery(
     if (stray) throw notBuilt([fieldOf(stray as Fields, '_id')]);
     return result;
   }) as AnyQuery;
+}
+
+/** A query that is one of several commands of a read, whose moment and places are settled. */
+export function queryWithin(
+  model: AnyModel,
+  tree: Tree | undefined,
+  within: Where['within'],
+  options: Fields,
+  read: Read,
+): AnyQuery {
+  return buildQuery(model, { tree, within }, options, read);
 }

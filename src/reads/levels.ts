@@ -1,13 +1,15 @@
 /** The `levels` option of `getTree`. */
+
 import { notBuilt } from '../errors.js';
 import type { CallOptions, Level } from '../model/arguments.js';
 import { layoutOf } from '../model/open.js';
 import { rowsOf } from '../model/queries.js';
 import { fitOneFilter, idChunks } from '../store/id-lists.js';
-import { CHILD_COUNT, PATH, type Row, SORT_KEY } from '../store/place.js';
+import { CHILD_COUNT, type Row, SORT_KEY } from '../store/place.js';
 import { type Fields, omit, valueKey } from '../store/values.js';
+import { orderOf } from './build-query.js';
+import { childrenOf, matching } from './read.js';
 import type { Source } from './source.js';
-import { childrenOf, orderOf } from './tree-query.js';
 
 /** The nodes that a search has left. If their ids are too many for a filter, the others are dropped after each query. */
 interface Candidates {
@@ -23,7 +25,7 @@ function candidatesOf(ids: unknown[] | undefined): Candidates {
 /** One page of each parent's children. The server can cut only one page a query, so several are cut here. */
 async function pagesUnder(source: Source, parentIds: unknown[], level: Level, candidates: Candidates): Promise<Row[]> {
   const { filter: among, keys } = candidates;
-  const { model, tree } = source;
+  const { model } = source;
   const { skip = 0, limit } = level;
   const { parentField, scopeFields } = layoutOf(model);
   const fields = [parentField, SORT_KEY, CHILD_COUNT];
@@ -31,15 +33,15 @@ async function pagesUnder(source: Source, parentIds: unknown[], level: Level, ca
   const isSortFixed = level.order !== undefined;
   if (parentIds.length === 1 && !keys) {
     const query = source
-      .query({ filter: { ...childrenOf(model, tree, parentIds[0]), ...among }, sort, isSortFixed })
+      .query(matching((layout) => ({ ...childrenOf(layout, parentIds[0]), ...among }), { sort, isSortFixed }))
       .skip(skip);
     return rowsOf(limit === undefined ? query : query.limit(limit), fields);
   }
 
-  const filter = { [parentField]: { $in: parentIds }, ...(!tree && { [PATH]: { $in: parentIds } }), ...among };
+  const filter = { [parentField]: { $in: parentIds }, ...among };
   // Family by family, as the index of children has them.
   const rows = await rowsOf(
-    source.query({ filter, sort: { [parentField]: sort[SORT_KEY] ?? 1, ...sort }, isSortFixed }),
+    source.query(matching(() => filter, { sort: { [parentField]: sort[SORT_KEY] ?? 1, ...sort }, isSortFixed })),
     fields,
   );
   const families = new Map(parentIds.map((id) => [valueKey(id), [] as Row[]]));
@@ -59,7 +61,8 @@ export async function pageLevels(
   const chosen = new Map<string, unknown>(source.topId === null ? [] : [[valueKey(source.topId), source.topId]]);
   let parentIds = [source.topId];
   for (let depth = 0; depth < maxDepth && parentIds.length > 0; depth++) {
-    const level = levels[Math.min(depth, levels.length - 1)] as Level;
+    // A skip pages through one level, and would lose the first children of all deeper ones.
+    const level = levels[depth] ?? { ...levels.at(-1), skip: 0 };
     if (level.limit === 0) break;
     const pages: Row[][] = [];
     for (const some of idChunks(parentIds))
@@ -67,7 +70,7 @@ export async function pageLevels(
     parentIds = [];
     for (const { _id, treeInfo } of pages.flat()) {
       if (treeInfo?.sortKey === undefined) throw notBuilt([_id]);
-      // A node that moves down meanwhile is met twice, and a damaged tree may have a cycle.
+      // A damaged tree may have a cycle.
       if (treeInfo.childCount > 0 && !chosen.has(valueKey(_id))) parentIds.push(_id);
       chosen.set(valueKey(_id), _id);
     }

@@ -17,11 +17,13 @@ export function isUnbuilt(node: AnyDocument): boolean {
   return !isNew(node) && node.isSelected(SORT_KEY) && fieldOf(node, SORT_KEY) === undefined;
 }
 
+export const notSaved = (id: unknown) =>
+  new TreeError('TREE_NOT_BUILT', `Node ${id} has no place yet. Save it first.`, [id]);
+
 function loaded(node: Loaded, path: string): unknown {
   const value = fieldOf(node, path);
   const id = fieldOf(node, '_id');
-  if (isDocument(node) && isNew(node))
-    throw new TreeError('TREE_NOT_BUILT', `Node ${id} has no place yet. Save it first.`, [id]);
+  if (isDocument(node) && isNew(node)) throw notSaved(id);
   if (value !== undefined) return value;
   if (isDocument(node) && node.isSelected(path)) throw notBuilt([id]);
   throw new TreeError(
@@ -45,22 +47,25 @@ export function loadedParentId(node: Loaded, parentField: string): unknown {
   return isUnsaved || isSelected ? parentOrNull(fieldOf(node, parentField)) : loaded(node, PATH);
 }
 
-/** Root first. For an unsaved node whose parent was given as an id, `isWhole` is false and the list starts there. */
-export function loadedAncestors(node: Loaded, parentField: string): { ids: unknown[]; isWhole: boolean } {
-  const unsaved = new Set<Loaded>();
-  const nearest: unknown[] = [];
-  let current = node;
-  while (isDocument(current) && isNew(current) && !unsaved.has(current)) {
-    unsaved.add(current);
-    const parentId = loadedParentId(current, parentField);
-    if (parentId === null) return { ids: nearest, isWhole: true };
-    nearest.unshift(parentId);
-    const parent = givenParent(current);
-    if (!parent || (!(isDocument(parent) && isNew(parent)) && fieldOf(parent, PATH) === undefined))
-      return { ids: nearest, isWhole: false };
+/** An unsaved node's nearest ancestor that is not unsaved too, as it was given, and those between the two, root first. */
+export function unsavedLineage(node: AnyDocument): { saved: unknown; unsaved: AnyDocument[] } {
+  const unsaved: AnyDocument[] = [];
+  for (let current = node; ; ) {
+    const parentId = loadedParentId(current, settingsOf(modelOf(current)).parentField);
+    const parent = parentId === null ? null : (givenParent(current) ?? parentId);
+    if (!isDocument(parent) || !isNew(parent) || parent === node || unsaved.includes(parent))
+      return { saved: parent, unsaved };
+    unsaved.unshift(parent);
     current = parent;
   }
-  return { ids: [...(loaded(current, PATH) as unknown[]), ...nearest], isWhole: true };
+}
+
+/** Root first. For an unsaved node whose parent was given as an id, `isWhole` is false and the list starts there. */
+function loadedAncestors(node: Loaded): { ids: unknown[]; isWhole: boolean } {
+  if (!isDocument(node) || !isNew(node)) return { ids: [...(loaded(node, PATH) as unknown[])], isWhole: true };
+  const { saved, unsaved } = unsavedLineage(node);
+  const path = saved === null ? [] : isNode(saved) && (fieldOf(saved, PATH) as unknown[] | undefined);
+  return { ids: [...(path || []), ...[saved ?? [], unsaved].flat().map(idOrValue)], isWhole: Boolean(path) };
 }
 
 function compared(call: string, self: AnyDocument, other: unknown, options: unknown) {
@@ -70,8 +75,8 @@ function compared(call: string, self: AnyDocument, other: unknown, options: unkn
   return { other, includeSelf, parentField, scope, isSelf: sameValue(fieldOf(self, '_id'), fieldOf(other, '_id')) };
 }
 
-function isAbove(ancestor: Loaded, node: Loaded, parentField: string): boolean {
-  const { ids, isWhole } = loadedAncestors(node, parentField);
+function isAbove(ancestor: Loaded, node: Loaded): boolean {
+  const { ids, isWhole } = loadedAncestors(node);
   if (ids.some((id) => sameValue(id, fieldOf(ancestor, '_id')))) return true;
   if (isWhole) return false;
   throw new TreeError(
@@ -95,13 +100,13 @@ export const loadedMethods = {
   },
 
   isAncestorOf(this: AnyDocument, node: unknown, options?: unknown) {
-    const { other, isSelf, includeSelf, parentField } = compared('isAncestorOf', this, node, options);
-    return isSelf ? includeSelf : isAbove(this, other, parentField);
+    const { other, isSelf, includeSelf } = compared('isAncestorOf', this, node, options);
+    return isSelf ? includeSelf : isAbove(this, other);
   },
 
   isDescendantOf(this: AnyDocument, node: unknown, options?: unknown) {
-    const { other, isSelf, includeSelf, parentField } = compared('isDescendantOf', this, node, options);
-    return isSelf ? includeSelf : isAbove(other, this, parentField);
+    const { other, isSelf, includeSelf } = compared('isDescendantOf', this, node, options);
+    return isSelf ? includeSelf : isAbove(other, this);
   },
 
   isSiblingOf(this: AnyDocument, node: unknown, options?: unknown) {
@@ -131,7 +136,3 @@ export const loadedMethods = {
     return new Fraction(nv, dv);
   },
 };
-
-export function loadedSortKey(node: AnyDocument): string {
-  return loaded(node, SORT_KEY) as string;
-}

@@ -12,20 +12,22 @@ import {
   setVirtualValue,
   valueAt,
 } from '../model/internals/index.js';
+import { baseModelOf } from '../model/open.js';
 import { excludesTreeInfo, withIdAndSortKey } from '../model/projections.js';
 import { rowsOf } from '../model/queries.js';
-import { treeNamedBy } from '../model/references.js';
+import { idOf } from '../model/references.js';
 import { settingsOf } from '../model/settings.js';
+import type { Filter } from '../store/driver.js';
 import { idChunks } from '../store/id-lists.js';
 import { getOrAdd } from '../store/lists.js';
 import { SORT_KEY } from '../store/place.js';
 import { type Fields, sameValue, valueKey } from '../store/values.js';
-import { ID_ORDER, type Read } from './build-query.js';
+import { ID_ORDER, orderOf } from './build-query.js';
 import { identityOf, keepingIdentity } from './identity.js';
 import { pageLevels } from './levels.js';
+import { matching, type Read } from './read.js';
 import { search } from './search.js';
-import { type Source, subtree, wholeTree } from './source.js';
-import { orderOf } from './tree-query.js';
+import { readSource, type Source } from './source.js';
 
 const OPTIONS = [
   'maxDepth',
@@ -101,8 +103,9 @@ function nest(nodes: readonly Fields[], childrenField: string, { promote, select
 async function fetchNodes(source: Source, options: CallOptions): Promise<Fields[]> {
   const { match, levels, select, populate, lean } = options;
   const sort = orderOf(source.model, options.order);
-  const fetch = async (read: Read) => {
+  const fetch = async (read: Read, among?: Filter) => {
     const query = source.query({ ...read, isForNesting: true, isSortFixed: options.order !== undefined });
+    if (among) query.and([among as never]);
     // Mongoose hydrates by the query's own selection. What middleware selects is amended as it is sent.
     if (select) query.select(select as string).projection(withIdAndSortKey(query.projection() ?? {}));
     if (populate) query.populate(populate);
@@ -110,14 +113,16 @@ async function fetchNodes(source: Source, options: CallOptions): Promise<Fields[
     return (await query) as Fields[];
   };
   if (!levels)
-    return match ? search(source, match, (read) => fetch({ ...read, sort })) : fetch({ ...source.all, sort });
+    return match
+      ? search(source, match, (read, among) => fetch({ ...read, sort }, among))
+      : fetch({ ...source.all, sort });
 
-  const found = match && (await search(source, match, (read) => rowsOf(source.query(read), ['_id'])));
-  const candidates = found?.map((row) => row._id);
+  const idsOnly = (read: Read, among: Filter = {}) => rowsOf(source.query(read).and([among as never]), ['_id']);
+  const candidates = match && (await search(source, match, idsOnly)).map((row) => row._id);
   const ids = await pageLevels(source, levels, options, candidates);
   const byId = new Map<string, Fields>();
   for (const some of idChunks(ids)) {
-    const nodes = await fetch({ filter: { _id: { $in: some } }, sort: ID_ORDER });
+    const nodes = await fetch(matching(() => ({ _id: { $in: some } }), { sort: ID_ORDER }));
     for (const node of nodes) byId.set(valueKey(identityOf(node, '_id')), node);
   }
   return ids.map((id) => byId.get(valueKey(id))).filter((node) => node !== undefined);
@@ -126,8 +131,8 @@ async function fetchNodes(source: Source, options: CallOptions): Promise<Fields[
 export const nestedStatics = {
   async getTree(this: AnyModel, given?: unknown) {
     const options = readNesting(given, 'scope');
-    const source = wholeTree(this, treeNamedBy(this, 'getTree', options.scope), options);
-    return nest(await fetchNodes(source, options), settingsOf(this).childrenField, options);
+    const nodes = await readSource(this, undefined, options, (source) => fetchNodes(source, options));
+    return nest(nodes, settingsOf(this).childrenField, options);
   },
 };
 
@@ -141,9 +146,9 @@ export const nestedMethods = {
       outputChildren(this, childrenField);
       return this;
     }
-    const source = subtree(this, options);
-    const nodes = await fetchNodes(source, options);
+    const model = baseModelOf(modelOf(this));
+    const nodes = await readSource(model, this, options, (source) => fetchNodes(source, options));
     nest(nodes, childrenField, options);
-    return nodes.find((node) => sameValue(identityOf(node, '_id'), source.topId)) ?? null;
+    return nodes.find((node) => sameValue(identityOf(node, '_id'), idOf(model, this))) ?? null;
   },
 };

@@ -1,20 +1,22 @@
 /** The `match` option of `getTree`. */
+
 import { layoutOf } from '../model/open.js';
-import { rowsOf } from '../model/queries.js';
+import { rowsOf, trust } from '../model/queries.js';
 import type { Filter } from '../store/driver.js';
 import { fitOneFilter } from '../store/id-lists.js';
 import { uniqueBy } from '../store/lists.js';
 import { PATH, SORT_KEY } from '../store/place.js';
 import { type Fields, sameValue, valueKey } from '../store/values.js';
-import { KEY_ORDER, type Read } from './build-query.js';
+import { KEY_ORDER } from './build-query.js';
 import { identityOf } from './identity.js';
+import type { Read } from './read.js';
 import type { Source } from './source.js';
 
 /** The nodes that match and their ancestors, as `fetch` loads and orders them. Two queries. */
 export async function search(
   source: Source,
   match: Filter,
-  fetch: (read: Read) => Promise<Fields[]>,
+  fetch: (read: Read, among?: Filter) => Promise<Fields[]>,
 ): Promise<Fields[]> {
   const layout = layoutOf(source.model);
   const all = { ...source.all, sort: KEY_ORDER };
@@ -26,7 +28,7 @@ export async function search(
   });
   const ids = uniqueBy(lineages.flat(), valueKey);
   // Where the ids are too many for a query, all nodes are read, and the others dropped below.
-  const nodes = await fetch({ ...all, filter: { ...all.filter, ...(fitOneFilter(ids) && { _id: { $in: ids } }) } });
+  const nodes = await fetch(all, fitOneFilter(ids) ? trust(source.model, { _id: { $in: ids } }) : undefined);
 
   // A hidden node hides the matches below it, and its ancestors must not give them away.
   const keyOf = (node: Fields) => valueKey(identityOf(node, '_id'));

@@ -1,19 +1,15 @@
-/** What one call of `getTree` reads from: a whole tree, or a node's subtree. */
-import { notBuilt } from '../errors.js';
 import type { CallOptions } from '../model/arguments.js';
-import { type AnyDocument, type AnyModel, type AnyQuery, modelOf } from '../model/internals/index.js';
-import { baseModelOf } from '../model/open.js';
-import { idOf, sessionOption, treeOfDocument } from '../model/references.js';
-import type { Tree } from '../store/place.js';
-import { pick } from '../store/values.js';
-import { buildQuery, type Read } from './build-query.js';
-import { isUnbuilt } from './loaded.js';
+import type { AnyDocument, AnyModel, AnyQuery } from '../model/internals/index.js';
+import { idOf, sessionOption, treeNamedBy, treeOfDocument } from '../model/references.js';
+import { type Fields, pick } from '../store/values.js';
+import { readAtOneMoment } from './anchors.js';
+import { buildQuery, withinDepth } from './build-query.js';
+import { optionsOfCall } from './moment.js';
+import { childrenOf, matching, type Read, type Where } from './read.js';
 import { subtreesOf } from './subtrees.js';
-import { childrenOf, withinDepth } from './tree-query.js';
-
+/** What one call of `getTree` reads from: a whole tree, or a node's subtree. */
 export interface Source {
   readonly model: AnyModel;
-  readonly tree: Tree | undefined;
   /** The id of the node that the call starts from, or null. */
   readonly topId: unknown;
   /** Every node down to `maxDepth`, with the top. */
@@ -22,25 +18,39 @@ export interface Source {
   query(read: Read): AnyQuery;
 }
 
-function sourceOf(start: Omit<Source, 'query'>, options: CallOptions, node?: AnyDocument): Source {
-  const query = (read: Read) => {
-    const built = buildQuery(start.model, start.tree, { ...options.options, ...sessionOption(options, node) }, read);
-    built.setOptions(pick({ ...options }, ['collation', 'readPreference', 'maxTimeMS']));
-    return options.filter ? built.and([options.filter as never]) : built;
+/** Runs `read` on the tree that a call names, or on the subtree of `top`. What it returns is of one moment. */
+export async function readSource(
+  model: AnyModel,
+  top: AnyDocument | undefined,
+  options: CallOptions,
+  read: (source: Source) => Promise<Fields[]>,
+): Promise<Fields[]> {
+  const { maxDepth, filter, match, levels } = options;
+  const tree = top ? treeOfDocument(top) : treeNamedBy(model, 'getTree', options.scope);
+  const all = top
+    ? subtreesOf([top], { maxDepth, includeSelf: true })
+    : matching((layout) => (maxDepth === 1 ? childrenOf(layout, null) : withinDepth(maxDepth)));
+  const queryOptions = {
+    ...options.options,
+    ...sessionOption(options, top),
+    ...pick({ ...options }, ['collation', 'readPreference', 'maxTimeMS']),
   };
-  return { ...start, query };
-}
+  const sourceIn = (where: Where): Source => ({
+    model,
+    topId: top ? idOf(model, top) : null,
+    all,
+    query(part) {
+      const query = buildQuery(model, where, queryOptions, part);
+      return filter ? query.and([filter as never]) : query;
+    },
+  });
+  if (!match && !levels) return read(sourceIn({ tree }));
 
-export function wholeTree(model: AnyModel, tree: Tree, options: CallOptions): Source {
-  const filter = options.maxDepth === 1 ? childrenOf(model, tree, null) : withinDepth(options.maxDepth);
-  return sourceOf({ model, tree, topId: null, all: { filter } }, options);
-}
-
-export function subtree(node: AnyDocument, options: CallOptions): Source {
-  const model = baseModelOf(modelOf(node));
-  const topId = idOf(model, node);
-  if (isUnbuilt(node)) throw notBuilt([topId]);
-  const tree = treeOfDocument(node);
-  const all = subtreesOf({ model, tree, nodes: [node], maxDepth: options.maxDepth, includeSelf: true });
-  return sourceOf({ model, tree, topId, all }, options, node);
+  const start = { model, options: optionsOfCall(model, options, top), nodes: top ? [top] : [], tree, isLong: true };
+  return readAtOneMoment(
+    start,
+    async (anchors, moment) =>
+      top && !anchors[0] ? [] : read(sourceIn({ tree: anchors[0]?.tree ?? tree, within: { moment, anchors } })),
+    (nodes) => nodes.length > 0,
+  );
 }

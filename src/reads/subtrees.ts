@@ -1,187 +1,123 @@
 /**
- * Reads of subtrees. A query selects them by id, which is right however stale a node is, and is what middleware, counts
- * and chained updates see. No index has that selection in order, so a `find` is sent by the ranges of sort keys instead.
+ * Reads of subtrees. A query selects them by id, which is right however stale a node is, and is what middleware sees. No
+ * index has that selection in order, so a `find` is sent by the ranges of sort keys instead.
  */
 
-import { isDeepStrictEqual } from 'node:util';
-import { notBuilt } from '../errors.js';
-import { isSortKey } from '../keys/sort-key.js';
-import { type AnyModel, type AnyQuery, type FirstRead, isDocument, isNew } from '../model/internals/index.js';
-import { cautiousLayoutOf, layoutOf } from '../model/open.js';
-import { extrasOf } from '../model/queries.js';
-import { fieldOf, idOf, isNode, parentIdFrom } from '../model/references.js';
-import { type Filter, NOTHING, oneOf, PLAIN_TYPES } from '../store/driver.js';
-import { compareStrings } from '../store/lists.js';
-import { CHILD_COUNT, PATH, type Row, SORT_KEY, STAMP, type Tree } from '../store/place.js';
-import { FULL_BATCH, RANGES_PER_QUERY } from '../store/reader.js';
-import { type Fields, isPlainObject, omit, pick, sameValue, valueKey } from '../store/values.js';
-import { exactPartOf, type Read } from './build-query.js';
-import { confirmsAll, inRanges, type Reach, type Top } from './ranges.js';
+import { fieldOf, isNode } from '../model/references.js';
+import { anyOf, type Filter, NOTHING } from '../store/driver.js';
+import type { Layout } from '../store/layout.js';
+import { groupBy } from '../store/lists.js';
+import { CHILD_COUNT, DEPTH, idAt, type Node, PATH, parentOf, SORT_KEY, subtreeOf } from '../store/place.js';
+import { RANGES_PER_QUERY } from '../store/reader.js';
+import { sameValue } from '../store/values.js';
+import { amongIds, type Read } from './read.js';
 
-/** A node that has moved again after so many look-ups is read by its id. */
-const MOST_TRIES = 8;
-/** A look-up reads from where its query does, and as long. */
-const SHARED_OPTIONS = ['session', 'readPreference', 'readConcern', 'maxTimeMS', 'timeoutMS', 'signal', 'comment'];
+/** The server refuses a pattern that is too long, or whose counted group unfolds too often. */
+const LONGEST_KEY_IN_PATTERN = 2000;
+const MOST_LEVELS_IN_PATTERN = 200;
 
-export interface Subtrees extends Reach {
-  readonly model: AnyModel;
-  readonly tree: Tree | undefined;
-  /** As the caller gave them, each once. */
-  readonly nodes: readonly unknown[];
-  /** Whether the read's own filter may leave a node out in spite of `includeSelf`. */
-  readonly mayLackSelf?: boolean;
-  readonly after?: unknown;
-  readonly before?: unknown;
+interface Reach {
+  readonly includeSelf?: boolean | undefined;
+  readonly maxDepth?: number | undefined;
 }
 
-function loadedTop({ model, maxDepth }: Subtrees, node: unknown): Top | undefined {
-  const sortKey = isNode(node) && !(isDocument(node) && isNew(node)) && fieldOf(node, SORT_KEY);
-  if (!isSortKey(sortKey)) return undefined;
-  const path = maxDepth === 1 && isDocument(node) && fieldOf(node, PATH);
-  const parentId = Array.isArray(path) ? parentIdFrom(model, path.at(-1)) : undefined;
-  return { id: idOf(model, node), sortKey, parentId, stamp: fieldOf(node as Fields, STAMP) };
+const depthOf = ({ ids }: Node) => ids.length - 1;
+const fitsPattern = ({ sortKey }: Node) => sortKey.length <= LONGEST_KEY_IN_PATTERN;
+
+/** The server tests it on the index's keys, so it fetches no node that lies too deep. */
+function patternOf({ sortKey }: Node, { maxDepth = Number.POSITIVE_INFINITY }: Reach): RegExp {
+  return new RegExp(`^${sortKey}${maxDepth <= MOST_LEVELS_IN_PATTERN ? `(?:\\D+\\d+){0,${maxDepth}}$` : ''}`);
 }
 
-/** Whether two conditions are the same to the server, although casting may have given their values other classes. */
-function isSame(a: unknown, b: unknown): boolean {
-  if (!isPlainObject(b) && !Array.isArray(b)) return sameValue(a, b);
-  const [ours, theirs] = [Object.entries(b), Object.entries(Object(a))];
-  return (
-    ours.length === theirs.length &&
-    ours.every(([key, value], i) => key === theirs[i]?.[0] && isSame(theirs[i][1], value))
-  );
+function rangeOf(top: Node, reach: Reach): Filter {
+  const depth = reach.maxDepth !== undefined && fitsPattern(top) && { $regex: patternOf(top, reach) };
+  return { [SORT_KEY]: { [reach.includeSelf ? '$gte' : '$gt']: top.sortKey, $lt: subtreeOf(top).until, ...depth } };
 }
 
-/** The filter with `replace` applied to each of the parts that must all hold, however middleware has nested them. */
-function withParts(filter: Filter, replace: (part: Filter) => Filter): Filter {
-  return filter.$and ? { ...filter, $and: filter.$and.map((part) => replace(withParts(part, replace))) } : filter;
+/** A node with its children is in the index of children, which holds no deeper nodes between them. */
+function withChildren({ parentField }: Layout, [top, ...others]: readonly Node[], { maxDepth }: Reach): Filter[] {
+  if (maxDepth !== 1 || !top || others.length > 0) return [];
+  const parentId = idAt(parentOf(top));
+  // Children must not be found without the node, as they would be if another parent had taken the old one's key.
+  return [
+    {
+      [parentField]: { $in: [parentId, top.id] },
+      ...(depthOf(top) > 0 && { [`${PATH}.${depthOf(top) - 1}`]: parentId }),
+    },
+  ];
 }
 
-/** One run of a `find` for subtrees. */
-class Run {
-  private readonly isInKeyOrder: boolean;
-  private trees: readonly Tree[] = [];
-
-  constructor(
-    private readonly subtrees: Subtrees,
-    private readonly byId: Filter,
-    private readonly query: AnyQuery,
-    private readonly first: FirstRead,
-  ) {
-    const sort = omit({ ...Object(first.options.sort) }, ...layoutOf(subtrees.model).scopeFields);
-    this.isInKeyOrder = Object.keys(sort)[0] === SORT_KEY;
-  }
-
-  async read(): Promise<unknown> {
-    const { nodes, tree, includeSelf } = this.subtrees;
-    const { filter, send, options } = this.first;
-    const known = nodes.flatMap((node) => loadedTop(this.subtrees, node) ?? []);
-    const loaded = known.length === nodes.length ? known.sort(byKey) : undefined;
-    // A loaded key names no range without its scope, and a leaf's is likely to be empty. Only a page is worth a look-up then.
-    const areLeaves = !includeSelf && nodes.every((node) => isNode(node) && fieldOf(node, CHILD_COUNT) === 0);
-    if (!this.gainsByRanges() || (loaded && (!tree || areLeaves) && !options.limit)) {
-      const result = await send(filter);
-      // Nothing is below a node that lacks `treeInfo`, and the look-up says so.
-      if (!loaded && rowsIn(result).length === 0 && nodes.length <= RANGES_PER_QUERY) await this.lookUp();
-      return result;
-    }
-
-    let isFresh = !(loaded && tree);
-    let tops = isFresh ? await this.lookUp() : (loaded as Top[]);
-    for (let tries = 0; tries < MOST_TRIES && tops.length > 0; tries++) {
-      const result = await send(this.ranged(tops));
-      const rows = rowsIn(result);
-      // A read that overlaps a move may miss descendants, but is not to miss the node itself.
-      const isWhole = (isFresh || confirmsAll(rows, tops)) && (!includeSelf || this.hasSelf(rows, tops[0] as Top));
-      if (isWhole || options.explain) return result;
-      const now = await this.lookUp();
-      const placeOf = ({ sortKey, stamp }: Top) => `${sortKey} ${stamp}`;
-      if (isDeepStrictEqual(now.map(placeOf), tops.map(placeOf))) return result;
-      [tops, isFresh] = [now, true];
-    }
-    return send(filter);
-  }
-
-  private gainsByRanges(): boolean {
-    const { model, nodes, includeSelf, maxDepth } = this.subtrees;
-    const { hint, collation } = this.first.options;
-    // Under another collation than its own, an index serves no range of strings.
-    const isIndexed = !hint && isDeepStrictEqual(collation ?? undefined, model.schema.get('collation'));
-    const needsOnlyParentIds = maxDepth === 0 || (maxDepth === 1 && !includeSelf);
-    const gains = this.isInKeyOrder || maxDepth !== undefined;
-    return isIndexed && gains && !needsOnlyParentIds && nodes.length <= RANGES_PER_QUERY;
-  }
-
-  /** Whether the node is where it must be in the result. One that moves back during the scan can be missed alone. */
-  private hasSelf(rows: readonly Row[], top: Top): boolean {
-    const { sort, skip, limit } = this.first.options;
-    const beginsPage = this.isInKeyOrder && Object(sort)[SORT_KEY] === 1 && limit && !skip;
-    const { mayLackSelf, after, before } = this.subtrees;
-    const isExpected =
-      !mayLackSelf && (after ?? before) == null && (beginsPage || extrasOf(this.query).tree?.isForNesting);
-    return isExpected ? rows.some(({ _id }) => _id === undefined || sameValue(_id, top.id)) : rows.length > 0;
-  }
-
-  /** Where the nodes are now, in tree order. It passes middleware by, as a hidden node's descendants may be visible. */
-  private async lookUp(): Promise<Top[]> {
-    const { model, nodes, tree } = this.subtrees;
-    const layout = layoutOf(model);
-    const ids = nodes.map((node) => idOf(model, node));
-    const options = { ...pick(this.first.options, SHARED_OPTIONS), ...PLAIN_TYPES, batchSize: FULL_BATCH };
-    const filter = { ...(tree && layout.inTree(tree)), _id: oneOf(ids) };
-    const known = extrasOf(this.query).tree?.takeLookedUp?.();
-    const found: Row[] =
-      known ??
-      (await (await model.collection.find(filter as never, { ...options, projection: layout.projection })).toArray());
-    const wanted = new Set(ids.map(valueKey));
-    const rows = found.filter((row) => wanted.has(valueKey(row._id)) && (!tree || layout.treeOf(row).key === tree.key));
-    const stray = rows.find((row) => !layout.isPlaced(row));
-    // A node in a tree that the caller did not name may be another tenant's.
-    if (stray && (tree || known)) throw notBuilt([stray._id]);
-    const placed = rows.filter((row) => layout.isPlaced(row));
-    this.trees = tree ? [] : layout.treesOf(placed);
-    return placed
-      .map(({ _id: id, treeInfo: { sortKey, path, stamp } }) => ({ id, sortKey, parentId: path.at(-1) ?? null, stamp }))
-      .filter(({ sortKey }) => isSortKey(sortKey))
-      .sort(byKey);
-  }
-
-  /** The query's filter with ranges in place of the selection by id. If middleware has rewritten that, it stays. */
-  private ranged(tops: readonly Top[]): Filter {
-    const { model } = this.subtrees;
-    const layout = layoutOf(model);
-    const isCollated = Boolean(this.first.options.collation) || cautiousLayoutOf(model).isCollated;
-    const ranges = inRanges(layout, isCollated, tops, this.subtrees);
-    const scope = this.trees.length > 0 && layout.inAnyOf(this.trees);
-    const exact = exactPartOf(layout, this.byId);
-    let isReplaced = false;
-    return withParts(this.first.filter, (part) => {
-      if (isReplaced && exact && isSame(part, exact)) return {};
-      if (!isSame(part, this.byId)) return part;
-      isReplaced = true;
-      return { ...scope, ...ranges };
-    });
-  }
+/**
+ * The nodes that belong to the tops, going by their depths. An id must stand at its own depth in the path: a node that
+ * has moved up a level, into a slot whose key is a prefix of its old one, would otherwise yield a part of its subtree.
+ */
+function atDepths(layout: Layout, tops: readonly Node[], { includeSelf, maxDepth }: Reach): Filter {
+  const families = [...groupBy(tops, (top) => `${depthOf(top)}`).values()].flatMap((alike): Filter[] => {
+    const [depth, { _id }] = [
+      depthOf(alike[0] as Node),
+      amongIds(
+        layout,
+        alike.map(({ id }) => id),
+      ),
+    ];
+    const below = { [`${PATH}.${depth}`]: _id, ...(maxDepth !== undefined && { [DEPTH]: { $lte: depth + maxDepth } }) };
+    return includeSelf ? [below, { _id, [DEPTH]: depth }] : [below];
+  });
+  return anyOf(families);
 }
 
-const byKey = (a: Top, b: Top) => compareStrings(a.sortKey, b.sortKey);
-const rowsIn = (result: unknown) => (Array.isArray(result) ? result : result ? [result] : []) as Row[];
+function inRanges(layout: Layout, tops: readonly Node[], reach: Reach): Filter[] {
+  // Patterns give one scan of several ranges, but not in an index with a collation.
+  const ranges =
+    tops.length > 1 && !layout.isCollated && tops.every(fitsPattern)
+      ? { [SORT_KEY]: { $in: tops.map((top) => patternOf(top, reach)) } }
+      : anyOf(tops.map((top) => rangeOf(top, reach)));
+  return [ranges, ...withChildren(layout, tops, reach)];
+}
 
-export function subtreesOf(subtrees: Subtrees): Read {
-  const { model, nodes, includeSelf, maxDepth } = subtrees;
-  const layout = layoutOf(model);
-  const ids = nodes.map((node) => idOf(model, node));
-  const anyId = ids.length === 1 ? layout.exactly(ids[0]) : { $in: ids };
-  const below: Fields =
-    maxDepth === 0 ? NOTHING : { [PATH]: anyId, ...(maxDepth === 1 && { [layout.parentField]: anyId }) };
-  const byId = includeSelf ? { $or: [{ _id: anyId }, below] } : below;
-  const read: Read = { filter: {}, byId, firstRead: (query, first) => new Run(subtrees, byId, query, first).read() };
-  if (maxDepth === undefined || maxDepth <= 1) return read;
-  // Counted from the end of each path, as the depth that was loaded may be stale.
-  const nearest = { $slice: [{ $ifNull: [`$${PATH}`, []] }, -Math.min(maxDepth, 2 ** 30)] };
-  const candidates = includeSelf ? { $concatArrays: [nearest, ['$_id']] } : nearest;
+/** `more` narrows the read further. With one node, any result shows that it is where it was thought to be. */
+export function subtreesOf(nodes: readonly unknown[], reach: Reach, more: Filter = {}): Read {
+  const { includeSelf, maxDepth } = reach;
+  const byId = (layout: Layout, ids: readonly unknown[]): Filter => {
+    const { _id } = amongIds(layout, ids);
+    const below = maxDepth === 0 ? NOTHING : { [PATH]: _id, ...(maxDepth === 1 && { [layout.parentField]: _id }) };
+    return { ...(includeSelf ? { $or: [{ _id }, below] } : below), ...more };
+  };
+  const isBounded = maxDepth !== undefined && maxDepth > 1;
+  const needsOnlyParentIds = maxDepth === 0 || (maxDepth === 1 && !includeSelf);
+  // The range of a node that was loaded as a leaf is likely to be empty, and then takes a look-up.
+  const areLeaves = !includeSelf && nodes.every((node) => isNode(node) && fieldOf(node, CHILD_COUNT) === 0);
   return {
-    ...read,
-    uncast: () => ({ $expr: { $gt: [{ $size: { $setIntersection: [candidates, { $literal: ids }] } }, 0] } }),
+    name: `subtrees ${includeSelf} ${maxDepth}`,
+    nodes,
+    byId,
+    isBounded,
+    confirmsPlaces: nodes.length === 1,
+    gainsByRanges: (isInKeyOrder, isPage) =>
+      (isInKeyOrder || maxDepth !== undefined) &&
+      !needsOnlyParentIds &&
+      (isPage || !areLeaves) &&
+      nodes.length <= RANGES_PER_QUERY,
+    byPlace: (layout, tops, byRanges) => ({
+      $and: [
+        ...(byRanges
+          ? inRanges(layout, tops, reach)
+          : [
+              byId(
+                layout,
+                tops.map(({ id }) => id),
+              ),
+            ]),
+        atDepths(layout, tops, reach),
+        more,
+      ],
+    }),
+    has: (tops, { ids }) =>
+      tops.some((top) => {
+        const levels = ids.length - top.ids.length;
+        return (
+          sameValue(ids[depthOf(top)], top.id) && levels >= (includeSelf ? 0 : 1) && levels <= (maxDepth ?? levels)
+        );
+      }),
   };
 }

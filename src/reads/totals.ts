@@ -3,18 +3,19 @@
 import { invalidOption } from '../errors.js';
 import { type CallOptions, readOptions } from '../model/arguments.js';
 import type { AnyModel } from '../model/internals/index.js';
-import { namedRows } from '../model/named-nodes.js';
 import { baseModelOf, cautiousLayoutOf } from '../model/open.js';
 import { castFilter } from '../model/queries.js';
 import { castField, idsOf, sessionOption, withDiscriminators } from '../model/references.js';
 import { conditionsFor } from '../model/visibility.js';
 import { type Filter, PLAIN_TYPES } from '../store/driver.js';
-import { idChunks } from '../store/id-lists.js';
+import { fitOneFilter, idChunks } from '../store/id-lists.js';
 import { uniqueBy } from '../store/lists.js';
-import { PATH } from '../store/place.js';
+import { PATH, type Tree } from '../store/place.js';
 import { FULL_BATCH } from '../store/reader.js';
 import { type Fields, valueKey } from '../store/values.js';
-import { commonTree } from './tree-query.js';
+import { readAtOneMoment, treesOf } from './anchors.js';
+import type { Moment } from './moment.js';
+import { required, startOf } from './relatives.js';
 
 /** A part of the totals of each of its owners, which are nodes' ids. The sum may be of any numeric BSON type. */
 interface Share {
@@ -35,15 +36,20 @@ function assertField(model: AnyModel, option: string, field: string | undefined)
   );
 }
 
-function aggregate<Result>(model: AnyModel, options: CallOptions, pipeline: Fields[]): Promise<Result[]> {
+/** A call's options, with the moment that it reads at. */
+type Counting = CallOptions & { readonly moment: Moment; readonly client: unknown };
+
+/** A snapshot does not reach another client. */
+function aggregate<Result>(model: AnyModel, options: Counting, pipeline: Fields[]): Promise<Result[]> {
   const all = { ...PLAIN_TYPES, ...sessionOption(options), batchSize: FULL_BATCH };
-  return model.aggregate<Result>(pipeline as never[], all as Fields).exec();
+  const send = (sent: Fields) => model.aggregate<Result>(pipeline as never[], sent).exec();
+  return model.db.getClient() === options.client ? options.moment.send(all, send) : send(all);
 }
 
 /** The inner `$sum` adds up a field that holds an array. */
 const amountOf = ({ sum }: CallOptions) => (sum === undefined ? { $literal: 0 } : { $sum: `$${sum}` });
 
-function sharesOfNodes(model: AnyModel, inSubtrees: Filter, ids: unknown[], options: CallOptions): Promise<Share[]> {
+function sharesOfNodes(model: AnyModel, inSubtrees: Filter, ids: unknown[], options: Counting): Promise<Share[]> {
   // A collation would put the ids "a" and "A" in one group, but not their hashes.
   const owner = cautiousLayoutOf(model).isCollated ? ['$owner', { $toHashedIndexKey: '$owner' }] : '$owner';
   return aggregate(model, options, [
@@ -59,7 +65,7 @@ function sharesOfNodes(model: AnyModel, inSubtrees: Filter, ids: unknown[], opti
 const keysIn = (value: unknown): unknown => (Array.isArray(value) ? value.map(keysIn) : valueKey(value));
 
 /** The two are joined here, as a `$lookup` would pass by middleware and cannot reach another connection. */
-async function sharesOfOthers(model: AnyModel, inSubtrees: Filter, options: CallOptions): Promise<Share[]> {
+async function sharesOfOthers(model: AnyModel, inSubtrees: Filter, options: Counting): Promise<Share[]> {
   const [from, via] = [options.from as AnyModel, options.via as string];
   const filter = { $and: [castFilter(from, options.filter), (await conditionsFor(from, options, [])) ?? {}] };
   const nodes = await aggregate<{ _id: unknown; lineage: unknown[] }>(model, options, [
@@ -83,6 +89,29 @@ async function sharesOfOthers(model: AnyModel, inSubtrees: Filter, options: Call
   });
 }
 
+async function totalsOf(model: AnyModel, ids: readonly unknown[], trees: readonly Tree[], options: Counting) {
+  const layout = cautiousLayoutOf(model);
+  const visible = await conditionsFor(baseModelOf(model), options, trees);
+  const totals = new Map<string, { count: number; sum: number }>();
+  for (const some of idChunks(ids)) {
+    // Beside the `$or`, the scope would invite the server to go through the whole tree.
+    const $or = ['_id', PATH].map((field) => ({ ...layout.inAnyOf(trees), [field]: { $in: some } }));
+    const inSubtrees = { $or, ...(visible && { $and: [visible] }) };
+    const shares = await (options.from
+      ? sharesOfOthers(model, inSubtrees, options)
+      : sharesOfNodes(model, inSubtrees, some, options));
+    const own = new Map(some.map((id) => [valueKey(id), { count: 0, sum: 0 }]));
+    for (const { owners, count, sum } of shares) {
+      for (const total of owners.flatMap((owner) => own.get(valueKey(owner)) ?? [])) {
+        total.count += count;
+        total.sum += Number(sum);
+      }
+    }
+    for (const [key, total] of own) totals.set(key, total);
+  }
+  return totals;
+}
+
 export async function getSubtreeTotals(this: AnyModel, nodes: unknown, given?: unknown) {
   const options = readOptions(
     'getSubtreeTotals',
@@ -102,30 +131,12 @@ export async function getSubtreeTotals(this: AnyModel, nodes: unknown, given?: u
   const ids = uniqueBy(listed, valueKey);
   if (ids.length === 0) return [];
 
-  const layout = cautiousLayoutOf(this);
-  const near = commonTree(this, 'getSubtreeTotals', nodes, options.scope);
-  const rows = await namedRows(this, [nodes].flat(), options, near);
-  const trees = rows.map((row) => layout.nodeOf(row).tree);
-
-  const visible = await conditionsFor(baseModelOf(this), options, trees);
-  const totals = new Map<string, { count: number; sum: number }>();
-  for (const some of idChunks(ids)) {
-    // Beside the `$or`, the scope would invite the server to go through the whole tree.
-    const inSubtrees = {
-      $or: ['_id', PATH].map((field) => ({ ...layout.inAnyOf(trees), [field]: { $in: some } })),
-      ...(visible && { $and: [visible] }),
-    };
-    const shares = await (options.from
-      ? sharesOfOthers(this, inSubtrees, options)
-      : sharesOfNodes(this, inSubtrees, some, options));
-    const own = new Map(some.map((id) => [valueKey(id), { count: 0, sum: 0 }]));
-    for (const { owners, count, sum } of shares) {
-      for (const total of owners.flatMap((owner) => own.get(valueKey(owner)) ?? [])) {
-        total.count += count;
-        total.sum += Number(sum);
-      }
-    }
-    for (const [key, total] of own) totals.set(key, total);
-  }
+  const tops = [nodes].flat();
+  const start = await startOf(this, 'getSubtreeTotals', tops, options);
+  const totals = await readAtOneMoment(
+    { ...start, isLong: options.from !== undefined || !fitOneFilter(ids) },
+    async (anchors, moment) =>
+      totalsOf(this, ids, treesOf(required(this, tops, anchors)), { ...options, moment, client: this.db.getClient() }),
+  );
   return listed.map((_id) => ({ _id, ...totals.get(valueKey(_id)) }));
 }

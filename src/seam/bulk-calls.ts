@@ -4,7 +4,7 @@ import type { Refused } from '../changes/context.js';
 import { withCallers } from '../errors.js';
 import { withReport } from '../model/bulk-result.js';
 import { withFollowUps } from '../model/context.js';
-import { guardWrite, parentsIn } from '../model/guards.js';
+import { guardWrite, parentsIn, refuseCopiedRead } from '../model/guards.js';
 import {
   type AnyDocument,
   type AnyModel,
@@ -38,6 +38,7 @@ export function wrapBulkCalls(model: AnyModel): void {
     const [name, body] = (Object.entries(operation ?? {})[0] ?? []) as [string?, StatementBody?];
     if (!name || !isPlainObject(body) || name === 'insertOne') return operation;
     parentsIn(settings, [body.filter, body.update, body.replacement]);
+    refuseCopiedRead(body.filter);
     guardWrite(model, name, body.filter, body.upsert ? (body.update ?? body.replacement) : null);
     const update = body.update && { update: translateUpdate(settings, body.update) };
     const replacement = isPlainObject(body.replacement) && {

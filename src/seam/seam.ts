@@ -14,6 +14,7 @@ import {
   type AnyDocument,
   type AnyModel,
   type AnyQuery,
+  type CommandSender,
   isNew,
   mayAddConditions,
   modelOf,
@@ -71,8 +72,34 @@ const ORIGIN = Symbol('origin');
 const guardedCollections = new WeakMap<object, object>();
 const callers = new WeakMap<AnyQuery, AnyDocument>();
 
-function guard(collection: object): object {
+/** Returns what sends a query's read in its place, if the plugin has a say in that. */
+export type SenderOf = (query: AnyQuery, options: Fields) => CommandSender | undefined;
+
+type Method = (...args: unknown[]) => Promise<Record<string, (...args: unknown[]) => Promise<unknown>>>;
+
+/** Each of these takes its filter and its options last. */
+function guardReads(guarded: Record<string, unknown>, collection: Record<string, Method>, senderOf: SenderOf): void {
+  for (const method of ['find', 'findOne', 'countDocuments', 'distinct']) {
+    guarded[method] = function (this: { [ORIGIN]: Origin }, ...args: unknown[]) {
+      const { query } = this[ORIGIN];
+      const [filter, options] = args.slice(-2) as [Filter, Fields];
+      const sender = query && args.length > 1 && senderOf(query, options);
+      const open = (...last: unknown[]) => (collection[method] as Method)(...args.slice(0, -2), ...last);
+      if (!sender) return open(...args.slice(-2));
+      if (method !== 'find') return sender({ filter, options, send: open });
+      // Mongoose asks the cursor of a query for nothing else.
+      const reading =
+        (read: 'toArray' | 'explain') =>
+        (...more: unknown[]) =>
+          sender({ filter, options, send: async (...last) => (await open(...last))[read]?.(...more) });
+      return { toArray: reading('toArray'), explain: reading('explain') };
+    };
+  }
+}
+
+function guard(collection: object, senderOf: SenderOf): object {
   const guarded = Object.create(collection);
+  guardReads(guarded, collection as Record<string, Method>, senderOf);
   for (const [method, handle] of Object.entries(HANDLERS)) {
     guarded[method] = async function (this: { [ORIGIN]: Origin }, ...args: never[]) {
       const { model, saving, query } = this[ORIGIN];
@@ -91,14 +118,13 @@ function guard(collection: object): object {
   return guarded;
 }
 
-function collectionFor(origin: Origin): object {
-  const { collection } = origin.model;
-  const bound = Object.create(getOrAdd(guardedCollections, collection, () => guard(collection)));
-  bound[ORIGIN] = origin;
-  return bound;
-}
-
-export function installSeam(model: AnyModel): void {
+export function installSeam(model: AnyModel, senderOf: SenderOf): void {
+  const collectionFor = (origin: Origin): object => {
+    const { collection } = origin.model;
+    const bound = Object.create(getOrAdd(guardedCollections, collection, () => guard(collection, senderOf)));
+    bound[ORIGIN] = origin;
+    return bound;
+  };
   routeWrites(model, collectionFor);
   wrapInsertMany(model);
   wrapBulkCalls(model);

@@ -128,7 +128,7 @@ export const NOTHING: Filter = { _id: { $in: [] } };
 export const LOGICAL_OPERATORS = ['$and', '$or', '$nor'];
 
 export function anyOf(filters: readonly Filter[]): Filter {
-  return filters.length === 1 ? (filters[0] as Filter) : { $or: filters };
+  return filters.length > 1 ? { $or: filters } : (filters[0] ?? NOTHING);
 }
 
 /** For one value it is plain equality, which on `_id` spares the server its query planner. */

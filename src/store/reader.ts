@@ -48,14 +48,14 @@ export class Reader {
     return (await nodes.aggregate<Result>(pipeline, all)).toArray();
   }
 
-  /** The rows with these ids, by `valueKey`, in whichever tree they are, or only in `tree`. */
-  async byIds(ids: readonly unknown[], options?: ReadOptions, tree?: Tree): Promise<Map<string, Row>> {
+  /** The rows with these ids, by `valueKey`, in whichever tree they are. */
+  async byIds(ids: readonly unknown[], options?: ReadOptions): Promise<Map<string, Row>> {
     const { layout, topology } = this.store;
     const { trees = [] } = this.scope;
     // On a cluster the likely trees come first, which spares the other shards.
     const isNarrow = topology === 'sharded cluster' && layout.isScoped && trees.length > 0;
     const found = new Map<string, Row>();
-    for (const where of tree ? [layout.inTree(tree)] : isNarrow ? [layout.inAnyOf(trees), {}] : [{}]) {
+    for (const where of isNarrow ? [layout.inAnyOf(trees), {}] : [{}]) {
       const missing = found.size > 0 ? ids.filter((id) => !found.has(valueKey(id))) : ids;
       for (const some of idChunks(missing, IDS_PER_QUERY)) {
         // The _id index has the collection's collation, not the schema's.

@@ -124,7 +124,7 @@ export interface WithSelf {
 }
 
 /** Pages a list by its nodes. It costs a look-up, and throws `TREE_CONFLICT` for a node that is not in the list. */
-export interface ListPart<T> {
+export interface ListPart<T> extends WithHidden {
   /** Only the part of the list after this node, as it stands now. */
   after?: NodeRef<T> | null;
   /** Only the part before this node. */

@@ -239,7 +239,6 @@ test('the calls without a query', async () => {
     () => partial.treeKeys(),
     () => partial.isLeaf(),
     () => partial.isRoot(),
-    () => partial.getAncestors(),
     () => new Node().treeKeys(),
   ]) {
     expect(await codeOf(call)).toBe('TREE_NOT_BUILT');

@@ -243,12 +243,12 @@ describe('undoChange', () => {
     expect(await db.shape(Node)).toBe('A(z,a,c),T(b),X');
   });
 
-  test('puts a node last whose old neighbour has left', async () => {
+  test('puts a node where its old neighbour was, if that has left', async () => {
     const { Node, move } = await plant();
     const { seq } = await move('b', { parent: 'T' });
     await move('a', { parent: 'X' });
     await Node.undoChange(seq);
-    expect([await db.shape(Node), await Node.undoChange(seq)]).toEqual(['A(c,b),T,X(a)', null]);
+    expect([await db.shape(Node), await Node.undoChange(seq)]).toEqual(['A(b,c),T,X(a)', null]);
   });
 
   test.each([
@@ -287,7 +287,7 @@ describe('undoChange', () => {
     const [b, a] = [await move('b', { parent: 'T' }), await move('a', { parent: 'T' })];
     await db.refuses(Node, 'TREE_RULE', () => Ruled.undoChange(a.seq));
     await Ruled.undoChange(b.seq);
-    expect(events).toMatchObject([{ node: { id: 'b' }, from: { parentId: 'T' }, to: { parentId: 'A', index: 1 } }]);
+    expect(events).toMatchObject([{ node: { id: 'b' }, from: { parentId: 'T' }, to: { parentId: 'A', index: 0 } }]);
   });
 });
 

@@ -12,7 +12,7 @@ test('promote puts the visible descendants of a node that is left out in its pla
   for (const lean of [false, true]) {
     const read = async () =>
       expect(spell([await Eng.getTree({ ...without('Secret'), promote: true, lean })])).toBe('Eng(Shared(x),Open)');
-    expect(await db.commands(read)).toHaveLength(1);
+    expect(await db.queries(read)).toHaveLength(1);
   }
   expect(spell(await Node.getTree({ filter: { name: /Sh|Op|Z/ }, promote: true }))).toBe('Shared,Open,Z');
   expect(spell(await Node.getTree({ ...without('Secret'), promote: true, order: 'name' }))).toBe(
@@ -30,7 +30,7 @@ test('findByPath passes over a twin that its filter leaves out, in one query a n
   const [R, , , live, wanted] = await Node.find().sort('nvDivDv');
   const filter = { isTrashed: 'false' };
   const find = async () => expect((await Node.findByPath(['R', 'a', 'b'], { filter })).id).toBe(wanted.id);
-  expect(await db.commands(find)).toHaveLength(3);
+  expect(await db.queries(find)).toHaveLength(3);
   expect((await R.findByPath(['a'], { filter })).id).toBe(live.id);
   expect(await R.findByPath(['a'], { filter: { name: 'other' } })).toBe(null);
 });
@@ -44,7 +44,7 @@ describe('a collation for one call', () => {
     const { C9 } = await db.plant(Node, 'c10,C9(x10,x9),c2', scope);
     await db.plant(Node, 'theirs', { shop: 'A' });
     const read = async (more) => spell(await Node.getTree({ scope, order: 'name', collation, ...more }));
-    expect(await db.commands(async () => expect(await read()).toBe('c2,C9(x9,x10),c10'))).toHaveLength(1);
+    expect(await db.queries(async () => expect(await read()).toBe('c2,C9(x9,x10),c10'))).toHaveLength(1);
     expect(await read({ levels: [{ limit: 2 }] })).toBe('c2,C9(x9,x10)');
     expect(spell([await C9.getTree({ order: 'name', collation })])).toBe('C9(x9,x10)');
   });
@@ -53,8 +53,8 @@ describe('a collation for one call', () => {
     const Node = await db.model({ scope: 'shop' }, { shop: String });
     const { C9 } = await db.plant(Node, 'c10,C9(x10,x9),c2', scope);
     await db.plant(Node, 'theirs', { shop: 'A' });
-    const plain = await db.commands(() => Node.sortRoots('name', { scope }));
-    expect(await db.commands(() => Node.sortRoots('name', { scope, collation }))).toHaveLength(plain.length);
+    const plain = await db.queries(() => Node.sortRoots('name', { scope }));
+    expect(await db.queries(() => Node.sortRoots('name', { scope, collation }))).toHaveLength(plain.length);
     await C9.sortChildren('name', { collation });
     expect([await db.shape(Node, scope), await db.shape(Node, { shop: 'A' })]).toEqual(['c2,C9(x9,x10),c10', 'theirs']);
     expect(await codeOf(() => C9.sortChildren('name', { collation: 'de' }))).toBe('TREE_INVALID_OPTION');
@@ -66,7 +66,7 @@ test('readPreference and maxTimeMS reach every query of getTree, look-ups includ
   const { a, b } = await db.plant(Node, 'a(x),b');
   await b.moveUp();
   const options = { readPreference: 'secondaryPreferred', maxTimeMS: 4321 };
-  const sent = await db.commands(async () => {
+  const sent = await db.queries(async () => {
     expect(spell([await a.getTree(options)])).toBe('a(x)');
     expect(spell(await Node.getTree({ ...options, match: { name: 'x' }, levels: [{}] }))).toBe('a(x)');
   });

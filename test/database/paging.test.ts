@@ -59,13 +59,7 @@ test('a list over several trees goes on into the next one, also under sanitizeFi
   expect(await Node.getDescendantsOf([B, A], { before: b2 }).countDocuments()).toBe(4);
 });
 
-test('they are refused under the order option, and on other lists', async () => {
-  const Node = await db.model({ order: 'name' });
-  const { R, a } = await db.plant(Node, 'R(a,b)');
-  for (const read of [
-    () => R.getChildren({ after: a }),
-    () => Node.getRoots({ before: R }),
-    () => a.getSiblings({ after: a }),
-  ])
-    expect(await codeOf(read)).toBe('TREE_INVALID_OPTION');
+test('they are refused on other lists', async () => {
+  const { a } = await db.plant(await db.model(), 'R(a,b)');
+  expect(await codeOf(() => a.getSiblings({ after: a }))).toBe('TREE_INVALID_OPTION');
 });

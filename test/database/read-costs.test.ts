@@ -1,7 +1,7 @@
 /** How much of a tree each read has the server examine, as `explain` tells it. */
 import { beforeAll, describe, expect, test } from 'vitest';
 import { withTree } from '../../src/index.js';
-import { isStress, mongoose, names, times, useDatabase } from '../support/harness.js';
+import { isStress, mongoose, names, SECOND_LOOKS, times, useDatabase } from '../support/harness.js';
 
 const db = useDatabase();
 const self = { includeSelf: true };
@@ -19,13 +19,16 @@ function counted(report, counter) {
 /** For each command of a call, the larger of the numbers of documents and index keys that it examines. */
 async function examinedBy(call) {
   const examined = [];
-  for (const { find, filter, sort, skip, limit, aggregate, pipeline } of await db.commands(call)) {
+  for (const { find, filter, sort, skip, limit, aggregate, pipeline } of await db.queries(call)) {
     const explain = find ? { find, filter, sort, skip, limit } : { aggregate, pipeline, cursor: {} };
     const report = await db.connection.db.command({ explain, verbosity: 'executionStats' }, { ignoreUndefined: true });
     examined.push(Math.max(counted(report, 'totalDocsExamined'), counted(report, 'totalKeysExamined')));
   }
   return examined;
 }
+
+/** The needs of a read that begins with a look-up. */
+const lookingUp = (nodes, ...others) => [nodes, ...others, ...times(SECOND_LOOKS, () => nodes)];
 
 /** Each command examines as many as it needs, give or take the seeks of a merge. */
 async function expectCost(call, needed) {
@@ -70,7 +73,7 @@ describe.each([
     test('getDescendantsOf does too', async () => {
       // A page shows nothing of the later nodes, so a look-up confirms that none has moved ahead.
       const nodes = [n.L, n[top]];
-      await expectCost(() => Node.getDescendantsOf(nodes, self).lean(), [4 * width + 120]);
+      await expectCost(() => Node.getDescendantsOf(nodes, self).lean(), [4 * width + 120, 2]);
       await expectCost(() => Node.getDescendantsOf(nodes).limit(20), [20, 2]);
       await expectCost(() => Node.getDescendantsOf(nodes, self).limit(20), [20, 2]);
       await expectCost(() => Node.getDescendantsOf([...nodes, n.M9, n.L3, n.L7], self).limit(20), [20, 5]);
@@ -80,10 +83,10 @@ describe.each([
     test('a page after or before a node takes one look-up, and examines only itself', async () => {
       const edge = n[`${top}${width - 9}`];
       for (const method of ['getChildren', 'getDescendants']) {
-        await expectCost(() => n[top][method]({ after: edge }).limit(5), [1, 5]);
-        await expectCost(() => n[top][method]({ before: edge }).sort('-nvDivDv').limit(5), [1, 5]);
+        await expectCost(() => n[top][method]({ after: edge }).limit(5), lookingUp(1, 5));
+        await expectCost(() => n[top][method]({ before: edge }).sort('-nvDivDv').limit(5), lookingUp(1, 5));
       }
-      await expectCost(() => Node.getRoots({ scope, after: n.F }).limit(1), [1, 1]);
+      await expectCost(() => Node.getRoots({ scope, after: n.F }).limit(1), lookingUp(1, 1));
     });
 
     test('getTree and getSubtreeTotals stay in the subtree', async () => {
@@ -92,7 +95,7 @@ describe.each([
       await expectCost(() => n[top].getTree({ lean, order: '-name' }), [4 * width]);
       await expectCost(() => n[top].getTree({ lean, match: { name: `${top}7.1` } }), [4 * width, 3]);
       await expectCost(() => n[top].getTree({ levels: [{ order: '-nvDivDv', limit: 3 }, { limit: 1 }] }), [3, 9, 7]);
-      await expectCost(() => Node.getSubtreeTotals([n[top]]), [1, 4 * width]);
+      await expectCost(() => Node.getSubtreeTotals([n[top]]), lookingUp(1, 4 * width));
     });
   });
 
@@ -100,16 +103,16 @@ describe.each([
     const [leaf, middle] = [n['M100.1'], n.M100];
     for (const method of ['getParent', 'getRoot', 'getNext', 'getPrevious', 'getNextSibling', 'getPreviousSibling'])
       for (const node of [leaf, middle])
-        expect((await examinedBy(() => node[method]())).join(), method).toMatch(/^[12]$/);
+        expect((await examinedBy(() => node[method]())).join(), method).toMatch(/^[12],1$/);
     for (const [read, needed] of [
-      [() => leaf.getAncestors(), [2]],
-      [() => leaf.getAncestors(self), [3]],
-      [() => leaf.getPathNames(), [2]],
-      [() => leaf.getSiblings(), [2]],
-      [() => middle.getSiblings(self).limit(20), [20]],
-      [() => n['M2.1'].getOutlineNumber(), [4]],
+      [() => leaf.getAncestors(), [2, 1]],
+      [() => leaf.getAncestors(self), [3, 1]],
+      [() => leaf.getPathNames(), lookingUp(1, 3)],
+      [() => leaf.getSiblings(), [2, 1]],
+      [() => middle.getSiblings(self).limit(20), [20, 1]],
+      [() => n['M2.1'].getOutlineNumber(), lookingUp(1, 4)],
       [() => middle.findByPath(['M100.1']), [3]],
-      [() => Node.getCommonAncestor([leaf, middle]), [2, 1]],
+      [() => Node.getCommonAncestor([leaf, middle]), lookingUp(2, 1)],
       [() => Node.getRoots({ scope }), [3]],
       [() => Node.getLeaves({ scope }).limit(20), [27]],
       [() => Node.getTree({ scope, maxDepth: 1 }), [3]],

@@ -1,7 +1,7 @@
 import { beforeAll, describe, expect, test } from 'vitest';
 import { formatTree } from '../../src/index.js';
 import { flat, spell } from '../support/checker.js';
-import { codeOf, mongoose, names, stagesOf, times, useDatabase } from '../support/harness.js';
+import { codeOf, mongoose, names, SECOND_LOOKS, stagesOf, times, useDatabase } from '../support/harness.js';
 
 const db = useDatabase();
 const TREE = 'R(a(x(y),z),b,c),S';
@@ -53,33 +53,45 @@ const READS = [
   ['the model', 'getLeaves', undefined, 'y,z,b,c,S'],
 ];
 
-test.each(READS)('%s.%s(%j) gives "%s" from one query on an index', async (from, method, options, expected) => {
+test.each(READS)('%s.%s(%j) gives "%s" from an index', async (from, method, options, expected) => {
   const query = () => (n[from] ?? Node)[method](options);
   expect(query()).toBeInstanceOf(mongoose.Query);
-  expect(await db.commands(async () => expect(listed(await query())).toBe(expected))).toHaveLength(1);
+  // Only what is below a node shows by itself that the node has not moved.
+  const count = /Children|Descendants|Leaves|Roots/.test(method) ? 1 : 2;
+  expect(await db.queries(async () => expect(listed(await query())).toBe(expected))).toHaveLength(count);
   expect(await stagesOf(query())).not.toContain('COLLSCAN');
 });
 
 test.each([
-  ['getDescendantsOf', () => Node.getDescendantsOf([n.x, n.a]).then(listed), 'x,y,z', 1],
-  ['getDescendantsOf, of an id too', () => Node.getDescendantsOf([n.x, n.a.id, n.S]).then(listed), 'x,y,z', 2],
+  ['getDescendantsOf', () => Node.getDescendantsOf([n.x, n.a]).then(listed), 'x,y,z', 2],
+  [
+    'getDescendantsOf, of an id too',
+    () => Node.getDescendantsOf([n.x, n.a.id, n.S]).then(listed),
+    'x,y,z',
+    2 + SECOND_LOOKS,
+  ],
   [
     'getDescendantsOf with options',
     () => Node.getDescendantsOf([n.a, n.S], { ...self, maxDepth: 1 }).then(listed),
     'a,x,z,S',
-    1,
+    2,
   ],
-  ['getCommonAncestor', () => Node.getCommonAncestor([n.y, n.z.id]).then(listed), 'a', 2],
-  ['getCommonAncestor that is one of them', () => Node.getCommonAncestor([n.y, n.x]).then(listed), 'x', 2],
-  ['getCommonAncestor across roots', () => Node.getCommonAncestor([n.y, n.S]), null, 1],
+  ['getCommonAncestor', () => Node.getCommonAncestor([n.y, n.z.id]).then(listed), 'a', 2 + SECOND_LOOKS],
+  [
+    'getCommonAncestor that is one of them',
+    () => Node.getCommonAncestor([n.y, n.x]).then(listed),
+    'x',
+    2 + SECOND_LOOKS,
+  ],
+  ['getCommonAncestor across roots', () => Node.getCommonAncestor([n.y, n.S]), null, 1 + SECOND_LOOKS],
   ['Model.getTree', () => Node.getTree().then(spell), TREE, 1],
   ['node.getTree', () => n.a.getTree().then((node) => spell([node])), 'a(x(y),z)', 1],
   ['findByPath', () => Node.findByPath(['R', 'a', 'z']).then(listed), 'z', 3],
   ['findByPath from a node', () => n.a.findByPath(['x', 'none', 'y']), null, 2],
-  ['getPathNames', () => n.y.getPathNames(), ['R', 'a', 'x', 'y'], 1],
-  ['getOutlineNumber', () => n.z.getOutlineNumber(), '1.1.2', 1],
+  ['getPathNames', () => n.y.getPathNames(), ['R', 'a', 'x', 'y'], 2 + SECOND_LOOKS],
+  ['getOutlineNumber', () => n.z.getOutlineNumber(), '1.1.2', 2 + SECOND_LOOKS],
 ])('%s', async (_, read, expected, roundTrips) => {
-  const sent = await db.commands(async () => expect(await read()).toEqual(expected));
+  const sent = await db.queries(async () => expect(await read()).toEqual(expected));
   expect(sent).toHaveLength(roundTrips);
   for (const { commandName, find, filter, sort, aggregate, pipeline } of sent) {
     const explain = commandName === 'find' ? { find, filter, sort: sort ?? {} } : { aggregate, pipeline, cursor: {} };
@@ -92,7 +104,7 @@ test('round trips do not grow with the tree, and the first page of a subtree nee
   const Big = await db.model();
   const { R } = await db.plant(Big, `R(${times(30, (i) => `a${i}(${times(30, (j) => `b${j}`)})`)})`);
   for (const read of [() => Big.getTree(), () => R.getTree(), () => R.getDescendants(), () => Big.getLeaves()]) {
-    expect(await db.commands(read)).toHaveLength(1);
+    expect(await db.queries(read)).toHaveLength(1);
   }
   for (const query of [R.getDescendants().limit(50), R.getChildren(), Big.getRoots()])
     expect(await stagesOf(query)).not.toContain('SORT');

@@ -4,7 +4,16 @@ import { randomUUID } from 'node:crypto';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { withTree } from '../../src/index.js';
 import { spell } from '../support/checker.js';
-import { codeOf, errorOf, hasTransactions, mongoose, names, times, useDatabase } from '../support/harness.js';
+import {
+  codeOf,
+  errorOf,
+  hasTransactions,
+  mongoose,
+  names,
+  SECOND_LOOKS,
+  times,
+  useDatabase,
+} from '../support/harness.js';
 
 const db = useDatabase();
 const { Schema } = mongoose;
@@ -18,7 +27,7 @@ let n;
 /** The documents that a call's queries bring back. */
 async function received(call) {
   const documents = [];
-  const listen = ({ reply }) => documents.push(...reply.cursor.firstBatch);
+  const listen = ({ reply: { cursor } }) => cursor.ns.endsWith('_trees') || documents.push(...cursor.firstBatch);
   db.connection.getClient().on('commandSucceeded', listen);
   await call().finally(() => db.connection.getClient().off('commandSucceeded', listen));
   return documents;
@@ -63,7 +72,7 @@ describe('getTree', () => {
     ['the model', { match: { name: /a1|x/ }, maxDepth: 2 }, 'S(x)', 2],
     ['the model', { match: { name: /a1|x/ }, filter: { name: { $ne: 'a' } } }, 'S(x)', 2],
     ['the model', { levels: NEWEST }, 'S(x),R(a(a1))', 4],
-    ['the model', { levels: [{ skip: 1 }], populate: 'parent' }, 'S(y)', 4],
+    ['the model', { levels: [{ skip: 1 }], populate: 'parent' }, 'S(x,y)', 4],
     ['the model', { levels: [{}, { skip: 1, limit: 2 }], order: '-name' }, 'S(x),R(c,b)', 3],
     ['the model', { levels: [{ limit: 1 }, { limit: 1 }, { limit: 0 }] }, 'R(a)', 3],
     ['the model', { levels: [{ limit: 1 }], maxDepth: 1 }, 'R', 2],
@@ -75,7 +84,7 @@ describe('getTree', () => {
   ])('of %s with %o is "%s", from %i queries', async (from, options, expected, queries) => {
     for (const lean of [false, true]) {
       const read = async () => JSON.parse(JSON.stringify(await (n[from] ?? Node).getTree({ ...options, lean })));
-      expect(await db.commands(async () => expect(drawn(await read())).toBe(expected))).toHaveLength(queries);
+      expect(await db.queries(async () => expect(drawn(await read())).toBe(expected))).toHaveLength(queries);
     }
   });
 
@@ -99,7 +108,7 @@ describe('getTree', () => {
     expect((await b.getNext()).name).toBe('c');
   });
 
-  test('a node that moves between the queries is not shown under its old parent', async () => {
+  test('a move between the queries shows wholly or not at all', async () => {
     let move;
     const schema = db.schema().post('find', async () => move?.());
     const Moving = await db.compile(schema);
@@ -108,7 +117,7 @@ describe('getTree', () => {
       move = undefined;
       return a.moveTo({ parent: S });
     };
-    expect(drawn(await R.getTree({ levels: [{ limit: 2 }] }))).toBe('R(b)');
+    expect(drawn(await R.getTree({ levels: [{ limit: 2 }] }))).toBe(hasTransactions ? 'R(a(a1),b)' : 'R(b,c)');
   });
 });
 
@@ -122,18 +131,18 @@ describe('getNext and getPrevious', () => {
     expect((await n.R.getNext().where({ 'treeInfo.depth': 0 })).name).toBe('S');
   });
 
-  test('need a place and a scope', async () => {
+  test('look up a place or a scope that was not selected, and need a saved node', async () => {
     const Scoped = await db.model({ scope: 'shop' }, { shop: String });
     const { a } = await db.plant(Scoped, 'a,b', { shop: 's' });
     const partial = await Promise.all(['-shop', '-treeInfo'].map((fields) => Scoped.findById(a).select(fields)));
-    for (const node of [...partial, new Scoped({ parent: a })])
-      expect(await codeOf(() => node.getNext())).toBe('TREE_NOT_BUILT');
+    for (const node of partial) expect((await node.getNext()).name).toBe('b');
+    expect(await codeOf(() => new Scoped({ parent: a }).getNext())).toBe('TREE_NOT_BUILT');
   });
 });
 
 describe('getSubtreeTotals', () => {
   test('counts and sums each node with its descendants, in the order given', async () => {
-    const sent = await db.commands(async () =>
+    const sent = await db.queries(async () =>
       expect(await Node.getSubtreeTotals([n.S.id, n.R, n.a1._id, n.S], { sum: 'size' })).toEqual([
         { _id: n.S._id, count: 3, sum: 30 },
         { _id: n.R._id, count: 6, sum: 60 },
@@ -141,7 +150,7 @@ describe('getSubtreeTotals', () => {
         { _id: n.S._id, count: 3, sum: 30 },
       ]),
     );
-    expect([sent.length, await Node.getSubtreeTotals([])]).toEqual([2, []]);
+    expect([sent.length, await Node.getSubtreeTotals([])]).toEqual([2 + SECOND_LOOKS, []]);
   });
 
   test('casts its filter', async () => {
@@ -184,7 +193,7 @@ describe('getSubtreeTotals', () => {
         expect((await Wide.getSubtreeTotals(nodes, options)).map(({ count }) => count)).toEqual(
           nodes.map(({ name }) => (name[0] === 'a' ? 2 : 1)),
         );
-      expect(await db.commands(read)).toHaveLength(commands);
+      expect(await db.queries(read)).toHaveLength(commands + SECOND_LOOKS);
     }
   });
 });
@@ -245,10 +254,10 @@ describe('every call works', () => {
     const Scoped = await db.model({ scope: 'shop' }, { shop: String }, { collation });
     const nodes = await db.plant(Scoped, TREE, { shop: 'a' });
     await db.plant(Scoped, 'c(y(a1),q),r,s', { shop: 'A' });
-    const sent = await db.commands(() => tour(Scoped, nodes, {}, { shop: 'a' }));
+    const sent = await db.queries(() => tour(Scoped, nodes, {}, { shop: 'a' }));
     const unscoped = sent.filter(({ filter, pipeline }) => !JSON.stringify(filter ?? pipeline).includes('"shop"'));
     // The look-up of the nodes that were given by id.
-    expect(unscoped).toHaveLength(1);
+    expect(unscoped).toHaveLength(1 + SECOND_LOOKS);
     expect(drawn(await nodes.R.getTree({ match: { name: 'B' } }))).toBe('R(b)');
     const idOnly = await Scoped.findById(nodes.R).select('_id');
     expect(drawn(await idOnly.getTree({ levels: [{ limit: 2 }] }))).toBe('R(a(a1),b)');
@@ -372,8 +381,8 @@ test('a read that has looked its scope up names it, and gives the look-up its op
     [new Shop({ parent: a.id }).getAncestors(), 'R,a'],
   ]) {
     seen.length = 0;
-    const sent = await db.commands(async () => expect(names(await query.setOptions({ user: 'me' }))).toBe(expected));
-    expect([JSON.stringify(sent.at(-1).filter).includes('"shop"'), seen]).toEqual([true, ['me', 'me']]);
+    const sent = await db.queries(async () => expect(names(await query.setOptions({ user: 'me' }))).toBe(expected));
+    expect([JSON.stringify(sent[1].filter).includes('"shop"'), new Set(seen)]).toEqual([true, new Set(['me'])]);
   }
   for (const call of ['getCommonAncestor', 'getSubtreeTotals'])
     expect(await codeOf(() => Shop[call]([R], { scope: { shop: 'other' } }))).toBe('TREE_NODE_NOT_FOUND');

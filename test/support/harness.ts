@@ -11,6 +11,8 @@ import { PROXY_HEADER, startProxy } from './proxy.js';
 export const mongoose = createRequire(import.meta.url)(process.env.TREE_MONGOOSE);
 export const topology = process.env.TREE_TOPOLOGY;
 export const hasTransactions = topology !== 'standalone';
+/** Without a snapshot, a read that has looked its nodes up does so again, to see that they have not moved. */
+export const SECOND_LOOKS = hasTransactions ? 0 : 1;
 export const isSharded = topology === 'sharded cluster';
 export const isStress = process.env.TREE_STRESS === '1';
 export const SAMPLE = '1(1.1,1.2(1.2.1,1.2.2),1.3),2(2.1,2.2,2.3,2.4(2.4.1(2.4.1.1),2.4.2,2.4.3))';
@@ -131,6 +133,12 @@ export function useDatabase({ server: serverOptions } = {}) {
         connection.getClient().off('commandStarted', listen);
       }
       return sent;
+    },
+
+    /** A read's commands, less those that only fix its moment: a router's for the time, and looks at the tree's record. */
+    async queries(call) {
+      const sent = await db.commands(call);
+      return sent.filter(({ find, filter }) => !find?.endsWith('_trees') && filter?.['treeInfo.sortKey'] !== false);
     },
 
     /** Expects a call to fail with this code, and to leave every stored byte as it was. */

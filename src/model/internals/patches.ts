@@ -29,7 +29,6 @@ export function assertSupported(model: AnyModel): void {
     'Query#_castConditions': query?._castConditions,
     'Query#_applyTranslateAliases': query?._applyTranslateAliases,
     'Query#_queryMiddleware': query?._queryMiddleware?._pres,
-    'Query#_find': query?._find,
     'Query#_optionsForExec': query?._optionsForExec,
     'Query#mongooseCollection': query && new (inside(model).Query)({}, {}, model, model.collection).mongooseCollection,
     'Document#$__setValue': model.prototype.$__setValue,
@@ -93,8 +92,8 @@ export function wrap<This, Args extends unknown[], Result>(
 export function shapeQueries(
   model: AnyModel,
   shape: {
-    /** The query waits for what this returns, unless it is a cursor. */
-    start(query: AnyQuery): Promise<void> | undefined;
+    /** The query waits for what this returns, which for a `find` must be nothing. */
+    start(query: AnyQuery, operation: string): Promise<void> | undefined;
     filter(query: AnyQuery, cast: () => void): void;
     update(query: AnyQuery, update: Update): Update;
     options(query: AnyQuery, options: Fields): Fields;
@@ -103,13 +102,16 @@ export function shapeQueries(
   const prototype = queryPrototype(model);
   wrap(prototype, 'exec', (query: AnyQuery, exec, ...args: unknown[]) => {
     try {
-      return shape.start(query)?.then(() => exec(...args)) ?? exec(...args);
+      return (
+        shape.start(query, typeof args[0] === 'string' ? args[0] : operationOf(query))?.then(() => exec(...args)) ??
+        exec(...args)
+      );
     } catch (error) {
       return Promise.reject(error);
     }
   });
   wrap(prototype, 'cursor', (query: AnyQuery, cursor, ...args: unknown[]) => {
-    if (operationOf(query) === 'find') void shape.start(query);
+    if (operationOf(query) === 'find') void shape.start(query, 'find');
     return cursor(...args);
   });
   wrap(prototype, 'cast', (query: AnyQuery, cast, ...args: unknown[]) => {
