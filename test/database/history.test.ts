@@ -265,6 +265,59 @@ describe('undoChange', () => {
     expect(await entriesSince(Node, seq)).toHaveLength(1);
   });
 
+  test('is a conflict while a later move of the node stands', async () => {
+    const { Node, move } = await plant('a,b,c,d,e');
+    const [mine, theirs] = [await move('b', { after: 'd' }), await move('b', { index: 0 })];
+    await db.refuses(Node, 'TREE_CONFLICT', () => Node.undoChange(mine.seq));
+    const second = await Node.undoChange(theirs.seq);
+    const first = await Node.undoChange(mine.seq);
+    expect([await db.shape(Node), await Node.undoChange(mine.seq)]).toEqual(['a,b,c,d,e', null]);
+    await Node.undoChange(first.seq);
+    expect(await db.shape(Node)).toBe('a,c,d,b,e');
+    await Node.undoChange(second.seq);
+    expect(await db.shape(Node)).toBe('b,a,c,d,e');
+    await db.refuses(Node, 'TREE_CONFLICT', () => Node.undoChange(mine.seq));
+  });
+
+  test.each([
+    [
+      [
+        ['B', 'E'],
+        ['A', 'D'],
+      ],
+      'B,C,D(A),E',
+    ],
+    [
+      [
+        ['C', 'E'],
+        ['B', 'D'],
+        ['A', 'D'],
+      ],
+      'C,D(B,A),E',
+    ],
+    [
+      [
+        ['C', 'E'],
+        ['A', 'D'],
+        ['B', 'D'],
+      ],
+      'C,D(A,B),E',
+    ],
+    [
+      [
+        ['C', 'E'],
+        ['B', 'D'],
+      ],
+      'A,C,D(B),E',
+    ],
+  ])('follows the neighbours that have left: the first of %j undone is %s', async (moves, expected) => {
+    const { Node, move } = await plant('A,B,C,D,E');
+    const entries = [];
+    for (const [id, parent] of moves) entries.push(await move(id, { parent }));
+    await Node.undoChange(entries[0].seq);
+    expect(await db.shape(Node)).toBe(expected);
+  });
+
   test('refuses an insert, a delete, a rebuild and an unknown entry', async () => {
     const { Node } = await plant();
     await Node.deleteOne({ _id: 'X' });
@@ -326,6 +379,40 @@ describe.each(['arrangeTree', 'syncTree'])('unchangedSince on %s', (call) => {
   });
 });
 
+describe('after all the collections are restored', () => {
+  /** Returns an entry that the restore has taken back. */
+  async function takeBack({ Node, move }) {
+    const collections = [db.collection(Node), db.records(Node), entriesOf(Node)];
+    const backups = await Promise.all(collections.map((each) => each.find().toArray()));
+    const lost = await move('b', { parent: 'T' });
+    for (const [index, collection] of collections.entries()) {
+      await collection.deleteMany({});
+      await collection.insertMany(backups[index]);
+    }
+    return lost;
+  }
+
+  test('a seq is not used again, so a stale tab is refused', async () => {
+    const { Node, ...rest } = await plant();
+    const { seq } = await takeBack({ Node, ...rest });
+    const save = () => Node.syncTree(input('A(a,c),T(b),X'), { unchangedSince: seq });
+    await db.refuses(Node, 'TREE_CONFLICT', save);
+    await Node.create(row('new', 'X'));
+    await db.refuses(Node, 'TREE_CONFLICT', save);
+  });
+
+  test.each([0, 1, 2])('a watcher that is ahead is told to load again, after %i new entries', async (count) => {
+    const { Node, move } = await plant();
+    const { seq } = await takeBack({ Node, move });
+    for (const id of ['a', 'c'].slice(0, count)) await move(id, { parent: 'X' });
+    const watcher = Node.watchHistory({ after: seq, signal: AbortSignal.timeout(10_000) });
+    expect((await watcher.next()).value?.moves).toBeNull();
+    const last = await move('T', { index: 0 });
+    expect((await take(watcher, count + 1)).at(-1)).toEqual(last);
+    await watcher.return();
+  });
+});
+
 describe('getHistory', () => {
   test('gives 100 entries, newest first, and pages by before', async () => {
     const { Node } = await plant();
@@ -364,6 +451,28 @@ describe('watchHistory', () => {
     expect(await take(Node.watchHistory({ after: 0 }), 122)).toEqual([first, ...all]);
     const waiting = take(fromNow, 1);
     expect([await move('c', { parent: 'T' })]).toEqual(await waiting);
+  });
+
+  test.runIf(hasTransactions)('hears an entry that was written before the call and committed after it', async () => {
+    const { Node } = await plant();
+    const { proxy, connection } = await db.connectThroughProxy();
+    const Far = await db.compile(db.schema({ history: true }, FIELDS), {
+      connection,
+      collection: Node.collection.name,
+    });
+    await Far.getHistory();
+    const session = await db.connection.startSession();
+    session.startTransaction();
+    await Node.moveMany(['b'], { parent: 'T' }, { session });
+    await sleep(20);
+    const resume = proxy.freeze();
+    const watchers = times(20, () => Far.watchHistory({ signal: AbortSignal.timeout(10_000) }));
+    const firsts = Promise.all(watchers.map((watcher) => watcher.next()));
+    await session.commitTransaction().finally(() => session.endSession());
+    resume();
+    const entry = await latest(Node);
+    expect((await firsts).map(({ value }) => value)).toEqual(times(20, () => entry));
+    await Promise.all(watchers.map((watcher) => watcher.return()));
   });
 
   test('first yields an entry without moves if it has missed some that expired, and only then', async () => {

@@ -137,7 +137,7 @@ describe('soft delete', () => {
   );
 });
 
-test('paging by sortKey gives each comment once, while replies arrive', async () => {
+test('paging gives each comment once, while replies arrive and go', async () => {
   const { Comment, pageOf } = page;
   await Comment.importTree(
     times(3, (index) => ({ text: `${index}`, children: [{ text: `${index}.0` }] })),
@@ -145,11 +145,18 @@ test('paging by sortKey gives each comment once, while replies arrive', async ()
   );
   await Comment.create({ post: 2, text: 'elsewhere' });
   const seen = [];
-  for (let rows = await pageOf(1); rows.length > 0; rows = await pageOf(1, rows.at(-1).treeInfo.sortKey)) {
+  for (let rows = await pageOf(1); rows.length > 0; rows = await pageOf(1, rows.at(-1)._id)) {
     seen.push(...rows.map((row) => row.text));
     if (seen.length === 4) await Comment.create({ post: 1, parent: (await pageOf(1))[0], text: 'behind the cursor' });
   }
   expect(seen).toEqual(['0', '0.0', '1', '1.0', '2', '2.0']);
+
+  // A new reply takes the key of the last one, once that is deleted.
+  const [top, reply] = await pageOf(1, (await Comment.findOne({ text: '1.0' }))._id);
+  await Comment.deleteOne({ _id: reply._id });
+  await Comment.create({ post: 1, parent: top._id, text: 'new' });
+  expect((await errorOf(() => pageOf(1, reply._id))).code).toBe('TREE_CONFLICT');
+  expect((await pageOf(1, top._id)).map((row) => row.text)).toEqual(['new']);
   expect((await errorOf(() => Comment.find({ 'treeInfo.sortKey': { $gt: '' } }))).name).toBe('CastError');
 });
 

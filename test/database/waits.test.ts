@@ -1,8 +1,18 @@
 /** Every call answers: with members down or behind, a half-open connection, a full pool, or limits of its own. */
 import { setTimeout as sleep } from 'node:timers/promises';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, test, vi } from 'vitest';
 import { flat } from '../support/checker.js';
-import { errorOf, hasTransactions, isSharded, isStress, times, topology, useDatabase } from '../support/harness.js';
+import {
+  errorOf,
+  hasTransactions,
+  isSharded,
+  isStress,
+  mongoose,
+  names,
+  times,
+  topology,
+  useDatabase,
+} from '../support/harness.js';
 import { isWrite } from '../support/sweep/faults.js';
 
 const parameters = { enableTestCommands: 1 };
@@ -30,6 +40,54 @@ describe.runIf(topology === 'replica set')('a primary, a secondary and an arbite
     expect(await db.shape(Node)).toBe('b,a,c');
     await Promise.all([rebuild(), sleep(3000).then(() => setReplication('off'))]);
     expect(await db.shape(Node)).toBe('a,b,c');
+  });
+
+  test('without a majority reads go on without a snapshot, and take one again when it is back', async () => {
+    const Node = await db.model();
+    const { R, a } = await db.plant(Node, 'R(a,b)');
+    const hasSnapshot = async () => (await db.commands(() => R.getChildren())).at(-1).readConcern?.level === 'snapshot';
+    await setReplication('alwaysOn');
+    await a.moveDown();
+    for (const read of [
+      () => R.getChildren(),
+      () => R.getDescendants().maxTimeMS(60_000),
+      () => a.getSiblings({ includeSelf: true }),
+    ])
+      expect(names(await read())).toBe('b,a');
+    expect(await hasSnapshot()).toBe(false);
+    await setReplication('off');
+    await vi.waitFor(async () => expect(await hasSnapshot()).toBe(true), 20_000);
+  });
+
+  test('a tree that is read on a secondary after the history is not older than the history', async () => {
+    const Node = await db.model({ history: true });
+    const { R } = await db.plant(Node, 'R(a)');
+    const connection = await db.connect({ readPreference: 'secondary' });
+    const schema = db.schema({ history: true }, {}, { autoIndex: false, autoCreate: false });
+    const Tab = await db.compile(schema, { connection, collection: Node.collection.name });
+    await vi.waitFor(async () => expect(await Tab.countDocuments()).toBe(2), 20_000);
+    await setReplication('alwaysOn');
+    await R.addChild({ name: 'colleague' });
+    const [{ seq }] = await Tab.getHistory({ limit: 1 });
+    await Tab.syncTree(await Tab.getTree({ lean: true }), { unchangedSince: seq }).finally(() => setReplication('off'));
+    expect(await db.shape(Node)).toBe('R(a,colleague)');
+  });
+});
+
+describe('a connection that is half open', () => {
+  const db = useDatabase();
+
+  test.skipIf(isSharded)('does not stop the watchers', async () => {
+    const Node = await db.model({ history: true });
+    await db.plant(Node, 'a');
+    const { proxy, connection } = await db.connectThroughProxy();
+    const Far = await db.compile(db.schema({ history: true }), { connection, collection: Node.collection.name });
+    const watcher = Far.watchHistory({ after: (await Node.getHistory())[0].seq });
+    const [next] = [watcher.next(), await proxy.next(({ body }) => `${body.find}`.endsWith('_trees'))];
+    const { _id } = await Node.create({ name: 'b' });
+    const heard = await Promise.race([next, sleep(30_000, 'silence', { ref: false })]);
+    expect(heard).toMatchObject({ value: { moves: [{ id: _id }] } });
+    await watcher.return();
   });
 });
 
@@ -208,7 +266,7 @@ describe('a call', () => {
     }
     const sent = await db.commands(() => Node.rebuildTree({ dryRun: true, order: '-name' }));
     expect([new Set(sent.map(({ commandName }) => commandName)), await db.shape(Node)]).toEqual([
-      new Set(['find']),
+      new Set(['aggregate', 'find']),
       'a(x),b',
     ]);
   });
@@ -262,10 +320,21 @@ describe('a call', () => {
   });
 });
 
-describe.runIf(topology === 'replica set')('a role that is limited to the two collections', () => {
+describe.runIf(topology === 'replica set')('a user with few rights', () => {
   const db = useDatabase({ server: { auth: true } });
 
-  test('can write and rebuild', async () => {
+  test('can change how long entries last, with no more than readWrite', async () => {
+    await db.native.command({ createUser: 'plain', pwd: 'plain', roles: ['readWrite'] });
+    const uri = db.uri.replace('root:root', 'plain:plain');
+    const connection = await mongoose.createConnection(uri, { dbName: db.dbName, authSource: db.dbName }).asPromise();
+    for (const expireAfterSeconds of [60, 90])
+      await db.compile(db.schema({ history: { expireAfterSeconds } }), { connection, collection: 'expiring' });
+    await connection.close();
+    const indexes = await db.native.collection('expiring_tree_history').indexes();
+    expect(indexes.flatMap((index) => index.expireAfterSeconds ?? [])).toEqual([90]);
+  });
+
+  test('can write and rebuild, with a role for the two collections alone', async () => {
     const Plain = await db.model();
     const { name } = Plain.collection;
     const privileges = [name, `${name}_trees`].map((collection) => ({
