@@ -77,11 +77,11 @@ export interface TreeMethods<T, Methods, Names extends FieldNames, Helpers> {
   /** Deletes everything below the node, whatever `onDelete` says. One change. */
   deleteDescendants<Self>(this: Self, options?: InSession & Bounded): Promise<Self>;
 
-  /** The parent, or null for a root. One query. */
+  /** The parent, or null for a root. Two queries. */
   getParent(options?: InSession): NodeQuery<T, Methods, Names, Helpers>;
-  /** The root above the node, or the node itself. One query. */
+  /** The root above the node, or the node itself. Two queries. */
   getRoot(options?: InSession): NodeQuery<T, Methods, Names, Helpers>;
-  /** The ancestors, root first. One query. */
+  /** The ancestors, root first. Two queries. */
   getAncestors(options?: InSession & WithSelf): ListQuery<T, Methods, Names, Helpers>;
   /** The children in order. One query. */
   getChildren(options?: InSession & WithSelf & ListPart<T>): ListQuery<T, Methods, Names, Helpers>;
@@ -89,11 +89,11 @@ export interface TreeMethods<T, Methods, Names extends FieldNames, Helpers> {
   getDescendants(options?: InSession & WithSelf & ToDepth & ListPart<T>): ListQuery<T, Methods, Names, Helpers>;
   /** The descendants that have no children. One query. */
   getLeaves(options?: InSession & WithSelf & ToDepth): ListQuery<T, Methods, Names, Helpers>;
-  /** The parent's other children, or the other roots, in order. One query. */
+  /** The parent's other children, or the other roots, in order. Two queries. */
   getSiblings(options?: InSession & WithSelf): ListQuery<T, Methods, Names, Helpers>;
-  /** The sibling before this one in key order, or null. One query. */
+  /** The sibling before this one in key order, or null. Two queries. */
   getPreviousSibling(options?: InSession): NodeQuery<T, Methods, Names, Helpers>;
-  /** The sibling after this one in key order, or null. One query. */
+  /** The sibling after this one in key order, or null. Two queries. */
   getNextSibling(options?: InSession): NodeQuery<T, Methods, Names, Helpers>;
   /** The node as plain objects with nested children, or null if it is gone or filtered out. One query. */
   getTree<Paths = Empty>(
@@ -125,9 +125,9 @@ export interface TreeMethods<T, Methods, Names extends FieldNames, Helpers> {
     names: readonly (string | number)[],
     options?: InSession & Bounded & CreateByName<T, Names>,
   ): Promise<TreeDocument<T, Methods, Names, Helpers>>;
-  /** The names from the root down to this node, with `undefined` for one that lacks the field. One query. */
+  /** The names from the root down to this node, with `undefined` for one that lacks the field. Two queries. */
   getPathNames(options?: InSession & ByName & WithHidden): Promise<string[]>;
-  /** The node's rank at each level, such as `'1.3.2'`. `format` spells one rank. One query, which counts earlier siblings. */
+  /** The node's rank at each level, such as `'1.3.2'`. `format` spells one rank. A look-up, and a count of earlier siblings. */
   getOutlineNumber(
     options?: InSession & WithHidden & { separator?: string; format?(rank: number, depth: number): string | number },
   ): Promise<string>;

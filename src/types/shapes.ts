@@ -125,7 +125,7 @@ export interface WithSelf {
 
 /** Pages a list by its nodes. It costs a look-up, and throws `TREE_CONFLICT` for a node that is not in the list. */
 export interface ListPart<T> extends WithHidden {
-  /** Only the part of the list after this node, as it stands now. */
+  /** Only the part of the list after this node, as it stands now, in the sort that is in effect. */
   after?: NodeRef<T> | null;
   /** Only the part before this node. */
   before?: NodeRef<T> | null;
@@ -171,7 +171,7 @@ export interface Collated {
 export interface NestingOptions extends ToDepth, Collated {
   /** How to order siblings in this call. The default is the plugin's `order`. */
   order?: SortSpec;
-  /** From the roots, or a node's children, downwards; the last holds for all deeper levels. At most two queries a level. */
+  /** From the roots, or a node's children, downwards; the last holds for all deeper levels, but for its `skip`. At most two queries a level. */
   levels?: readonly Level[];
   /** Only the nodes that match, with their ancestors. One more query. */
   match?: Record<string, unknown>;
