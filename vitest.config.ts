@@ -3,8 +3,8 @@ import { defineConfig } from 'vitest/config';
 const NEWEST = { 'mongoose 9': 'mongoose', 'mongoose 8': 'mongoose8' };
 const OLDEST = { 'oldest mongoose 9': 'mongoose9-oldest', 'oldest mongoose 8': 'mongoose8-oldest' };
 /** The tests that start many processes, outwait real time limits or load whole real trees. */
-const SLOW = 'crashes,races,real-trees,stalls,upgrades,waits';
-const LONG = `${SLOW},batches,callbacks,damaged,faults,fences,history,history-recipes,random,refusals,repair,sweep`;
+const SLOW = 'crashes,races,real-trees,stalls,waits';
+const LONG = `${SLOW},batches,callbacks,damaged,faults,fences,history,history-recipes,random,refusals,repair,sweep,swept-reads,upgrades`;
 /** The tests that lean most on Mongoose's own ways. */
 const OF_MONGOOSE = 'as-mongoose,core,mongoose-internals,write-paths';
 

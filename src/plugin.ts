@@ -66,23 +66,9 @@ const STATICS = {
   ancestorTreeKeys,
 };
 
-/**
- * Applications may have older paths, virtuals and functions of these names. Mongoose refuses a schema in which a method
- * and a path share one, so these calls go on the compiled model, where the name is still free.
- */
-const YIELDING = [
-  'moveMany',
-  'mergeInto',
-  'syncTree',
-  'getNext',
-  'getPrevious',
-  'getSubtreeTotals',
-  ...Object.keys(historyStatics),
-];
-
-function addCalls(target: object, calls: object, isWanted: (name: string) => boolean): void {
-  for (const [name, call] of Object.entries(calls))
-    if (isWanted(name) && !(name in target)) Object.assign(target, { [name]: call });
+/** Mongoose refuses a schema in which a method and a path share a name, so a call goes on the model where its name is free. */
+function addCalls(target: object, calls: object): void {
+  for (const [name, call] of Object.entries(calls)) if (!(name in target)) Object.assign(target, { [name]: call });
 }
 
 const INSTALLED = Symbol('treePlugin');
@@ -105,8 +91,8 @@ function install(model: AnyModel): void {
   addIndexes(model.schema, settings);
   if (settings.history) addHistoryIndexes(model, settings.history);
   tolerateSchemaPath(model, PATH);
-  addCalls(model.prototype, METHODS, (name) => YIELDING.includes(name));
-  addCalls(model, STATICS, (name) => YIELDING.includes(name));
+  addCalls(model.prototype, METHODS);
+  addCalls(model, STATICS);
   Object.defineProperty(model, INSTALLED, { value: true });
   interceptAssignments(model, noteConstruction);
   interceptQueries(model);
@@ -149,8 +135,8 @@ export function treePlugin<T extends object, Names extends FieldNames = Empty>(
   addQueryHooks(schema);
   addInsertManyHook(schema);
   schema.pre('save', unskippable(followParent));
-  addCalls(schema.methods, METHODS, (name) => !YIELDING.includes(name) && schema.pathType(name) === 'adhocOrUndefined');
-  addCalls(statics, STATICS, (name) => !YIELDING.includes(name));
+  // Inherited methods reach only subdocuments, where they say that a tree needs a model.
+  Object.setPrototypeOf(schema.methods, METHODS);
   statics[SETTINGS] = () => settings;
 
   // Mongoose calls `init` for every model that it compiles, and emits the event even if that static is replaced.

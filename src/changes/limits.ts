@@ -7,7 +7,6 @@ import type { Plan } from '../plan/plan.js';
 import { type Relocate, type Step, stepsOf } from '../plan/steps.js';
 import { anyOf } from '../store/driver.js';
 import { bytesOfId } from '../store/id-lists.js';
-import { mayIndexKeysByPath } from '../store/indexes.js';
 import { chunks } from '../store/lists.js';
 import { assertWithinLimits, DEPTH, PATH, SORT_KEY } from '../store/place.js';
 import { RANGES_PER_QUERY, type Reader } from '../store/reader.js';
@@ -31,7 +30,6 @@ export interface Extent extends Measures {
 
 interface Totals {
   count: number;
-  squares: number;
   ancestors: number;
   longest: number;
   deepest: number;
@@ -52,8 +50,6 @@ export async function measure(reader: Reader, { draft, effects }: Plan, steps: r
     _id: null,
     count: { $sum: 1 },
     ancestors: { $sum: { $add: [`$${DEPTH}`, deepening] } },
-    // An earlier release's index holds a node's sort key once per ancestor, and a level takes at least two characters.
-    squares: { $sum: { $pow: [{ $add: [length, most(({ span, start }) => start.length - span.from.length)] }, 2] } },
     longest: { $max: length },
     deepest: { $max: `$${DEPTH}` },
     largest: { $max: '$treeInfo.snv' },
@@ -62,7 +58,6 @@ export async function measure(reader: Reader, { draft, effects }: Plan, steps: r
   };
   const all = {
     count: 0,
-    squares: 0,
     ancestors: 0,
     longest: 0,
     deepest: 0,
@@ -75,7 +70,7 @@ export async function measure(reader: Reader, { draft, effects }: Plan, steps: r
     const limit = inTransaction ? [{ $limit: NODES_PER_TRANSACTION + 1 }] : [];
     for (const found of await reader.aggregate<Totals>([match, ...limit, { $group: group }])) {
       all.count += found.count;
-      all.squares += found.squares;
+
       all.ancestors += found.ancestors;
       all.hasStranger ||= found.hasStranger;
       for (const name of ['longest', 'deepest', 'largest', 'stamp'] as const)
@@ -90,27 +85,19 @@ export async function measure(reader: Reader, { draft, effects }: Plan, steps: r
   let named = 0;
   for (const { writes, rows, deletedCount } of effects) {
     named += Math.max(writes.length, deletedCount, writes.length > 0 ? rows.length : 0);
-    for (const write of writes) {
-      if (write.kind !== 'insert' || !write.node) continue;
-      const { sortKey, ids } = draft.placeOf(write.node);
-      all.squares += sortKey.length ** 2;
-      all.ancestors += ids.length - 1;
-    }
+    for (const write of writes)
+      if (write.kind === 'insert' && write.node) all.ancestors += draft.placeOf(write.node).ids.length - 1;
   }
   const levels = Math.max(draft.deepening, deepening);
   // One id stands for all, as those of a collection are of much the same length.
   const id = (effects[0]?.writes.find((write) => 'row' in write)?.row ?? effects[0]?.rows[0])?._id;
-  // What fitted a transaction with the index of earlier releases still does, however long its ids are.
-  const fitsIndex = async () =>
-    all.squares / 2 <= INDEX_BYTES_PER_TRANSACTION ||
-    (all.ancestors * (bytesOfId(id) + BYTES_PER_ENTRY) <= INDEX_BYTES_PER_TRANSACTION &&
-      !(await mayIndexKeysByPath(reader.store)));
+  const fitsIndex = all.ancestors * (bytesOfId(id) + BYTES_PER_ENTRY) <= INDEX_BYTES_PER_TRANSACTION;
   // A term has no more digits than its sort key has characters.
   const characters = most(
     ({ span, start }) => start.length - span.from.length + span.until.length - span.parent.sortKey.length,
   );
   return {
-    fitsTransaction: Math.max(named, all.count) <= NODES_PER_TRANSACTION && (await fitsIndex()),
+    fitsTransaction: Math.max(named, all.count) <= NODES_PER_TRANSACTION && fitsIndex,
     mightPassLimits: (levels > 0 && all.deepest + levels >= maxDepth) || all.longest + characters > MAX_TERM_DIGITS,
     mightTakeStrangers: all.hasStranger && removed.length > 0,
     largestTerm: all.largest,

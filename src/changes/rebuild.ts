@@ -3,7 +3,7 @@
 import { isBusy, TreeError } from '../errors.js';
 import { numbered, storeInTransaction } from '../history/recording.js';
 import { Lease } from '../lease/lease.js';
-import { rebuildUnderLease } from '../lease/rebuild.js';
+import { rebuildUnderLease } from '../lease/writer.js';
 import { withFreshReads } from '../lock/cluster.js';
 import type { Transaction } from '../lock/transaction.js';
 import { type Lock, NODES_PER_TRANSACTION, tooLargeForTransaction } from '../lock/types.js';

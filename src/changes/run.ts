@@ -1,5 +1,5 @@
 /** The one loop. It makes attempts at a change until one succeeds, or `decide` says to fail. */
-import { underLease } from '../lease/lease.js';
+import { underLease } from '../lease/protocol.js';
 import { endDeadTransactions, HEARTBEAT_MS } from '../lock/dead-writers.js';
 import { Failure, type FailureKind, failureOf, isConflict } from '../lock/failure.js';
 import { shortenLeases } from '../lock/record.js';

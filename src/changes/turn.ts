@@ -1,7 +1,7 @@
 /** Waits for this process's earlier writers of some trees, and picks the lock that the server and the caller allow. */
 import { unsupportedWrite } from '../errors.js';
 import { borrow, borrowerOf } from '../lease/borrow.js';
-import { underLease } from '../lease/lease.js';
+import { underLease } from '../lease/protocol.js';
 import { type Callback, enclosingCallbacks } from '../lock/callbacks.js';
 import { Mutex, waitAmong } from '../lock/mutex.js';
 import { inOwnTransaction, joinTransaction } from '../lock/transaction.js';

@@ -2,7 +2,7 @@
  * Where each tree's history ends. The tree's record says so, which spares a change a query, and holds when the entries
  * have expired. The entries are asked where the record may be wrong.
  */
-import { isRecordingOwner, nextSeq, readRecords, type TreeRecord, withKeys } from '../lock/record.js';
+import { nextSeq, readRecords, type TreeRecord, withKeys } from '../lock/record.js';
 import type { Lock } from '../lock/types.js';
 import { type Collection, oneOf } from '../store/driver.js';
 import type { Tree } from '../store/place.js';
@@ -54,7 +54,7 @@ export async function readHeads(reader: Reader, trees: readonly Tree[], known?: 
     compared[isBehind ? 'delete' : 'add'](tree.key);
     const hasGap =
       isBehind ||
-      (record && (record.hasGap || !isRecordingOwner(record.owner))) ||
+      record?.hasGap ||
       (record?.seq === undefined && (await reader.rows(store.layout.inTree(tree), { limit: 1 })).length > 0);
     const seq = Math.max(record?.seq ?? 0, stored);
     heads.set(tree.key, { seq, hasGap, next: nextSeq(seq, record?.stamp ?? 0) });

@@ -1,6 +1,8 @@
 /** The option `unchangedSince`. */
+
 import { TreeError } from '../errors.js';
 import { Lease } from '../lease/lease.js';
+import { protect } from '../lease/protocol.js';
 import type { Transaction } from '../lock/transaction.js';
 import type { Lock } from '../lock/types.js';
 import type { Anchor, Operation } from '../plan/operations.js';
@@ -41,8 +43,11 @@ export async function refusalOfStale(lock: Lock, operation: Operation): Promise<
   const steps = await numbered(lock, [{ tree, moves: null }]);
   if (lock instanceof Lease) {
     const nothing = async () => {};
-    const phases = { isUndecided: false, begin: nothing, finish: nothing };
-    await lock.protect({ stamp: await lock.nextStamp(0), steps }, phases);
+    await protect(
+      lock,
+      { stamp: await lock.nextStamp(0), steps },
+      { state: 'committed', begin: nothing, finish: nothing },
+    );
   } else {
     await storeInTransaction(lock as Transaction, steps);
     await lock.commit([]);

@@ -4,7 +4,8 @@ import type { Callback } from '../lock/callbacks.js';
 import { failureOf, isConflict } from '../lock/failure.js';
 import type { Lock, LockRequest } from '../lock/types.js';
 import { stateFor } from '../store/state.js';
-import { type Lease, underLease } from './lease.js';
+import type { Lease } from './lease.js';
+import { underLease } from './protocol.js';
 
 /** A callback's write that is waiting for a tree. */
 interface Borrower {

@@ -3,12 +3,13 @@
  * has the note, so no other change can take their `seq`. They are stored once the change is whole, by whoever then holds
  * the lease. Storing them again changes nothing, as an entry's `_id` follows from its `seq`.
  */
+
 import { type EntryStep, type Step, stepsOf } from '../plan/steps.js';
 import { BYTES_PER_COMMAND, chunksBySize } from '../store/bulks.js';
 import type { Collection } from '../store/driver.js';
 import { groupBy } from '../store/lists.js';
 import { freshRead } from '../store/reader.js';
-import { DUPLICATE_KEY, isNotAllowed, isRefusal, serverCode } from '../store/server-errors.js';
+import { DUPLICATE_KEY, isNotAllowed, isRefusal, mayBeRefusal, serverCode } from '../store/server-errors.js';
 import type { Fields } from '../store/values.js';
 import { canFenceInserts } from './inserts.js';
 import type { Lease } from './lease.js';
@@ -33,13 +34,13 @@ export async function dropEntries(lease: Lease, steps: readonly Step[]): Promise
 }
 
 async function mergeEntries(
-  { store, heldRecord, writeOptions }: Lease,
+  { store, hold, keys, writeOptions }: Lease,
   history: Collection<Fields>,
   entries: readonly EntryStep['entry'][],
   whenMatched: 'fail' | 'keepExisting',
 ): Promise<void> {
   const pipeline = [
-    { $match: heldRecord },
+    { $match: hold.held(keys.slice(0, 1)) },
     { $project: { entry: { $literal: entries } } },
     { $unwind: '$entry' },
     { $replaceWith: '$entry' },
@@ -50,9 +51,10 @@ async function mergeEntries(
 
 /**
  * The command starts at the record, and stores nothing unless the sender still holds it. A former holder's steps match no
- * node and so seem to succeed, even where its successor has undone the change.
+ * node and so seem to succeed, even where its successor has undone the change. `isLastTry` says that an earlier holder has
+ * been turned down already.
  */
-export async function storeEntries(lease: Lease, steps: readonly Step[]): Promise<void> {
+export async function storeEntries(lease: Lease, steps: readonly Step[], isLastTry = false): Promise<void> {
   const { store, writeOptions } = lease;
   const { history } = store;
   const entries = stepsOf(steps, 'entry').map(({ entry }) => entry);
@@ -79,7 +81,7 @@ export async function storeEntries(lease: Lease, steps: readonly Step[]): Promis
       }
     }
   } catch (error) {
-    if (!isRefusal(error) && !isNotAllowed(error)) throw error;
+    if (!isRefusal(error) && !isNotAllowed(error) && !(isLastTry && mayBeRefusal(error))) throw error;
     // An entry that the server will never take must not block the tree.
     await lease.setEach(byTree(steps, () => ({ hasGap: true })));
   }

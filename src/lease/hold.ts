@@ -1,16 +1,13 @@
 /** Claims, renews and releases the records of a lease. Every write here matches only records that are still held. */
 
+import { randomUUID } from 'node:crypto';
 import { endDeadTransactions, HEARTBEAT_MS } from '../lock/dead-writers.js';
 import { conflict } from '../lock/failure.js';
 import {
   claim,
   durably,
-  FORMAT,
-  isRecordingOwner,
   LEASE_END,
   LEASE_MS,
-  type Note,
-  newOwner,
   QUICKLY,
   readRecords,
   type TreeRecord,
@@ -23,14 +20,8 @@ import { compareStrings } from '../store/lists.js';
 import { MAX_TIME_EXPIRED, serverCode } from '../store/server-errors.js';
 import type { Store } from '../store/store.js';
 import type { Fields } from '../store/values.js';
-import { deletePages } from './note.js';
 
 const CLAIM_MS_PER_TREE = 5;
-
-/** The fields of a record with this note, or with none. Its format is raised for as long as its note needs that. */
-export function withNote(note: Note | undefined): Fields {
-  return { note: note ? { $literal: note } : '$$REMOVE', format: note?.format ?? FORMAT };
-}
 
 /** What a change shares with the changes that its callbacks make. */
 interface Tenure {
@@ -41,8 +32,8 @@ interface Tenure {
 }
 
 export class Hold {
-  /** The note of a change that needs nothing more. It goes with the next note or the release, to save a command. */
-  settledNote: Note | undefined;
+  /** Whether the note's change needs nothing more. The note then goes with the next one or the release, to save a command. */
+  isSettled = false;
   /** The options of a write to the records that must outlast a failover. */
   readonly durable: WriteOptions;
   private readonly store: Store;
@@ -62,7 +53,7 @@ export class Hold {
   ) {
     this.store = request.store;
     this.durable = durably(request.store, request.deadline);
-    this.tenure = lender?.tenure ?? { owner: newOwner(this.store), highestStamp: 0, isAbandoned: false };
+    this.tenure = lender?.tenure ?? { owner: randomUUID(), highestStamp: 0, isAbandoned: false };
     this.onLoan = lender ? [...lender.onLoan, ...lender.claimed] : [];
     const onLoan = new Set(this.onLoan);
     this.claimed = keys.filter((key) => !onLoan.has(key));
@@ -170,7 +161,7 @@ export class Hold {
 
   private renewal(fields: Fields): Update {
     // A callback may write through a model without a history, under the owner of one that has it.
-    const gap = !this.store.history && isRecordingOwner(this.owner) && { hasGap: true };
+    const gap = !this.store.history && { hasGap: true };
     return [{ $set: { ...fields, ...gap, until: LEASE_END, stamp: { $max: ['$stamp', this.highestStamp] } } }];
   }
 
@@ -202,22 +193,15 @@ export class Hold {
   }
 
   private async releaseClaimed(options: WriteOptions): Promise<boolean> {
-    const { lender, settledNote } = this;
+    const { lender, isSettled } = this;
     clearTimeout(this.heartbeat);
     this.heartbeat = undefined;
     if (!this.isClaiming) return false;
     this.isClaiming = false;
-    this.settledNote = undefined;
-    if (lender) lender.settledNote ??= settledNote;
-    const clears = settledNote && !this.tenure.isAbandoned;
-    const wasHeld = await this.update(
-      { $set: { until: null, ...(clears && { format: FORMAT }) }, ...(clears && { $unset: { note: 1 } }) },
-      this.claimed,
-      {},
-      options,
-    );
-    if (wasHeld && clears) await deletePages(this.store, settledNote);
-    return wasHeld;
+    this.isSettled = false;
+    if (lender) lender.isSettled ||= isSettled;
+    const clearing = isSettled && !this.tenure.isAbandoned && { $unset: { note: 1 } };
+    return this.update({ $set: { until: null }, ...clearing }, this.claimed, {}, options);
   }
 
   async release(): Promise<void> {
@@ -227,7 +211,7 @@ export class Hold {
 
   /** After the write of a note has failed. Nothing was done about the note, so no successor need take it up. */
   async withdraw(): Promise<void> {
-    const update = [{ $set: { until: null, ...withNote(undefined) } }];
+    const update = { $set: { until: null }, $unset: { note: 1 } };
     if (!this.tenure.isAbandoned) await this.update(update, this.keys, {}, QUICKLY).catch(() => {});
     await this.abandon();
   }

@@ -7,18 +7,25 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { mongo } from 'mongoose';
 import { listVisibleOperations } from '../lock/dead-writers.js';
 import type { Deadline } from '../lock/deadline.js';
-import { conflict } from '../lock/failure.js';
+import { conflict, Failure } from '../lock/failure.js';
 import { BYTES_PER_COMMAND, chunksBySize } from '../store/bulks.js';
 import type { WriteOptions } from '../store/driver.js';
 import { collationOfIds } from '../store/indexes.js';
 import type { Row } from '../store/place.js';
 import { freshRead } from '../store/reader.js';
-import { driverError, isNotAllowed, lacksIndexForMerge, mayBeRefusal } from '../store/server-errors.js';
+import {
+  DUPLICATE_KEY,
+  driverError,
+  isNotAllowed,
+  isRetryable,
+  lacksIndexForMerge,
+  mayBeRefusal,
+  serverCode,
+} from '../store/server-errors.js';
 import { decrypts, type Store } from '../store/store.js';
 import { type Fields, pick } from '../store/values.js';
 import type { Lease } from './lease.js';
 
-const LEASE_LOST = 'the lease on this tree has ended';
 const CAUSED_BY = ' :: caused by :: ';
 /** How long to wait for an insert that this user may see, but not end. */
 const OUTWAIT_MS = 3000;
@@ -36,9 +43,9 @@ class MergeCollation {
 
 function pipelineFor(lease: Lease, rows: readonly Row[], isCollated: boolean): Fields[] {
   const { nodes, layout, topology } = lease.store;
-  const { key, isOpen } = lease.gate;
-  // An aggregation has no operator that raises an error. This conversion fails, and its message has the text.
-  const fail = { $toInt: { $concat: [LEASE_LOST, ' ', '$_id'] } };
+  const { key, noteId, isOpen } = lease.gate;
+  // An aggregation has no operator that raises an error. This conversion fails, and its message has the note's id.
+  const fail = { $toInt: { $concat: [noteId, ' ', '$_id'] } };
   // By default a router joins on the shard key too, and then refuses a row that has null there.
   const on = topology === 'sharded cluster' && { on: '_id' };
   return [
@@ -70,13 +77,17 @@ async function merge(lease: Lease, rows: readonly Row[], options: object): Promi
   }
 }
 
-/** The error as `insertOne` would have had it, if it is about a row. */
-function asInsertError({ driver }: Store, error: unknown): unknown {
+/** The error as `insertOne` would have had it, if it is about a row. The driver would also have sent that again. */
+function asInsertError({ store: { driver, client }, gate }: Lease, error: unknown): unknown {
+  if (client.options.retryWrites && isRetryable(error)) return new Failure('unanswered', error);
   const { message = '' } = driverError(error);
   if (!mayBeRefusal(error) || !message.includes(CAUSED_BY)) return error;
-  const errmsg = message.slice(message.lastIndexOf(CAUSED_BY) + CAUSED_BY.length);
+  if (message.includes(gate.noteId)) return conflict();
+  // A duplicate value is the caller's text, and may look like a part of the server's message.
+  const start = serverCode(error) === DUPLICATE_KEY ? message.indexOf('E11000') : -1;
+  const errmsg = message.slice(start < 0 ? message.lastIndexOf(CAUSED_BY) + CAUSED_BY.length : start);
   const details = pick(error as Fields, ['code', 'keyPattern', 'keyValue', 'errInfo']);
-  return errmsg.includes(LEASE_LOST) ? conflict() : new driver.MongoServerError({ index: 0, errmsg, ...details });
+  return new driver.MongoServerError({ index: 0, errmsg, ...details });
 }
 
 /** Stores rows for the change whose note the lease has. After an error any of them may be stored, in no order. */
@@ -91,7 +102,7 @@ export async function insertFenced(lease: Lease, rows: readonly Row[], given: Wr
     try {
       await merge(lease, some, options);
     } catch (error) {
-      throw asInsertError(store, error);
+      throw asInsertError(lease, error);
     }
   }
 }

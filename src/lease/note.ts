@@ -1,10 +1,10 @@
-/** Stores an intent as a note. One that is too large for a record goes into pages, which last as long as the note. */
+/** Stores an intent as a note. One that is too large for a record goes into pages, which never outlast the note. */
 import { randomUUID } from 'node:crypto';
 import type { mongo } from 'mongoose';
-import { type Note, QUICKLY } from '../lock/record.js';
+import { type Note, type NoteState, QUICKLY } from '../lock/record.js';
 import type { Step } from '../plan/steps.js';
 import { chunksBySize } from '../store/bulks.js';
-import type { Filter, WriteOptions } from '../store/driver.js';
+import type { Filter } from '../store/driver.js';
 import { freshRead } from '../store/reader.js';
 import type { Store } from '../store/store.js';
 import type { Intent } from '../write/complete.js';
@@ -36,38 +36,28 @@ function joined({ driver: { Binary } }: Store, parts: readonly Part[]): Step[] {
   });
 }
 
-export async function createNote(
-  store: Store,
-  { steps, ...head }: Intent,
-  trees: number,
-  options: WriteOptions,
-): Promise<Note> {
-  const note = { id: randomUUID(), ...head, trees, fence: 0 };
-  if (trees === 1 && store.driver.BSON.calculateObjectSize({ steps }) <= INLINE_BYTES) return { ...note, steps };
-  const pages = chunksBySize(
-    store,
-    steps.flatMap((step) => inParts(store, step)),
-    PAGE_BYTES,
-  ).map((page, index) => ({
+/** The note of a change, and the pages that are to be stored after it. A rebuild has one step, and so needs none. */
+export function draftNote(store: Store, { steps, ...head }: Intent, trees: number, state: NoteState) {
+  const note: Note = { id: randomUUID(), ...head, state, trees, fence: 0 };
+  const isSmall = steps[0]?.kind === 'rebuild' || store.driver.BSON.calculateObjectSize({ steps }) <= INLINE_BYTES;
+  if (trees === 1 && isSmall) return { note: { ...note, steps } as Note, pages: [] };
+  const parts = steps.flatMap((step) => inParts(store, step));
+  const pages = chunksBySize(store, parts, PAGE_BYTES).map((page, index) => ({
     _id: `page ${note.id} ${`${index}`.padStart(8, '0')}`,
     steps: page,
   }));
-  await store.records.insertMany(pages, options);
-  return note;
+  // A successor drops a note that lacks a page or a record, so such a note is `open` until it has them all.
+  return { note: { ...note, state: 'open', pages: pages.length } as Note, pages };
 }
 
-export async function readIntent(store: Store, note: Note): Promise<Intent> {
+/** Undefined if a page is missing. The change has then either not begun, or been settled. */
+export async function readIntent(store: Store, note: Note): Promise<Intent | undefined> {
   if (note.steps) return note as Intent;
-  const pages = await store.records.find(pagesOf(note.id), { ...freshRead(), sort: { _id: 1 } });
-  return {
-    ...note,
-    steps: joined(
-      store,
-      (await pages.toArray()).flatMap((page) => page.steps as Part[]),
-    ),
-  };
+  const pages = await (await store.records.find(pagesOf(note.id), { ...freshRead(), sort: { _id: 1 } })).toArray();
+  const parts = pages.flatMap((page) => page.steps as Part[]);
+  return pages.length < (note.pages ?? 1) ? undefined : { ...note, steps: joined(store, parts) };
 }
 
-export async function deletePages(store: Store, note: Note | undefined): Promise<void> {
-  if (note && !note.steps) await store.records.deleteMany(pagesOf(note.id), QUICKLY);
+export async function deletePages(store: Store, note: Note): Promise<void> {
+  if (!note.steps) await store.records.deleteMany(pagesOf(note.id), QUICKLY);
 }

@@ -1,24 +1,22 @@
 /** A rebuild under a lease. It cannot be undone once it has rekeyed nodes, so a successor finishes it. */
 import { TreeError } from '../errors.js';
-import { FORMAT_WITH_GAPS } from '../lock/record.js';
-import type { EntryStep, Rebuild } from '../plan/steps.js';
+import type { Rebuild } from '../plan/steps.js';
 import { Numbering } from '../repair/numbering.js';
-import { meetValidator, type RebuildProgress, reparent, rewrite, type Stamping } from '../repair/rebuild.js';
+import { meetValidator, reparent, rewrite, type Stamping } from '../repair/rebuild.js';
 import { anyOf, type Statement } from '../store/driver.js';
 import { STAMP, type Tree } from '../store/place.js';
 import { DUPLICATE_KEY, isRefusal, serverCode } from '../store/server-errors.js';
 import { olderThan, readHighestStamp } from '../write/stamps.js';
-import { storeEntries } from './entries.js';
 import type { Lease } from './lease.js';
 import { restamp } from './reach.js';
 import { LeaseSender, tryPastValidator } from './sender.js';
 
-async function stampAbove({ lock: lease, reader }: LeaseSender, trees: readonly Tree[]): Promise<number> {
+export async function stampAbove({ lock: lease, reader }: LeaseSender, trees: readonly Tree[]): Promise<number> {
   return lease.nextStamp(await readHighestStamp(reader, anyOf(trees.map((tree) => lease.store.layout.inTree(tree)))));
 }
 
 /** If a unique index refuses one of the new parent ids, this takes the others back and returns the refusal. */
-async function reparentAllOrNone(sender: LeaseSender, numberings: readonly Numbering[], stamping: Stamping) {
+export async function reparentAllOrNone(sender: LeaseSender, numberings: readonly Numbering[], stamping: Stamping) {
   const undoing: Statement[] = [];
   try {
     return await reparent(sender, numberings, stamping, undoing);
@@ -27,34 +25,6 @@ async function reparentAllOrNone(sender: LeaseSender, numberings: readonly Numbe
     await tryPastValidator(sender.lock, (again) => again.send(undoing));
     return error;
   }
-}
-
-export async function rebuildUnderLease(
-  lease: Lease,
-  numberings: readonly Numbering[],
-  stepFor: (tree: Tree) => Rebuild,
-  entries: readonly EntryStep[],
-  onProgress: (progress: RebuildProgress) => Promise<void>,
-): Promise<RebuildProgress> {
-  const sender = new LeaseSender(lease);
-  const stamp = await stampAbove(sender, lease.trees);
-  const stamping = { stamp, guard: olderThan(stamp) };
-  await meetValidator(sender, numberings, stamping);
-  let [progress, refusal]: [RebuildProgress?, unknown?] = [];
-  const write = async () => {
-    refusal = await reparentAllOrNone(sender, numberings, stamping);
-    if (!refusal) progress = await rewrite(sender, numberings, stamping, onProgress);
-    await storeEntries(lease, entries);
-  };
-  const intentOf = (step: Rebuild) => ({
-    stamp,
-    steps: [step, ...entries.filter(({ entry }) => entry.tree === step.tree.key)],
-    ...(step.gaps && { format: FORMAT_WITH_GAPS }),
-  });
-  await lease.protectEach((tree) => intentOf(stepFor(tree)), write);
-  // Thrown only now, so that no note is left for the next writer to take up.
-  if (!progress) throw refusal;
-  return progress;
 }
 
 /** Writes what is left of a rebuild. Returns its numbering, or nothing if it cannot be finished. */

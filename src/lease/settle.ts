@@ -1,38 +1,23 @@
 /** Brings an interrupted change to one of its two ends. Everything here can itself be interrupted and run again. */
+
 import { stepsOf } from '../plan/steps.js';
-import { STAMP } from '../store/place.js';
-import { isNotAllowed, isRefusal, isWriteError } from '../store/server-errors.js';
+import { isNotAllowed, isRefusal, isWriteError, mayBeRefusal } from '../store/server-errors.js';
 import { valueKey } from '../store/values.js';
 import { complete, deletion, type Intent, remove } from '../write/complete.js';
-import { olderThan, phasesOf, readHighestStamp } from '../write/stamps.js';
+import { olderThan, phasesOf } from '../write/stamps.js';
+import { dropEntries, storeEntries } from './entries.js';
 import { endInserts } from './inserts.js';
 import type { Lease } from './lease.js';
-import { reachOf, restamp, withIds } from './reach.js';
+import { restamp, withIds } from './reach.js';
+import { resumeRebuild } from './rebuild.js';
 import { LeaseSender, tryPastValidator } from './sender.js';
 import { undo } from './undo.js';
 
 export interface Interruption {
-  /** Whether the change is the holder's own, whose caller has had no answer yet. */
-  readonly isOwn: boolean;
   /** Writes of the change may still be under way, and must be shut out. */
   readonly mayBeWriting: boolean;
-  /** The note says to undo the change, which may be partly undone already. */
-  readonly isCancelled: boolean;
   /** Only its entries in the history are in doubt. As they may be stored, it must not be undone. */
   readonly isWhole?: boolean;
-}
-
-/** Earlier releases took a stamp ahead of the server's clock for an old one. Their steps need such stamps lowered. */
-async function lowerFutureStamps(sender: LeaseSender, { stamp, steps }: Intent): Promise<void> {
-  const { lock: lease, reader } = sender;
-  const { rehearsed, shutOut } = phasesOf(stamp);
-  for (const part of reachOf(lease.store, steps)) {
-    const highest = await readHighestStamp(reader, part.filter);
-    if (highest <= shutOut) continue;
-    await lease.nextStamp(highest);
-    await lease.confirm();
-    await restamp(lease, [part], { [STAMP]: { $gt: shutOut, $lte: highest } }, rehearsed);
-  }
 }
 
 async function wasMade({ lock: lease, reader }: LeaseSender, { stamp, steps }: Intent, mayBeWriting: boolean) {
@@ -62,21 +47,36 @@ async function isPastUndoing({ lock, reader }: LeaseSender, { stamp, steps }: In
   return !wasTurnedDown || (await reader.rows(filter, { limit: 1 })).length === 0;
 }
 
-/** Completes the change if the callers' own writes were made, and undoes it otherwise. Says whether it was completed. */
-export async function settle(lease: Lease, intent: Intent, interruption: Interruption): Promise<boolean> {
-  const { isOwn, isCancelled } = interruption;
-  let { mayBeWriting } = interruption;
+/** Does what the state of the lease's note calls for, and says whether the change was made. */
+export async function settle(lease: Lease, intent: Intent, { mayBeWriting, isWhole }: Interruption): Promise<boolean> {
+  const [rebuild] = stepsOf(intent.steps, 'rebuild');
+  const isMade =
+    isWhole ||
+    (await (rebuild ? resumeRebuild(lease, rebuild, intent.stamp) : finishOrUndo(lease, intent, mayBeWriting)));
+  const { note, isInherited } = lease.noted;
+  // A rebuild that is given up may have written some nodes.
+  if (!isMade && !rebuild) await dropEntries(lease, intent.steps);
+  else
+    await storeEntries(lease, intent.steps, isInherited && note.hasFailedEntries).catch(async (error) => {
+      if (mayBeRefusal(error)) await lease.amendNote({ hasFailedEntries: true });
+      throw error;
+    });
+  return isMade;
+}
+
+async function finishOrUndo(lease: Lease, intent: Intent, wasWriting: boolean): Promise<boolean> {
+  let mayBeWriting = wasWriting;
+  const isOwn = !lease.noted.isInherited;
   const sender = new LeaseSender(lease, intent.bypassesValidation);
   const deletesOwn = stepsOf(intent.steps, 'image').some(({ fate }) => fate === 'deleted');
   // An undo puts deleted rows back by inserting them.
   if (mayBeWriting && (deletesOwn || stepsOf(intent.steps, 'inserted').length > 0))
     await endInserts(lease.store, lease.gate.noteId, lease.deadline.afresh());
-  if (lease.hasOlderNote) await lowerFutureStamps(sender, intent);
 
-  const isMade = !isCancelled && (await wasMade(sender, intent, mayBeWriting));
-  // The witness tells the truth only while the lease is held, so the decision goes into the note before it is acted on.
-  if (!isCancelled) await lease.decide(!isMade);
-  if (isMade) {
+  // The witness tells the truth only while the lease is held, so its answer goes into the note before it is acted on.
+  if (lease.noted.note.state === 'witnessed')
+    await lease.amendNote({ state: (await wasMade(sender, intent, mayBeWriting)) ? 'committed' : 'cancelled' });
+  if (lease.noted.note.state === 'committed') {
     try {
       await complete(sender, intent);
       return true;
@@ -91,7 +91,7 @@ export async function settle(lease: Lease, intent: Intent, interruption: Interru
         await tryPastValidator(lease, (again) => complete(again, intent));
         return true;
       }
-      await lease.decide(true);
+      await lease.amendNote({ state: 'cancelled' });
     }
   }
   await undo(lease, intent, mayBeWriting);

@@ -2,10 +2,12 @@
  * An upsert cannot pass the fence for inserts, and only the server can tell what row its filter and operators make. So
  * under a lease it is first sent to the companion collection, under an id of its own, and the row is then inserted.
  */
+
 import { conflict } from '../lock/failure.js';
 import { seededBy } from '../plan/edit.js';
 import type { UpdateOperation } from '../plan/operations.js';
 import { EXACT_TYPES, type Filter, type ModifyReply, type Operators, type StatementBody } from '../store/driver.js';
+import { collationOfIds } from '../store/indexes.js';
 import type { Row } from '../store/place.js';
 import { FULL_BATCH, freshRead } from '../store/reader.js';
 import { type Fields, isWithin, omit, sameValue } from '../store/values.js';
@@ -15,9 +17,12 @@ import type { Lease } from './lease.js';
 
 const padded = (number: number) => `${number}`.padStart(16, '0');
 
-/** The filter serves only to seed the row here, so a text search, which needs the nodes' index, goes too. */
+/** The filter serves only to seed the row here, so the searches that need one of the nodes' indexes go too. */
 function withoutId(filter: Filter): Filter {
-  const kept = Object.entries(filter).filter(([path]) => !isWithin(path, '_id') && path !== '$text');
+  const isSearch = (path: string, value: object) => path === '$text' || '$near' in value || '$nearSphere' in value;
+  const kept = Object.entries(filter).filter(
+    ([path, value]) => !isWithin(path, '_id') && !isSearch(path, Object(value)),
+  );
   const isList = (path: string) => path === '$and' || path === '$or';
   return Object.fromEntries(
     kept.map(([path, value]) => [path, isList(path) ? (value as Filter[]).map(withoutId) : value]),
@@ -39,8 +44,14 @@ function onTrial(body: StatementBody, id: unknown, trialId: string): StatementBo
 }
 
 /** The rows that the upserts would store, and the reply if it is one `findOneAnd…` call. */
-export async function tryUpserts(lease: Lease, upserts: readonly Own[], statements: Statements) {
-  const { records } = lease.store;
+export async function tryUpserts(lease: Lease, given: readonly Own[], statements: Statements) {
+  const { records, layout } = lease.store;
+  // Operators such as `$addToSet` compare by the collation of the nodes' collection, unless the call has its own.
+  const collation = layout.isCollated ? await collationOfIds(lease.store) : undefined;
+  const upserts = given.map((own) => {
+    const operation = own.operation as UpdateOperation;
+    return collation ? { ...own, operation: { ...operation, options: { collation, ...operation.options } } } : own;
+  });
   const ids = upserts.map(({ write }) => ('row' in write ? write.row._id : undefined));
   const ofTree = `upsert ${lease.gate.key} `;
   const ofChange = `${ofTree}${padded(statements.stamp)}`;

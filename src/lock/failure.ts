@@ -19,7 +19,7 @@ export type FailureKind =
   | 'conflict'
   /** A network error or a failover has ended the plugin's own transaction. */
   | 'transient'
-  /** A command has had no reply, and the server is not running it. */
+  /** A command has had no reply, and the server is not running it; or a leased insert has lost its connection. */
   | 'unanswered'
   /** What this process remembered of its last appends is no longer so. */
   | 'stale cache'

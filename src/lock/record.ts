@@ -1,5 +1,3 @@
-/** A tree's record in the companion collection: its lock, its clock and its format version. */
-import { randomUUID } from 'node:crypto';
 import type { mongo } from 'mongoose';
 import { unsupportedWrite } from '../errors.js';
 import { updateRecords } from '../store/bulks.js';
@@ -10,9 +8,8 @@ import type { Store } from '../store/store.js';
 import type { Deadline } from './deadline.js';
 import type { LockRequest } from './types.js';
 
-export const FORMAT = 1;
-/** A record has this format only while its note is that of a rebuild with gaps, which keeps earlier releases out. */
-export const FORMAT_WITH_GAPS = 2;
+/** Every claim leaves this on the record, and a release that knows only a lower one refuses to write the tree. */
+export const FORMAT = 3;
 export const LEASE_MS = 5000;
 
 /** A change may use this many consecutive stamps. */
@@ -28,18 +25,23 @@ const SHORTENED = { until: { $cond: [{ $gt: ['$until', LEASE_END] }, LEASE_END, 
 
 const ON_PRIMARY = { ...PLAIN_TYPES, readPreference: 'primary' };
 
+/** `lease/protocol.ts` says what each state means. */
+export type NoteState = 'open' | 'witnessed' | 'committed' | 'cancelled';
+
 /** The change that a lease holder has begun. Its steps are here if they are few, and in pages otherwise. */
 export interface Note {
   readonly id: string;
   readonly stamp: number;
+  readonly state: NoteState;
   /** How many records carry this note when all of them have been written. */
   readonly trees: number;
-  readonly format?: number;
   readonly steps?: readonly object[];
-  /** Whether the change is to be undone: it has been cancelled, or its own writes are not known to be all made. */
-  readonly isDoomed?: true;
-  /** Rises when the holder gives up on commands that it has sent. The notes of earlier releases have none. */
-  readonly fence?: number;
+  /** How many pages there are when all of them have been written. */
+  readonly pages?: number;
+  /** Rises when the holder gives up on commands that it has sent. */
+  readonly fence: number;
+  /** Whether a holder has failed to store the change's entries, for a reason that may last. */
+  readonly hasFailedEntries?: true;
 }
 
 export interface TreeRecord {
@@ -64,14 +66,6 @@ export interface TreeRecord {
   readonly hasGap?: boolean;
 }
 
-/** The owner of a writer with a history starts with this. Every release sets the owner, so any other leaves a trace. */
-const RECORDING = 'history ';
-const IS_RECORDING = new RegExp(`^${RECORDING}`);
-const AFTER_GAP = { $not: { $regexMatch: { input: { $ifNull: ['$owner', RECORDING] }, regex: IS_RECORDING } } };
-
-export const newOwner = ({ history }: Store) => `${history ? RECORDING : ''}${randomUUID()}`;
-export const isRecordingOwner = (owner: string) => IS_RECORDING.test(owner);
-
 export function withKeys(keys: readonly string[]): Filter {
   return { _id: oneOf(keys) };
 }
@@ -88,13 +82,13 @@ export async function readRecords(store: Store, filter: Filter, session?: Sessio
 export async function claim(store: Store, keys: readonly string[], owner: string, options: WriteOptions) {
   if (keys.length === 0) return [];
   const session = options.session ?? undefined;
-  const format = { $min: [{ $ifNull: ['$note.format', FORMAT] }, FORMAT_WITH_GAPS] };
   const isFree = {
-    $and: [{ $lte: ['$format', format] }, { $or: [{ $lt: ['$until', '$$NOW'] }, { $eq: ['$owner', owner] }] }],
+    $and: [{ $lte: ['$format', FORMAT] }, { $or: [{ $lt: ['$until', '$$NOW'] }, { $eq: ['$owner', owner] }] }],
   };
   const until = session?.inTransaction() ? null : LEASE_END;
-  const gap = store.history && { hasGap: { $or: ['$hasGap', AFTER_GAP] } };
-  const taken = { format, stamp: NEXT_STAMP, previousStamp: '$stamp', owner, until, ...gap };
+  // A record of a lower format does not say whether its last writer kept a history.
+  const hasGap = !store.history || { $or: ['$hasGap', { $lt: [{ $ifNull: ['$format', FORMAT] }, FORMAT] }] };
+  const taken = { format: FORMAT, stamp: NEXT_STAMP, previousStamp: '$stamp', owner, until, hasGap };
   const update = [{ $replaceWith: { $mergeObjects: ['$$ROOT', { $cond: [isFree, taken, until ? SHORTENED : {}] }] } }];
 
   let records: TreeRecord[];
@@ -106,7 +100,7 @@ export async function claim(store: Store, keys: readonly string[], owner: string
     await updateRecords(store, upserts, options);
     records = await readRecords(store, withKeys(keys), session);
   }
-  const newer = records.find((record) => record.format > Math.min(record.note?.format ?? FORMAT, FORMAT_WITH_GAPS));
+  const newer = records.find((record) => record.format > FORMAT);
   if (!newer) return records;
   throw unsupportedWrite(
     `A newer release wrote ${store.namespace} in format version ${newer.format}, and this one knows only ${FORMAT}. Upgrade mongoose-rational-tree before writing.`,
@@ -126,7 +120,7 @@ export async function shortenLeases(store: Store, trees: readonly Tree[]): Promi
  */
 export async function claimIfIdle(store: Store, key: string, owner: string, session: Session, countsEntry: boolean) {
   const findAndModify = store.records.collectionName;
-  const hasNoGap = store.history && { owner: IS_RECORDING, hasGap: false, seq: { $gt: 0 } };
+  const hasNoGap = store.history && { hasGap: false, seq: { $gt: 0 } };
   const query = { _id: key, format: FORMAT, until: null, note: null, ...hasNoGap };
   if (store.history) {
     const counted = countsEntry
@@ -139,7 +133,7 @@ export async function claimIfIdle(store: Store, key: string, owner: string, sess
     );
     return value && [countsEntry ? { ...value, seq: value.settledSeq } : value];
   }
-  const update = { $inc: { stamp: STAMPS_PER_CHANGE }, $set: { owner } };
+  const update = { $inc: { stamp: STAMPS_PER_CHANGE }, $set: { owner, hasGap: true } };
   const { value } = await store.command<{ value: TreeRecord | null }>({ findAndModify, query, update }, session);
   return value && [{ ...value, owner, previousStamp: value.stamp, stamp: value.stamp + STAMPS_PER_CHANGE }];
 }

@@ -1,5 +1,6 @@
 /** The lock on a replica set: a transaction whose first write is the tree's record. */
 
+import { randomUUID } from 'node:crypto';
 import { PLAIN_TYPES, type Session, type WriteOptions } from '../store/driver.js';
 import { STAMP, type Tree } from '../store/place.js';
 import { hasLabel, isWriteConcernError, serverCode, TRANSIENT_LABEL, WRITE_CONFLICT } from '../store/server-errors.js';
@@ -12,7 +13,6 @@ import {
   acknowledged,
   claim,
   claimIfIdle,
-  newOwner,
   nextSeq,
   passOnCausality,
   STAMPS_PER_CHANGE,
@@ -59,7 +59,7 @@ export class Transaction implements Lock {
 
   async acquire(): Promise<void> {
     const { store, keys, session } = this;
-    const owner = newOwner(store);
+    const owner = randomUUID();
     // A count that turns out wrong must be aborted or corrected before anything else reads it, as a callback's write would.
     const countsEntry = store.history !== undefined && this.kind === 'own transaction' && !store.hasCallbacks();
     const idle = keys.length === 1 && (await claimIfIdle(store, keys[0] as string, owner, session, countsEntry));

@@ -63,7 +63,7 @@ export interface Rebuild {
   readonly tree: Tree;
   readonly order: [string, Sort[string]][];
   readonly orphans: 'fail' | 'makeRoots';
-  /** It spreads siblings out. Releases that know only format 1 would finish it wrongly. */
+  /** Whether it spreads siblings out. */
   readonly gaps?: true;
 }
 
@@ -81,7 +81,7 @@ export type StoredEntry = {
   readonly undoes?: number;
 };
 
-/** Adds an entry to the history. Earlier releases pass over it, as over any kind of step that they do not know. */
+/** Adds an entry to the history. */
 export interface EntryStep {
   readonly kind: 'entry';
   readonly entry: StoredEntry;

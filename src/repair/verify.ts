@@ -2,8 +2,10 @@
  * Checks a tree without taking its lock. One pass in key order finds suspects, some of them only because a writer was
  * at work. A suspect is reported once it looks the same before and after the change in progress has ended.
  */
+
 import { isSortKey, lastPosition, parentSortKey } from '../keys/sort-key.js';
 import { Deadline } from '../lock/deadline.js';
+import { causeOf } from '../lock/failure.js';
 import { readRecords, withKeys } from '../lock/record.js';
 import { anyOf } from '../store/driver.js';
 import { type KeyPattern, missingIndexes } from '../store/indexes.js';
@@ -86,7 +88,8 @@ async function outwaitChange(reader: Reader, tree: Tree): Promise<void> {
   const alive = { ...withKeys([tree.key]), $expr: { $gt: ['$until', '$$NOW'] } };
   const noteId = async () => (await readRecords(store, alive))[0]?.note?.id;
   const first = await noteId();
-  while (first !== undefined && first === (await noteId())) await deadline.pauseOrGiveUp();
+  while (first !== undefined && first === (await noteId()))
+    await deadline.pauseOrGiveUp().catch((error) => Promise.reject(causeOf(error)));
 }
 
 async function confirm(reader: Reader, ancestry: Ancestry, ids: readonly unknown[]): Promise<Finding[]> {

@@ -38,11 +38,6 @@ export async function missingIndexes(store: Store): Promise<KeyPattern[]> {
   return usable ? wanted.filter((pattern) => !usable.some((index) => hasPattern(index, pattern))) : [];
 }
 
-/** Whether the collection may still have the index of earlier releases that holds a sort key once per ancestor. */
-export async function mayIndexKeysByPath(store: Store): Promise<boolean> {
-  return (await storedIndexes(store))?.some((index) => hasPattern(index, ascending(PATH, SORT_KEY))) ?? true;
-}
-
 /** The collection's own collation. If this user may not look, it is taken to be the schema's, which Mongoose gives it. */
 export async function collationOfIds(store: Store): Promise<mongo.CollationOptions | undefined> {
   const indexes = await storedIndexes(store);

@@ -61,6 +61,16 @@ export function lacksIndexForMerge(error: unknown): boolean {
   return hasCode(error, [51183, 51190]);
 }
 
+/** A closed connection or a failover, after which the driver would send a plain write again. */
+export function isRetryable(error: unknown): boolean {
+  const { name } = driverError(error);
+  return (
+    name === 'MongoNetworkError' ||
+    name === 'MongoPoolClearedError' ||
+    hasCode(error, [...UNREACHABLE, ...FAILING_OVER])
+  );
+}
+
 export function isFromMigration(error: unknown): boolean {
   return hasCode(error, MIGRATING);
 }

@@ -10,8 +10,7 @@ import { phasesOf } from './stamps.js';
 export interface Intent {
   readonly stamp: number;
   readonly steps: readonly Step[];
-  /** The format that a release must know to finish it, where that is above the usual one. */
-  readonly format?: number;
+
   /** The caller's `bypassDocumentValidation`, which holds for the steps too. */
   readonly bypassesValidation?: boolean;
 }

@@ -104,7 +104,7 @@ describe('with gaps', () => {
     const dense = await placesOf(Dense);
     expect(await Spread.rebuildTree({ dryRun: true })).toEqual({ checked: 10, changed: 10, problems: [] });
     await Spread.rebuildTree();
-    expect([await placesOf(Dense), (await db.records(Dense).findOne()).format]).toEqual([SPREAD, 1]);
+    expect([await placesOf(Dense), (await db.records(Dense).findOne()).format]).toEqual([SPREAD, 3]);
     await Dense.rebuildTree();
     expect(await placesOf(Dense)).toBe(dense);
   });

@@ -1,10 +1,10 @@
 /** Single cases of a former holder that still writes, of errors that could be misread, and of reads that are outdated. */
 import { setTimeout as sleep } from 'node:timers/promises';
-import { beforeEach, describe, expect, inject, test } from 'vitest';
+import { beforeEach, describe, expect, test } from 'vitest';
 import { flat, parse } from '../support/checker.js';
 import { codeOf, errorOf, hasTransactions, isSharded, names, times, useDatabase } from '../support/harness.js';
-import { CARRY, MOVE, nextWrites, options, plant, shapes } from '../support/kills.js';
-import { expireLocks, startWriter, WRITER_FIELDS } from '../support/processes.js';
+import { CARRY, nextWrites, options, plant, shapes } from '../support/kills.js';
+import { expireLocks, WRITER_FIELDS } from '../support/processes.js';
 import { isInsert, isWrite, pause } from '../support/sweep/faults.js';
 
 const db = useDatabase({ server: { parameters: { enableTestCommands: 1 }, routers: 1 } });
@@ -201,27 +201,6 @@ describe('a clock', () => {
       }
     },
   );
-
-  test.runIf(inject('releases').includes('4c1f794'))(
-    'that was ahead does not harm the note of an earlier release',
-    async () => {
-      const Old = await db.model(options, WRITER_FIELDS);
-      const task = { ...MOVE[1], release: '4c1f794', options: { ...options, transactions: false } };
-      await plant(db, Old);
-      const { sent } = await startWriter(db, Old, task).done;
-      await plant(db, Old);
-      await db.collection(Old).updateMany({}, { $inc: { 'treeInfo.stamp': HOUR_IN_STAMPS } });
-      const afterCommand =
-        sent.findIndex(
-          ({ commandName, collection }) => commandName === 'update' && collection === Old.collection.name,
-        ) + 1;
-      await startWriter(db, Old, { ...task, signal: 'SIGKILL', afterCommand }).done;
-      expect(await db.records(Old).countDocuments({ note: { $exists: true } })).toBe(1);
-      await expireLocks(db, Old);
-      await nextWrites(Old);
-      expect(await shapes(db, Old)).toBe(MOVE[2]);
-    },
-  );
 });
 
 describe('an error', () => {
@@ -324,6 +303,83 @@ describe('an error', () => {
   });
 });
 
+describe('a leased change', () => {
+  const pages = () => db.records(Node).countDocuments({ _id: /^page / });
+  const fat = (Model) => Model.updateMany({}, { state: 'x'.repeat(60_000) });
+
+  test.each(['fails', 'is the last before the writer dies'])(
+    'leaves no page behind, whichever command %s',
+    async (fault) => {
+      await setUp('', { connection: { retryWrites: false } });
+      let mostPages = 0;
+      for (let [at, isReached] = [1, true]; isReached; at++) {
+        await db.clear(Rival);
+        await Rival.importTree(parse('A(a),B,C').map(withIds)).then(() => fat(Rival));
+        const reached = proxy.next(nth(at, isWrite));
+        const outcome = outcomeOf(Node.deleteMany({ name: ['A', 'B'] }));
+        const command = await Promise.race([reached, outcome.then(() => undefined)]);
+        isReached = command !== undefined;
+        proxy.passAll();
+        if (fault === 'fails') command?.answer({ ok: 0, code: 98765, errmsg: 'injected' });
+        else await command?.run();
+        if (fault === 'fails') await outcome;
+        mostPages = Math.max(mostPages, await pages());
+        await look();
+        expect([await pages(), ['A(a),B,C', 'C'].includes(await db.shape(Node))], `command ${at}`).toEqual([0, true]);
+        command?.hangUp();
+        await outcome;
+      }
+      if (fault !== 'fails') expect(mostPages).toBeGreaterThan(0);
+    },
+  );
+
+  test.each(['before', 'after'])('is made once if the connection closes %s its insert', async (when) => {
+    await setUp('A');
+    const reached = proxy.next(isInsert);
+    const outcome = outcomeOf(add('n', 'A', Node));
+    const command = await reached;
+    if (when === 'after') await command.run();
+    command.hangUp();
+    expect([await outcome, await db.shape(Node)]).toEqual(['made', 'A(n)']);
+  });
+
+  test.each(['the lease on this tree has ended', ' :: caused by :: x'])(
+    'reports the duplicate "%s" as such',
+    async (_id) => {
+      await setUp('', { lockTimeoutMs: 1000 });
+      await add(_id, null);
+      expect(await errorOf(() => add(_id, null, Node))).toMatchObject({
+        code: 11000,
+        keyValue: { _id },
+        message: expect.stringMatching(/^E11000/),
+      });
+    },
+  );
+
+  test('does not block its tree if its entry can never be stored', async () => {
+    await db.native.createCollection('viewed_tree_history', { viewOn: 'nothing', pipeline: [] });
+    const schema = db.schema({ transactions: false, history: true }, FIELDS, { autoIndex: false, autoCreate: false });
+    const Viewed = await db.compile(schema, { collection: 'viewed' });
+    for (const [_id, parent] of [
+      ['a', null],
+      ['b', 'a'],
+      ['c', 'a'],
+    ])
+      await add(_id, parent, Viewed);
+    expect(await db.shape(Viewed)).toBe('a(b,c)');
+  });
+
+  test('that lasts is TREE_BUSY for a check that has to wait for it', async () => {
+    await setUp('A(B(C)),D');
+    const Checking = await db.compile(db.schema({ lockTimeoutMs: 100 }, FIELDS), { collection: Node.collection.name });
+    const reached = proxy.next(nth(2, writesNodes));
+    const outcome = outcomeOf(Node.updateOne({ _id: 'B' }, { parent: 'D' }));
+    const command = await reached;
+    const code = await codeOf(() => Checking.verifyTree()).finally(command.pass);
+    expect([code, await outcome]).toEqual(['TREE_BUSY', 'made']);
+  });
+});
+
 describe('what was read is no longer so', () => {
   test('a plain update that takes a node out of the filter of a deleteMany keeps its subtree', async () => {
     await setUp('A(a),B(b),C');
@@ -398,6 +454,24 @@ test.runIf(hasTransactions)('a slow callback has the session of its transaction 
 });
 
 describe('under the lease, an upsert', () => {
+  test("compares by the collection's collation, and may search by $near", async () => {
+    await db.native.createCollection('caseless', { collation: { locale: 'en', strength: 2 } });
+    const schema = db.schema({ transactions: false }, { tags: [String], at: [Number] }).index({ at: '2dsphere' });
+    const Caseless = await db.compile(schema, { collection: 'caseless' });
+    const upsert = { upsert: true, returnDocument: 'after' };
+    const tagged = await Caseless.findOneAndUpdate(
+      { name: 'a' },
+      { $addToSet: { tags: { $each: ['x', 'X'] } } },
+      upsert,
+    );
+    await Caseless.updateOne(
+      { at: { $near: { $geometry: { type: 'Point', coordinates: [0, 0] } } } },
+      { name: 'near' },
+      upsert,
+    );
+    expect([[...tagged.tags], await db.shape(Caseless)]).toEqual([['x'], 'a,near']);
+  });
+
   test('stores the row, and gives the reply, that it would without the plugin', async () => {
     const Plain = await db.compile(db.schema({ transactions: false }, { _id: String, hits: Number, tags: [String] }));
     const raw = db.native.collection('raw');

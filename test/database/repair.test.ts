@@ -202,11 +202,11 @@ describe('a tree that is not built', () => {
 test('a newer format version stops structural writes, and says why', async () => {
   const Node = await db.model();
   const { a } = await db.plant(Node, 'a');
-  expect(await db.records(Node).findOneAndUpdate({}, { $set: { format: 2 } })).toMatchObject({ format: 1 });
+  expect(await db.records(Node).findOneAndUpdate({}, { $set: { format: 4 } })).toMatchObject({ format: 3 });
   for (const call of [() => Node.create({}), () => a.deleteOne(), () => Node.rebuildTree()])
     expect(await codeOf(call)).toBe('TREE_UNSUPPORTED_WRITE');
-  await expect(Node.create({})).rejects.toThrow('format version 2');
-  expect([names(await Node.getRoots()), (await db.records(Node).findOne()).format]).toEqual(['a', 2]);
+  await expect(Node.create({})).rejects.toThrow('format version 4');
+  expect([names(await Node.getRoots()), (await db.records(Node).findOne()).format]).toEqual(['a', 4]);
 });
 
 test('documents in format 1, as written out here, are sound and writable', async () => {

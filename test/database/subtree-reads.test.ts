@@ -199,13 +199,11 @@ describe.runIf(hasTransactions)('a chain of 700 levels', () => {
   // On MongoDB 8.3, a checkpoint can hold up a transaction of this many index entries until it expires.
   const db = useDatabase({ server: { parameters: { syncdelay: 3600 } } });
 
-  test("fits a transaction, but not beside an earlier release's index", async () => {
+  test('fits a transaction', async () => {
     const Node = await db.model({ maxDepth: 1000 }, { _id: Number });
     const chain = times(700, (level) => ({ _id: level + 1, parentId: level || null }));
     const insert = () => db.connection.transaction((session) => Node.insertMany(chain, { session }));
-    await db.collection(Node).createIndex(OLD_INDEX);
-    await db.refuses(Node, 'TREE_LIMIT', insert);
-    await db.collection(Node).dropIndex(OLD_INDEX);
+
     await insert();
     const top = await Node.findById(1);
     for (const maxDepth of [200, 500])

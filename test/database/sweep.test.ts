@@ -5,7 +5,7 @@
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { hasTransactions, isStress, useDatabase } from '../support/harness.js';
 import { seeded } from '../support/random.js';
-import { CHANGES, RIVALS } from '../support/sweep/calls.js';
+import { CHANGES, RIVALS, SQUATTER } from '../support/sweep/calls.js';
 import { FAULTS, isWrite } from '../support/sweep/faults.js';
 import { buildStage } from '../support/sweep/stage.js';
 
@@ -67,6 +67,17 @@ describe.each(LOCKS)('%s', (lock, options) => {
     await expectAllRight(trials, seeded(1), trials.length);
     expect(cutShort).toBe(rivals.length);
   });
+
+  // An undo would need the name back. This is why a successor finishes a change whose only own write was made.
+  test
+    .runIf(options.transactions === false && !options.history)
+    .each(['the delete of a leaf', 'a cascade', 'a move to another shop'])(
+    '%s stalls, and a plain update takes the name that it has freed',
+    async (change) => {
+      const trials = (await run({ change })).sent.map((_, at) => ({ change, at, fault: STALL, rival: SQUATTER }));
+      await expectAllRight(trials, seeded(1), trials.length);
+    },
+  );
 
   const changes = options.history && !triesAll ? WITH_HISTORY : Object.keys(CHANGES);
   describe.each(changes.map((change, index) => [change, index + 1]))('%s', (change, seed) => {

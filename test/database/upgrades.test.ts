@@ -1,125 +1,77 @@
-/** The code of earlier releases runs in processes of its own, beside today's. */
-import { describe, expect, inject, test } from 'vitest';
-import { hasTransactions, isStress, names, times, useDatabase } from '../support/harness.js';
-import {
-  calls,
-  DELETE,
-  killAtEachStep,
-  MANY,
-  MORE,
-  MOVE,
-  NEWER,
-  nextWrites,
-  options,
-  plant,
-  START,
-  shapes,
-} from '../support/kills.js';
-import { expectNothingLost, expireLocks, race, startWriter, WRITER_FIELDS } from '../support/processes.js';
-import { RELEASES } from '../support/releases.js';
+/**
+ * What earlier releases stored. Each fixture is gzipped Extended JSON, dumped from a standalone server: a chain of 60
+ * levels, and for changes of `kills.ts`, the collections after each command at which a killed writer left a note.
+ */
+import { readFileSync } from 'node:fs';
+import { gunzipSync } from 'node:zlib';
+import { BSON } from 'mongodb';
+import { beforeAll, describe, expect, test } from 'vitest';
+import { names, times, useDatabase } from '../support/harness.js';
+import { nextWrites, options, START, shapes } from '../support/kills.js';
+import { expireLeases, WRITER_FIELDS } from '../support/processes.js';
 
-const db = useDatabase({ server: {} });
-// A killed transaction leaves nothing behind, so on a replica set only a rebuild can be half done.
-const REBUILD = MORE.at(-1);
-const ALL = [MOVE, DELETE, ...MORE];
+const db = useDatabase();
+const scope = { shop: 'A' };
+const fixtureOf = (release) =>
+  BSON.EJSON.parse(`${gunzipSync(readFileSync(`test/fixtures/${release}.json.gz`))}`, { relaxed: false });
 
-describe.each(RELEASES)('release %s', (release) => {
-  const withRelease = test.runIf(inject('releases').includes(release));
-  // Each kill starts a process. So without stress, the releases and the kinds of server share the changes out.
-  const isLatest = release === RELEASES.at(-1);
-  const leftByRelease = isStress ? ALL : hasTransactions ? (isLatest ? [REBUILD] : []) : [isLatest ? MANY : MOVE];
-  const leftByThis = isStress ? [...ALL, ...NEWER] : isLatest === hasTransactions ? [] : [isLatest ? MOVE : REBUILD];
+async function restore(Node, { nodes, records, entries }) {
+  for (const [suffix, documents] of Object.entries({ '': nodes, _trees: records, _tree_history: entries })) {
+    const collection = db.native.collection(`${Node.collection.name}${suffix}`);
+    await collection.deleteMany({});
+    if (documents.length > 0) await collection.insertMany(documents);
+  }
+  await expireLeases(db, Node);
+}
 
-  withRelease('stored rows, with keys beyond 2^53, that open whole and can be changed', async () => {
-    const Node = await db.model({}, WRITER_FIELDS);
-    const ids = times(60, (level) => `n${level}`);
-    const rows = [{ _id: 'other' }, ...ids.map((_id, level) => ({ _id, name: _id, parentId: ids[level - 1] }))];
-    await startWriter(db, Node, { release, ...calls('insertMany', rows) }).done;
-    const stored = await db.docs(Node);
-    expect(typeof (await Node.findById('n59')).treeInfo.nv).toBe('string');
-    expect(await Node.rebuildTree()).toEqual({ checked: 61, changed: 0, problems: [] });
-    expect(await db.docs(Node)).toEqual(stored);
-    await Node.updateOne({ _id: 'n0' }, { parent: 'other' });
-    expect(names(await (await Node.findById('other')).getDescendants())).toBe(`${ids}`);
-    expect(await db.tree(Node)).toHaveLength(1);
+const formats = (Node) => db.records(Node).distinct('format');
+
+describe.each(['e94ac20', '4c1f794', '93ae29b'])('release %s', (release) => {
+  const { chain, changes } = fixtureOf(release);
+  let Node;
+  beforeAll(async () => {
+    Node = await db.model(options, WRITER_FIELDS);
   });
 
-  withRelease.each(leftByRelease)('left %s half done, and this one ends it', async (_, task, after) => {
-    const Node = await db.model(options, WRITER_FIELDS);
-    const { outcomes, error } = await killAtEachStep(db, Node, { ...task, release });
-    expect([error, [...new Set(outcomes)]]).toEqual([undefined, [START, after]]);
+  test('stored rows, with keys beyond 2^53, that open whole and can be changed', async () => {
+    const Deep = await db.model({}, WRITER_FIELDS);
+    await restore(Deep, chain);
+    const stored = await db.docs(Deep);
+    expect(typeof (await Deep.findById('n59')).treeInfo.nv).toBe('string');
+    expect(await Deep.rebuildTree()).toEqual({ checked: 61, changed: 0, problems: [] });
+    expect(await db.docs(Deep)).toEqual(stored);
+    await Deep.updateOne({ _id: 'n0' }, { parent: 'other' });
+    expect(names(await (await Deep.findById('other')).getDescendants())).toBe(`${times(60, (level) => `n${level}`)}`);
+    expect([(await db.tree(Deep)).length, await formats(Deep)]).toEqual([1, [3]]);
   });
 
-  withRelease.each(leftByThis)('ends %s that this one left', async (_, task, after) => {
-    const Node = await db.model(options, WRITER_FIELDS);
-    const next = { release, options, ...calls('updateOne', { _id: 'R' }, { parent: null }) };
-    const { outcomes } = await killAtEachStep(db, Node, task, async () => {
-      expect((await startWriter(db, Node, next).done).error).toBeUndefined();
-      expect(await db.records(Node).countDocuments({ _id: /sA/, note: { $exists: true } })).toBe(0);
-    });
-    expect([...new Set(outcomes)]).toEqual([START, after]);
+  test.each(changes)('left $change half done, and this one ends it', async ({ change, states, after }) => {
+    const outcomes = [];
+    for (const state of states) {
+      await restore(Node, state);
+      await nextWrites(Node);
+      outcomes.push(await shapes(db, Node));
+      expect([await db.records(Node).countDocuments({ note: { $exists: true } }), await formats(Node)]).toEqual([
+        0,
+        [3],
+      ]);
+      if (change.endsWith('gaps'))
+        expect((await db.tree(Node, scope)).map(({ place }) => `${place}`)).toEqual(['256', '512']);
+    }
+    // A change whose note was only waiting to be cleared may have been acknowledged.
+    expect([[START, after], [after]]).toContainEqual([...new Set(outcomes)]);
   });
+});
 
-  test.runIf(inject('releases').includes(release) && (isStress || isLatest))(
-    'ends a change that has an entry, and shows as a gap in the history',
-    async () => {
-      const Node = await db.model({ ...options, history: true }, WRITER_FIELDS);
-      const [[, task, after], scope] = [MOVE, { shop: 'A' }];
-      const recording = { ...task, options: { ...options, history: true, transactions: false }, signal: 'SIGKILL' };
-      const next = { release, options, ...calls('updateOne', { _id: 'R' }, { parent: null }) };
-      await plant(db, Node);
-      const { sent } = await startWriter(db, Node, recording).done;
-      // The last two commands store the entry and release the lease.
-      for (const afterCommand of isStress ? times(sent.length, (index) => index + 1) : [sent.length - 3]) {
-        await plant(db, Node);
-        const [{ seq }] = await Node.getHistory({ scope, limit: 1 });
-        await startWriter(db, Node, { ...recording, afterCommand }).done;
-        await expireLocks(db, Node);
-        expect((await startWriter(db, Node, next).done).error).toBeUndefined();
-        expect(isStress ? [START, after] : [after]).toContain(await shapes(db, Node));
-        await db.refuses(Node, 'TREE_CONFLICT', () => Node.arrangeTree([], { scope, unchangedSince: seq }));
-        await Node.moveMany(['c'], { parent: null });
-        const [move, gap] = await Node.getHistory({ scope, limit: 2 });
-        expect([move.moves.length, gap.moves, gap.seq > seq]).toEqual([1, null, true]);
-      }
-    },
-  );
-
-  test.runIf(inject('releases').includes(release) && (isStress || isLatest !== hasTransactions))(
-    'is refused while a rebuild with gaps stands half done, which any process of this one ends',
-    async () => {
-      const Node = await db.model(options, WRITER_FIELDS);
-      const write = () =>
-        startWriter(db, Node, { release, options, ...calls('updateOne', { _id: 'R' }, { parent: null }) }).done;
-      const [, task, after] = REBUILD;
-      let refusals = 0;
-      const { outcomes } = await killAtEachStep(
-        db,
-        Node,
-        { ...task, options: { ...options, gaps: true } },
-        async () => {
-          const { note, format } = await db.records(Node).findOne({ _id: /sA/ });
-          expect(format).toBe(note ? 2 : 1);
-          if (!note || refusals++ > 0) return;
-          expect((await write()).error).toMatch(/format version 2|TREE_UNSUPPORTED_WRITE/);
-          await nextWrites(Node);
-          expect((await db.tree(Node, { shop: 'A' })).map(({ place }) => `${place}`)).toEqual(['256', '512']);
-          expect((await write()).error).toBeUndefined();
-        },
-      );
-      expect([[...new Set(outcomes)], refusals > 0]).toEqual([[START, after], true]);
-    },
-  );
-
-  test.runIf(inject('releases').includes(release) && (isStress || isLatest === hasTransactions))(
-    'writes one tree side by side with this one',
-    async () => {
-      const Node = await db.model({}, WRITER_FIELDS);
-      const writes = isStress ? 300 : 50;
-      const taskOf = (seed) => (seed % 2 ? { release } : { options: { transactions: seed === 2, gaps: seed === 2 } });
-      const { created, stored } = await expectNothingLost(db, Node, await race(db, Node, writes, taskOf));
-      expect(created).toBeGreaterThan(writes);
-      expect(stored).toBeGreaterThan(writes / 2);
-    },
-  );
+test('an entry that an earlier release left in a note is stored, and the upgrade shows as a gap', async () => {
+  const Node = await db.model({ ...options, history: true }, WRITER_FIELDS);
+  const { states, after } = fixtureOf('93ae29b').changes.find(({ change }) => change.endsWith('history'));
+  for (const state of states) {
+    await restore(Node, state);
+    await nextWrites(Node);
+    const isMade = (await shapes(db, Node)) === after;
+    await Node.moveMany(['c'], { parent: null });
+    const [last, gap, earlier] = await Node.getHistory({ scope, limit: 3 });
+    expect([last.moves[0].id, gap.moves, earlier.moves[0].id]).toEqual(['c', null, isMade ? 'a' : 'R']);
+  }
 });

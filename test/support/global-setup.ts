@@ -1,7 +1,7 @@
 import { existsSync, statfsSync } from 'node:fs';
 import { exitIfNoServer } from '../../scripts/binaries.js';
 import { startServer } from '../../scripts/server.js';
-import { buildWriters } from './releases.js';
+import { buildWriter } from './build-writer.js';
 
 /** Most of a small write's time is the wait for the disk, so the servers keep their files in memory if there is room. */
 function preferMemory() {
@@ -13,7 +13,7 @@ export default async function setup({ provide, config }) {
   const { mode } = config.provide;
   if (mode !== 'package') preferMemory();
   const needsOneServer = mode === 'package' || mode === 'browser';
-  provide('releases', needsOneServer ? [] : await buildWriters());
+  if (!needsOneServer) await buildWriter();
   const servers = {};
   for (const topology of mode === 'sharded'
     ? ['sharded cluster']

@@ -52,7 +52,7 @@ export const SYNC = [
   ),
   'R(C,n(x(y))),S|T(z2)',
 ];
-/** Calls that the release of format 1 does not have. It can end these changes, but not begin them. */
+
 export const NEWER = [
   ['a move of a block', calls('moveMany', ['c', 'a'], { parent: 'S' }), 'R(b(w)),S(c,a(x(y),z))|T(z2)'],
   ['a merge', { job: 'mergeInto', id: 'a', target: 'b' }, 'R(b(w,x(y),z),c),S|T(z2)'],

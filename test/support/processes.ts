@@ -6,9 +6,9 @@ import { flat } from './checker.js';
 /** The fields of the schema in writer.ts. */
 export const WRITER_FIELDS = { _id: String, shop: String };
 
-/** Starts writer.ts on a model's collection, with the plugin of `release`. `done` gives its last message. */
-export function startWriter(db, Model, { release = 'current', ...task }) {
-  const child = fork(`node_modules/.cache/writers/${release}/writer.mjs`, { execArgv: [] });
+/** Starts writer.ts on a model's collection. `done` gives its last message. */
+export function startWriter(db, Model, task) {
+  const child = fork('node_modules/.cache/writer/writer.mjs', { execArgv: [] });
   onTestFinished(() => void child.kill('SIGKILL'));
   child.send({ uri: db.uri, dbName: db.dbName, collection: Model.collection.collectionName, ...task });
   let last = {};

@@ -86,8 +86,7 @@ const jobs = {
         () => node.moveTo({ before: other }),
         () => node.setPosition(other.treeInfo.nv, other.treeInfo.dv).save(),
         async () => (deletes && (await isSmall()) ? node.deleteOne() : node.moveUp()),
-        // Earlier releases lack these.
-        ...(Node.moveMany ? [() => pick(screens)()] : []),
+        () => pick(screens)(),
       ];
       await Promise.resolve(other ? pick(actions)() : create(null)).catch((error) =>
         report.codes.push(error.code ?? error.stack),
@@ -102,7 +101,7 @@ function removeLock(connection, collection) {
   const records = connection.collection(`${collection}_trees`);
   records.findOneAndUpdate = async ({ _id }, update) => {
     const owner = JSON.stringify(update).match(/"owner":"(.*?)"/)[1];
-    return { value: { _id, owner, format: 1, stamp: Date.now() * 1000 } };
+    return { value: { _id, owner, format: 3, stamp: Date.now() * 1000 } };
   };
   records.updateOne = async () => ({ matchedCount: 1 });
   records.aggregate = ([, { $project }]) => ({
@@ -116,7 +115,9 @@ function watch(client, collection, { signal, beforeCommand, afterCommand, afterU
   const isCounted = ({ commandName }) => !['hello', 'listCollections'].includes(commandName);
   // A slow run renews its lease in between, which is no step of the change.
   const isHeartbeat = ({ updates: [{ u } = {}] = [], writeConcern }) =>
-    writeConcern?.w === 1 && `${Object.keys(u?.[0]?.$set ?? {})}` === 'until,stamp';
+    writeConcern?.w === 1 &&
+    `${Object.keys(u?.[0]?.$set ?? {})}`.endsWith('until,stamp') &&
+    !JSON.stringify(u).includes('note');
   const interrupt = () => {
     process.send({ sent });
     process.kill(process.pid, signal);

@@ -235,6 +235,14 @@ export const CHANGES = {
   ],
 };
 
+const rename = (id, name) => ({
+  send: (Node) => Node.updateOne({ _id: id }, { name }).then(nothing),
+  apply: (tree) => void Object.assign(tree.need(id), { title: name }),
+});
+
+/** Plain updates take no lock, so they can take a unique name that a change has freed before anybody settles the change. */
+export const SQUATTER = [rename('u', 'a'), rename('v', 'c'), ...LOOK];
+
 /** Each rival makes its calls one after another. */
 export const RIVALS = {
   'edits fields': [...LOOK, setHits],

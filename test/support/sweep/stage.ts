@@ -89,7 +89,8 @@ export async function buildStage(db, options) {
     const writer = await interrupt(first, CHANGES[change], fault, at);
     const second = recovery && (await interrupt(successor, LOOK.slice(0, 1), recovery.fault, recovery.at));
     const rivalCalls = [];
-    for (const call of RIVALS[rival] ?? []) rivalCalls.push({ ...call, answer: await without(answerOf(call, Rival)) });
+    for (const call of RIVALS[rival] ?? rival ?? [])
+      rivalCalls.push({ ...call, answer: await without(answerOf(call, Rival)) });
     await second?.goOn();
     const calls = await writer.goOn();
     if (await db.records(Rival).findOne({ note: { $exists: true } })) {
