@@ -4,7 +4,7 @@ import { resolve } from 'node:path';
 import mongoose, { Schema } from 'mongoose';
 import { NoServer } from '../../scripts/binaries.js';
 import { type Server, startServer } from '../../scripts/server.js';
-import { BadInput, Failure, readTreeFile } from '../../src/files/index.js';
+import { BadInput, CliError, readTreeFile } from '../../src/files/index.js';
 import { treePlugin } from '../../src/index.js';
 import type { DemoModel } from './print.js';
 import { tourOfFile, tourOfSample } from './tours.js';
@@ -68,6 +68,6 @@ async function dropScratch(uri: string, scratch: string): Promise<void> {
 }
 
 main(process.argv.slice(2)).catch((error) => {
-  console.error(error instanceof Failure || error instanceof NoServer ? error.message : error);
+  console.error(error instanceof CliError || error instanceof NoServer ? error.message : error);
   process.exitCode = 1;
 });

@@ -15,9 +15,12 @@ import { baseModelOf, layoutOf, openStore } from '../model/open.js';
 import { idOf, sessionFor, treeNamedBy, treeOfDocument } from '../model/references.js';
 import { hiddenAmong, isLoaded, isTreeHidden, visibleTree } from '../model/visibility.js';
 import { holdReadsToNow } from '../reads/moment.js';
+import { perOwner } from '../store/lists.js';
 import type { Tree } from '../store/place.js';
 import { Reader } from '../store/reader.js';
 import type { Store } from '../store/store.js';
+
+const watchersOf = perOwner(() => new Watchers());
 
 function checkSeq(what: string, seq: unknown): number | undefined {
   if (seq === undefined || isWholeNumber(0)[1](seq)) return seq as number | undefined;
@@ -82,14 +85,15 @@ export const historyStatics = {
     isHidden.catch(() => {});
     const open = async () => {
       if (await isHidden) return undefined;
-      const { records, history, state } = await openStore(this);
+      const store = await openStore(this);
+      const { records, history } = store;
       const db = this.db.db as mongo.Db;
       const source: Source = {
         driver: this.base.mongo,
         records: db.collection(records.collectionName),
         entries: db.collection(history?.collectionName as string),
       };
-      return { source, watchers: state.of(Watchers) };
+      return { source, watchers: watchersOf(store) };
     };
     const knownTime = this.db.getClient() && serversOf(this.db.getClient()).clusterTime;
     return watch({ key: tree.key, after, signal, knownTime, open });

@@ -33,6 +33,7 @@ import { getPath, isPlainObject, omit, sameValue, withPaths } from '../store/val
 import { refresh, storedRow } from './stored.js';
 import { assertSortable, type Destination, readDestination } from './targets.js';
 
+/** No call leads from here to the planner: the target waits in the document's state until the seam asks `targetOf`. */
 function request(node: AnyDocument, target: Target): void {
   Object.assign(stateOf(node), { target, isRefused: false });
   // This makes the save write something, and tells that write that it is about the node's place.

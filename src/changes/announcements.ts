@@ -1,12 +1,11 @@
 /** Starts `afterMove` calls in the order of their changes, although the calls that made those end in any order. */
-import { getOrAdd } from '../store/lists.js';
-import { stateFor } from '../store/state.js';
+import { getOrAdd, perOwner } from '../store/lists.js';
 import type { Context, Done } from './context.js';
 
 type Start = () => Promise<void>;
 
 /** By collection, the `afterMove` calls of committed changes that have yet to start. */
-class Unstarted extends Map<string, Set<Start>> {}
+const unstartedOf = perOwner(() => new Map<string, Set<Start>>());
 
 /**
  * Returns what starts the call, after starting all that are ahead of it. Waiting for their own callers to do so could
@@ -36,6 +35,6 @@ export function announce({ store, session, rules, followUps }: Context, { remove
   // A change in an open transaction is not made yet, and only its own call may use that session.
   const line = session?.inTransaction()
     ? new Set<Start>()
-    : getOrAdd(stateFor(store.client).of(Unstarted), store.namespace, () => new Set());
+    : getOrAdd(unstartedOf(store.client), store.namespace, () => new Set());
   for (const move of moves) followUps.push(inLine(line, () => afterMove(move)));
 }

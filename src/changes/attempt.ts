@@ -14,11 +14,10 @@ import { type Step, stepsOf } from '../plan/steps.js';
 import { Reader } from '../store/reader.js';
 import { writeInTransaction } from '../write/in-transaction.js';
 import type { Context, Outcome } from './context.js';
-import { type Extent, measure, passedLimit, takenStranger } from './limits.js';
+import { type Extent, measure, passedLimit, refusalOfReparented } from './limits.js';
 import { loadAndPlan } from './load.js';
 import { loadSiblings } from './load-siblings.js';
 import { outcomesOf } from './outcomes.js';
-import type { Progress } from './progress.js';
 import { rememberAppends } from './recent-appends.js';
 import { consult } from './rules.js';
 import { explained, refusalOfShardKey } from './shard-key.js';
@@ -31,6 +30,14 @@ export interface Offer extends Pick<Context, 'rules' | 'followUps'> {
   /** The operations that more of an ordered call follows. */
   readonly stopsAt: ReadonlySet<Operation>;
   readonly trustsCache: boolean;
+}
+
+/** What an attempt tells the loop, should it fail. */
+export interface Progress {
+  /** How many operations it took on. */
+  taken: number;
+  /** The ids of the stored nodes that its plan names. */
+  namedIds: () => unknown[];
 }
 
 function idsWrittenBy({ effects }: Plan, steps: readonly Step[]): unknown[] {
@@ -83,9 +90,9 @@ export async function attempt(lock: Lock, offer: Offer, progress: Progress, rest
 async function obstacleTo(lock: Lock, { effects }: Plan, steps: readonly Step[], extent: Extent) {
   const { store, session } = lock;
   if (!extent.fitsTransaction && lock.can.abort) throw new Failure('too large');
-  if ((extent.mightPassLimits || extent.mightTakeStrangers) && effects.length > 1) throw new Failure('doubtful batch');
+  if ((extent.mightPassLimits || extent.mightTakeReparented) && effects.length > 1) throw new Failure('doubtful batch');
   const reader = new Reader(store, session);
   const limit = extent.mightPassLimits ? await passedLimit(reader, steps) : undefined;
-  const stranger = extent.mightTakeStrangers ? await takenStranger(reader, effects[0] as Effect) : undefined;
-  return limit ?? stranger ?? (await refusalOfShardKey(store, steps));
+  const reparented = extent.mightTakeReparented ? await refusalOfReparented(reader, effects[0] as Effect) : undefined;
+  return limit ?? reparented ?? (await refusalOfShardKey(store, steps));
 }

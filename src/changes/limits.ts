@@ -25,7 +25,7 @@ export interface Extent extends Measures {
   /** Whether a descendant may come to lie too deep, or to have too long a key. */
   readonly mightPassLimits: boolean;
   /** Whether a raw write has changed the parent id of a node that a step covers. */
-  readonly mightTakeStrangers: boolean;
+  readonly mightTakeReparented: boolean;
 }
 
 interface Totals {
@@ -35,7 +35,7 @@ interface Totals {
   deepest: number;
   largest: number | string;
   stamp: number | null;
-  hasStranger: boolean;
+  hasReparented: boolean;
 }
 
 export async function measure(reader: Reader, { draft, effects }: Plan, steps: readonly Step[]): Promise<Extent> {
@@ -54,7 +54,7 @@ export async function measure(reader: Reader, { draft, effects }: Plan, steps: r
     deepest: { $max: `$${DEPTH}` },
     largest: { $max: '$treeInfo.snv' },
     stamp: HIGHEST_STAMP,
-    hasStranger: { $max: { $ne: [`$${layout.parentField}`, { $ifNull: [{ $last: `$${PATH}` }, null] }] } },
+    hasReparented: { $max: { $ne: [`$${layout.parentField}`, { $ifNull: [{ $last: `$${PATH}` }, null] }] } },
   };
   const all = {
     count: 0,
@@ -63,7 +63,7 @@ export async function measure(reader: Reader, { draft, effects }: Plan, steps: r
     deepest: 0,
     largest: 0,
     stamp: highestStampOf(draft.slice.rows.values()),
-    hasStranger: false,
+    hasReparented: false,
   };
   for (const spans of chunks([...relocations.map(({ span }) => span), ...removed], RANGES_PER_QUERY)) {
     const match = { $match: anyOf(spans.map((span) => layout.inSpan(span))) };
@@ -72,7 +72,7 @@ export async function measure(reader: Reader, { draft, effects }: Plan, steps: r
       all.count += found.count;
 
       all.ancestors += found.ancestors;
-      all.hasStranger ||= found.hasStranger;
+      all.hasReparented ||= found.hasReparented;
       for (const name of ['longest', 'deepest', 'largest', 'stamp'] as const)
         all[name] = Math.max(all[name], Number(found[name]));
     }
@@ -99,14 +99,14 @@ export async function measure(reader: Reader, { draft, effects }: Plan, steps: r
   return {
     fitsTransaction: Math.max(named, all.count) <= NODES_PER_TRANSACTION && fitsIndex,
     mightPassLimits: (levels > 0 && all.deepest + levels >= maxDepth) || all.longest + characters > MAX_TERM_DIGITS,
-    mightTakeStrangers: all.hasStranger && removed.length > 0,
+    mightTakeReparented: all.hasReparented && removed.length > 0,
     largestTerm: all.largest,
     highestStamp: all.stamp,
   };
 }
 
 /** The refusal of a cascade that would take a node which, by its parent id, is no longer in that subtree. */
-export async function takenStranger(reader: Reader, { rows, removals }: Effect): Promise<TreeError | undefined> {
+export async function refusalOfReparented(reader: Reader, { rows, removals }: Effect): Promise<TreeError | undefined> {
   const named = new Set(rows.map((row) => valueKey(row._id)));
   for await (const { id, ids, row } of reader.inSpans(removals.flatMap(({ span }) => span ?? [])))
     if (!named.has(valueKey(id)) && !sameValue(reader.store.layout.parentIdOf(row), ids.at(-2) ?? null))

@@ -140,12 +140,12 @@ export async function loadAndPlan(request: LoadRequest, given: readonly Operatio
   }
 
   const locked = new Set(trees.map(({ key }) => key));
-  const stranger = operations.findIndex(
+  const firstUnlocked = operations.findIndex(
     (each) => lock && treesIn(layout, slice, each).some(({ key }) => !locked.has(key)),
   );
   // Alone, its filter matches one row, as it did when the trees were looked up.
-  if (stranger === 0) return operations.length > 1 ? loadAndPlan(request, given.slice(0, 1)) : undefined;
-  if (stranger > 0) operations = operations.slice(0, stranger);
+  if (firstUnlocked === 0) return operations.length > 1 ? loadAndPlan(request, given.slice(0, 1)) : undefined;
+  if (firstUnlocked > 0) operations = operations.slice(0, firstUnlocked);
 
   const planned = await planFully(reader, slice, lock, () => plan(slice, operations, settings, request.stopsAt));
   // No write confirms what a refusal rests on, and without the lock a change under way looks like damage.

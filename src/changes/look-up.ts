@@ -5,6 +5,7 @@ import { canShare, projectionFor } from '../plan/needs.js';
 import type { Operation } from '../plan/operations.js';
 import { Slice } from '../plan/slice.js';
 import type { Session } from '../store/driver.js';
+import { perOwner } from '../store/lists.js';
 import type { Tree } from '../store/place.js';
 import { Reader } from '../store/reader.js';
 import type { Store } from '../store/store.js';
@@ -34,14 +35,12 @@ async function read(store: Store, session: Session | undefined, all: readonly Wa
 }
 
 /** The look-ups that have started in this turn of the event loop. */
-class Gathering {
-  next: { all: Wanted[]; slice: Promise<Slice> } | undefined;
-}
+const gatheringOf = perOwner((): { next?: { all: Wanted[]; slice: Promise<Slice> } | undefined } => ({}));
 
 export function lookUp(store: Store, session: Session | undefined, wanted: Wanted): Promise<Slice> {
   const isAlone = session || wanted.operations.some((each) => 'filter' in each && !canShare(store.layout, each));
   if (isAlone) return read(store, session, [wanted]);
-  const gathering = store.state.of(Gathering);
+  const gathering = gatheringOf(store);
   const all = gathering.next?.all ?? [];
   all.push(wanted);
   gathering.next ??= {

@@ -6,14 +6,13 @@ import type { Deadline } from '../lock/deadline.js';
 import { type Failure, failureOf, maybeWritten } from '../lock/failure.js';
 import { sharingPrefix } from '../plan/needs.js';
 import type { Operation } from '../plan/operations.js';
+import { perOwner } from '../store/lists.js';
 import type { Tree } from '../store/place.js';
 import { attempt, type Offer } from './attempt.js';
+import { Changer } from './change.js';
 import type { Context, Outcome } from './context.js';
 import type { Strategy } from './decide.js';
-import { Progress } from './progress.js';
 import { asksFirst } from './rules.js';
-import { run } from './run.js';
-import { Turn } from './turn.js';
 
 export const LARGEST_BATCH = 1000;
 
@@ -79,13 +78,12 @@ class Batch {
     for (let [first] = this.waiting; first; [first] = this.waiting) {
       const { context, deadline } = first.caller.job;
       const { store, session, writeConcern } = context;
-      const turn = new Turn({ store, session, writeConcern, trees: this.trees, deadline });
-      let progress = new Progress(turn.lock);
+      const changer = new Changer({ store, session, writeConcern, trees: this.trees, deadline });
       try {
-        turn.assertAllowed();
-        await turn.take(async () => {
-          for (let size = LARGEST_BATCH; this.waiting.length > 0; progress = new Progress(turn.lock))
-            size = Math.max(2, 2 * (await this.change(turn, size, progress)));
+        changer.assertAllowed();
+        await changer.exclusively(async () => {
+          for (let size = LARGEST_BATCH; this.waiting.length > 0; )
+            size = Math.max(2, 2 * (await this.change(changer, size)));
         });
       } catch (error) {
         // The first caller's wait has ended. Those who came later wait on, for as long as they may.
@@ -93,7 +91,7 @@ class Batch {
         const over = this.waiting.filter(
           ({ caller: { job } }) => job.deadline === deadline || job.deadline.remainingMs === 0,
         );
-        progress.publish(turn.request, over.length, failure);
+        changer.publish(over.length, failure);
         this.dismiss(over, ({ job, reject }) => reject(job.deadline === deadline ? failure : job.deadline.error()));
       }
     }
@@ -101,37 +99,35 @@ class Batch {
   }
 
   /** Makes one change of at most so many operations, tells their callers, and returns how many had an outcome. */
-  private async change(turn: Turn, size: number, progress: Progress): Promise<number> {
-    const { request, lock } = turn;
-    let outcomes: readonly Outcome[] = [];
+  private async change(changer: Changer, size: number): Promise<number> {
+    const { request, lock } = changer;
+    let outcomes: readonly Outcome[];
     try {
       const first = { size, lock, trustsCache: true };
-      outcomes = await run(turn, first, progress, (held, strategy) => attempt(held, this.offer(strategy), progress));
+      outcomes = await changer.run(first, (held, strategy) => attempt(held, this.offer(strategy), changer));
     } catch (error) {
       const failure = failureOf(error);
-      if (failure.kind === 'time up') throw failure;
-      if (this.isOutcome(failure, turn, progress)) outcomes = [{ refusal: failure.cause }];
-      else this.fail(failure, turn, progress);
+      const { kind, cause } = failure;
+      if (kind === 'time up') throw failure;
+      // After one operation's refusal its call can go on, unless a server's error has ended the caller's transaction.
+      if (kind !== 'refused' || changer.taken !== 1 || (lock === 'joined' && !(cause instanceof TreeError)))
+        return this.fail(failure, changer);
+      outcomes = [{ refusal: cause }];
     }
     const [only] = outcomes.length === 1 ? outcomes : [];
-    if (outcomes.length > 0)
-      progress.publish(request, outcomes.length, only && 'refusal' in only ? only.refusal : undefined);
+    changer.publish(outcomes.length, only && 'refusal' in only ? only.refusal : undefined);
     this.deliver(outcomes);
-    if (outcomes.length > 0) request.deadline.restart();
+    request.deadline.restart();
     return outcomes.length;
   }
 
-  /** Whether a failure is one operation's refusal, after which its call can go on. A server's error ends a transaction. */
-  private isOutcome({ kind, cause }: Failure, { lock }: Turn, { taken }: Progress): boolean {
-    return kind === 'refused' && taken === 1 && (lock !== 'joined' || cause instanceof TreeError);
-  }
-
-  private fail(failure: Failure, { request }: Turn, progress: Progress): void {
+  private fail(failure: Failure, changer: Changer): 0 {
     const isElsewhere = failure.kind === 'other trees';
     // An attempt that never got the lock has taken no operation, and its error goes to every waiting caller.
-    const failed = this.waiting.slice(0, isElsewhere ? 1 : progress.taken || undefined);
-    if (!isElsewhere) progress.publish(request, failed.length, failure);
+    const failed = this.waiting.slice(0, isElsewhere ? 1 : changer.taken || undefined);
+    if (!isElsewhere) changer.publish(failed.length, failure);
     this.dismiss(failed, ({ reject }) => reject(failure));
+    return 0;
   }
 
   /** Closes the batch to new callers. Those who joined while the lock was awaited are included. */
@@ -166,11 +162,11 @@ class Batch {
 }
 
 /** By the keys of their trees, the batches that new callers may still join. */
-class OpenBatches extends Map<string, Batch> {}
+const openBatchesOf = perOwner(() => new Map<string, Batch>());
 
 /** Rejects with a `Failure`, which is of the kind `'other trees'` if an operation that is left must be queued elsewhere. */
 export function enqueue(job: Job, trees: readonly Tree[]): Promise<void> {
-  const open = job.context.store.state.of(OpenBatches);
+  const open = openBatchesOf(job.context.store);
   const [key, terms] = [trees.map((tree) => tree.key).join(), termsOf(job)];
   const last = open.get(key);
   if (last?.takes(job, terms)) return last.join(job);

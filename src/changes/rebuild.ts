@@ -17,8 +17,8 @@ import type { Tree } from '../store/place.js';
 import { RANGES_PER_QUERY, Reader } from '../store/reader.js';
 import type { Sort } from '../store/values.js';
 import { Sender } from '../write/sender.js';
+import { withLock } from './change.js';
 import type { Context } from './context.js';
-import { withLock } from './with-lock.js';
 
 const NODES_PER_GROUP = 10_000;
 

@@ -1,29 +1,20 @@
 /** A cache in front of the load: what this process's latest appends left. It holds until anything else has had the tree. */
+
 import type { Lock } from '../lock/types.js';
 import type { DraftNode } from '../plan/draft-node.js';
 import type { Operation } from '../plan/operations.js';
 import type { Plan } from '../plan/plan.js';
 import type { Slice } from '../plan/slice.js';
-import type { Row, Tree } from '../store/place.js';
+import type { Row } from '../store/place.js';
+import type { Appends } from '../store/store.js';
 import { valueKey, withPaths } from '../store/values.js';
 import { canWriteInOne, isPlainAppend } from '../write/append.js';
 import type { Written } from '../write/writer.js';
 
 const MOST_PARENTS = 1000;
 
-interface Appends {
-  readonly tree: Tree;
-  readonly stamp: number;
-  /** By id, a node's place and the position and id of its last child. */
-  readonly ends: Map<string, { row: Row; last: bigint | undefined; lastId: unknown }>;
-}
-
-class Cache {
-  latest: Appends | undefined;
-}
-
 function knownEnds({ store, trees }: Lock, previousStamp: number | undefined): Appends['ends'] | undefined {
-  const appends = store.state.of(Cache).latest;
+  const { appends } = store.memory;
   const holds = trees.length === 1 && appends?.tree.key === trees[0]?.key && appends?.stamp === previousStamp;
   return holds ? appends?.ends : undefined;
 }
@@ -70,5 +61,5 @@ export function rememberAppends(lock: Lock, { draft, effects }: Plan, { stamp, r
     const last = node.children?.at(-1);
     ends.set(valueKey(node.id), { row, last: last?.position, lastId: last && 'id' in last ? last.id : undefined });
   }
-  store.state.of(Cache).latest = { tree, stamp, ends };
+  store.memory.appends = { tree, stamp, ends };
 }

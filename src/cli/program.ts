@@ -2,7 +2,7 @@
 import { Command, CommanderError, InvalidArgumentError, Option } from 'commander';
 import { parse } from 'csv-parse/sync';
 import type { Connection } from 'mongoose';
-import { BadInput, Failure } from '../files/failure.js';
+import { BadInput, CliError } from '../files/failure.js';
 import { NO_SEPARATOR } from '../files/flags.js';
 import { MAX_LEVELS, MAX_MEGABYTES, MAX_NODES } from '../files/limits.js';
 import { number } from '../files/wording.js';
@@ -86,7 +86,7 @@ function separator(value: string): string {
 }
 
 function exitCodeOf(error: unknown): number {
-  if (error instanceof Failure) return error.exitCode;
+  if (error instanceof CliError) return error.exitCode;
   if (error instanceof TreeError) return error.code === 'TREE_INVALID_OPTION' ? 2 : 1;
   const { name, codeName } = Object(error);
   const isUnreachable = /Network|Selection|Topology|NotConnected|PoolCleared/.test(name);

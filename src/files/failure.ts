@@ -13,12 +13,12 @@ export interface Advice {
 }
 
 /** Something that the user can put right. The message is all that they need to see. */
-export abstract class Failure extends Error {
+export abstract class CliError extends Error {
   abstract readonly exitCode: number;
 }
 
 /** A file or a collection that cannot be taken as it is. */
-export class BadInput extends Failure {
+export class BadInput extends CliError {
   readonly exitCode = 1;
 
   constructor(
@@ -34,7 +34,7 @@ export class BadInput extends Failure {
 export class NoHierarchy extends BadInput {}
 
 /** A wrong call, or no connection. */
-export class BadCall extends Failure {
+export class BadCall extends CliError {
   readonly exitCode = 2;
 }
 

@@ -11,7 +11,7 @@ import { faultOf } from './values.js';
 import { warningsFor } from './warnings.js';
 import { counted, quoted } from './wording.js';
 
-export { BadInput, Failure } from './failure.js';
+export { BadInput, CliError } from './failure.js';
 
 export interface NestedNode {
   /** Only what `print` wrote of a collection without names lacks it. */
@@ -136,7 +136,7 @@ export function toNodes(file: ParsedFile, key = DEFAULT_KEY): TreeFile {
   return { nodes: file.roots.map(toNode), match: hasIds ? { key } : { pathField: 'name' }, lines, notes };
 }
 
-/** Throws a `Failure`, whose message names the file, the line and the cause. */
+/** Throws a `CliError`, whose message names the file, the line and the cause. */
 export async function readTreeFile(path: string, options: ReadOptions = {}): Promise<TreeFile> {
   return toNodes(await parseFile(path, options), options.key);
 }

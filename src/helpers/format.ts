@@ -10,7 +10,10 @@ export interface FormatOptions<Node> extends WalkOptions {
   format?: 'text' | 'mermaid';
 }
 
-const isLabel: Check = ['a field name or a function', (value) => ['string', 'function'].includes(typeof value)];
+const isLabel: Check<FormatOptions<Fields>['label']> = [
+  'a field name or a function',
+  (value) => ['string', 'function'].includes(typeof value),
+];
 
 /**
  * Mermaid reads `#123;` as a character, so whatever could be syntax, HTML or Markdown is spelt that way. That includes
@@ -28,11 +31,7 @@ export function formatTree<Node extends object>(
   options?: FormatOptions<Node>,
 ): string {
   const checks = { label: isLabel, format: isOneOf('text', 'mermaid'), childrenField: isString };
-  const {
-    label,
-    format = 'text',
-    childrenField,
-  } = checkOptions<FormatOptions<Fields>>('formatTree()', options, checks);
+  const { label, format = 'text', childrenField } = checkOptions('formatTree()', options, checks);
   const labelOf = (node: Fields) =>
     `${(typeof label === 'function' ? label(node) : label ? (node[label] ?? getPath(node, label)) : (node.name ?? node._id)) ?? ''}`;
   const lines = format === 'mermaid' ? ['flowchart TD'] : [];

@@ -26,11 +26,7 @@ export function nestPaths<
   Children extends string = 'children',
 >(paths: readonly (readonly Name[])[], options?: PathOptions<Field, Children>): PathNode<Name, Field, Children>[] {
   const checks = { field: isString, childrenField: isString };
-  const { field = 'name', childrenField = 'children' } = checkOptions<PathOptions<string, string>>(
-    'nestPaths()',
-    options,
-    checks,
-  );
+  const { field = 'name', childrenField = 'children' } = checkOptions('nestPaths()', options, checks);
   if (field === childrenField) throw invalidOption('The options field and childrenField of nestPaths() must differ.');
   if (!Array.isArray(paths)) throw invalidOption("nestPaths() takes an array of paths, such as [['Books', 'Poetry']].");
 

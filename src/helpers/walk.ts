@@ -62,7 +62,7 @@ export function walkTree<Node extends object>(
   nested: Node | readonly Node[] | null,
   options?: WalkOptions,
 ): Generator<TreeVisit<Node>> {
-  const { childrenField } = checkOptions<WalkOptions>('walkTree()', options, { childrenField: isString });
+  const { childrenField } = checkOptions('walkTree()', options, { childrenField: isString });
   return (function* () {
     for (const { isLast: _, ...stop } of visit(nested, childrenField)) yield stop as TreeVisit<Node>;
   })();

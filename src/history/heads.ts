@@ -20,9 +20,6 @@ export interface Head {
   readonly next: number;
 }
 
-/** The trees whose record this process has found to be as new as their entries. One from a backup may be older. */
-export class ComparedTrees extends Set<string> {}
-
 export const latestOfEach = (keys: readonly string[]) => [
   { $match: { tree: oneOf(keys) } },
   { $sort: { tree: 1, seq: -1 } },
@@ -42,7 +39,7 @@ export async function readHeads(reader: Reader, trees: readonly Tree[], known?: 
   const { store, session } = reader;
   const keys = trees.map(({ key }) => key);
   const records = new Map((known ?? (await readRecords(store, withKeys(keys), session))).map((one) => [one._id, one]));
-  const compared = store.state.of(ComparedTrees);
+  const compared = store.memory.comparedTrees;
   if (compared.size > REMEMBERED_TREES) compared.clear();
   const doubtful = keys.filter((key) => !compared.has(key) || records.get(key)?.seq === undefined);
   const latest = await latestStored(reader, doubtful);
@@ -54,7 +51,7 @@ export async function readHeads(reader: Reader, trees: readonly Tree[], known?: 
     compared[isBehind ? 'delete' : 'add'](tree.key);
     const hasGap =
       isBehind ||
-      record?.hasGap ||
+      (record && (record.hasGap || record.owner !== record.recorder)) ||
       (record?.seq === undefined && (await reader.rows(store.layout.inTree(tree), { limit: 1 })).length > 0);
     const seq = Math.max(record?.seq ?? 0, stored);
     heads.set(tree.key, { seq, hasGap, next: nextSeq(seq, record?.stamp ?? 0) });

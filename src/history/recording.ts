@@ -11,7 +11,7 @@ import { getOrAdd } from '../store/lists.js';
 import type { Tree } from '../store/place.js';
 import type { Fields } from '../store/values.js';
 import type { Entry } from './entry.js';
-import { ComparedTrees, headsUnder } from './heads.js';
+import { headsUnder } from './heads.js';
 import { Neighbours } from './neighbours.js';
 import { MOST_MOVES } from './trace.js';
 
@@ -103,7 +103,7 @@ export async function storeInTransaction(transaction: Transaction, steps: readon
     const storing =
       entries.length > 1 ? history.insertMany(entries, options) : history.insertOne(entries[0] as Fields, options);
     await storing.catch((error) => {
-      store.state.of(ComparedTrees).clear();
+      store.memory.comparedTrees.clear();
       throw error;
     });
   }

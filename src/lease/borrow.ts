@@ -3,7 +3,7 @@
 import type { Callback } from '../lock/callbacks.js';
 import { failureOf, isConflict } from '../lock/failure.js';
 import type { Lock, LockRequest } from '../lock/types.js';
-import { stateFor } from '../store/state.js';
+import { perOwner } from '../store/lists.js';
 import type { Lease } from './lease.js';
 import { underLease } from './protocol.js';
 
@@ -19,11 +19,11 @@ interface Borrower {
  * A borrower cannot queue in the process's mutex, where a deadlock would not show. The writers in that mutex would leave
  * it no gap between their changes, so they look here and let it go first.
  */
-class Borrowers extends Set<Borrower> {}
+const borrowersOf = perOwner(() => new Set<Borrower>());
 
 /** Where to wait for a callback's write that is waiting for one of these trees, if there is one. */
 export function borrowerOf({ store, trees }: LockRequest): Set<() => void> | undefined {
-  for (const { namespace, blockedOn, waiters } of stateFor(store.client).of(Borrowers))
+  for (const { namespace, blockedOn, waiters } of borrowersOf(store.client))
     if (namespace === store.namespace && trees.some(({ key }) => key === blockedOn)) return waiters;
   return undefined;
 }
@@ -36,7 +36,7 @@ export async function borrow<T>(
   const { store } = request;
   const lender = callback.lock as Lease;
   const borrower: Borrower = { namespace: store.namespace, waiters: new Set() };
-  const all = stateFor(store.client).of(Borrowers).add(borrower);
+  const all = borrowersOf(store.client).add(borrower);
   const onBlocked = (key: string | undefined) => {
     if (key !== borrower.blockedOn) for (const admit of borrower.waiters) admit();
     borrower.blockedOn = key;

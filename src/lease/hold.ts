@@ -160,8 +160,8 @@ export class Hold {
   }
 
   private renewal(fields: Fields): Update {
-    // A callback may write through a model without a history, under the owner of one that has it.
-    const gap = !this.store.history && { hasGap: true };
+    // A callback may write through a model without a history, under the lease of one that has it.
+    const gap = !this.store.history && this.lender && { hasGap: true };
     return [{ $set: { ...fields, ...gap, until: LEASE_END, stamp: { $max: ['$stamp', this.highestStamp] } } }];
   }
 

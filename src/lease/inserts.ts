@@ -36,11 +36,6 @@ export function canFenceInserts(store: Store): boolean {
   return !decrypts(store);
 }
 
-/** The collation that `$merge` needs on a store's nodes, once the server has refused one without it. */
-class MergeCollation {
-  value: mongo.CollationOptions | undefined;
-}
-
 function pipelineFor(lease: Lease, rows: readonly Row[], isCollated: boolean): Fields[] {
   const { nodes, layout, topology } = lease.store;
   const { key, noteId, isOpen } = lease.gate;
@@ -63,17 +58,17 @@ function pipelineFor(lease: Lease, rows: readonly Row[], isCollated: boolean): F
  */
 async function merge(lease: Lease, rows: readonly Row[], options: object): Promise<void> {
   const { store } = lease;
-  const known = store.state.of(MergeCollation);
+
   const send = async (collation: mongo.CollationOptions | undefined) => {
     const pipeline = pipelineFor(lease, rows, collation !== undefined);
     await (await store.records.aggregate(pipeline, { ...options, ...(collation && { collation }) } as never)).toArray();
   };
   try {
-    await send(known.value);
+    await send(store.memory.mergeCollation);
   } catch (error) {
     if (!lacksIndexForMerge(error)) throw error;
-    known.value = await collationOfIds(store);
-    await send(known.value);
+    store.memory.mergeCollation = await collationOfIds(store);
+    await send(store.memory.mergeCollation);
   }
 }
 

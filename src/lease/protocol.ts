@@ -12,10 +12,10 @@
 import { outcomeUnknown } from '../errors.js';
 import { withFreshReads } from '../lock/cluster.js';
 import { causeOf, conflict, failureOf, isConflict, maybeWritten } from '../lock/failure.js';
-import { awaitWriteConcern, type Note, type NoteState, readRecords, type TreeRecord } from '../lock/record.js';
+import { durably, type Note, type NoteState, readRecords, type TreeRecord } from '../lock/record.js';
 import type { LockRequest } from '../lock/types.js';
 import { stepsOf } from '../plan/steps.js';
-import type { Tree } from '../store/place.js';
+import { SORT_KEY, type Tree } from '../store/place.js';
 import { isNotAllowed, isRefusal } from '../store/server-errors.js';
 import type { Intent } from '../write/complete.js';
 import { countingEntries, storeEntries } from './entries.js';
@@ -24,6 +24,8 @@ import { deletePages, draftNote, readIntent } from './note.js';
 import { settle } from './settle.js';
 
 const REMEMBERED_UNDOS = 50;
+/** A write of the state may reach only some of a note's records. The first of these that any of them has then holds. */
+const BY_PRECEDENCE: NoteState[] = ['cancelled', 'open', 'committed', 'witnessed'];
 
 /** Runs `work` once under the lease, and makes sure afterwards that what it has found or done stands. */
 export async function underLease<T>(
@@ -54,9 +56,8 @@ async function acquire(lease: Lease): Promise<void> {
     const carriers = involved.filter((record) => record.note?.id === note.id);
     const keys = carriers.map((record) => record._id);
     if (new Set([...lease.keys, ...keys]).size === lease.keys.length) {
-      // One command may have changed the state in only some of the records.
       const states = carriers.map((record) => stateOf(record.note as Note));
-      const state = states.every((each) => each === states[0]) ? (states[0] as NoteState) : 'cancelled';
+      const state = BY_PRECEDENCE.find((each) => states.includes(each)) as NoteState;
       lease.noted = { note: { ...note, state }, keys, isInherited: true };
       await settleInherited(lease);
     } else {
@@ -78,7 +79,9 @@ async function settleInherited(lease: Lease): Promise<void> {
   const intent = keys.length === note.trees ? await readIntent(store, note) : undefined;
   // The claim and the note must be proof against a failover, and a later holder may have deleted the pages meanwhile.
   await lease.confirm();
-  const isUndone = intent ? !(await settle(lease, intent, { mayBeWriting: true })) : note.state !== 'committed';
+  const isUndone = intent
+    ? !(await settle(lease, intent, { mayBeWriting: true }))
+    : note.state === 'open' || note.state === 'cancelled';
   const remember = isUndone && { $push: { undone: { $each: [note.id], $slice: -REMEMBERED_UNDOS } } };
   if (!note.steps && !(await (remember ? hold.update(remember, keys) : hold.renew()))) throw conflict();
   await deletePages(store, note);
@@ -247,4 +250,17 @@ async function end(lease: Lease): Promise<void> {
 function unsettled(error: unknown, cause?: unknown): unknown {
   const isDrivers = /^Mongo/.test(`${Object(causeOf(error)).name}`);
   return maybeWritten(isDrivers ? error : outcomeUnknown(causeOf(cause ?? error)));
+}
+
+/**
+ * After a leased change, waits for a write concern that a majority may not meet, such as `w: 3` or a tag. A write that
+ * matches nothing waits until all that its shards have written before meets its concern.
+ */
+async function awaitWriteConcern({ store, trees, deadline, writeConcern: wanted }: LockRequest) {
+  const { w } = wanted ?? store.client.writeConcern ?? {};
+  if (store.topology === 'standalone' || [undefined, 0, 1, 'majority'].includes(w)) return;
+  const nothing = { ...store.layout.inAnyOf(trees), [SORT_KEY]: false };
+  const majority = durably(store, deadline, wanted);
+  const options = { ...majority, ...store.collation, writeConcern: { ...majority.writeConcern, w } };
+  await store.nodes.updateMany(nothing, { $unset: { 'treeInfo.none': 1 } }, options);
 }

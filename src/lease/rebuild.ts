@@ -2,7 +2,7 @@
 import { TreeError } from '../errors.js';
 import type { Rebuild } from '../plan/steps.js';
 import { Numbering } from '../repair/numbering.js';
-import { meetValidator, reparent, rewrite, type Stamping } from '../repair/rebuild.js';
+import { assertPassesValidator, reparent, rewrite, type Stamping } from '../repair/rebuild.js';
 import { anyOf, type Statement } from '../store/driver.js';
 import { STAMP, type Tree } from '../store/place.js';
 import { DUPLICATE_KEY, isRefusal, serverCode } from '../store/server-errors.js';
@@ -42,7 +42,7 @@ async function finish(sender: LeaseSender, step: Rebuild, stamping: Stamping): P
       await rewrite(by, [numbering], stamping);
     };
     if (mustFinish) return (await tryPastValidator(sender.lock, write)) ? numbering : undefined;
-    if (settled.size === 0) await meetValidator(sender, [numbering], stamping);
+    if (settled.size === 0) await assertPassesValidator(sender, [numbering], stamping);
     await write(sender);
     return numbering;
   } catch (error) {

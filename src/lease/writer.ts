@@ -3,7 +3,7 @@
 import type { Plan } from '../plan/plan.js';
 import type { EntryStep, Rebuild, Step } from '../plan/steps.js';
 import type { Numbering } from '../repair/numbering.js';
-import { meetValidator, type RebuildProgress, rewrite } from '../repair/rebuild.js';
+import { assertPassesValidator, type RebuildProgress, rewrite } from '../repair/rebuild.js';
 import type { Tree } from '../store/place.js';
 import { Reader } from '../store/reader.js';
 import { complete } from '../write/complete.js';
@@ -56,7 +56,7 @@ export async function rebuildUnderLease(
   const sender = new LeaseSender(lease);
   const stamp = await stampAbove(sender, lease.trees);
   const stamping = { stamp, guard: olderThan(stamp) };
-  await meetValidator(sender, numberings, stamping);
+  await assertPassesValidator(sender, numberings, stamping);
   let [progress, refusal]: [RebuildProgress?, unknown?] = [];
   const write = async () => {
     refusal = await reparentAllOrNone(sender, numberings, stamping);

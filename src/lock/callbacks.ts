@@ -2,7 +2,6 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import type { mongo } from 'mongoose';
 import type { Session } from '../store/driver.js';
-import { stateFor } from '../store/state.js';
 import { Deadline } from './deadline.js';
 import { conflict } from './failure.js';
 import { Mutex } from './mutex.js';
@@ -31,14 +30,12 @@ export function enclosingCallbacks(client: mongo.MongoClient): Callback[] {
   return callbacks;
 }
 
-/** The plugin lends the session of its own transaction to callbacks. */
-class Loan {
-  isOver = false;
-}
+/** The sessions of the plugin's own transactions that it has lent to a callback which has ended. */
+const takenBack = new WeakSet<Session>();
 
 /** Whether the plugin lent the session to a callback that has ended. A call that outlives the callback does without it. */
 export function isTakenBack(client: mongo.MongoClient, session: Session | undefined): boolean {
-  if (!session || !stateFor(session).of(Loan).isOver) return false;
+  if (!session || !takenBack.has(session)) return false;
   return !enclosingCallbacks(client).some(({ lock }) => lock.session === session);
 }
 
@@ -60,14 +57,14 @@ export async function runCallback<T>(lock: Lock, code: () => Promise<T>): Promis
     isRunning: true,
     hasWritten: false,
   };
-  const loan = lock.kind === 'own transaction' ? stateFor(lock.session as Session).of(Loan) : new Loan();
-  loan.isOver = false;
+  const lent = lock.kind === 'own transaction' ? lock.session : undefined;
+  if (lent) takenBack.delete(lent);
   let result: T;
   try {
     result = await lock.keepAlive(() => current.run(callback, code));
   } finally {
     callback.isRunning = false;
-    loan.isOver = true;
+    if (lent) takenBack.add(lent);
     // A change that the callback started and did not await must end before the outer change goes on.
     await callback.mutex.run([''], new Deadline(lock.store), async () => {});
   }

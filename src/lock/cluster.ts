@@ -1,10 +1,9 @@
 /** On a sharded cluster, holding a tree's record says nothing of what another shard shows of its nodes. */
 
 import { anyOf, type Session } from '../store/driver.js';
-import { chunks } from '../store/lists.js';
+import { chunks, perOwner } from '../store/lists.js';
 import { SORT_KEY, STAMP, type Tree } from '../store/place.js';
 import { RANGES_PER_QUERY, Reader } from '../store/reader.js';
-import { stateFor } from '../store/state.js';
 import type { Store } from '../store/store.js';
 import { passOnCausality, type TreeRecord } from './record.js';
 
@@ -29,14 +28,6 @@ export async function withFreshReads<T>(
   }
 }
 
-/** What the driver knows of a session's transaction. It makes a new one of these for each. */
-interface DriverTransaction {
-  readonly isStarting: boolean;
-  readonly options: { readConcern?: { level?: string } };
-}
-
-const transactionOf = (session: Session) => (session as unknown as { transaction: DriverTransaction }).transaction;
-
 /** A summary of the trees' nodes, which differs after any change of them. */
 async function digestOf(reader: Reader, trees: readonly Tree[]): Promise<string> {
   const { layout } = reader.store;
@@ -50,15 +41,17 @@ async function digestOf(reader: Reader, trees: readonly Tree[]): Promise<string>
 }
 
 /** What is known of a session's transactions. */
-class Snapshots {
+interface Snapshots {
   /** The trees that the latest transaction is known to see as they are. */
-  fresh: { transaction: DriverTransaction; names: Set<string> } | undefined;
+  fresh?: { transaction: object; names: Set<string> };
   /** The transaction that was last found stale, and the trees' stamps then. */
-  stale: { transaction: DriverTransaction; stamps: string } | undefined;
+  stale?: { transaction: object; stamps: string };
 }
 
-function freshIn(session: Session): Set<string> {
-  const [known, transaction] = [stateFor(session).of(Snapshots), transactionOf(session)];
+const snapshotsOf = perOwner((): Snapshots => ({}));
+
+function freshIn({ internals }: Store, session: Session): Set<string> {
+  const [known, transaction] = [snapshotsOf(session), internals.transactionOf(session)];
   if (known.fresh?.transaction !== transaction) known.fresh = { transaction, names: new Set() };
   return known.fresh.names;
 }
@@ -75,7 +68,7 @@ export function readConcernFor({ topology }: Store, startsAtOneRecord: boolean):
 
 export function markFresh(store: Store, session: Session, trees: readonly Tree[]): void {
   if (store.topology !== 'sharded cluster') return;
-  const fresh = freshIn(session);
+  const fresh = freshIn(store, session);
   for (const tree of trees) fresh.add(nameOf(store, tree));
 }
 
@@ -85,17 +78,18 @@ export function markFresh(store: Store, session: Session, trees: readonly Tree[]
  */
 export function snapshotCheck(store: Store, session: Session, trees: readonly Tree[]) {
   if (store.topology !== 'sharded cluster') return async () => true;
-  const transaction = transactionOf(session);
+  const transaction = store.internals.transactionOf(session);
   const cannotBeStale =
     (transaction.isStarting && trees.length === 1) || transaction.options.readConcern?.level === 'snapshot';
 
   return async (records: readonly TreeRecord[]) => {
     const stamps = `${store.namespace} ${records.map(({ _id, previousStamp }) => `${_id} ${previousStamp}`).sort()}`;
-    const known = stateFor(session).of(Snapshots);
+    const known = snapshotsOf(session);
     const earlier = known.stale;
     // The stamps are those that the session's previous transaction saw, so no change came after this one's snapshot.
     const isQuiet = earlier?.stamps === stamps && earlier.transaction !== transaction;
-    const doubtful = cannotBeStale || isQuiet ? [] : trees.filter((tree) => !freshIn(session).has(nameOf(store, tree)));
+    const doubtful =
+      cannotBeStale || isQuiet ? [] : trees.filter((tree) => !freshIn(store, session).has(nameOf(store, tree)));
     const digestIn = (inSession: Session | undefined) => digestOf(new Reader(store, inSession), doubtful);
     const isFresh =
       doubtful.length === 0 || (await digestIn(session)) === (await withFreshReads(store, session, digestIn));

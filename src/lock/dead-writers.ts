@@ -8,9 +8,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { mongo } from 'mongoose';
 import { type Pipeline, PLAIN_TYPES, type Session } from '../store/driver.js';
-import { groupBy } from '../store/lists.js';
+import { groupBy, perOwner } from '../store/lists.js';
 import { COMMAND_NOT_SUPPORTED, isNotAllowed } from '../store/server-errors.js';
-import { stateFor } from '../store/state.js';
 import type { Store } from '../store/store.js';
 import type { Fields } from '../store/values.js';
 import { readRecords, withKeys } from './record.js';
@@ -22,15 +21,19 @@ const BEACON_PREFIX = Buffer.from('rtree\u0002');
 /** After its prefix, a beacon's id has that of its transaction up to this byte. */
 const SHARED_UNTIL = 12;
 
-async function inSessionWith<T>({ client, driver }: Store, start: Uint8Array, work: (session: Session) => Promise<T>) {
+async function inSessionWith<T>(
+  { client, driver, internals }: Store,
+  start: Uint8Array,
+  work: (session: Session) => Promise<T>,
+) {
   const session = client.startSession();
-  const lsid = session.id as mongo.ServerSessionId;
-  const { id } = lsid;
-  lsid.id = new driver.Binary(Buffer.concat([start, id.buffer.subarray(start.length, 16)]), id.sub_type);
+  const id = internals.sessionId(session);
+  const marked = Buffer.concat([start, id.buffer.subarray(start.length, 16)]);
+  internals.setSessionId(session, new driver.Binary(marked, id.sub_type));
   try {
     return await work(session);
   } finally {
-    lsid.id = id;
+    internals.setSessionId(session, id);
     // If the abort has had no reply, ending the session sends it again.
     const ended = session.endSession();
     if (!session.inTransaction()) await ended;
@@ -48,7 +51,7 @@ const sharedPartOf = ({ buffer }: mongo.Binary) => Buffer.from(buffer.subarray(P
  * Shows that a transaction's process is alive while the application's code has its session, which carries one command at
  * a time. A second session with a related id opens a transaction every second, which only reads.
  */
-export async function withBeacon<T>(store: Store, { id }: Session, code: () => Promise<T>): Promise<T> {
+export async function withBeacon<T>(store: Store, session: Session, code: () => Promise<T>): Promise<T> {
   const stop = new AbortController();
   const shine = async (beacon: Session) => {
     while (!stop.signal.aborted) {
@@ -60,7 +63,7 @@ export async function withBeacon<T>(store: Store, { id }: Session, code: () => P
   };
   // Nobody waits for a beacon. One that fails costs no more than a change that starts again.
   const timer = setTimeout(() => {
-    const start = Buffer.concat([BEACON_PREFIX, sharedPartOf((id as mongo.ServerSessionId).id)]);
+    const start = Buffer.concat([BEACON_PREFIX, sharedPartOf(store.internals.sessionId(session))]);
     inSessionWith(store, start, shine).catch(() => {});
   }, HEARTBEAT_MS);
   try {
@@ -109,13 +112,13 @@ async function markedTransactions(store: Store): Promise<Activity[]> {
   return all.filter(isMarked);
 }
 
-class Watch {
-  lookedAt = performance.now();
-  /** By session: what its transaction had done when last seen, and since when. */
-  seen = new Map<string, { progress: string; since: number }>();
-}
+/** `seen` has, by session, what its transaction had done when last seen, and since when. */
+const watchOf = perOwner(() => ({
+  lookedAt: performance.now(),
+  seen: new Map<string, { progress: string; since: number }>(),
+}));
 
-async function look(store: Store, watch: Watch): Promise<void> {
+async function look(store: Store, watch: ReturnType<typeof watchOf>): Promise<void> {
   const sessions = groupBy(await markedTransactions(store), ({ lsid }) => sharedPartOf(lsid.id).toString('hex'));
   const [now, earlier, dead] = [performance.now(), watch.seen, [] as object[]];
   watch.seen = new Map();
@@ -133,7 +136,7 @@ async function look(store: Store, watch: Watch): Promise<void> {
 /** For a writer that has found its tree taken. It looks at most once a second, however many are waiting. */
 export async function endDeadTransactions(store: Store): Promise<void> {
   if (store.topology === 'standalone') return;
-  const watch = stateFor(store.client).of(Watch);
+  const watch = watchOf(store.client);
   if (performance.now() - watch.lookedAt < HEARTBEAT_MS * 0.9) return;
   watch.lookedAt = performance.now();
   const leaveItToTheServer = () => {};

@@ -6,7 +6,7 @@
 
 import type { mongo } from 'mongoose';
 import type { WriteOptions } from '../store/driver.js';
-import { stateFor } from '../store/state.js';
+import { perOwner } from '../store/lists.js';
 import { type Wait, waitAmong } from './mutex.js';
 
 class Slots {
@@ -34,6 +34,8 @@ class Slots {
   }
 }
 
+const slotsOf = perOwner(() => new Slots());
+
 /** The limits that the driver would put on a command's wait for a connection, with its errors. */
 function poolWait(driver: typeof mongo, client: mongo.MongoClient, { signal, timeoutMS }: WriteOptions): Wait {
   const operationMs = timeoutMS ?? client.options.timeoutMS;
@@ -55,24 +57,16 @@ export function sparingOneConnection<T>(
   options: WriteOptions,
   work: () => Promise<T>,
 ) {
-  return stateFor(client)
-    .of(Slots)
-    .run(client, work, false, () => poolWait(driver, client, options));
+  return slotsOf(client).run(client, work, false, () => poolWait(driver, client, options));
 }
 
 /** A pool of one has no connection to spare, so there a transaction and whatever may wait for it take turns. */
 export function aloneInPoolOfOne<T>(client: mongo.MongoClient, work: () => Promise<T>, wait?: Wait) {
-  return client.options.maxPoolSize === 1
-    ? stateFor(client)
-        .of(Slots)
-        .run(client, work, true, () => wait)
-    : work();
+  return client.options.maxPoolSize === 1 ? slotsOf(client).run(client, work, true, () => wait) : work();
 }
 
 /** Runs a transaction of the plugin's own, which behind a load balancer has one connection from start to end. */
 export function withRoomInPool<T>(client: mongo.MongoClient, work: () => Promise<T>, wait: Wait) {
   if (!client.options.loadBalanced) return aloneInPoolOfOne(client, work, wait);
-  return stateFor(client)
-    .of(Slots)
-    .run(client, work, true, () => wait);
+  return slotsOf(client).run(client, work, true, () => wait);
 }

@@ -2,11 +2,10 @@ import type { mongo } from 'mongoose';
 import { unsupportedWrite } from '../errors.js';
 import { updateRecords } from '../store/bulks.js';
 import { type Filter, oneOf, PLAIN_TYPES, type Session, type WriteOptions } from '../store/driver.js';
-import { SORT_KEY, type Tree } from '../store/place.js';
+import type { Tree } from '../store/place.js';
 import { FULL_BATCH, freshRead } from '../store/reader.js';
 import type { Store } from '../store/store.js';
 import type { Deadline } from './deadline.js';
-import type { LockRequest } from './types.js';
 
 /** Every claim leaves this on the record, and a release that knows only a lower one refuses to write the tree. */
 export const FORMAT = 3;
@@ -51,6 +50,8 @@ export interface TreeRecord {
   /** The stamp that the claim found. It means something only in the reply to that claim. */
   readonly previousStamp?: number;
   readonly owner: string;
+  /** The last owner that kept a history. Any other owner leaves a gap in it. */
+  readonly recorder?: string;
   /** The last owner that has waited for another tree while it held this one. */
   readonly waitingOwner?: string;
   /** When the lease ends. A transaction needs none: having written the record is its lock. */
@@ -86,9 +87,11 @@ export async function claim(store: Store, keys: readonly string[], owner: string
     $and: [{ $lte: ['$format', FORMAT] }, { $or: [{ $lt: ['$until', '$$NOW'] }, { $eq: ['$owner', owner] }] }],
   };
   const until = session?.inTransaction() ? null : LEASE_END;
-  // A record of a lower format does not say whether its last writer kept a history.
-  const hasGap = !store.history || { $or: ['$hasGap', { $lt: [{ $ifNull: ['$format', FORMAT] }, FORMAT] }] };
-  const taken = { format: FORMAT, stamp: NEXT_STAMP, previousStamp: '$stamp', owner, until, hasGap };
+  const recording = store.history && {
+    recorder: owner,
+    hasGap: { $or: ['$hasGap', { $ne: ['$owner', '$recorder'] }] },
+  };
+  const taken = { format: FORMAT, stamp: NEXT_STAMP, previousStamp: '$stamp', owner, until, ...recording };
   const update = [{ $replaceWith: { $mergeObjects: ['$$ROOT', { $cond: [isFree, taken, until ? SHORTENED : {}] }] } }];
 
   let records: TreeRecord[];
@@ -120,20 +123,20 @@ export async function shortenLeases(store: Store, trees: readonly Tree[]): Promi
  */
 export async function claimIfIdle(store: Store, key: string, owner: string, session: Session, countsEntry: boolean) {
   const findAndModify = store.records.collectionName;
-  const hasNoGap = store.history && { hasGap: false, seq: { $gt: 0 } };
+  const hasNoGap = store.history && { $expr: { $eq: ['$owner', '$recorder'] }, hasGap: false, seq: { $gt: 0 } };
   const query = { _id: key, format: FORMAT, until: null, note: null, ...hasNoGap };
   if (store.history) {
     const counted = countsEntry
       ? [{ $set: { settledSeq: '$seq', seq: { $max: [{ $add: ['$seq', 1] }, '$stamp'] } } }]
       : [];
-    const update = [{ $set: { owner, previousStamp: '$stamp', stamp: NEXT_STAMP } }, ...counted];
+    const update = [{ $set: { owner, recorder: owner, previousStamp: '$stamp', stamp: NEXT_STAMP } }, ...counted];
     const { value } = await store.command<{ value: TreeRecord | null }>(
       { findAndModify, query, update, new: true },
       session,
     );
     return value && [countsEntry ? { ...value, seq: value.settledSeq } : value];
   }
-  const update = { $inc: { stamp: STAMPS_PER_CHANGE }, $set: { owner, hasGap: true } };
+  const update = { $inc: { stamp: STAMPS_PER_CHANGE }, $set: { owner } };
   const { value } = await store.command<{ value: TreeRecord | null }>({ findAndModify, query, update }, session);
   return value && [{ ...value, owner, previousStamp: value.stamp, stamp: value.stamp + STAMPS_PER_CHANGE }];
 }
@@ -158,19 +161,6 @@ export function durably(store: Store, deadline: Deadline, wanted?: mongo.WriteCo
 
 /** For a write to a record that a failover may take back without harm, because a durable one follows before it counts. */
 export const QUICKLY: WriteOptions = { ...ON_PRIMARY, writeConcern: { w: 1 } };
-
-/**
- * After a leased change, waits for a write concern that a majority may not meet, such as `w: 3` or a tag. A write that
- * matches nothing waits until all that its shards have written before meets its concern.
- */
-export async function awaitWriteConcern({ store, trees, deadline, writeConcern: wanted }: LockRequest) {
-  const { w } = wanted ?? store.client.writeConcern ?? {};
-  if (store.topology === 'standalone' || [undefined, 0, 1, 'majority'].includes(w)) return;
-  const nothing = { ...store.layout.inAnyOf(trees), [SORT_KEY]: false };
-  const majority = durably(store, deadline, wanted);
-  const options = { ...majority, ...store.collation, writeConcern: { ...majority.writeConcern, w } };
-  await store.nodes.updateMany(nothing, { $unset: { 'treeInfo.none': 1 } }, options);
-}
 
 /** Lets a caller's causally consistent session read what the plugin's session wrote. */
 export function passOnCausality(from: Session, to: Session | undefined): void {

@@ -43,7 +43,8 @@ class Watchdog {
   ) {}
 
   watch<T>(reply: Promise<T>, { session, comment }: WriteOptions): Promise<T> {
-    const sign = () => (session ? { 'lsid.id': session.id?.id } : { 'command.comment': { $eq: comment } });
+    const sign = () =>
+      session ? { 'lsid.id': this.store.internals.sessionId(session) } : { 'command.comment': { $eq: comment } };
     return new Promise((resolve, giveUp) => {
       const sentAt = performance.now();
       const pending: Pending = { sign, giveUp, sentAt, seenAt: sentAt, misses: 0 };
@@ -141,10 +142,7 @@ class WatchedCollection {
       methods[method] = async function (this: WatchedCollection, ...args) {
         const { options, result } = this.call(method, args);
         const cursor = (await result) as mongo.AbstractCursor;
-        const { next } = cursor;
-        // Every way to read a cursor goes through `next`, which sends a command when it has nothing left.
-        cursor.next = () =>
-          cursor.bufferedCount() > 0 ? next.call(cursor) : this.watchdog.watch(next.call(cursor), options);
+        this.watchdog.store.internals.onFetch(cursor, (reply) => this.watchdog.watch(reply, options));
         return cursor;
       };
     }

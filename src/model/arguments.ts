@@ -7,26 +7,36 @@ import type { Filter, Session } from '../store/driver.js';
 import { type Fields, isPlainObject, type Sort } from '../store/values.js';
 
 /** What a value must be, in words for the error message, and the test for it. */
-export type Check = readonly [expected: string, accepts: (value: unknown) => boolean];
+export type Check<Value = unknown> = readonly [expected: string, accepts: (value: unknown) => boolean, type?: Value];
 
-export const isBoolean: Check = ['true or false', (value) => typeof value === 'boolean'];
-export const isFunction: Check = ['a function', (value) => typeof value === 'function'];
-export const isSort: Check = ["a sort such as 'name' or { name: -1 }", (value) => parseSort(value) !== undefined];
-const isObject: Check = ['an object', isPlainObject];
-const isAnything: Check = ['anything', () => true];
-export const isString: Check = ['a string', (value) => typeof value === 'string'];
-const isStringOrObject: Check = [
-  'a string, an array or an object',
-  (value) => typeof value === 'string' || (typeof value === 'object' && value !== null),
+/** The options that a table of checks lets through. */
+export type Checked<Checks extends Record<string, Check>> = {
+  -readonly [Name in keyof Checks]?: Exclude<Checks[Name][2], undefined>;
+};
+
+export const check = <Value>(expected: string, accepts: (value: unknown) => boolean): Check<Value> => [
+  expected,
+  accepts,
 ];
 
-export function isOneOf(...allowed: string[]): Check {
-  return [`one of '${allowed.join("', '")}'`, (value) => allowed.includes(value as string)];
+export const isBoolean = check<boolean>('true or false', (value) => typeof value === 'boolean');
+export const isFunction = <Value>() => check<Value>('a function', (value) => typeof value === 'function');
+export const isSort = check("a sort such as 'name' or { name: -1 }", (value) => parseSort(value) !== undefined);
+export const isString = check<string>('a string', (value) => typeof value === 'string');
+const isObject = check<Filter>('an object', isPlainObject);
+const isAnything = check('anything', () => true);
+const isStringOrObject = check<string>(
+  'a string, an array or an object',
+  (value) => typeof value === 'string' || (typeof value === 'object' && value !== null),
+);
+
+export function isOneOf<const Value extends string>(...allowed: Value[]): Check<Value> {
+  return [`one of '${allowed.join("', '")}'`, (value) => allowed.includes(value as Value)];
 }
 
 export const isOnDelete = isOneOf('cascade', 'reparent', 'makeRoots', 'restrict');
 
-export function isWholeNumber(min: number, max = Number.MAX_SAFE_INTEGER): Check {
+export function isWholeNumber(min: number, max = Number.MAX_SAFE_INTEGER): Check<number> {
   const range = max === Number.MAX_SAFE_INTEGER ? `from ${min}` : `from ${min} to ${max}`;
   return [
     `a whole number ${range}`,
@@ -35,25 +45,26 @@ export function isWholeNumber(min: number, max = Number.MAX_SAFE_INTEGER): Check
 }
 
 /** An option that is undefined counts as left out. */
-export function checkOptions<Options>(call: string, given: unknown, checks: Record<string, Check>): Partial<Options> {
+export function checkOptions<Checks extends Record<string, Check>>(
+  call: string,
+  given: unknown,
+  checks: Checks,
+): Checked<Checks> {
   if (given === undefined) return {};
   if (!isPlainObject(given)) throw invalidOption(`${call} takes an object of options.`);
   for (const [name, value] of Object.entries(given)) {
-    const check = Object.hasOwn(checks, name) ? checks[name] : undefined;
-    if (!check)
+    const [expected, accepts] = (Object.hasOwn(checks, name) && checks[name]) || [];
+    if (!accepts)
       throw invalidOption(`${call} has no option "${name}". It takes ${Object.keys(checks).join(', ') || 'none'}.`);
-    if (value !== undefined && !check[1](value))
-      throw invalidOption(`The option "${name}" of ${call} must be ${check[0]}.`);
+    if (value !== undefined && !accepts(value))
+      throw invalidOption(`The option "${name}" of ${call} must be ${expected}.`);
   }
-  return given as Partial<Options>;
+  return given as Checked<Checks>;
 }
 
 /** How `getTree` pages the children of each parent at one depth. */
-export interface Level {
-  order?: unknown;
-  skip?: number;
-  limit?: number;
-}
+export type Level = Checked<typeof LEVEL>;
+const LEVEL = { order: isSort, skip: isWholeNumber(0), limit: isWholeNumber(0) };
 
 /** What one call knows of hidden nodes. It goes along with the call's options, also to the saves that the call makes. */
 export interface CallVisibility {
@@ -72,65 +83,18 @@ export function visibilityIn(options: unknown): CallVisibility {
   return known ?? { isLifted: withHidden, trusted: new Set(), taken: new Map() };
 }
 
-/** An option means the same in every call that has it. */
-export interface CallOptions {
-  [VISIBILITY]?: CallVisibility;
-  withHidden?: boolean;
-  options?: Fields;
-  session?: Session | null;
-  signal?: AbortSignal;
-  scope?: Fields;
-  includeSelf?: boolean;
-  maxDepth?: number;
-  filter?: Filter;
-  match?: Filter;
-  levels?: readonly Level[];
-  promote?: boolean;
-  collation?: mongo.CollationOptions;
-  readPreference?: mongo.ReadPreferenceLike;
-  maxTimeMS?: number;
-  sum?: string;
-  from?: unknown;
-  via?: string;
-  select?: string | Fields;
-  populate?: string;
-  lean?: boolean;
-  field?: string;
-  defaults?: Fields;
-  separator?: string;
-  format?: (rank: number, depth: number) => unknown;
-  parent?: unknown;
-  before?: unknown;
-  after?: unknown;
-  index?: number;
-  sortedBy?: unknown;
-  transform?: (fields: Fields) => unknown;
-  saveEach?: boolean;
-  key?: string;
-  pathField?: string;
-  missing?: 'fail' | 'delete' | 'keep';
-  details?: boolean;
-  unchangedSince?: number;
-  node?: unknown;
-  limit?: number;
-  order?: unknown;
-  dryRun?: boolean;
-  orphans?: 'fail' | 'makeRoots';
-  onProgress?: (progress: { checked: number; changed: number }) => unknown;
-}
-
 /** Throws for a wrong option inside the level, so that the error names it. */
-function isLevel(value: unknown): boolean {
-  if (!isPlainObject(value)) return false;
-  checkOptions('a level', value, { order: isSort, skip: isWholeNumber(0), limit: isWholeNumber(0) });
-  return true;
-}
+const isLevel = (value: unknown) => isPlainObject(value) && checkOptions('a level', value, LEVEL);
 
 const READ_MODES = ['primary', 'primaryPreferred', 'secondary', 'secondaryPreferred', 'nearest'];
 
+/** An option means the same in every call that has it. */
 const CALL_OPTIONS = {
-  session: ['a session', (value) => value === null || typeof Object(value).inTransaction === 'function'],
-  signal: ['an AbortSignal', (value) => typeof Object(value).throwIfAborted === 'function'],
+  session: check<Session | null>(
+    'a session',
+    (value) => value === null || typeof Object(value).inTransaction === 'function',
+  ),
+  signal: check<AbortSignal>('an AbortSignal', (value) => typeof Object(value).throwIfAborted === 'function'),
   withHidden: isBoolean,
   options: isObject,
   scope: isObject,
@@ -138,33 +102,35 @@ const CALL_OPTIONS = {
   maxDepth: isWholeNumber(0),
   filter: isObject,
   match: isObject,
-  levels: [
+  levels: check<readonly Level[]>(
     'an array with a { order, skip, limit } for each level',
     (value) => Array.isArray(value) && value.length > 0 && Array.from(value).every(isLevel),
-  ],
+  ),
   promote: isBoolean,
-  collation: [
+  collation: check<mongo.CollationOptions>(
     "an object with a locale, such as { locale: 'de' }",
     (value) => isPlainObject(value) && typeof value.locale === 'string',
-  ],
-  readPreference: [`one of '${READ_MODES.join("', '")}'`, (value) => READ_MODES.includes(Object(value).mode ?? value)],
+  ),
+  readPreference: check<mongo.ReadPreferenceLike>(`one of '${READ_MODES.join("', '")}'`, (value) =>
+    READ_MODES.includes(Object(value).mode ?? value),
+  ),
   maxTimeMS: isWholeNumber(0),
   sum: isString,
-  from: ['a model', (value) => typeof value === 'function' && 'modelName' in value],
+  from: check<unknown>('a model', (value) => typeof value === 'function' && 'modelName' in value),
   via: isString,
   select: isStringOrObject,
   populate: isStringOrObject,
-  lean: ['a boolean or an object', (value) => typeof value === 'boolean' || isPlainObject(value)],
+  lean: check<boolean>('a boolean or an object', (value) => typeof value === 'boolean' || isPlainObject(value)),
   field: isString,
   defaults: isObject,
   separator: isString,
-  format: isFunction,
+  format: isFunction<(rank: number, depth: number) => unknown>(),
   parent: isAnything,
   before: isAnything,
   after: isAnything,
-  index: ['a whole number', Number.isSafeInteger],
+  index: check<number>('a whole number', Number.isSafeInteger),
   sortedBy: isSort,
-  transform: isFunction,
+  transform: isFunction<(fields: Fields) => unknown>(),
   saveEach: isBoolean,
   key: isString,
   pathField: isString,
@@ -176,14 +142,16 @@ const CALL_OPTIONS = {
   order: isSort,
   dryRun: isBoolean,
   orphans: isOneOf('fail', 'makeRoots'),
-  onProgress: isFunction,
-} satisfies Record<keyof CallOptions & string, Check>;
+  onProgress: isFunction<(progress: { checked: number; changed: number }) => unknown>(),
+};
+
+export type CallOptions = Checked<typeof CALL_OPTIONS> & { [VISIBILITY]?: CallVisibility };
 
 export type CallOption = keyof typeof CALL_OPTIONS;
 
 export function readOptions(call: string, given: unknown, ...allowed: CallOption[]): CallOptions {
   const checks = Object.fromEntries(allowed.map((name) => [name, CALL_OPTIONS[name]]));
-  const options = checkOptions<CallOptions>(`${call}()`, given, checks);
+  const options: CallOptions = checkOptions(`${call}()`, given, checks);
   if ('parent' in options && options.parent === undefined && (options.before ?? options.after) === undefined)
     throw invalidOption(`${call}() was given parent: undefined. Pass a node, or null for root level.`);
   return allowed.includes('withHidden') ? { ...options, [VISIBILITY]: visibilityIn(options) } : options;

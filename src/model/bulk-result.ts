@@ -6,7 +6,7 @@ import { driverError, serverCode } from '../store/server-errors.js';
 import { type Fields, pick } from '../store/values.js';
 import { type AnyModel, driverWriteError, newBulkWriteResult } from './internals/index.js';
 
-export interface Failure extends Refused {
+export interface BulkItemError extends Refused {
   readonly index: number;
   /** The row or the statement, as the driver reports it. */
   readonly op: Fields;
@@ -50,7 +50,7 @@ export function withReport(error: unknown, { result, writeErrors }: mongo.MongoB
 export class Tally {
   readonly counts = noCounts();
   readonly insertedIds: { index: number; _id: unknown }[] = [];
-  readonly failures: Failure[] = [];
+  readonly failures: BulkItemError[] = [];
   private readonly upserted: { index: number; _id: unknown }[] = [];
 
   constructor(private readonly model: AnyModel) {}

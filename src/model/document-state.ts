@@ -59,7 +59,10 @@ export function peekState(document: AnyDocument): DocumentState | undefined {
   return states.get(document);
 }
 
-/** Where a save that names the parent should put the node, if not simply under that parent. */
+/**
+ * Where a save that names the parent should put the node, if not simply under that parent. `moveTo` and its kin leave
+ * that here, by `request` in `api/placing.ts`, and the seam puts it into the operation that `plan/targets.ts` places.
+ */
 export function targetOf(document: AnyDocument, session: Session | undefined): Target | undefined {
   const { target, spent, isParentAssigned } = peekState(document) ?? {};
   const wanted = target ?? (spent?.session === session && !isParentAssigned ? spent?.target : undefined);

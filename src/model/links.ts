@@ -41,7 +41,7 @@ const latestModels = new WeakMap<Settings, AnyModel>();
 /** Those whose model has been compiled under one name on several connections, such as one for each tenant. */
 const onManyConnections = new WeakSet<Settings>();
 
-export function inTurnOf<Result>(model: AnyModel, populate: () => Result): Result {
+export function withPopulatingModel<Result>(model: AnyModel, populate: () => Result): Result {
   const outer = populating;
   populating = model;
   try {

@@ -7,12 +7,18 @@ import { storedIndexes } from '../store/indexes.js';
 import { Layout } from '../store/layout.js';
 import { freshRead } from '../store/reader.js';
 import { isNotAllowed } from '../store/server-errors.js';
-import { State } from '../store/state.js';
 import type { Store } from '../store/store.js';
 import { overlaps } from '../store/values.js';
 import { Tally } from './bulk-result.js';
 import { historyNameOf } from './history.js';
-import { type AnyModel, hasDeleteHooks, isBuffering, logCommand } from './internals/index.js';
+import {
+  type AnyModel,
+  assertDriverSupported,
+  driverInternals,
+  hasDeleteHooks,
+  isBuffering,
+  logCommand,
+} from './internals/index.js';
 import { settingsOf } from './settings.js';
 import { touchOf } from './touch.js';
 
@@ -130,6 +136,7 @@ async function describeStore(model: AnyModel, client: mongo.MongoClient): Promis
   const nodes = model.collection as unknown as Store['nodes'];
   const collation = schemaCollation(model);
   const server = await db.command({ hello: 1 }, { ...PLAIN_TYPES, readPreference: 'primary' });
+  assertDriverSupported(model, client);
   const collectionOptions = () =>
     db
       .listCollections({ name }, { ...PLAIN_TYPES, nameOnly: false, readPreference: 'primary' })
@@ -148,6 +155,7 @@ async function describeStore(model: AnyModel, client: mongo.MongoClient): Promis
   const commandOptions = { ...db.bsonOptions, ...PLAIN_TYPES, readPreference: model.base.mongo.ReadPreference.primary };
   return {
     driver: model.base.mongo,
+    internals: driverInternals,
     client,
     namespace: `${db.databaseName}.${name}`,
     nodes,
@@ -192,6 +200,6 @@ async function describeStore(model: AnyModel, client: mongo.MongoClient): Promis
     gaps,
     lockTimeoutMs,
     builtTrees: new Set(),
-    state: new State(),
+    memory: { comparedTrees: new Set() },
   };
 }

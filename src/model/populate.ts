@@ -3,7 +3,7 @@ import { uniqueBy } from '../store/lists.js';
 import { type Fields, getPath, isPlainObject, valueKey } from '../store/values.js';
 import { isPlainValue } from './arguments.js';
 import { type AnyModel, isDefault, isDocument, wrap } from './internals/index.js';
-import { ANCESTORS, inTurnOf, isLink } from './links.js';
+import { ANCESTORS, isLink, withPopulatingModel } from './links.js';
 import { baseModelOf } from './open.js';
 import { POPULATES_WITHIN, type Within } from './queries.js';
 import { fieldOf, idOrValue } from './references.js';
@@ -64,7 +64,9 @@ export function interceptPopulate(model: AnyModel): void {
   const isScoped = settingsOf(model).scope.length > 0;
   wrap(model, 'populate', (self: AnyModel, original, nodes: unknown, paths: unknown, ...rest: unknown[]) => {
     const populate = (some: unknown) =>
-      inTurnOf(self, () => original(nodes, isScoped && some ? withScope(self, nodes, [some].flat()) : some, ...rest));
+      withPopulatingModel(self, () =>
+        original(nodes, isScoped && some ? withScope(self, nodes, [some].flat()) : some, ...rest),
+      );
     const listed = [paths].flat();
     if (!listed.some((path) => Object(path).ordered)) return populate(paths);
     // Mongoose would start all but the first of these after the model's turn has ended.

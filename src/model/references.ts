@@ -77,12 +77,12 @@ export function idsOf(model: AnyModel, nodes: unknown): unknown[] {
 /** The scope values that a call gives, with a discriminator model's own key. */
 export function scopeValues(model: AnyModel, given: Fields = {}): Fields {
   const { scope } = settingsOf(model);
-  const stranger = Object.keys(given).find(
+  const unknownField = Object.keys(given).find(
     (key) => !scope.some((field) => field === key || field.startsWith(`${key}.`)),
   );
-  if (stranger)
+  if (unknownField)
     throw invalidOption(
-      `"${stranger}" is not a scope field of ${model.modelName}, which has ${scope.join(', ') || 'none'}.`,
+      `"${unknownField}" is not a scope field of ${model.modelName}, which has ${scope.join(', ') || 'none'}.`,
     );
   const ownType = discriminatorValueOf(model);
   const values: Fields = {};

@@ -1,8 +1,10 @@
 import { invalidOption } from '../errors.js';
-import type { OnDelete } from '../plan/operations.js';
-import { type Fields, isPlainObject, type Sort } from '../store/values.js';
+import { type Fields, isPlainObject } from '../store/values.js';
+import type { TreeOptions } from '../types/options.js';
 import {
   type Check,
+  type Checked,
+  check,
   checkOptions,
   isBoolean,
   isFunction,
@@ -13,77 +15,60 @@ import {
 } from './arguments.js';
 import type { AnyDocument, AnyModel } from './internals/index.js';
 
-export interface HistorySettings {
-  readonly meta?: () => unknown;
-  readonly expireAfterSeconds?: number;
-}
-
-/** The plugin's options, checked and with their defaults. */
-export interface Settings {
-  readonly parentField: string;
-  readonly childrenField: string;
-  readonly scope: readonly string[];
-  readonly order: Sort | undefined;
-  readonly onDelete: OnDelete;
-  /** Undefined leaves it to the call: a document's delete runs them, and a query's does not. */
-  readonly deleteHooks: boolean | undefined;
-  readonly canNest: ((parent: AnyDocument | null, child: AnyDocument) => unknown) | undefined;
-  readonly beforeMove: ((event: Fields) => unknown) | undefined;
-  readonly afterMove: ((event: Fields) => unknown) | undefined;
-  readonly gaps: boolean;
-  readonly history: HistorySettings | undefined;
-  readonly maxDepth: number;
-  readonly lockTimeoutMs: number;
-  readonly transactions: boolean | 'always';
-}
-
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 const RESERVED = ['_id', 'treeInfo', 'nvDivDv'];
 
 const isPath = (value: unknown) =>
   typeof value === 'string' && /^[^$\s.]\S*$/.test(value) && !RESERVED.includes(value.split('.')[0] as string);
-const isFieldName: Check = ['the name of a top-level field', (value) => isPath(value) && !`${value}`.includes('.')];
+const isFieldName = check<string>(
+  'the name of a top-level field',
+  (value) => isPath(value) && !`${value}`.includes('.'),
+);
 
-const CHECKS: Record<keyof Settings, Check> = {
+const HISTORY_OPTIONS = { meta: isFunction<() => unknown>(), expireAfterSeconds: isWholeNumber(1, 2 ** 31 - 1) };
+
+/** `TreeOptions` documents them, and the compiler holds the two to the same names. */
+const OPTIONS = {
   parentField: isFieldName,
   childrenField: isFieldName,
-  scope: ['a field name or an array of them', (value) => [value].flat().every(isPath)],
+  scope: check<string | string[]>('a field name or an array of them', (value) => [value].flat().every(isPath)),
   order: isSort,
   onDelete: isOnDelete,
   deleteHooks: isBoolean,
-  canNest: isFunction,
-  beforeMove: isFunction,
-  afterMove: isFunction,
+  canNest: isFunction<(parent: AnyDocument | null, child: AnyDocument) => unknown>(),
+  beforeMove: isFunction<(event: Fields) => unknown>(),
+  afterMove: isFunction<(event: Fields) => unknown>(),
   gaps: isBoolean,
-  history: [
+  history: check(
     'true, false or { meta, expireAfterSeconds }',
     (value) => typeof value === 'boolean' || isPlainObject(value),
-  ],
+  ),
   maxDepth: isWholeNumber(1, 1000),
   lockTimeoutMs: isWholeNumber(0, LONGEST_TIMER_MS),
-  transactions: ["true, false or 'always'", (value) => typeof value === 'boolean' || value === 'always'],
-};
+  transactions: check<boolean | 'always'>(
+    "true, false or 'always'",
+    (value) => typeof value === 'boolean' || value === 'always',
+  ),
+} satisfies Record<keyof TreeOptions, Check>;
 
-function readHistory(given: unknown): HistorySettings | undefined {
-  if (!given) return undefined;
-  const checks = { meta: isFunction, expireAfterSeconds: isWholeNumber(1, 2 ** 31 - 1) };
-  return { ...checkOptions<HistorySettings>("treePlugin's history", given === true ? {} : given, checks) };
-}
+export type HistorySettings = Checked<typeof HISTORY_OPTIONS>;
 
-export function readSettings(given: unknown): Settings {
-  const options = checkOptions<Settings>('treePlugin', given, CHECKS);
-  const settings: Settings = {
+/** The plugin's options, checked and with their defaults. */
+export type Settings = Readonly<ReturnType<typeof readSettings>>;
+
+export function readSettings(given: unknown) {
+  const { history, ...options } = checkOptions('treePlugin', given, OPTIONS);
+  const settings = {
+    ...options,
     parentField: options.parentField ?? 'parentId',
     childrenField: options.childrenField ?? 'children',
-    scope: [options.scope ?? []].flat(),
+    scope: [options.scope ?? []].flat() as readonly string[],
     order: parseSort(options.order),
     onDelete: options.onDelete ?? 'cascade',
-    deleteHooks: options.deleteHooks,
-    canNest: options.canNest,
-    beforeMove: options.beforeMove,
-    afterMove: options.afterMove,
     gaps: options.gaps ?? false,
-    history: readHistory(options.history),
+    history: history
+      ? { ...checkOptions("treePlugin's history", history === true ? {} : history, HISTORY_OPTIONS) }
+      : undefined,
     maxDepth: options.maxDepth ?? 256,
     lockTimeoutMs: options.lockTimeoutMs ?? 30_000,
     transactions: options.transactions ?? true,

@@ -124,8 +124,8 @@ export function planArrange(draft: Draft, operation: ArrangeOperation, effect: E
     families.push({ parent: node, children: [], depth: family.depth + 1 });
   }
   const dropped = [...unlisted].sort((a, b) => (b.stored as Place).ids.length - (a.stored as Place).ids.length);
-  const stranger = dropped.find(({ row = {}, parent }) => !sameValue(draft.layout.parentIdOf(row), parent?.id));
-  if (stranger) throw reparentedByRawWrite(stranger.id);
+  const rewritten = dropped.find(({ row = {}, parent }) => !sameValue(draft.layout.parentIdOf(row), parent?.id));
+  if (rewritten) throw reparentedByRawWrite(rewritten.id);
   regroup(draft, [topFamily, ...families], effect, dropped, edits);
   effect.dropped = dropped.map((node) => node.row as Row);
 

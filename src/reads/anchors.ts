@@ -4,7 +4,7 @@
  */
 
 import { isDeepStrictEqual } from 'node:util';
-import { withLock } from '../changes/with-lock.js';
+import { withLock } from '../changes/change.js';
 import { TreeError } from '../errors.js';
 import { isSortKey } from '../keys/sort-key.js';
 import { Deadline } from '../lock/deadline.js';

@@ -10,9 +10,9 @@ import { type AnyDocument, type AnyModel, readConcernWith, serversOf } from '../
 import { isConnected, waitForConnection } from '../model/open.js';
 import { sessionFor } from '../model/references.js';
 import type { Filter, Session } from '../store/driver.js';
+import { perOwner } from '../store/lists.js';
 import { SORT_KEY } from '../store/place.js';
 import { MAX_TIME_EXPIRED, serverCode } from '../store/server-errors.js';
-import { stateFor } from '../store/state.js';
 import { type Fields, omit, pick } from '../store/values.js';
 
 /** How long a read waits for a majority to have its time, and how long the check that follows waits. */
@@ -50,7 +50,7 @@ export const readOptionsIn = (options: Fields) => pick(options, READ_OPTIONS);
 /** The options that a query of the model would have, for a read that begins outside one. */
 export function optionsOfCall(model: AnyModel, options: CallOptions, document?: AnyDocument): Fields {
   const defaults = { readPreference: model.schema.get('read'), readConcern: model.schema.get('readConcern') };
-  const given = { ...options.options, ...pick({ ...options }, READ_OPTIONS) };
+  const given: Fields = { ...options.options, ...pick({ ...options }, READ_OPTIONS) };
   return readOptionsIn({ ...defaults, ...given, session: sessionFor(model, given, document) });
 }
 
@@ -63,13 +63,24 @@ class Lag {
   floor: mongo.Timestamp | undefined;
 }
 
+const lagOf = perOwner(() => new Lag());
+
 /** Keeps the client's later reads from showing a tree as it was before what the client has just read on the primary. */
 export function holdReadsToNow(client: mongo.MongoClient): void {
-  stateFor(client).of(Lag).floor = serversOf(client).clusterTime;
+  lagOf(client).floor = serversOf(client).clusterTime;
 }
 
 const latest = (...times: (mongo.Timestamp | undefined)[]) =>
   times.reduce((a, b) => (!a || b?.greaterThan(a) ? b : a), undefined);
+
+/** A server refuses a time that it has not heard of, and the driver tells it only what that connection has seen. */
+function startInformed({ model, options }: Reading, kind: mongo.ClientSessionOptions): Session {
+  const client = model.db.getClient();
+  const session = client.startSession(kind);
+  for (const time of [serversOf(client).signedTime, (options.session as Session | undefined)?.clusterTime])
+    if (time) session.advanceClusterTime(time);
+  return session;
+}
 
 class Behind extends Error {}
 
@@ -87,7 +98,7 @@ class Snapshot implements Moment {
   /** The driver gives every later command of such a session the time of its first. */
   private open<Result>(options: Fields, command: (options: Fields) => Promise<Result>) {
     const { model } = this.reading;
-    const session = model.db.getClient().startSession({ snapshot: true });
+    const session = startInformed(this.reading, { snapshot: true });
     const readConcern = readConcernWith(
       model.base.mongo,
       'snapshot',
@@ -171,7 +182,7 @@ export async function inMoment<Result>(reading: Reading, read: (moment: Moment) 
   if (session?.inTransaction() || session?.snapshotEnabled) return read(withoutSnapshot(true, false));
 
   const servers = serversOf(client);
-  const lag = stateFor(client).of(Lag);
+  const lag = lagOf(client);
   const { mode } = driver.ReadPreference.fromOptions(options) ?? client.readPreference;
   const isSecondary = servers.isOnlySecondary || (servers.hasSecondary && !mode.startsWith('primary'));
   const floor = isSecondary ? latest(lag.floor, session?.operationTime) : undefined;
@@ -183,13 +194,10 @@ export async function inMoment<Result>(reading: Reading, read: (moment: Moment) 
   const { level = 'snapshot' } = driver.ReadConcern.fromOptions(options) ?? client.readConcern ?? {};
   if (!servers.hasSnapshots || isOpenEnded || level !== 'snapshot' || session?.hasEnded) {
     const isHeld = floor && !isOpenEnded && (level === 'local' || level === 'majority');
-    return read(
-      withoutSnapshot(
-        false,
-        true,
-        isHeld ? { readConcern: readConcernWith(driver, level, { afterClusterTime: floor }) } : {},
-      ),
-    );
+    if (!isHeld) return read(withoutSnapshot(false, true));
+    const own = startInformed(reading, { causalConsistency: false });
+    const readConcern = readConcernWith(driver, level, { afterClusterTime: floor });
+    return read(withoutSnapshot(false, true, { session: own, readConcern })).finally(() => own.endSession());
   }
 
   const member = isSecondary ? 'secondary' : 'primary';

@@ -1,9 +1,10 @@
 /** Loads nodes with all their ancestors, in a number of commands that does not grow with their depth. */
+
 import { uniqueBy } from '../store/lists.js';
 import type { Row, Tree } from '../store/place.js';
 import type { Reader } from '../store/reader.js';
 import { valueKey } from '../store/values.js';
-import { NO_PARENT, ParentLinks } from './parent-links.js';
+import { lineOf, NO_PARENT, ParentLinks } from './parent-links.js';
 
 /** After so many levels with a query each, one read of all the tree's parent ids is the cheaper way. */
 const LEVELS_ONE_BY_ONE = 16;
@@ -41,10 +42,10 @@ export class Ancestry {
     const { links } = this;
     if (!links) return [];
     const above = new Set<number>();
-    for (const id of ids) {
-      let node = links.parents[links.numberOf(id) ?? NO_PARENT] ?? NO_PARENT;
-      for (; node !== NO_PARENT && !above.has(node); node = links.parents[node] as number) above.add(node);
-    }
-    return [...above].map((node) => links.idOf(node));
+    const isNew = (node: number) => above.size < above.add(node).size;
+    const lines = ids.flatMap((id) =>
+      lineOf(links.parents, links.parents[links.numberOf(id) ?? NO_PARENT] ?? NO_PARENT, isNew),
+    );
+    return lines.map((node) => links.idOf(node));
   }
 }

@@ -4,6 +4,7 @@ import { childOf, type Place, type Row, SORT_KEY, type Tree, topOf, treeInfoAt }
 import type { Reader } from '../store/reader.js';
 import { valueKey } from '../store/values.js';
 import type { Ancestry, Rows } from './ancestry.js';
+import { cyclesOf, lineOf, NO_PARENT } from './parent-links.js';
 import { differences, hasTreeInfo, type ProblemKind, survivingPositions } from './problems.js';
 
 export interface Finding {
@@ -25,38 +26,24 @@ async function countChildren(reader: Reader, tree: Tree, ids: readonly unknown[]
   return counts;
 }
 
-/** The rows that are their own ancestors. */
-function onCycles({ store: { layout } }: Reader, rows: Rows, tree: Tree): Set<Row> {
-  const parentOf = (row: Row) =>
-    layout.treeOf(row).key === tree.key ? rows.get(valueKey(layout.parentIdOf(row))) : undefined;
-  const [reachedFrom, cyclic] = [new Map<Row, Row>(), new Set<Row>()];
-  for (const start of rows.values()) {
-    let row: Row | undefined = start;
-    for (; row && !reachedFrom.has(row); row = parentOf(row)) reachedFrom.set(row, start);
-    for (; row && reachedFrom.get(row) === start && !cyclic.has(row); row = parentOf(row)) cyclic.add(row);
-  }
-  return cyclic;
-}
+/** Returns what gives a node with its ancestors, nearest first, as far as they lead, and what stops them short of a root. */
+function lineagesIn({ store: { layout } }: Reader, rows: Rows, tree: Tree) {
+  const own = [...rows.values()].filter((row) => layout.treeOf(row).key === tree.key);
+  const numbers = new Map(own.map((row, node) => [valueKey(row._id), node]));
+  const parents = own.map((row) => numbers.get(valueKey(layout.parentIdOf(row))) ?? NO_PARENT);
+  const cyclic = new Set([...cyclesOf(parents)].flat());
 
-/** The node and its ancestors, nearest first, as far as they lead, and what stops them short of a root. */
-function lineage(
-  reader: Reader,
-  rows: Rows,
-  node: Row,
-  tree: Tree,
-  levels: number,
-): { chain: Row[]; fault?: ProblemKind } {
-  const { layout } = reader.store;
-  const chain = new Set([node]);
-  for (let row = node; layout.parentIdOf(row) !== null && chain.size <= levels; ) {
-    const parent = rows.get(valueKey(layout.parentIdOf(row)));
-    if (!parent) return { chain: [...chain], fault: 'missing-parent' };
-    if (layout.treeOf(parent).key !== tree.key) return { chain: [...chain], fault: 'parent-in-other-scope' };
-    if (chain.has(parent)) return { chain: [...chain, parent], fault: 'cycle' };
-    chain.add(parent);
-    row = parent;
-  }
-  return { chain: [...chain] };
+  return (row: Row, levels: number): { chain: Row[]; fault?: ProblemKind } => {
+    const start = numbers.get(valueKey(row._id)) as number;
+    if (cyclic.has(start)) return { chain: [row], fault: 'cycle' };
+    const seen = new Set<number>();
+    const line = lineOf(parents, start, (node) => seen.size <= levels && seen.size < seen.add(node).size);
+    const chain = line.map((node) => own[node] as Row);
+    const parentId = layout.parentIdOf(chain.at(-1) as Row);
+    if (parentId === null || chain.length > levels) return { chain };
+    const key = valueKey(parentId);
+    return { chain, fault: numbers.has(key) ? 'cycle' : rows.has(key) ? 'parent-in-other-scope' : 'missing-parent' };
+  };
 }
 
 function placeFaults(chain: readonly Row[], tree: Tree, childCount: number): ProblemKind[] {
@@ -75,7 +62,7 @@ export async function diagnose(reader: Reader, ancestry: Ancestry, ids: readonly
   const { layout } = reader.store;
   const { tree } = ancestry;
   const rows = await ancestry.load(ids);
-  const cyclic = onCycles(reader, rows, tree);
+  const lineageOf = lineagesIn(reader, rows, tree);
   const nodes = ids
     .flatMap<Row>((id) => rows.get(valueKey(id)) ?? [])
     .filter((row) => layout.treeOf(row).key === tree.key);
@@ -95,9 +82,7 @@ export async function diagnose(reader: Reader, ancestry: Ancestry, ids: readonly
   return nodes.flatMap((node) => {
     // A node without a place is judged by its own parent alone, which spares a long chain of them a walk for each.
     const levels = hasTreeInfo(node) ? Number.POSITIVE_INFINITY : 1;
-    const { chain, fault } = cyclic.has(node)
-      ? { chain: [node], fault: 'cycle' as const }
-      : lineage(reader, rows, node, tree, levels);
+    const { chain, fault } = lineageOf(node, levels);
     const childCount = childCounts.get(valueKey(node._id)) ?? 0;
     const twins = (holders.get(`${node.treeInfo?.sortKey}`) ?? []).filter(
       (row) => valueKey(row._id) !== valueKey(node._id),

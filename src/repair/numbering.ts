@@ -3,7 +3,7 @@ import type { Rebuild } from '../plan/steps.js';
 import { childOf, type Place, type Row, type Tree, tooDeep, topOf, treeInfoAt } from '../store/place.js';
 import type { Reader } from '../store/reader.js';
 import { sameValue } from '../store/values.js';
-import { NO_PARENT, ParentLinks } from './parent-links.js';
+import { lineOf, NO_PARENT, ParentLinks } from './parent-links.js';
 import { differences } from './problems.js';
 
 const REMEMBERED_PLACES = 10_000;
@@ -46,10 +46,8 @@ export class Numbering {
     const { parents } = this.links;
     const levels = new Int32Array(parents.length);
     for (const start of parents.keys()) {
-      const unknown: number[] = [];
-      let node = start;
-      for (; node !== NO_PARENT && levels[node] === 0; node = parents[node] as number) unknown.push(node);
-      let level = levels[node] ?? 0;
+      const unknown = lineOf(parents, start, (node) => levels[node] === 0);
+      let level = levels[parents[unknown.at(-1) as number] as number] ?? 0;
       for (const below of unknown.reverse()) {
         levels[below] = ++level;
         if (level > maxDepth) throw tooDeep(this.links.idOf(below), maxDepth);

@@ -21,6 +21,28 @@ export function readingOrder(order: Sort): { sort: Sort; allowDiskUse: true } {
   return { sort, allowDiskUse: true };
 }
 
+/** A node and its ancestors, nearest first, up to a root or to the first node that `isNew` turns down. */
+export function lineOf(parents: readonly number[], start: number, isNew: (node: number) => boolean): number[] {
+  const line: number[] = [];
+  for (let node = start; node >= 0 && isNew(node); node = parents[node] as number) line.push(node);
+  return line;
+}
+
+/** The members of each cycle. */
+export function* cyclesOf(parents: readonly number[]): Generator<number[]> {
+  const isSeen = new Uint8Array(parents.length);
+  const isNew = (node: number) => {
+    const wasSeen = isSeen[node];
+    isSeen[node] = 1;
+    return !wasSeen;
+  };
+  for (const start of parents.keys()) {
+    const line = lineOf(parents, start, isNew);
+    const closing = line.indexOf(parents[line.at(-1) as number] as number);
+    if (closing >= 0) yield line.slice(closing);
+  }
+}
+
 export class ParentLinks {
   readonly problems: TreeProblem[] = [];
   /** Nodes that lost their parent or closed a cycle, and are treated as roots. */
@@ -147,18 +169,10 @@ export class ParentLinks {
   }
 
   private breakCycles(): void {
-    const reachedFrom = new Int32Array(this.size).fill(-1);
-    for (let start = 0; start < this.size; start++) {
-      let node = start;
-      for (; node !== NO_PARENT && reachedFrom[node] === -1; node = this.parents[node] as number)
-        reachedFrom[node] = start;
-      if (node === NO_PARENT || reachedFrom[node] !== start) continue;
-      const members = [node];
-      for (let next = this.parents[node] as number; next !== node; next = this.parents[next] as number)
-        members.push(next);
+    for (const members of cyclesOf(this.parents)) {
       for (const member of members) this.report('cycle', member);
       // The member whose stored place does not fit its parent is the one whose parent id went wrong.
-      this.makeRoot(members.find((member) => this.ranks[member] === NO_POSITION) ?? node);
+      this.makeRoot(members.find((member) => this.ranks[member] === NO_POSITION) ?? (members[0] as number));
     }
   }
 

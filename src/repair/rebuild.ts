@@ -80,7 +80,7 @@ function correcting({ layout }: Store, correction: Correction, { stamp, guard }:
  * Under a lease a rebuild cannot be undone, and half of one gives two nodes the same key. So this looks for a row that
  * the collection's validator would refuse, and has the server do so while nothing is written.
  */
-export async function meetValidator(
+export async function assertPassesValidator(
   sender: Sender,
   numberings: readonly Numbering[],
   stamping: Stamping,

@@ -17,7 +17,7 @@ export function deleteOperation(
 ): DeleteOperation {
   const likelyTree = document && treeOfDocument(document);
   const { onDelete: given, ...others } = options;
-  const { onDelete = settingsOf(model).onDelete } = checkOptions<DeleteOperation>(
+  const { onDelete = settingsOf(model).onDelete } = checkOptions(
     `${method}()`,
     { onDelete: given },
     { onDelete: isOnDelete },

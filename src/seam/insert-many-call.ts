@@ -1,7 +1,7 @@
 /** `insertMany` hands the driver plain rows, so their documents are found again by id, before any post hook runs. */
 import type { Schema } from 'mongoose';
 import { locate } from '../errors.js';
-import type { Failure } from '../model/bulk-result.js';
+import type { BulkItemError } from '../model/bulk-result.js';
 import { withFollowUps } from '../model/context.js';
 import { forgetRequest, showPlace } from '../model/document-state.js';
 import {
@@ -32,7 +32,7 @@ export class InsertMany {
   readonly tried = new Set<string>();
   /** By id, what keeps a row of an unordered call from being tried. */
   readonly refusals = new Map<string, unknown>();
-  readonly skipped: Failure[] = [];
+  readonly skipped: BulkItemError[] = [];
   /** The document that Mongoose made of each row, to tell which row a validation error is about. */
   readonly documents: Map<unknown, AnyDocument | undefined>;
   private readonly shown = new WeakSet<object>();

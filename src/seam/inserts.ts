@@ -12,7 +12,7 @@ import type { Filter, Session, WriteOptions } from '../store/driver.js';
 import type { Row } from '../store/place.js';
 import { hasItems, omit } from '../store/values.js';
 import { type Call, contextOf } from './call.js';
-import { afterEarlierSaves, turnOf } from './save-order.js';
+import { afterEarlierSaves, waitForOvertaken } from './save-order.js';
 
 export function assertInsertable(document: AnyDocument): void {
   const { innerWrite, hasNestedInput } = peekState(document) ?? {};
@@ -60,7 +60,7 @@ export function showSaved(document: AnyDocument, { rows: [row], parent }: Done, 
 export async function insertOne(call: Call, given: Row, options: WriteOptions = {}): Promise<unknown> {
   const { model, document } = call;
   const row = ownRow(model, given, document);
-  await (document && turnOf(document));
+  await (document && waitForOvertaken(document));
   const context = await contextOf(call, options);
   const operation = insertOperation(call, row, options, context.session);
   if (context.visibility) await afterEarlierSaves(model, applyHiding(context, [operation]));

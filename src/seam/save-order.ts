@@ -2,16 +2,17 @@
  * Saves that start together reach the collection out of order, because some validators take a few more ticks than
  * others. An insert that has overtaken another waits until the end of the event loop's turn, and goes on in order.
  */
+
 import { type AnyDocument, type AnyModel, modelOf } from '../model/internals/index.js';
 import { baseModelOf } from '../model/open.js';
-import { stateFor } from '../store/state.js';
+import { perOwner } from '../store/lists.js';
 
 class SaveOrder {
   /** New documents in the order in which their saves began, each with what lets it go on once it is waiting. */
   readonly underWay = new Map<AnyDocument, (() => void) | undefined>();
   private isReleaseDue = false;
 
-  turnOf(document: AnyDocument): Promise<void> | undefined {
+  waitForOvertaken(document: AnyDocument): Promise<void> | undefined {
     const { underWay } = this;
     const [first] = underWay.keys();
     if (first === document || !underWay.has(document)) {
@@ -33,7 +34,8 @@ class SaveOrder {
   }
 }
 
-const orderAround = (document: AnyDocument) => stateFor(modelOf(document).db).of(SaveOrder);
+const orderOn = perOwner(() => new SaveOrder());
+const orderAround = (document: AnyDocument) => orderOn(modelOf(document).db);
 
 export async function inSaveOrder<T>(document: AnyDocument, save: () => Promise<T>): Promise<T> {
   const { underWay } = orderAround(document);
@@ -45,8 +47,8 @@ export async function inSaveOrder<T>(document: AnyDocument, save: () => Promise<
   }
 }
 
-export function turnOf(document: AnyDocument): Promise<void> | undefined {
-  return orderAround(document).turnOf(document);
+export function waitForOvertaken(document: AnyDocument): Promise<void> | undefined {
+  return orderAround(document).waitForOvertaken(document);
 }
 
 /** By model, what the saves that have reached the collection in this turn of the event loop still wait for. */

@@ -50,3 +50,9 @@ export function firstPassing<T>(items: readonly T[], passes: (item: T) => boolea
 export function compareStrings(a: string, b: string): number {
   return a < b ? -1 : Number(a > b);
 }
+
+/** What the plugin remembers about each of some objects, such as clients. It is made at first use, and goes with its owner. */
+export function perOwner<Value>(make: () => Value): (owner: object) => Value {
+  const values = new WeakMap<object, Value>();
+  return (owner) => getOrAdd(values, owner, make);
+}

@@ -1,12 +1,11 @@
 import type { mongo } from 'mongoose';
 import type { Collection, Filter, Operators, Session } from './driver.js';
 import type { Layout } from './layout.js';
-import type { Row } from './place.js';
-import type { State } from './state.js';
+import type { Row, Tree } from './place.js';
 import type { Fields } from './values.js';
 
 /** A row or a statement that was refused, with its place in the call. */
-export interface WriteFailure {
+export interface RefusedWrite {
   readonly index: number;
   readonly op: Fields;
   readonly refusal: unknown;
@@ -17,10 +16,43 @@ export function decrypts({ client }: Store): boolean {
   return Boolean(client.options.autoEncryption);
 }
 
+/** What this process's latest appends left. */
+export interface Appends {
+  readonly tree: Tree;
+  readonly stamp: number;
+  /** By id, a node's place and the position and id of its last child. */
+  readonly ends: Map<string, { row: Row; last: bigint | undefined; lastId: unknown }>;
+}
+
+/** What this process has learnt of a collection, to save commands. */
+export interface Memory {
+  /** The trees whose record it has found to be as new as their entries. One from a backup may be older. */
+  readonly comparedTrees: Set<string>;
+  appends?: Appends;
+  /** When aborts last made a change fall back on the lease. */
+  drivenToLeaseAt?: number;
+  /** The collation that `$merge` needs on the nodes, once the server has refused one without it. */
+  mergeCollation?: mongo.CollationOptions | undefined;
+}
+
+/** The driver's private members that the engine needs. `mongoose/internals/driver.ts` knows where they are. */
+export interface DriverInternals {
+  sessionId(session: Session): mongo.Binary;
+  setSessionId(session: Session, id: mongo.Binary): void;
+  /** The driver makes a new one of these for each of a session's transactions. */
+  transactionOf(session: Session): {
+    readonly isStarting: boolean;
+    readonly options: { readConcern?: { level?: string } };
+  };
+  /** Hands `watch` the reply to each command that the cursor sends. */
+  onFetch(cursor: mongo.AbstractCursor, watch: <T>(reply: Promise<T>) => Promise<T>): void;
+}
+
 /** An open collection of nodes, with everything that is known about it and its server. */
 export interface Store {
   /** The driver that the application's Mongoose brought, so that the plugin needs no copy of its own. */
   readonly driver: typeof mongo;
+  readonly internals: DriverInternals;
   readonly client: mongo.MongoClient;
   readonly namespace: string;
   readonly nodes: Collection<Row>;
@@ -37,7 +69,7 @@ export interface Store {
   /** Waits for the reply to a command that the session sends by itself, such as a commit. */
   awaitReply<Reply>(reply: Promise<Reply>, session: Session): Promise<Reply>;
   /** The driver's error for an `insertMany` that has stored nothing. */
-  bulkWriteError(failure: WriteFailure): Error;
+  bulkWriteError(failure: RefusedWrite): Error;
   readonly layout: Layout;
   /** The schema's collation. The indexes have it, so a query must name it to use them. */
   readonly collation: { collation?: mongo.CollationOptions };
@@ -58,5 +90,5 @@ export interface Store {
   readonly lockTimeoutMs: number;
   /** The keys of trees that were built when this process last looked. */
   readonly builtTrees: Set<string>;
-  readonly state: State;
+  readonly memory: Memory;
 }

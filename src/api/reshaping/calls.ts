@@ -26,7 +26,7 @@ import {
   type Missing,
   match,
   type Reshaping,
-  refuseStrangers,
+  refuseOutsiders,
   refuseUnknown,
   valuesOf,
 } from './matching.js';
@@ -121,9 +121,9 @@ async function planSync(reshaping: Reshaping, key: Key, fields: SyncedFields, ro
   const { context, parentId } = reshaping;
   const hidden = await hiddenIn(reshaping, rows);
   const matched = match(reshaping, key, rows, hidden);
-  await refuseStrangers(reshaping, '_id', key.field === '_id' ? key.values : valuesOf(reshaping, '_id'), matched);
+  await refuseOutsiders(reshaping, '_id', key.field === '_id' ? key.values : valuesOf(reshaping, '_id'), matched);
   if (key.field !== '_id' && !key.isPath && parentId !== null)
-    await refuseStrangers(reshaping, key.field, key.values, matched);
+    await refuseOutsiders(reshaping, key.field, key.values, matched);
   const listed = await fields.entries(matched);
   const isMoved = (entry: Entry) =>
     entry.row.treeInfo && !sameValue(context.store.layout.parentIdOf(entry.row), parentIdIn(listed, entry, parentId));
@@ -177,7 +177,7 @@ async function arrange(reshaping: Reshaping): Promise<void> {
   const operation = operationFor(reshaping, async (rows) => {
     const hidden = await hiddenIn(reshaping, rows);
     const matched = match(reshaping, { field: '_id', values: ids, isPath: false }, rows, hidden);
-    await refuseStrangers(reshaping, '_id', ids, matched);
+    await refuseOutsiders(reshaping, '_id', ids, matched);
     refuseUnknown(reshaping, ids, matched);
     const entries = items.map(({ parent }, index) => ({ row: matched[index] as Row, parent }));
     return withUnlisted(reshaping, entries, rows, hidden, 'fail').entries;

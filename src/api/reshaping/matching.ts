@@ -94,7 +94,7 @@ export function match(
 }
 
 /** Refuses an input node without a match whose value of a unique field is stored all the same. */
-export async function refuseStrangers(
+export async function refuseOutsiders(
   reshaping: Reshaping,
   field: string,
   values: readonly unknown[],

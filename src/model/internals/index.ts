@@ -5,6 +5,7 @@
 export * from './connection.js';
 export * from './cursors.js';
 export * from './documents.js';
+export * from './driver.js';
 export * from './hooks.js';
 export * from './patches.js';
 export * from './queries.js';

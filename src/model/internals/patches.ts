@@ -1,10 +1,11 @@
 /** Where the plugin gets between Mongoose's own steps. */
+
 import type { SchemaType } from 'mongoose';
 import type { Update } from '../../store/driver.js';
 import type { Fields } from '../../store/values.js';
 import { isDocument, modelOf } from './documents.js';
 import { operationOf } from './queries.js';
-import { type AnyDocument, type AnyModel, type AnyQuery, inside } from './types.js';
+import { type AnyDocument, type AnyModel, type AnyQuery, assertPresent, inside } from './types.js';
 
 function collectionSymbol(model: AnyModel): symbol | undefined {
   for (let prototype = model.prototype; prototype; prototype = Object.getPrototypeOf(prototype)) {
@@ -22,26 +23,26 @@ export function queryPrototype(model: AnyModel): AnyQuery {
 
 export function assertSupported(model: AnyModel): void {
   const query = inside(model).Query?.prototype;
-  const pieces = {
-    'Model.$__collection': inside(model).$__collection,
-    'the collection symbol': collectionSymbol(model),
-    'Query#_castUpdate': query?._castUpdate,
-    'Query#_castConditions': query?._castConditions,
-    'Query#_applyTranslateAliases': query?._applyTranslateAliases,
+  const members = (label: string, holder: object | undefined, names: string) =>
+    Object.fromEntries(names.split(' ').map((name) => [`${label}${name}`, inside(holder ?? {})[name]]));
+  assertPresent(model, {
+    ...members('Model.', model, '$__collection _middleware hooks'),
+    ...members('Query#', query, '_castUpdate _castConditions _applyTranslateAliases _optionsForExec'),
+    ...members(
+      'Document#',
+      model.prototype,
+      '$__setValue $__getValue $__schema $populated $get $isModified $save $validate toBSON',
+    ),
+    ...members('Schema#', model.schema, 'aliases childSchemas'),
+    ...members('SchemaType#', model.base.SchemaType.prototype, 'castForQuery getDefault'),
+    ...members('Collection#', model.collection, '$print $printToStream'),
+    ...members('mongoose.', model.base, 'skipMiddlewareFunction'),
+    'Schema#s.hooks': inside(model.schema).s?.hooks?._pres,
     'Query#_queryMiddleware': query?._queryMiddleware?._pres,
-    'Query#_optionsForExec': query?._optionsForExec,
     'Query#mongooseCollection': query && new (inside(model).Query)({}, {}, model, model.collection).mongooseCollection,
-    'Document#$__setValue': model.prototype.$__setValue,
-    'Document#$populated': model.prototype.$populated,
-    'Model._middleware': inside(model)._middleware,
+    'the collection symbol': collectionSymbol(model),
     BulkWriteResult: inside(model.base).driver?.get().BulkWriteResult,
-  };
-  const missing = Object.entries(pieces).filter(([, piece]) => !piece);
-  if (missing.length === 0) return;
-  const names = missing.map(([name]) => name).join(', ');
-  throw new Error(
-    `mongoose-rational-tree does not support Mongoose ${model.base.version}, which lacks ${names}. Upgrade the plugin.`,
-  );
+  });
 }
 
 /** Who is about to write. */

@@ -11,3 +11,11 @@ export type AnyQuery = Query<unknown, AnyDocument>;
 export function inside(object: object): Untyped {
   return object;
 }
+
+export function assertPresent(model: AnyModel, pieces: Record<string, unknown>): void {
+  const missing = Object.keys(pieces).filter((name) => !pieces[name]);
+  if (missing.length === 0) return;
+  throw new Error(
+    `mongoose-rational-tree does not support Mongoose ${model.base.version}, which lacks ${missing.join(', ')}. Upgrade the plugin.`,
+  );
+}
