@@ -1,7 +1,7 @@
 import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Types } from 'mongoose';
-import { type NestedNode, readTreeFile } from '../src/files/index.js';
+import { type NestedNode, readTreeFile } from '../src/cli/files/index.js';
 import { mongoose } from './setup.js';
 
 export interface Item {

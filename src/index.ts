@@ -1,14 +1,22 @@
 export * from './browser.js';
-export type { HistoryEntry } from './history/entry.js';
-export { treePlugin, treePlugin as default } from './plugin.js';
-export { withTree } from './plugin.with-tree.js';
-export type { TreeProblem } from './repair/problems.js';
-export type { RebuildProgress, RebuildResult } from './repair/rebuild.js';
-export type { VerifyResult } from './repair/verify.js';
+export type { HistoryEntry } from './engine/history/entry.js';
+export type { TreeProblem } from './engine/repair/problems.js';
+export type { RebuildProgress, RebuildResult } from './engine/repair/rebuild.js';
+export type { VerifyResult } from './engine/repair/verify.js';
 // An inferred model is made of these, so a program that exports one under `declaration` must be able to name them.
-export type { TreeInfo } from './store/place.js';
-export type { TreeExtras, TreeMethods } from './types/methods.js';
-export type { TreeDocument, TreeModel } from './types/model.js';
+export type { TreeInfo } from './engine/store/place.js';
+export { treePlugin, treePlugin as default, withTree } from './plugin.js';
+export type { TreeDocument, TreeExtras, TreeMethods } from './types/document.js';
+export type {
+  RebuildOptions,
+  SyncIds,
+  SyncOptions,
+  SyncResult,
+  TotalsOptions,
+  TreeModel,
+  TreeStatics,
+  UnderParent,
+} from './types/model.js';
 export type { MoveEvent, TreeOptions } from './types/options.js';
 export type {
   BlockTarget,
@@ -30,12 +38,3 @@ export type {
   WithHidden,
   WithSelf,
 } from './types/shapes.js';
-export type {
-  RebuildOptions,
-  SyncIds,
-  SyncOptions,
-  SyncResult,
-  TotalsOptions,
-  TreeStatics,
-  UnderParent,
-} from './types/statics.js';

@@ -2,17 +2,23 @@ import { isDeepStrictEqual } from 'node:util';
 import type { Schema } from 'mongoose';
 import { byPathMethods, byPathStatics } from './api/by-path.js';
 import { checkStatics } from './api/checking.js';
-import { copyMethods } from './api/copying.js';
+import { copyMethods, importStatics } from './api/copying.js';
 import { historyStatics } from './api/history.js';
-import { importStatics } from './api/importing.js';
 import { lineageMethods } from './api/lineage.js';
 import { placingMethods } from './api/placing.js';
+import { loadedMethods } from './api/reads/loaded.js';
+import { nestedMethods, nestedStatics } from './api/reads/nested.js';
+import { readMethods, readStatics } from './api/reads/relatives.js';
+import { senderOf } from './api/reads/send.js';
+import { getSubtreeTotals } from './api/reads/totals.js';
 import { regroupingMethods, regroupingStatics } from './api/regrouping.js';
 import { reshapingStatics } from './api/reshaping/calls.js';
+import { getOrAdd } from './engine/store/lists.js';
+import { PATH } from './engine/store/place.js';
 import { invalidOption } from './errors.js';
 import { ancestorTreeKeys, positionFromNvDv } from './keys/stored.js';
-import { followAssignedParent, interceptAssignments } from './model/assignment.js';
-import { addHistoryIndexes } from './model/history.js';
+import { followAssignedParent, interceptAssignments } from './mongoose/assignment.js';
+import { addHistoryIndexes } from './mongoose/history.js';
 import {
   type AnyDocument,
   type AnyModel,
@@ -22,25 +28,19 @@ import {
   rebindInsertMany,
   tolerateSchemaPath,
   unskippable,
-} from './model/internals/index.js';
-import { installLinks } from './model/links.js';
-import { createRecords } from './model/open.js';
-import { interceptPopulate } from './model/populate.js';
-import { addQueryHooks, interceptQueries } from './model/queries.js';
-import { addIndexes, assertFit, extendSchema } from './model/schema.js';
-import { readSettings, SETTINGS, type Settings, settingsOf } from './model/settings.js';
-import { loadedMethods } from './reads/loaded.js';
-import { nestedMethods, nestedStatics } from './reads/nested.js';
-import { readMethods, readStatics } from './reads/relatives.js';
-import { senderOf } from './reads/send.js';
-import { getSubtreeTotals } from './reads/totals.js';
-import { addInsertManyHook, noteConstruction } from './seam/insert-many-call.js';
-import { installSeam } from './seam/seam.js';
-import { getOrAdd } from './store/lists.js';
-import { PATH } from './store/place.js';
-import type { TreeDocument } from './types/model.js';
+} from './mongoose/internals/index.js';
+import { installLinks } from './mongoose/links.js';
+import { createRecords } from './mongoose/open.js';
+import { interceptPopulate } from './mongoose/populate.js';
+import { addQueryHooks, interceptQueries } from './mongoose/queries.js';
+import { addIndexes, assertFit, extendSchema } from './mongoose/schema.js';
+import { addInsertManyHook, noteConstruction } from './mongoose/seam/insert-many.js';
+import { installSeam } from './mongoose/seam/seam.js';
+import { readSettings, SETTINGS, type Settings, settingsOf } from './mongoose/settings.js';
+import type { TreeDocument } from './types/document.js';
+import type { FieldsOf, NodeOf, ScopeFieldOf, TreeSchema } from './types/inferred.js';
 import type { TreeOptions } from './types/options.js';
-import type { Empty, FieldNames } from './types/shapes.js';
+import type { Empty, FieldNames, Inferred } from './types/shapes.js';
 
 const METHODS = {
   ...loadedMethods,
@@ -164,4 +164,27 @@ function afterIndexes(model: AnyModel, indexed: Promise<unknown>): Promise<unkno
       return ownCatch(handler);
     },
   });
+}
+
+/**
+ * Applies `treePlugin` and returns the same schema, typed so that `model('Page', schema)` infers the tree's fields and
+ * calls beside the schema's own. Throws as `treePlugin` does.
+ */
+export function withTree<
+  S extends Pick<Schema, 'pathType'>,
+  Parent extends string = 'parentId',
+  Children extends string = 'children',
+  Scope extends ScopeFieldOf<S> = never,
+>(
+  schema: S,
+  options?: TreeOptions<FieldsOf<S>, NodeOf<S, Inferred<Parent, Children, Scope>>> & {
+    parentField?: Parent;
+    childrenField?: Children;
+    scope?: Scope | readonly Scope[];
+  },
+): TreeSchema<S, Inferred<Parent, Children, Scope>>;
+export function withTree(schema: object, options?: object): object {
+  if (typeof Object(schema).plugin !== 'function')
+    throw invalidOption('withTree() takes a schema, as in withTree(new Schema({ name: String })).');
+  return (schema as Schema).plugin(treePlugin, options);
 }

@@ -2,7 +2,7 @@
 import { resolve } from 'node:path';
 import mongoose from 'mongoose';
 import { startServer } from '../../scripts/server.js';
-import { readTreeFile } from '../../src/files/index.js';
+import { readTreeFile } from '../../src/cli/files/index.js';
 import { Category } from './model.js';
 import { sample } from './sample.js';
 import { serve } from './serve.js';

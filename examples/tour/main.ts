@@ -4,7 +4,7 @@ import { resolve } from 'node:path';
 import mongoose, { Schema } from 'mongoose';
 import { NoServer } from '../../scripts/binaries.js';
 import { type Server, startServer } from '../../scripts/server.js';
-import { BadInput, CliError, readTreeFile } from '../../src/files/index.js';
+import { BadInput, CliError, readTreeFile } from '../../src/cli/files/index.js';
 import { treePlugin } from '../../src/index.js';
 import type { DemoModel } from './print.js';
 import { tourOfFile, tourOfSample } from './tours.js';

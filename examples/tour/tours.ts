@@ -1,4 +1,4 @@
-import type { NestedNode, TreeFile } from '../../src/files/index.js';
+import type { NestedNode, TreeFile } from '../../src/cli/files/index.js';
 import { type DemoModel, keyOf, type Listed, loadInOrder, print, rekeyed } from './print.js';
 
 export async function tourOfSample(Node: DemoModel): Promise<void> {

@@ -1,9 +1,14 @@
 /** Finds or creates the node that a list of names leads to. */
 
+import { AlreadyThere } from '../engine/plan/operations.js';
+import { anyOf, type Filter } from '../engine/store/driver.js';
+import type { Layout } from '../engine/store/layout.js';
+import type { Tree } from '../engine/store/place.js';
+import { type Fields, withPaths } from '../engine/store/values.js';
 import { invalidOption, notBuilt } from '../errors.js';
-import { type CallOptions, OF_WRITES, passedOn, readOptions } from '../model/arguments.js';
-import { followAssignedParent } from '../model/assignment.js';
-import { stateOf } from '../model/document-state.js';
+import { type CallOptions, OF_WRITES, passedOn, readOptions } from '../mongoose/arguments.js';
+import { followAssignedParent } from '../mongoose/assignment.js';
+import { stateOf } from '../mongoose/document-state.js';
 import {
   type AnyDocument,
   type AnyModel,
@@ -12,8 +17,8 @@ import {
   modelOf,
   saveDocument,
   validateDocument,
-} from '../model/internals/index.js';
-import { baseModelOf, layoutOf } from '../model/open.js';
+} from '../mongoose/internals/index.js';
+import { baseModelOf, layoutOf } from '../mongoose/open.js';
 import {
   castField,
   freshQueryOptions,
@@ -22,19 +27,14 @@ import {
   sessionOption,
   treeNamedBy,
   treeOfDocument,
-} from '../model/references.js';
-import { visibleTree } from '../model/visibility.js';
-import { AlreadyThere } from '../plan/operations.js';
-import { type Anchors, loadedPlace, readAtOneMoment } from '../reads/anchors.js';
-import { buildQuery, KEY_ORDER } from '../reads/build-query.js';
-import { isUnbuilt } from '../reads/loaded.js';
-import { type Moment, optionsOfCall } from '../reads/moment.js';
-import { amongIds, childrenOf, matching, type Where } from '../reads/read.js';
-import { anyOf, type Filter } from '../store/driver.js';
-import type { Layout } from '../store/layout.js';
-import type { Tree } from '../store/place.js';
-import { type Fields, withPaths } from '../store/values.js';
-import { storedRow } from './stored.js';
+} from '../mongoose/references.js';
+import { visibleTree } from '../mongoose/visibility.js';
+import { type Anchors, loadedPlace, readAtOneMoment } from './reads/anchors.js';
+import { buildQuery, KEY_ORDER } from './reads/build-query.js';
+import { isUnbuilt } from './reads/loaded.js';
+import { type Moment, optionsOfCall } from './reads/moment.js';
+import { amongIds, childrenOf, matching, type Where } from './reads/read.js';
+import { storedRow } from './targets.js';
 
 export function nameFieldOf(model: AnyModel, field = 'name'): string {
   if (isPathOfAnyType(model, field)) return field;

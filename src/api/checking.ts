@@ -1,16 +1,16 @@
-import { rebuildTrees } from '../changes/rebuild.js';
+import { rebuildTrees } from '../engine/changes/rebuild.js';
+import { withFreshReads } from '../engine/lock/cluster.js';
+import { verifyTrees } from '../engine/repair/verify.js';
+import type { Filter, Session } from '../engine/store/driver.js';
+import { SORT_KEY } from '../engine/store/place.js';
+import { Reader } from '../engine/store/reader.js';
 import { invalidOption, TreeError } from '../errors.js';
-import { withFreshReads } from '../lock/cluster.js';
-import { isPlainValue, readOptions } from '../model/arguments.js';
-import { withContext } from '../model/context.js';
-import { assertKnownNames } from '../model/guards.js';
-import type { AnyModel } from '../model/internals/index.js';
-import { openStore } from '../model/open.js';
-import { scopeValues, sessionFor } from '../model/references.js';
-import { verifyTrees } from '../repair/verify.js';
-import type { Filter, Session } from '../store/driver.js';
-import { SORT_KEY } from '../store/place.js';
-import { Reader } from '../store/reader.js';
+import { isPlainValue, readOptions } from '../mongoose/arguments.js';
+import { withContext } from '../mongoose/context.js';
+import { assertKnownNames } from '../mongoose/guards.js';
+import type { AnyModel } from '../mongoose/internals/index.js';
+import { openStore } from '../mongoose/open.js';
+import { scopeValues, sessionFor } from '../mongoose/references.js';
 import { readSort } from './targets.js';
 
 /** So many values of a field are enough to tell whether it points at nodes, even among orphans. */

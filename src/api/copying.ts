@@ -1,9 +1,25 @@
+/** Adds many nodes at once: from nested input, or as a copy of a subtree. */
+
 import { isDeepStrictEqual } from 'node:util';
-import { submitOne } from '../changes/submit.js';
+import { submitOne } from '../engine/changes/submit.js';
+import { asStored, EXACT_TYPES } from '../engine/store/driver.js';
+import type { Row } from '../engine/store/place.js';
+import { Reader } from '../engine/store/reader.js';
+import { decrypts } from '../engine/store/store.js';
+import {
+  type Fields,
+  getPath,
+  isPlainObject,
+  omit,
+  pick,
+  sameValue,
+  valueKey,
+  withPaths,
+} from '../engine/store/values.js';
 import { damaged, invalidOption, unsupportedWrite } from '../errors.js';
-import { type CallOptions, passedOn, visibilityIn } from '../model/arguments.js';
-import { withContext } from '../model/context.js';
-import { assertKnownNames, conditionsIn } from '../model/guards.js';
+import { type CallOptions, OF_WRITES, passedOn, readOptions, visibilityIn } from '../mongoose/arguments.js';
+import { withContext } from '../mongoose/context.js';
+import { assertKnownNames, conditionsIn } from '../mongoose/guards.js';
 import {
   type AnyDocument,
   type AnyModel,
@@ -14,23 +30,38 @@ import {
   schemaOf,
   setAsLoaded,
   toRow,
-} from '../model/internals/index.js';
-import { hydrateAsFound } from '../model/named-nodes.js';
-import { baseModelOf } from '../model/open.js';
-import { castFilter } from '../model/queries.js';
-import { idOf, sessionOption, treeOfDocument } from '../model/references.js';
-import { settingsOf } from '../model/settings.js';
-import { translateFilter } from '../model/translate.js';
-import { conditionsFor, visibleTree } from '../model/visibility.js';
-import { asStored, EXACT_TYPES } from '../store/driver.js';
-import type { Row } from '../store/place.js';
-import { Reader } from '../store/reader.js';
-import { decrypts } from '../store/store.js';
-import { type Fields, getPath, isPlainObject, omit, pick, sameValue, valueKey, withPaths } from '../store/values.js';
-import { type Maker, saveEach, validatedRows } from './input/validated.js';
+} from '../mongoose/internals/index.js';
+import { baseModelOf, openStore } from '../mongoose/open.js';
+import { castFilter } from '../mongoose/queries.js';
+import { idOf, parentIdFrom, sessionFor, sessionOption, treeOfDocument } from '../mongoose/references.js';
+import { settingsOf } from '../mongoose/settings.js';
+import { translateFilter } from '../mongoose/translate.js';
+import { conditionsFor, hydrateAsFound, visibleTree } from '../mongoose/visibility.js';
+import { assertInTree, type Maker, newNodeMaker, readNested, saveEach, validatedRows } from './input.js';
 import { moveNow } from './placing.js';
-import { outsideScope, storedRow } from './stored.js';
-import { assertSortable, readDestination } from './targets.js';
+import { assertSortable, outsideScope, readDestination, storedRow, treeAround } from './targets.js';
+
+export const importStatics = {
+  async importTree(this: AnyModel, nodes: unknown, given?: unknown) {
+    const options = readOptions('importTree', given, 'parent', 'saveEach', 'scope', ...OF_WRITES);
+    const input = readNested(this, 'importTree', nodes, options);
+    const { items, describe } = input;
+    const tree = await treeAround(this, 'importTree', options.parent, options);
+    const maker = newNodeMaker(this, input, tree, parentIdFrom(this, options.parent));
+    if (options.saveEach) {
+      await new Reader(await openStore(this), sessionFor(this, options)).requireBuilt([tree]);
+      await saveEach(items, maker, (document) => {
+        assertInTree(this, document, tree);
+        return saveDocument(document, { ...sessionOption(options), ...passedOn(options) });
+      });
+    } else if (items.length > 0) {
+      const rows = await validatedRows(items, maker);
+      const operation = { kind: 'insert', rows, options: {}, describe, needsBuiltTree: true } as const;
+      await withContext(this, options, undefined, (context) => submitOne(context, operation));
+    }
+    return { insertedCount: items.length };
+  },
+};
 
 /** Loaded and not constructed, so that setters, such as one that hashes, do not run on stored values again. */
 async function copyOf(

@@ -1,24 +1,23 @@
 /** The calls that read a tree's history, follow it, and undo an entry. */
 
 import type { mongo } from 'mongoose';
-import { submitOne } from '../changes/submit.js';
+import { submitOne } from '../engine/changes/submit.js';
+import { readEntries, shown } from '../engine/history/entry.js';
+import { eventsSince, returnsOf } from '../engine/history/undo.js';
+import { type Source, Watchers, watch } from '../engine/history/watch.js';
+import { perOwner } from '../engine/store/lists.js';
+import type { Tree } from '../engine/store/place.js';
+import { Reader } from '../engine/store/reader.js';
+import type { Store } from '../engine/store/store.js';
 import { invalidOption, notFound } from '../errors.js';
-import { readEntries, shown } from '../history/entry.js';
-import { returnsOf } from '../history/rewind.js';
-import { eventsSince } from '../history/since.js';
-import { type Source, Watchers, watch } from '../history/watch.js';
-import { type CallOptions, isWholeNumber, OF_WRITES, readOptions } from '../model/arguments.js';
-import { withContext } from '../model/context.js';
-import { requireHistory } from '../model/history.js';
-import { type AnyModel, serversOf } from '../model/internals/index.js';
-import { baseModelOf, layoutOf, openStore } from '../model/open.js';
-import { idOf, sessionFor, treeNamedBy, treeOfDocument } from '../model/references.js';
-import { hiddenAmong, isLoaded, isTreeHidden, visibleTree } from '../model/visibility.js';
-import { holdReadsToNow } from '../reads/moment.js';
-import { perOwner } from '../store/lists.js';
-import type { Tree } from '../store/place.js';
-import { Reader } from '../store/reader.js';
-import type { Store } from '../store/store.js';
+import { type CallOptions, isWholeNumber, OF_WRITES, readOptions } from '../mongoose/arguments.js';
+import { withContext } from '../mongoose/context.js';
+import { requireHistory } from '../mongoose/history.js';
+import { type AnyModel, serversOf } from '../mongoose/internals/index.js';
+import { baseModelOf, layoutOf, openStore } from '../mongoose/open.js';
+import { idOf, sessionFor, treeNamedBy, treeOfDocument } from '../mongoose/references.js';
+import { hiddenAmong, isLoaded, isTreeHidden, visibleTree } from '../mongoose/visibility.js';
+import { holdReadsToNow } from './reads/moment.js';
 
 const watchersOf = perOwner(() => new Watchers());
 

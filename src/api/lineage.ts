@@ -1,20 +1,20 @@
 /** Spells a node's place: as its ancestors' names, or as its ranks. */
 
+import { DEPTH, type Node, SORT_KEY } from '../engine/store/place.js';
+import { sameValue, valueKey } from '../engine/store/values.js';
 import { notFound } from '../errors.js';
 import { positionsOf, sortKeyAt } from '../keys/sort-key.js';
-import { readOptions } from '../model/arguments.js';
-import { type AnyDocument, isModified, isNew, modelOf, storedValue, valueAt } from '../model/internals/index.js';
-import { baseModelOf, cautiousLayoutOf } from '../model/open.js';
-import { fieldOf, sessionOption } from '../model/references.js';
-import { conditionsFor } from '../model/visibility.js';
-import { readAtOneMoment } from '../reads/anchors.js';
-import { KEY_ORDER, queryWithin } from '../reads/build-query.js';
-import { notSaved, unsavedLineage } from '../reads/loaded.js';
-import { amongIds, childrenOf, matching } from '../reads/read.js';
-import { anchorOf, required, startOf } from '../reads/relatives.js';
-import { DEPTH, type Node, SORT_KEY } from '../store/place.js';
-import { sameValue, valueKey } from '../store/values.js';
+import { readOptions } from '../mongoose/arguments.js';
+import { type AnyDocument, isModified, isNew, modelOf, storedValue, valueAt } from '../mongoose/internals/index.js';
+import { baseModelOf, cautiousLayoutOf } from '../mongoose/open.js';
+import { fieldOf, sessionOption } from '../mongoose/references.js';
+import { conditionsFor } from '../mongoose/visibility.js';
 import { nameFieldOf } from './by-path.js';
+import { readAtOneMoment } from './reads/anchors.js';
+import { KEY_ORDER, queryWithin } from './reads/build-query.js';
+import { notSaved, unsavedLineage } from './reads/loaded.js';
+import { amongIds, childrenOf, matching } from './reads/read.js';
+import { anchorOf, required, startOf } from './reads/relatives.js';
 
 export const lineageMethods = {
   async getPathNames(this: AnyDocument, given?: unknown) {

@@ -1,12 +1,15 @@
 /** The calls that place one node. Its move is a save, so that its middleware runs. */
 
-import { dryRun } from '../changes/dry-run.js';
+import { dryRun } from '../engine/changes/submit.js';
+import { readUpdate } from '../engine/plan/edit.js';
+import type { Operation, Target } from '../engine/plan/operations.js';
+import { getPath, isPlainObject, omit, sameValue, withPaths } from '../engine/store/values.js';
 import { invalidOption, notFound, TreeError, type TreeErrorCode } from '../errors.js';
 import { parseKey } from '../keys/keys.js';
-import { OF_WRITES, passedOn, readOptions, visibilityIn } from '../model/arguments.js';
-import { assignedParentOf, inheritedFields, inheritScope } from '../model/assignment.js';
-import { withContext } from '../model/context.js';
-import { showPlace, stateOf } from '../model/document-state.js';
+import { OF_WRITES, passedOn, readOptions, visibilityIn } from '../mongoose/arguments.js';
+import { assignedParentOf, inheritedFields, inheritScope } from '../mongoose/assignment.js';
+import { withContext } from '../mongoose/context.js';
+import { showPlace, stateOf } from '../mongoose/document-state.js';
 import {
   type AnyDocument,
   bookkeepingPaths,
@@ -20,18 +23,13 @@ import {
   setVirtualValue,
   storedValue,
   toRow,
-} from '../model/internals/index.js';
-import { loadNode } from '../model/named-nodes.js';
-import { baseModelOf, layoutOf } from '../model/open.js';
-import { idOf, sessionOption, treeOfDocument } from '../model/references.js';
-import { settingsOf } from '../model/settings.js';
-import { hiddenAmong, trustLoaded } from '../model/visibility.js';
-import { readUpdate } from '../plan/edit.js';
-import type { Operation, Target } from '../plan/operations.js';
-import { loadedParentId } from '../reads/loaded.js';
-import { getPath, isPlainObject, omit, sameValue, withPaths } from '../store/values.js';
-import { refresh, storedRow } from './stored.js';
-import { assertSortable, type Destination, readDestination } from './targets.js';
+} from '../mongoose/internals/index.js';
+import { baseModelOf, layoutOf } from '../mongoose/open.js';
+import { idOf, sessionOption, treeOfDocument } from '../mongoose/references.js';
+import { settingsOf } from '../mongoose/settings.js';
+import { hiddenAmong, loadNode, trustLoaded } from '../mongoose/visibility.js';
+import { loadedParentId } from './reads/loaded.js';
+import { assertSortable, type Destination, readDestination, refresh, storedRow } from './targets.js';
 
 /** No call leads from here to the planner: the target waits in the document's state until the seam asks `targetOf`. */
 function request(node: AnyDocument, target: Target): void {

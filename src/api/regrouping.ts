@@ -1,22 +1,20 @@
 /** The calls that move, order or remove several nodes in one change. They run no save middleware. */
 
-import { submitOne } from '../changes/submit.js';
+import { submitOne } from '../engine/changes/submit.js';
+import { lastUnder } from '../engine/plan/targets.js';
+import type { Row } from '../engine/store/place.js';
+import { type Fields, valueKey } from '../engine/store/values.js';
 import { invalidOption } from '../errors.js';
-import { OF_WRITES, passedOn, readOptions, visibilityIn } from '../model/arguments.js';
-import { withContext } from '../model/context.js';
-import { showPlace, stateOf } from '../model/document-state.js';
-import { assertKnownNames } from '../model/guards.js';
-import { type AnyDocument, type AnyModel, isDocument, modelOf } from '../model/internals/index.js';
-import { loadNode } from '../model/named-nodes.js';
-import { baseModelOf } from '../model/open.js';
-import { idOf, idsOf, sessionOption, treeOfDocument } from '../model/references.js';
-import { showTouch } from '../model/touch.js';
-import { trustLoaded, visibleTree } from '../model/visibility.js';
-import { lastUnder } from '../plan/targets.js';
-import type { Row } from '../store/place.js';
-import { type Fields, valueKey } from '../store/values.js';
-import { refresh, storedRow, treeAround } from './stored.js';
-import { readDestination, readSort } from './targets.js';
+import { OF_WRITES, passedOn, readOptions, visibilityIn } from '../mongoose/arguments.js';
+import { withContext } from '../mongoose/context.js';
+import { showPlace, stateOf } from '../mongoose/document-state.js';
+import { assertKnownNames } from '../mongoose/guards.js';
+import { type AnyDocument, type AnyModel, isDocument, modelOf } from '../mongoose/internals/index.js';
+import { baseModelOf } from '../mongoose/open.js';
+import { idOf, idsOf, sessionOption, treeOfDocument } from '../mongoose/references.js';
+import { showTouch } from '../mongoose/touch.js';
+import { loadNode, trustLoaded, visibleTree } from '../mongoose/visibility.js';
+import { readDestination, readSort, refresh, storedRow, treeAround } from './targets.js';
 
 export const regroupingMethods = {
   async sortChildren(this: AnyDocument, sort: unknown, given?: unknown) {

@@ -1,4 +1,9 @@
-import { invalidOption } from '../errors.js';
+/** Reads where a call is to put nodes, and finds the stored nodes that it starts from or aims at. */
+
+import type { Target } from '../engine/plan/operations.js';
+import type { Row, Tree } from '../engine/store/place.js';
+import { isPlainObject, pick, type Sort } from '../engine/store/values.js';
+import { invalidOption, type Role, TreeError } from '../errors.js';
 import {
   type CallOption,
   type CallOptions,
@@ -7,15 +12,60 @@ import {
   readOptions,
   VISIBILITY,
   visibilityIn,
-} from '../model/arguments.js';
-import { assertKnownNames } from '../model/guards.js';
-import type { AnyDocument, AnyModel } from '../model/internals/index.js';
-import { fieldOf, idOf, parentIdFrom } from '../model/references.js';
-import { settingsOf } from '../model/settings.js';
-import { translateSort } from '../model/translate.js';
-import { trustLoaded } from '../model/visibility.js';
-import type { Target } from '../plan/operations.js';
-import { isPlainObject, pick, type Sort } from '../store/values.js';
+} from '../mongoose/arguments.js';
+import { showPlace } from '../mongoose/document-state.js';
+import { assertKnownNames } from '../mongoose/guards.js';
+import { type AnyDocument, type AnyModel, modelOf } from '../mongoose/internals/index.js';
+import { layoutOf } from '../mongoose/open.js';
+import { fieldOf, idOf, parentIdFrom } from '../mongoose/references.js';
+import { hasPlugin, settingsOf } from '../mongoose/settings.js';
+import { translateSort } from '../mongoose/translate.js';
+import { storedRows, trustLoaded, visibleTree } from '../mongoose/visibility.js';
+
+// The one node that a writing call starts from or aims at.
+
+export async function storedRow(
+  model: AnyModel,
+  node: unknown,
+  options: CallOptions,
+  role: Role = 'node',
+  near?: Tree,
+): Promise<Row> {
+  return (await storedRows(model, [node], options, role, near))[0] as Row;
+}
+
+/** Shows a node its place after a change. If another writer has deleted it since, the change was made all the same. */
+export async function refresh(node: AnyDocument, options: CallOptions): Promise<void> {
+  if (!hasPlugin(modelOf(node))) return;
+  try {
+    showPlace(node, await storedRow(modelOf(node), node, options));
+  } catch (error) {
+    if (!(error instanceof TreeError) || error.code !== 'TREE_NODE_NOT_FOUND') throw error;
+  }
+}
+
+export function outsideScope(id: unknown): TreeError {
+  const message = `Node ${id} is not in the scope given. Pass the node or the scope alone.`;
+  return new TreeError('TREE_SCOPE_MISMATCH', message, [id]);
+}
+
+/** The tree of a call that may name a node in it. If it names a scope too, the two must agree. */
+export async function treeAround(
+  model: AnyModel,
+  call: string,
+  node: unknown,
+  options: CallOptions,
+  role: Role = 'parent',
+): Promise<Tree> {
+  const id = parentIdFrom(model, node);
+  const layout = layoutOf(model);
+  trustLoaded(visibilityIn(options), [node]);
+  if (id === null || !layout.isScoped) return visibleTree(model, call, options);
+  const named = options.scope && (await visibleTree(model, call, options));
+  const tree = layout.treeOf(await storedRow(model, node, options, role, named));
+  if (!named || named.key === tree.key) return tree;
+  throw outsideScope(id);
+}
 
 export interface Destination {
   readonly target: Target;

@@ -1,8 +1,8 @@
 /** Spells the flags that a file needs as a whole command, with the other options that the user gave. */
 import type { Command } from 'commander';
 import { stringify } from 'csv-stringify/sync';
-import type { Advice } from '../files/failure.js';
-import type { Flags } from '../files/flags.js';
+import type { Advice } from './files/errors.js';
+import type { Flags } from './files/flags.js';
 
 /** Advice replaces all of these. */
 const NO_FLAGS: Record<keyof Flags, undefined> = {

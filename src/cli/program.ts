@@ -2,18 +2,14 @@
 import { Command, CommanderError, InvalidArgumentError, Option } from 'commander';
 import { parse } from 'csv-parse/sync';
 import type { Connection } from 'mongoose';
-import { BadInput, CliError } from '../files/failure.js';
-import { NO_SEPARATOR } from '../files/flags.js';
-import { MAX_LEVELS, MAX_MEGABYTES, MAX_NODES } from '../files/limits.js';
-import { number } from '../files/wording.js';
 import { TreeError } from '../index.js';
 import { adviceLines } from './advice.js';
 import { importFile } from './commands/import.js';
 import { FORMATS, print } from './commands/print.js';
-import { inCommandWords } from './commands/problems.js';
-import { rebuild } from './commands/rebuild.js';
-import { verify } from './commands/verify.js';
+import { inCommandWords, rebuild, verify } from './commands/repair.js';
 import { checkUri, connect } from './database/connect.js';
+import { BadInput, CliError, MAX_LEVELS, MAX_MEGABYTES, MAX_NODES, number } from './files/errors.js';
+import { NO_SEPARATOR } from './files/flags.js';
 import { type Streams, Terminal } from './terminal.js';
 
 export interface Host extends Streams {

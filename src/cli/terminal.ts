@@ -2,8 +2,7 @@
 import { fstatSync } from 'node:fs';
 import type { Writable } from 'node:stream';
 import progress from 'cli-progress';
-import { BadCall } from '../files/failure.js';
-import { number, visible, withoutPasswords } from '../files/wording.js';
+import { BadCall, number, visible, withoutPasswords } from './files/errors.js';
 
 type Stream = Writable & { isTTY?: boolean; fd?: number };
 

@@ -1,5 +1,4 @@
-import { ancestorKeys, type Keys, keysAt, parseKey } from './keys.js';
-import { type StoredTerm, storeTerm } from './terms.js';
+import { ancestorKeys, type Keys, keysAt, parseKey, type StoredTerm, storeTerm } from './keys.js';
 
 /** A key `nv/dv` and the next sibling's slot `snv/sdv`. Each term is a number up to 2^53 − 1, and a string beyond. */
 export interface TreeKeys {

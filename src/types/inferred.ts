@@ -10,9 +10,9 @@ import type {
   ResolveSchemaOptions,
   Schema,
 } from 'mongoose';
-import type { NodeMembers, TreeDocument } from './model.js';
+import type { NodeMembers, TreeDocument } from './document.js';
+import type { TreeStatics } from './model.js';
 import type { FieldNames, PlainNode } from './shapes.js';
-import type { TreeStatics } from './statics.js';
 
 type Flat<T> = { [Name in keyof T]: T[Name] } & unknown;
 

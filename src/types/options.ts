@@ -1,6 +1,6 @@
 import type { ClientSession } from 'mongoose';
-import type { OnDelete, Spot } from '../plan/operations.js';
-import type { TreeDocument } from './model.js';
+import type { OnDelete, Spot } from '../engine/plan/operations.js';
+import type { TreeDocument } from './document.js';
 import type { IdOf, SortSpec } from './shapes.js';
 
 export interface MoveEvent<T = object, Node = TreeDocument<T>> {

@@ -1,6 +1,6 @@
 /** The data that goes in and out. */
 import type { BufferToBinary, ClientSession, FlattenMaps, mongo, Types } from 'mongoose';
-import type { TreeInfo } from '../store/place.js';
+import type { TreeInfo } from '../engine/store/place.js';
 
 /** The names given as the options `parentField` and `childrenField`, where they are not the defaults. */
 export interface FieldNames {

@@ -1,7 +1,7 @@
 import { gzipSync } from 'node:zlib';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { BadInput, readTreeFile } from '../../src/files/index.js';
+import { BadInput, readTreeFile } from '../../src/cli/files/index.js';
 import { checkTree, flat } from '../support/checker.js';
 import { isStress, useDatabase } from '../support/harness.js';
 import { asCsv, asOutline, asWorkbook, TABLES } from './shapes.js';

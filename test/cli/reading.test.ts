@@ -1,7 +1,7 @@
 import { truncateSync } from 'node:fs';
 import { gzipSync } from 'node:zlib';
 import { describe, expect, test } from 'vitest';
-import { BadInput, readTreeFile } from '../../src/files/index.js';
+import { BadInput, readTreeFile } from '../../src/cli/files/index.js';
 import { flat, spell } from '../support/checker.js';
 import { errorOf, isStress, times } from '../support/harness.js';
 import { useFiles } from './support.js';

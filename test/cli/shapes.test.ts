@@ -2,7 +2,7 @@
 import { gzipSync } from 'node:zlib';
 import { zipSync } from 'fflate';
 import { describe, expect, test } from 'vitest';
-import { BadInput, readTreeFile } from '../../src/files/index.js';
+import { BadInput, readTreeFile } from '../../src/cli/files/index.js';
 import { flat, spell } from '../support/checker.js';
 import { errorOf, times } from '../support/harness.js';
 import { asWorkbook } from './shapes.js';

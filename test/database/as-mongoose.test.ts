@@ -2,8 +2,8 @@
 import { randomUUID } from 'node:crypto';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { TreeError, treePlugin } from '../../src/index.js';
-import { WriteError } from '../../src/model/bulk-result.js';
-import { driverWriteError } from '../../src/model/internals/index.js';
+import { WriteError } from '../../src/mongoose/bulk-result.js';
+import { driverWriteError } from '../../src/mongoose/internals/index.js';
 import { codeOf, errorOf, mongoose, names, useDatabase } from '../support/harness.js';
 
 const db = useDatabase();

@@ -2,7 +2,7 @@
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { drags } from '../../benchmarks/drag-workload.js';
-import { readTreeFile } from '../../src/files/index.js';
+import { readTreeFile } from '../../src/cli/files/index.js';
 import { flat, parse, spell } from '../support/checker.js';
 import { codeOf, hasTransactions, isStress, times, useDatabase } from '../support/harness.js';
 

@@ -1,10 +1,10 @@
-/** Pins what src/model/internals assumes about the Mongoose in use. */
+/** Pins what src/mongoose/internals assumes about the Mongoose in use. */
 import { readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { Writable } from 'node:stream';
 import { inspect } from 'node:util';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { assertSupported } from '../../src/model/internals/index.js';
+import { assertSupported } from '../../src/mongoose/internals/index.js';
 import { mongoose, useDatabase } from '../support/harness.js';
 
 const db = useDatabase();

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import { describe, expect, test } from 'vitest';
-import { readTreeFile } from '../../src/files/index.js';
+import { readTreeFile } from '../../src/cli/files/index.js';
 import { flat } from '../support/checker.js';
 import { isStress, stagesOf, useDatabase } from '../support/harness.js';
 

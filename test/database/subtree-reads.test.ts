@@ -16,7 +16,7 @@ const db = useDatabase();
 const self = { includeSelf: true };
 const PATH = 'treeInfo.path';
 const OLD_INDEX = { [PATH]: 1, 'treeInfo.sortKey': 1 };
-const commandsOf = async (call) => (await db.commands(call)).length;
+const commandsOf = async (call) => (await db.queries(call)).length;
 
 const INDEXES = {
   "today's indexes": async () => {},

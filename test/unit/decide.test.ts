@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { decide } from '../../src/changes/decide.js';
-import { Failure, failureOf, transactionFailure } from '../../src/lock/failure.js';
+import { decide } from '../../src/engine/changes/decide.js';
+import { Failure, failureOf, transactionFailure } from '../../src/engine/lock/failure.js';
 
 /** Spells a decision as its first step, and then what changes in the strategy or the code that the change fails with. */
 function decision(kind, lock, { count = 1, written, ...more } = {}) {
@@ -65,7 +65,9 @@ test.each(KINDS)('%s is never tried again if anything may have been written', (k
 });
 
 test("the manual's table has the kinds that the loop decides on, in their order", () => {
-  const inCode = [...readFileSync('src/changes/decide.ts', 'utf8').matchAll(/case '(.+)':/g)].map(([, kind]) => kind);
+  const inCode = [...readFileSync('src/engine/changes/decide.ts', 'utf8').matchAll(/case '(.+)':/g)].map(
+    ([, kind]) => kind,
+  );
   const [, table] = readFileSync('docs/architecture.md', 'utf8').match(/\| Failure \|(.*?)\n\n/s);
   expect([...table.matchAll(/^\| `(.+?)` \|/gm)].map(([, kind]) => kind)).toEqual(inCode);
   expect(KINDS).toEqual(inCode);

@@ -1,11 +1,10 @@
 import fc from 'fast-check';
 import Fraction from 'fraction.js';
 import { describe, expect, test } from 'vitest';
+import { assignPositions } from '../../src/engine/plan/positions.js';
 import { ancestorKeyChain, ancestorTreeKeys, positionFromNvDv } from '../../src/index.js';
-import { keysAt, parseKey } from '../../src/keys/keys.js';
+import { keysAt, nearestDouble, parseKey } from '../../src/keys/keys.js';
 import { isSortKey, lastPosition, parentSortKey, positionsOf, sortKeyAt } from '../../src/keys/sort-key.js';
-import { nearestDouble } from '../../src/keys/terms.js';
-import { assignPositions } from '../../src/plan/positions.js';
 import { asDouble, keyOfPlace } from '../support/checker.js';
 
 const position = fc.oneof(fc.bigInt(1n, 3n), fc.bigInt(1n, 1200n), fc.bigInt(1n, 10n ** 25n));

@@ -1,31 +1,31 @@
 import { readdirSync, readFileSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { dirname, join, sep } from 'node:path';
 import { expect, test } from 'vitest';
 
+/** A file belongs to the longest of these that its path starts with. */
 const TOP_DOWN = [
-  'cli',
-  'files',
-  'index',
-  'browser',
-  'plugin',
-  'types',
-  'helpers',
-  'api',
-  'reads',
-  'seam',
-  'model',
-  'changes',
-  'history',
-  'lease',
-  'repair',
-  'write',
-  'plan',
-  'lock',
-  'store',
-  'keys',
-  'errors',
+  ...[
+    'cli',
+    'cli/files',
+    'index',
+    'browser',
+    'plugin',
+    'nested',
+    'api',
+    'api/reads',
+    'mongoose/seam',
+    'mongoose',
+    'types',
+  ],
+  ...['changes', 'history', 'lease', 'repair', 'write', 'plan', 'lock', 'store'].map((folder) => `engine/${folder}`),
+  ...['keys', 'errors'],
 ];
-const levelOf = (file) => TOP_DOWN.indexOf(file.split(/[\\/.]/)[0]);
+const levelOf = (file) =>
+  TOP_DOWN.indexOf(
+    TOP_DOWN.filter((start) => file.replaceAll(sep, '/').startsWith(start))
+      .sort()
+      .at(-1),
+  );
 
 const imports = readdirSync('src', { recursive: true })
   .filter((file) => file.endsWith('.ts'))
@@ -44,18 +44,26 @@ test('imports point only downwards', () => {
   ).toEqual([]);
 });
 
-test('no file in plan/ imports itself by way of others, even for a type', () => {
-  const targetsOf = (from) =>
-    imports.flatMap((each) =>
-      each.file === from && each.from.startsWith('./') ? join('plan', each.from.replace(/js$/, 'ts')) : [],
-    );
-  const circles = (path) =>
-    targetsOf(path.at(-1)).flatMap((next) => (path.includes(next) ? `${[...path, next]}` : circles([...path, next])));
-  expect(targetsOf(join('plan', 'plan.ts')).length).toBeGreaterThan(5);
-  expect(circles([join('plan', 'plan.ts')])).toEqual([]);
+test('no file imports itself by way of others, even for a type', () => {
+  const targetOf = ({ file, from }) => join(dirname(file), from.replace(/js$/, 'ts'));
+  // Taking away the imports of files that import nothing leaves only those that lead into a circle.
+  let [left, before] = [imports.filter(({ from }) => from.startsWith('.')), 0];
+  while (left.length !== before) {
+    const importers = new Set(left.map(({ file }) => file));
+    [before, left] = [left.length, left.filter((each) => importers.has(targetOf(each)))];
+  }
+  expect(left).toEqual([]);
 });
 
-const isCommandLine = (file) => ['cli', 'files'].includes(TOP_DOWN[levelOf(file)]);
+test('the engine knows the driver, but nothing of Mongoose', () => {
+  const files = readdirSync('src/engine', { recursive: true }).filter((file) => file.endsWith('.ts'));
+  const taken = files.flatMap(
+    (file) => readFileSync(join('src/engine', file), 'utf8').match(/.* from 'mongoose';/g) ?? [],
+  );
+  expect(new Set(taken)).toEqual(new Set(["import type { mongo } from 'mongoose';"]));
+});
+
+const isCommandLine = (file) => file.startsWith('cli');
 
 function packagesLoadedBy(isWanted) {
   const loaded = imports.filter(({ file, from, typeOnly }) => isWanted(file) && !typeOnly && !/^(\.|node:)/.test(from));

@@ -1,14 +1,13 @@
 /** The planner against the reference tree, with no server: an array of rows answers what a plan wants. */
 import { expect, test } from 'vitest';
-import { stepsFor } from '../../src/plan/draft-steps.js';
-import { readUpdate } from '../../src/plan/edit.js';
-import { plan } from '../../src/plan/plan.js';
-import { intervalKey, Slice } from '../../src/plan/slice.js';
-import { stepsOf } from '../../src/plan/steps.js';
-import { Layout } from '../../src/store/layout.js';
-import { idAt, spanHolds, treeInfoAt } from '../../src/store/place.js';
-import { destinations } from '../../src/write/relocate.js';
-import { Statements } from '../../src/write/statements.js';
+import { readUpdate } from '../../src/engine/plan/edit.js';
+import { plan, stepsFor } from '../../src/engine/plan/plan.js';
+import { intervalKey, Slice } from '../../src/engine/plan/slice.js';
+import { stepsOf } from '../../src/engine/plan/steps.js';
+import { Layout } from '../../src/engine/store/layout.js';
+import { idAt, spanHolds, treeInfoAt } from '../../src/engine/store/place.js';
+import { Statements } from '../../src/engine/write/statements.js';
+import { destinations } from '../../src/engine/write/steps.js';
 import { checkTree, flat, spell } from '../support/checker.js';
 import { seeded } from '../support/random.js';
 import { ReferenceTree } from '../support/reference-tree.js';

@@ -1,24 +1,23 @@
 /** The calls that make all that is under a node look like nested input. */
 
 import { AsyncResource } from 'node:async_hooks';
-import { dryRun } from '../../changes/dry-run.js';
-import { submitOne } from '../../changes/submit.js';
+import { dryRun, submitOne } from '../../engine/changes/submit.js';
+import { assertUnchanged } from '../../engine/history/recording.js';
+import { withoutAnchor } from '../../engine/plan/arrange.js';
+import type { ArrangeOperation, Entry } from '../../engine/plan/operations.js';
+import type { Row } from '../../engine/store/place.js';
+import { Reader } from '../../engine/store/reader.js';
+import { sameValue } from '../../engine/store/values.js';
 import { invalidOption, locate, TreeError } from '../../errors.js';
-import { assertUnchanged } from '../../history/unchanged.js';
-import { type CallOptions, OF_WRITES, readOptions, visibilityIn } from '../../model/arguments.js';
-import { withContext } from '../../model/context.js';
-import { requireHistory } from '../../model/history.js';
-import type { AnyModel } from '../../model/internals/index.js';
-import { idOf, isPathOfAnyType, parentIdFrom } from '../../model/references.js';
-import { conditionsFor, trustLoaded } from '../../model/visibility.js';
-import { withoutAnchor } from '../../plan/arrange.js';
-import type { ArrangeOperation, Entry } from '../../plan/operations.js';
-import type { Row } from '../../store/place.js';
-import { Reader } from '../../store/reader.js';
-import { sameValue } from '../../store/values.js';
-import { readNested } from '../input/flatten.js';
-import { located } from '../input/validated.js';
-import { treeAround } from '../stored.js';
+import { type CallOptions, OF_WRITES, readOptions, visibilityIn } from '../../mongoose/arguments.js';
+import { withContext } from '../../mongoose/context.js';
+import { requireHistory } from '../../mongoose/history.js';
+import type { AnyModel } from '../../mongoose/internals/index.js';
+import { idOf, isPathOfAnyType, parentIdFrom } from '../../mongoose/references.js';
+import { conditionsFor, trustLoaded } from '../../mongoose/visibility.js';
+import { located, readNested } from '../input.js';
+import { treeAround } from '../targets.js';
+import { SyncedFields } from './fields.js';
 import {
   hiddenIn,
   hiddenMatch,
@@ -28,10 +27,9 @@ import {
   type Reshaping,
   refuseOutsiders,
   refuseUnknown,
+  reportOf,
   valuesOf,
 } from './matching.js';
-import { reportOf } from './report.js';
-import { SyncedFields } from './synced-fields.js';
 import { type Placed, withUnlisted } from './unlisted.js';
 
 async function reshape<T>(

@@ -1,17 +1,19 @@
-/** Pairs the nodes of nested input with stored ones. */
+/** Matches the input of `arrangeTree` and `syncTree` with stored nodes, and tells the caller what became of each. */
 
-import type { Context } from '../../changes/context.js';
+import type { Context } from '../../engine/changes/context.js';
+import type { Entry } from '../../engine/plan/operations.js';
+import { chunks, groupBy } from '../../engine/store/lists.js';
+import type { Row, Tree } from '../../engine/store/place.js';
+import { IDS_PER_QUERY, Reader } from '../../engine/store/reader.js';
+import { getPath, valueKey } from '../../engine/store/values.js';
 import { invalidOption, locate, notFound, TreeError } from '../../errors.js';
-import { type CallOptions, visibilityIn } from '../../model/arguments.js';
-import type { AnyModel } from '../../model/internals/index.js';
-import { castField, fieldOf } from '../../model/references.js';
-import { hiddenAmong } from '../../model/visibility.js';
-import { chunks, groupBy } from '../../store/lists.js';
-import type { Row, Tree } from '../../store/place.js';
-import { IDS_PER_QUERY, Reader } from '../../store/reader.js';
-import { getPath, valueKey } from '../../store/values.js';
-import type { Flat } from '../input/flatten.js';
-import { located } from '../input/validated.js';
+import { type CallOptions, visibilityIn } from '../../mongoose/arguments.js';
+import type { AnyModel } from '../../mongoose/internals/index.js';
+import { castField, fieldOf } from '../../mongoose/references.js';
+import { hiddenAmong } from '../../mongoose/visibility.js';
+import { type Flat, located } from '../input.js';
+
+// Pairs the nodes of nested input with stored ones.
 
 /** A call that takes all there is under a parent, or under the top of a tree. */
 export interface Reshaping extends Flat {
@@ -134,4 +136,39 @@ export function hiddenMatch(): TreeError {
 export function refuseUnknown({ describe }: Reshaping, ids: readonly unknown[], matched: readonly unknown[]): void {
   const index = ids.findIndex((_, at) => !matched[at]);
   if (index >= 0) throw locate(notFound('node', ids[index]), describe(index));
+}
+
+// What `syncTree` tells its caller.
+
+interface SyncPlan {
+  /** The stored rows, in tree order. */
+  readonly rows: readonly Row[];
+  readonly hidden: ReadonlySet<Row>;
+  /** The listed nodes and those that are kept, in their new tree order. */
+  readonly entries: Entry[];
+  readonly ids: Record<'inserted' | 'modified' | 'moved' | 'deleted', unknown[]>;
+}
+
+/** A node is reordered if its rank changes among the siblings that stay. So a new or deleted sibling reorders none. */
+function reorderedIds(reshaping: Reshaping, { rows, hidden, entries, ids }: SyncPlan): unknown[] {
+  const planned = entries.map(({ row }) => row);
+
+  const moved = new Set(ids.moved);
+  const staying = new Set(planned.filter((row) => row.treeInfo && !moved.has(row._id) && !hidden.has(row)));
+  const parentKeyOf = (row: Row) => valueKey(reshaping.context.store.layout.parentIdOf(row));
+  const ranksIn = (some: readonly Row[]) =>
+    new Map([...groupBy(some, parentKeyOf).values()].flatMap((family) => family.map((row, rank) => [row, rank])));
+  const [before, after] = [ranksIn(rows.filter((row) => staying.has(row))), ranksIn([...staying])];
+  return [...staying].filter((row) => before.get(row) !== after.get(row)).map((row) => row._id);
+}
+
+export function reportOf(reshaping: Reshaping, plan: SyncPlan, hasDetails: boolean | undefined) {
+  const { inserted, modified, moved, deleted } = plan.ids;
+  return {
+    insertedCount: inserted.length,
+    modifiedCount: modified.length,
+    movedCount: moved.length,
+    deletedCount: deleted.length,
+    ...(hasDetails && { ids: { inserted, modified, moved, reordered: reorderedIds(reshaping, plan), deleted } }),
+  };
 }

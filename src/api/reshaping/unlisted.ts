@@ -1,11 +1,11 @@
 /** Decides what becomes of the stored nodes that nested input leaves out. */
 
+import { hasHiddenDescendant } from '../../engine/plan/hidden.js';
+import type { Entry } from '../../engine/plan/operations.js';
+import { groupBy } from '../../engine/store/lists.js';
+import type { Row } from '../../engine/store/place.js';
+import { valueKey } from '../../engine/store/values.js';
 import { invalidOption } from '../../errors.js';
-import { hasHiddenDescendant } from '../../plan/hidden.js';
-import type { Entry } from '../../plan/operations.js';
-import { groupBy } from '../../store/lists.js';
-import type { Row } from '../../store/place.js';
-import { valueKey } from '../../store/values.js';
 import type { Missing, Reshaping } from './matching.js';
 
 /** `item` is the node's index in the input, unless it is kept without being listed. */

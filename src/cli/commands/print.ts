@@ -1,14 +1,11 @@
 import type { Connection } from 'mongoose';
-import { DEFAULT_KEY } from '../../files/columns.js';
-import { BadInput } from '../../files/failure.js';
-import { faultOf } from '../../files/values.js';
-import { listed, number } from '../../files/wording.js';
 import { requireFields, SORT_KEY } from '../database/layout.js';
 import { type CollectionOptions, countNodes, openTrees, type Trees } from '../database/open.js';
 import { storedFieldTypes } from '../database/types.js';
-import { asMermaid, asText } from '../print/drawings.js';
-import { asCsv, asJson, type ExportFields } from '../print/exports.js';
-import { type Visit, visitsOf } from '../print/visits.js';
+import { DEFAULT_KEY } from '../files/columns.js';
+import { BadInput, listed, number } from '../files/errors.js';
+import { faultOf } from '../files/values.js';
+import { asCsv, asJson, asMermaid, asText, type ExportFields, type Visit, visitsOf } from '../print/formats.js';
 import type { Terminal } from '../terminal.js';
 
 export const FORMATS = ['text', 'mermaid', 'json', 'csv'] as const;

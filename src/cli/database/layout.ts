@@ -1,10 +1,9 @@
 /** Learns from a collection's indexes and rows how the application has set the plugin up. */
 import { isDeepStrictEqual } from 'node:util';
 import type { mongo } from 'mongoose';
-import { PLAIN_PARENT } from '../../files/columns.js';
-import { BadCall } from '../../files/failure.js';
-import type { Fields } from '../../files/sheet.js';
-import { listed, quoted } from '../../files/wording.js';
+import { PLAIN_PARENT } from '../files/columns.js';
+import { BadCall, listed, quoted } from '../files/errors.js';
+import type { Fields } from '../files/sheet.js';
 
 export const SORT_KEY = 'treeInfo.sortKey';
 const DEFAULT_PARENT = 'parentId';

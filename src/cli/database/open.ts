@@ -2,11 +2,9 @@
 
 import { isDeepStrictEqual } from 'node:util';
 import mongoose, { type Connection, type mongo } from 'mongoose';
-import { BadCall } from '../../files/failure.js';
-import { MAX_LEVELS } from '../../files/limits.js';
-import type { Fields } from '../../files/sheet.js';
-import { listed, quoted } from '../../files/wording.js';
 import { type TreeModel, treePlugin } from '../../index.js';
+import { BadCall, listed, MAX_LEVELS, quoted } from '../files/errors.js';
+import type { Fields } from '../files/sheet.js';
 import { findLayout, type Layout, type LayoutOptions, SORT_KEY } from './layout.js';
 import { readScope, requireWholeScope } from './scope.js';
 import { schemaTypeOf } from './types.js';

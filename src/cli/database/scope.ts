@@ -1,8 +1,7 @@
 /** From `--scope shop=7` to the stored value that is meant. */
 import type { mongo } from 'mongoose';
-import { BadCall } from '../../files/failure.js';
-import type { Fields } from '../../files/sheet.js';
-import { listed, quoted } from '../../files/wording.js';
+import { BadCall, listed, quoted } from '../files/errors.js';
+import type { Fields } from '../files/sheet.js';
 import { fromText, PLAIN_TYPES, toText, typeOf } from './types.js';
 
 async function storedValue(nodes: mongo.Collection, field: string, among?: unknown[]): Promise<unknown> {

@@ -1,7 +1,7 @@
 /** A command line and a CSV file have only text. The stored rows say what type it stands for. */
 import mongoose, { type mongo } from 'mongoose';
-import type { Fields } from '../../files/sheet.js';
-import { toNumber } from '../../files/values.js';
+import type { Fields } from '../files/sheet.js';
+import { toNumber } from '../files/values.js';
 
 const { Decimal128, Long, ObjectId, UUID } = mongoose.mongo;
 

@@ -1,0 +1,136 @@
+/** The rows in JSON, flat or nested, and in JSON Lines. */
+
+import { candidates, PLAIN_PARENT, printedColumns, rolesIn } from './columns.js';
+import { BadInput, listed, MAX_NODES, type Place, quoted, tooMany } from './errors.js';
+import type { Columns } from './flags.js';
+import { parseValues } from './json-values.js';
+import { type Fields, isFields, type Row, type Sheet } from './sheet.js';
+import { NO_PARENT } from './values.js';
+
+const CHILDREN = /^(children|child_?nodes|sub_?categories|nodes|items)$/i;
+
+/** Whether the rows have each other as their parents, and no others, under one of the usual headings. */
+function nameEachOther(nodes: readonly Fields[], named: Columns): boolean {
+  const headings = [...new Set(nodes.flatMap(Object.keys))];
+  const valuesIn = (node: Fields, some: string[]) => some.map((key) => node[key]).filter((value) => value != null);
+  const [parents, ids] = [candidates('parent', headings, named), candidates('id', headings, named)];
+  const textOf = (value: unknown) => (typeof value === 'object' ? JSON.stringify(value) : `${value}`);
+  const byId = new Map(nodes.flatMap((node) => valuesIn(node, ids).map((id) => [textOf(id), node])));
+  const links = nodes.flatMap((node) => valuesIn(node, parents).map((id) => ({ node, id: textOf(id) })));
+  return (
+    links.some(({ node, id }) => (byId.get(id) ?? node) !== node) &&
+    links.every(({ id }) => id === '' || byId.has(id) || NO_PARENT.test(id))
+  );
+}
+
+/** The list in an envelope such as `{ "version": 3, "categories": […] }`, or else the value itself. */
+function unwrap(value: unknown, named: Columns): unknown {
+  if (!isFields(value)) return value;
+  const lists = Object.entries(value).filter(([, inner]) => Array.isArray(inner) && inner.some(isFields));
+  const [key = '', list] = lists[0] ?? [];
+  const roles = rolesIn(Object.keys(value), named);
+  const isNode =
+    roles.includes('parent') ||
+    (roles.length > 0 &&
+      CHILDREN.test(key) &&
+      (key === 'children' || !nameEachOther((list as unknown[]).filter(isFields), named)));
+  return lists.length === 1 && !isNode ? list : value;
+}
+
+/** Whether rows that all lack children name their parents. In what `print` wrote, such a field may mean anything. */
+function areFlat(nodes: readonly Fields[], named: Columns): boolean {
+  const isParent = (key: string) => key === named.parent || PLAIN_PARENT.test(key);
+  const parents = nodes.flatMap((node) => Object.entries(node).flatMap(([key, id]) => (isParent(key) ? [id] : [])));
+  const printedId = printedColumns({ headings: Object.keys(nodes[0] ?? {}), isNested: true })?.id;
+  const ids = new Set(nodes.map((node) => printedId && node[printedId]));
+  if (printedId !== undefined) return parents.some((parent) => parent === null || ids.has(parent));
+  const hasName = (node: Fields) => candidates('name', Object.keys(node), named).length > 0;
+  const hasPath = (node: Fields) =>
+    candidates('path', Object.keys(node), named).some(
+      (key) => named.path !== undefined || (typeof node[key] === 'string' && node[key].includes('>') && !hasName(node)),
+    );
+  return parents.length > 0 || nameEachOther(nodes, named) || nodes.some(hasPath);
+}
+
+function childrenKeyOf(nodes: readonly Fields[], named: Columns): string | undefined {
+  const keys = new Set<string>();
+  let hasChildren = false;
+  for (const node of nodes) {
+    for (const [key, value] of Object.entries(node)) {
+      if (!Array.isArray(value) || !CHILDREN.test(key) || !value.every((child) => typeof child === 'object')) continue;
+      keys.add(key);
+      hasChildren ||= value.length > 0;
+    }
+  }
+  if (keys.size === 0 || (!hasChildren && areFlat(nodes, named))) return undefined;
+  if (keys.has('children')) return 'children';
+  if (nameEachOther(nodes, named)) {
+    if (named.parent !== undefined) return undefined;
+    throw new BadInput(
+      `the rows name their parents, but ${listed([...keys])} could hold children. Call that "children", or pass --parent.`,
+    );
+  }
+  if (keys.size > 1) throw new BadInput(`${listed([...keys])} could each hold the children. Call that one "children".`);
+  return [...keys][0];
+}
+
+/** The place of a node whose line does not tell it from others. It is put into words only for a message. */
+class Item {
+  constructor(
+    private readonly line: number,
+    private readonly index: number,
+    private readonly above: { item: Item; key: string } | undefined,
+    private readonly node: unknown,
+    private readonly named: Columns,
+  ) {}
+
+  private get path(): string {
+    return `${this.above ? `${this.above.item.path}.${this.above.key}` : ''}[${this.index}]`;
+  }
+
+  toString(): string {
+    const { line, path, node, named } = this;
+    const [heading = ''] = isFields(node) ? candidates('id', Object.keys(node), named) : [];
+    const value: unknown = Object(node)[heading];
+    const id = isFields(value) ? Object.values(value)[0] : value;
+    const withId = typeof id === 'string' || typeof id === 'number' ? ` (id ${quoted(`${id}`)})` : '';
+    return `line ${line}, index ${path.length > 100 ? `…${path.slice(-100)}` : path}${withId}`;
+  }
+}
+
+export function readJson(text: string, named: Columns): Sheet {
+  const { values, lineOf } = parseValues(text);
+  const tops = (values.length === 1 ? [unwrap(values[0], named)] : values).flat();
+  const childrenKey = childrenKeyOf(tops.filter(isFields), named);
+  const key = childrenKey ?? 'children';
+
+  const nodesOnLine = new Map<number | undefined, number>();
+  const count = (node: unknown) => {
+    if (!isFields(node)) return;
+    nodesOnLine.set(lineOf.get(node), (nodesOnLine.get(lineOf.get(node)) ?? 0) + 1);
+    if (Array.isArray(node[key])) node[key].forEach(count);
+  };
+  tops.forEach(count);
+
+  const rows: Row[] = [];
+  const headings = new Set<string>();
+  const add = (nodes: readonly unknown[], above?: { row: Row; item: Item; key: string; start: number }) => {
+    for (const [index, node] of nodes.entries()) {
+      const start = lineOf.get(node) ?? above?.start ?? 1;
+      const item = new Item(start, index, above, node, named);
+      if (!isFields(node)) throw new BadInput(`a node must be an object, not ${quoted(JSON.stringify(node))}.`, item);
+      const line: Place = nodesOnLine.get(start) === 1 ? start : item;
+      const { [key]: children, ...own }: Fields = node;
+      const hasNone = children == null || (Array.isArray(children) && children.length === 0);
+      if (!hasNone && (!childrenKey || !Array.isArray(children)))
+        throw new BadInput(`${quoted(key)} must be an array of objects.`, line);
+      for (const heading of Object.keys(own)) headings.add(heading);
+      const row = { line, values: own, above: above?.row };
+      if (rows.push(row) > MAX_NODES) throw tooMany(line);
+      if (!hasNone) add(children as unknown[], { row, item, key, start });
+    }
+  };
+  add(tops);
+  const format = values.length > 1 ? 'JSON Lines' : 'JSON';
+  return { format, headings: [...headings], rows, isNested: childrenKey !== undefined };
+}

@@ -1,0 +1,155 @@
+/** Loads the slice that a batch needs, and plans the batch on it. */
+
+import { traceMoves } from '../history/trace.js';
+import type { Lock } from '../lock/lock.js';
+import type { PlanSettings } from '../plan/draft.js';
+import { idsNamedBy, projectionFor, treesIn } from '../plan/needs.js';
+import type { Hiding, Operation } from '../plan/operations.js';
+import { type Plan, plan } from '../plan/plan.js';
+import { type Query, Slice, visibilityKey } from '../plan/slice.js';
+import type { Session } from '../store/driver.js';
+import { groupBy, uniqueBy } from '../store/lists.js';
+import type { Row, Tree } from '../store/place.js';
+import { IDS_PER_QUERY, Reader } from '../store/reader.js';
+import type { Store } from '../store/store.js';
+import { valueKey } from '../store/values.js';
+import { asksFirst } from './callbacks.js';
+import type { Rules } from './context.js';
+import { loadSiblings } from './load-siblings.js';
+import { loadRows, matchAlone, matchTogether } from './look-up.js';
+import { assumeBuilt, recallEnds } from './recent-appends.js';
+
+async function loadStrays(reader: Reader, slice: Slice, trees: readonly Tree[]): Promise<void> {
+  for (let left = trees.filter(({ key }) => !slice.strays.has(key)); left.length > 0; ) {
+    const stray = await reader.findUnbuilt(left);
+    for (const { key } of stray ? [reader.store.layout.treeOf(stray)] : left) slice.strays.set(key, stray ?? null);
+    left = left.filter(({ key }) => !slice.strays.has(key));
+  }
+}
+
+/** One query gets the rows and shows that their tree is built. If it is not, nothing is learnt. */
+async function loadRowsOfBuiltTree(reader: Reader, slice: Slice, ids: readonly unknown[], tree: Tree): Promise<void> {
+  const { layout, topology } = reader.store;
+  // Under the schema's collation, the _id index and the tree's could not both serve one query.
+  if (slice.strays.has(tree.key) || ids.length === 0 || ids.length > IDS_PER_QUERY || layout.isCollated) return;
+  const isNarrow = topology === 'sharded cluster';
+  const named = { ...(isNarrow && layout.inTree(tree)), _id: { $in: ids } };
+  const rows = await reader.rows({ $or: [named, layout.unbuiltIn(tree)] }, { limit: ids.length + 1 });
+  if (!rows.every((row) => layout.isPlaced(row))) return;
+  slice.strays.set(tree.key, null);
+  reader.remember([tree], true);
+  if (!isNarrow) for (const id of ids) slice.rows.set(valueKey(id), null);
+  slice.add(rows);
+}
+
+async function answer(reader: Reader, slice: Slice, query: Query, lock: Lock | undefined): Promise<unknown[]> {
+  if ('compute' in query) return [await (lock ? lock.keepAlive(() => query.compute(reader)) : query.compute(reader))];
+  if ('pipeline' in query) return reader.aggregate(query.pipeline, query.options);
+  const rows = await reader.rows(query.filter, query.options);
+  slice.add(rows);
+  return rows;
+}
+
+async function loadVisibility(reader: Reader, slice: Slice, wants: readonly { id: unknown; hiding: Hiding }[]) {
+  for (const alike of groupBy(wants, ({ hiding }) => hiding.key).values()) {
+    const [{ hiding }] = alike as [{ id: unknown; hiding: Hiding }];
+    const rows = alike.map(({ id }) => slice.rows.get(valueKey(id)) as Row);
+    const hidden = await reader.failing(hiding.conditions, rows);
+    for (const row of rows) slice.hidden.set(visibilityKey(hiding, row._id), hidden.has(row));
+  }
+}
+
+async function loadWants(reader: Reader, slice: Slice, lock: Lock | undefined): Promise<void> {
+  const wants = [...slice.wants.values()];
+  const ids = wants.flatMap((want) => (want.kind === 'row' ? [want.id] : []));
+  const trees = wants.flatMap((want) => (want.kind === 'stray' ? want.tree : []));
+  const siblings = wants.filter((want) => want.kind === 'siblings');
+  await loadRows(reader, slice, ids);
+  await loadStrays(reader, slice, trees);
+  await loadSiblings(reader, slice, siblings);
+  await loadVisibility(
+    reader,
+    slice,
+    wants.filter((want) => want.kind === 'visibility'),
+  );
+  for (const { name, query } of wants.filter((want) => want.kind === 'query'))
+    slice.answers.set(name, await answer(reader, slice, query, lock));
+}
+
+/** Plans and loads by turns. Whatever is wanted again after it was loaded is not to be had. */
+async function planFully(reader: Reader, slice: Slice, lock: Lock | undefined, planOnce: () => Plan): Promise<Plan> {
+  for (let loaded = ''; ; slice.wants.clear()) {
+    const planned = planOnce();
+    if (slice.wants.size === 0) return planned;
+    const wanted = [...slice.wants.keys()];
+    if (wanted.join() === loaded) for (const key of wanted) slice.unmet.add(key);
+    else await loadWants(reader, slice, lock);
+    loaded = wanted.join();
+  }
+}
+
+export interface LoadRequest {
+  readonly store: Store;
+  readonly session: Session | undefined;
+  readonly rules: Rules;
+  /** Without a lock, the plan only tells what would happen. */
+  readonly lock?: Lock;
+  /** Whether to rely on what this process remembers. */
+  readonly trustsCache?: boolean;
+  readonly stopsAt?: ReadonlySet<Operation>;
+}
+
+/** Plans as many of a sharing prefix as can be one change. Returns nothing if the first is about trees not locked. */
+export async function loadAndPlan(request: LoadRequest, given: readonly Operation[]): Promise<Plan | undefined> {
+  const { store, session, rules, lock, trustsCache = true } = request;
+  const { layout, maxDepth } = store;
+  const settings: PlanSettings = {
+    layout,
+    maxDepth,
+    gaps: store.gaps,
+    canAbort: lock?.can.abort ?? true,
+    canRetry: lock?.can.retry ?? true,
+    previousStamp: lock?.previousStamp,
+    touch: store.touch(),
+    reportsNestings: rules.canNest !== undefined,
+    reportsMoves: Boolean(rules.beforeMove || rules.afterMove),
+    asksFirst: asksFirst(rules),
+    trace: store.history && lock && traceMoves,
+  };
+  let operations = given;
+  const trees = lock?.trees ?? [];
+  // Callbacks are handed whole documents.
+  const isWhole = settings.reportsNestings || settings.reportsMoves;
+  const projection = isWhole ? undefined : projectionFor(layout, operations, Object.keys(settings.touch?.$inc ?? {}));
+  const reader = new Reader(store, session, { projection, trees });
+  const slice = new Slice();
+  const ids = uniqueBy(
+    operations.flatMap((operation) => idsNamedBy(layout, operation)),
+    valueKey,
+  );
+
+  const remembers = lock && trustsCache && !settings.asksFirst;
+  if (remembers) assumeBuilt(lock, slice, operations, ids);
+  if (trees.length === 1) await loadRowsOfBuiltTree(reader, slice, ids, trees[0] as Tree);
+  await loadRows(reader, slice, ids);
+  await loadStrays(reader, slice, trees);
+  if (remembers) recallEnds(lock, slice, ids);
+  if (!(await matchTogether(reader, slice, operations))) {
+    operations = operations.slice(0, 1);
+    await matchAlone(reader, slice, operations[0] as Operation);
+  }
+
+  const locked = new Set(trees.map(({ key }) => key));
+  const firstUnlocked = operations.findIndex(
+    (each) => lock && treesIn(layout, slice, each).some(({ key }) => !locked.has(key)),
+  );
+  // Alone, its filter matches one row, as it did when the trees were looked up.
+  if (firstUnlocked === 0) return operations.length > 1 ? loadAndPlan(request, given.slice(0, 1)) : undefined;
+  if (firstUnlocked > 0) operations = operations.slice(0, firstUnlocked);
+
+  const planned = await planFully(reader, slice, lock, () => plan(slice, operations, settings, request.stopsAt));
+  // No write confirms what a refusal rests on, and without the lock a change under way looks like damage.
+  const isDoubtful =
+    trustsCache && (slice.isAssumed || slice.unmet.size > 0) && planned.effects.some(({ refusal }) => refusal);
+  return isDoubtful ? loadAndPlan({ ...request, trustsCache: false }, given) : planned;
+}

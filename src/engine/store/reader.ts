@@ -1,0 +1,129 @@
+import { notBuilt } from '../../errors.js';
+import { idChunks } from './command-size.js';
+import { anyOf, type Filter, oneOf, type Pipeline, PLAIN_TYPES, type ReadOptions, type Session } from './driver.js';
+import { chunks, compareStrings } from './lists.js';
+import type { Node, Row, Span, Tree } from './place.js';
+import type { Store } from './store.js';
+import { valueKey } from './values.js';
+
+export const IDS_PER_QUERY = 10_000;
+export const RANGES_PER_QUERY = 200;
+const REMEMBERED_TREES = 10_000;
+
+/** Asks for as much as a reply holds. By default the first has only 101 documents, which costs a round trip. */
+export const FULL_BATCH = 2 ** 31 - 1;
+
+export const WHOLE_ROWS = { projection: undefined };
+
+/** The newest data there is, whatever the schema or the connection prefer. */
+export function freshRead(session?: Session): ReadOptions {
+  const readConcern = session?.inTransaction() ? undefined : ({ level: 'local' } as const);
+  return { ...PLAIN_TYPES, session, readPreference: 'primary', ...(readConcern && { readConcern }) };
+}
+
+/** Reads nodes as they are stored, past every hook, default and filter of the model. */
+export class Reader {
+  constructor(
+    readonly store: Store,
+    readonly session: Session | undefined,
+    /** What is read of a row, and where it is likely to be. The default is the fields that place it. */
+    private readonly scope: { projection?: ReadOptions['projection']; trees?: readonly Tree[] } = {},
+  ) {}
+
+  cursor(filter: Filter, options?: ReadOptions) {
+    const { nodes, layout, collation } = this.store;
+    const projection = 'projection' in this.scope ? this.scope.projection : layout.projection;
+    // With a client-wide `timeoutMS`, the limit would otherwise be for the cursor's whole life.
+    const timing = this.store.client.options.timeoutMS ? { timeoutMode: 'iteration' as const } : undefined;
+    return nodes.find(filter, { ...freshRead(this.session), ...timing, projection, ...collation, ...options });
+  }
+
+  async rows(filter: Filter, options?: ReadOptions): Promise<Row[]> {
+    return (await this.cursor(filter, { batchSize: FULL_BATCH, ...options })).toArray();
+  }
+
+  async aggregate<Result>(pipeline: Pipeline, options?: ReadOptions): Promise<Result[]> {
+    const { nodes, collation } = this.store;
+    const all = { ...freshRead(this.session), ...collation, allowDiskUse: true, batchSize: FULL_BATCH, ...options };
+    return (await nodes.aggregate<Result>(pipeline, all)).toArray();
+  }
+
+  /** The rows with these ids, by `valueKey`, in whichever tree they are. */
+  async byIds(ids: readonly unknown[], options?: ReadOptions): Promise<Map<string, Row>> {
+    const { layout, topology } = this.store;
+    const { trees = [] } = this.scope;
+    // On a cluster the likely trees come first, which spares the other shards.
+    const isNarrow = topology === 'sharded cluster' && layout.isScoped && trees.length > 0;
+    const found = new Map<string, Row>();
+    for (const where of isNarrow ? [layout.inAnyOf(trees), {}] : [{}]) {
+      const missing = found.size > 0 ? ids.filter((id) => !found.has(valueKey(id))) : ids;
+      for (const some of idChunks(missing, IDS_PER_QUERY)) {
+        // The _id index has the collection's collation, not the schema's.
+        const rows = await this.rows({ ...where, _id: oneOf(some) }, { collation: undefined, ...options });
+        for (const row of rows) found.set(valueKey(row._id), row);
+      }
+    }
+    return found;
+  }
+
+  /** Those of the rows that do not meet the conditions as they are stored now. */
+  async failing(conditions: Filter, rows: readonly Row[]): Promise<Set<Row>> {
+    const { layout } = this.store;
+    const [inTrees, meeting] = [layout.inAnyOf(layout.treesOf(rows)), new Set<string>()];
+    for (const some of idChunks(
+      rows.map((row) => row._id),
+      IDS_PER_QUERY,
+    )) {
+      const filter = { ...inTrees, _id: { $in: some }, $and: [conditions] };
+      for (const { _id } of await this.rows(filter, { projection: { _id: 1 }, sort: { _id: 1 } }))
+        meeting.add(valueKey(_id));
+    }
+    return new Set(rows.filter((row) => !meeting.has(valueKey(row._id))));
+  }
+
+  /** The nodes of these spans. Where spans overlap, a node may come more than once. */
+  async *inSpans(spans: readonly Span[], options?: ReadOptions): AsyncGenerator<Node> {
+    const { layout } = this.store;
+    for (const some of chunks(spans, RANGES_PER_QUERY)) {
+      const cursor = await this.cursor(anyOf(some.map((span) => layout.inSpan(span))), options);
+      for await (const row of cursor) yield layout.nodeOf(row);
+    }
+  }
+
+  /** Every tree that has a node, or one that the filter matches, with the number of those nodes. */
+  async trees(filter: Filter = {}): Promise<(Tree & { size: number })[]> {
+    const { layout } = this.store;
+    if (!layout.isScoped) return [{ ...layout.treeWith([]), size: Number.POSITIVE_INFINITY }];
+    const group = { _id: layout.scopeFields.map((field) => `$${field}`), size: { $sum: 1 }, one: { $first: '$_id' } };
+    const groups = await this.aggregate<{ _id: unknown[]; size: number; one: unknown }>(
+      [{ $match: filter }, { $group: group }],
+      {
+        collation: { locale: 'simple' },
+      },
+    );
+    const trees = groups.map(({ _id, size, one }) => ({ ...layout.treeWith(_id, one), size }));
+    return trees.sort((a, b) => compareStrings(a.key, b.key));
+  }
+
+  /** A node without `treeInfo` in one of these trees, if there is any. */
+  async findUnbuilt(trees: readonly Tree[]): Promise<Row | undefined> {
+    const { layout } = this.store;
+    for (const some of chunks(trees, RANGES_PER_QUERY)) {
+      const [row] = await this.rows(anyOf(some.map((tree) => layout.unbuiltIn(tree))), { limit: 1 });
+      this.remember(some, !row);
+      if (row) return row;
+    }
+    return undefined;
+  }
+
+  async requireBuilt(trees: readonly Tree[]): Promise<void> {
+    const row = await this.findUnbuilt(trees);
+    if (row) throw notBuilt([row._id]);
+  }
+
+  remember(trees: readonly Tree[], areBuilt: boolean): void {
+    const { builtTrees } = this.store;
+    if (builtTrees.size > REMEMBERED_TREES) builtTrees.clear();
+    for (const { key } of trees) builtTrees[areBuilt ? 'add' : 'delete'](key);
+  }
+}
