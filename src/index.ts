@@ -1,5 +1,5 @@
 export * from './browser.js';
-export type { HistoryEntry } from './engine/history/entry.js';
+
 export type { TreeProblem } from './engine/repair/problems.js';
 export type { RebuildProgress, RebuildResult } from './engine/repair/rebuild.js';
 export type { VerifyResult } from './engine/repair/verify.js';
@@ -8,6 +8,7 @@ export type { TreeInfo } from './engine/store/place.js';
 export { treePlugin, treePlugin as default, withTree } from './plugin.js';
 export type { TreeDocument, TreeExtras, TreeMethods } from './types/document.js';
 export type {
+  HistoryEntry,
   RebuildOptions,
   SyncIds,
   SyncOptions,

@@ -20,7 +20,7 @@ export function storeTerm(term: bigint): StoredTerm {
 }
 
 /** The exact value of a whole number, or undefined for anything else, a number that may have been rounded included. */
-export function parseTerm(value: unknown): bigint | undefined {
+function parseTerm(value: unknown): bigint | undefined {
   const isWhole =
     typeof value === 'bigint' || Number.isSafeInteger(value) || (typeof value === 'string' && /^\d+$/.test(value));
   if (!isWhole) return undefined;

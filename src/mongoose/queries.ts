@@ -37,7 +37,7 @@ import {
 // Adds to a query's final projection what the plugin cannot do without.
 
 /** Selecting or populating a link needs the field that it starts from. */
-export function withLocalFields(model: AnyModel, projection: Fields): Fields {
+function withLocalFields(model: AnyModel, projection: Fields): Fields {
   const { parentField } = settingsOf(model);
   const needsPath =
     projection.ancestors &&

@@ -58,7 +58,7 @@ export function readsDouble(expression: unknown): boolean {
   return (Array.isArray(expression) || isPlainObject(expression)) && Object.values(expression).some(readsDouble);
 }
 
-export function inexactFilter(): TreeError {
+function inexactFilter(): TreeError {
   return invalidOption(
     'A filter cannot compare nvDivDv, as deep nodes share one double. Page with the option "after" of a read, or compare treeInfo.sortKey.',
   );

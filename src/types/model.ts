@@ -8,10 +8,11 @@ import type {
   mongo,
   Query,
   QueryOptions,
+  Types,
   UpdateQuery,
   UpdateWriteOpResult,
 } from 'mongoose';
-import type { HistoryEntry } from '../engine/history/entry.js';
+import type { Entry } from '../engine/history/entry.js';
 import type { OnDelete } from '../engine/plan/operations.js';
 import type { RebuildProgress, RebuildResult } from '../engine/repair/rebuild.js';
 import type { VerifyResult } from '../engine/repair/verify.js';
@@ -272,6 +273,9 @@ export interface TreeStatics<T, Methods, Names extends FieldNames, Helpers> {
   /** The keys of a key's parent. Throws `TREE_INVALID_KEY`. No query. */
   ancestorTreeKeys(nv: KeyTerm, dv: KeyTerm): TreeKeys;
 }
+
+/** What one call did to the shape of one tree. */
+export interface HistoryEntry<Id = Types.ObjectId, Meta = Record<string, unknown>> extends Entry<Id, Meta> {}
 
 /** A model whose schema has the plugin, with the parameters of {@link TreeDocument}. Add statics with `&`. */
 export type TreeModel<T, Methods = Empty, Names extends FieldNames = Empty, Helpers = Empty> = Model<

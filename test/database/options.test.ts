@@ -125,6 +125,12 @@ describe('applying the plugin', () => {
     expect([await db.shape(Node), (await Node.listIndexes()).length]).toEqual(['a(b)', 4]);
   });
 
+  test('before a path that is named like any of its calls leaves that path alone', async () => {
+    const Node = await db.compile(db.schema().add({ isLeaf: String, getParent: Number }));
+    const node = await Node.create({ name: 'a', isLeaf: 'own', getParent: 1 });
+    expect([node.isLeaf, node.getParent, node.isRoot()]).toEqual(['own', 1, true]);
+  });
+
   test('to a subdocument makes its tree calls fail clearly', async () => {
     const Owner = await db.compile(new Schema({ items: [db.schema()] }));
     const { items } = await Owner.create({ items: [{ name: 'a' }] });

@@ -47,7 +47,7 @@ export function anchorOf(node: AnyDocument): { nodes: unknown[]; standing(place:
 }
 
 /** An unsaved node may not have been given its scope yet. */
-export function treeAsLoaded(node: AnyDocument): Tree | undefined {
+function treeAsLoaded(node: AnyDocument): Tree | undefined {
   const tree = treeOfDocument(node);
   const awaitsScope =
     isNew(node) && tree?.values.includes(null) && fieldOf(node, layoutOf(modelOf(node)).parentField) != null;

@@ -70,7 +70,7 @@ function* assignments(schema: Schema, stored: Row, fields: Fields, prefix = ''):
   }
 }
 
-export function editedDocument(model: AnyModel, stored: Row, fields: Fields): AnyDocument {
+function editedDocument(model: AnyModel, stored: Row, fields: Fields): AnyDocument {
   const document: AnyDocument = baseModelOf(model).hydrate(asStored(model.base.mongo, stored));
   const { schema } = modelOf(document);
   for (const [path, value] of assignments(schema, stored, fields))
@@ -103,7 +103,7 @@ function agrees(schema: Schema, path: string, value: unknown, stored: unknown, g
 }
 
 /** The update that a validated document comes to, or nothing if it is as stored. */
-export function editOf(document: AnyDocument, stored: Row, fields: Fields): Entry['edit'] {
+function editOf(document: AnyDocument, stored: Row, fields: Fields): Entry['edit'] {
   const model = modelOf(document);
   const [row, exact] = [
     asStored(model.base.mongo, toRow(document)),

@@ -45,7 +45,7 @@ const below = (path: string, name: unknown) => `${path && `${path} > `}${toText(
 const pathOf = (node: Stored | undefined): string => (node ? below(pathOf(node.above), node.name) : '');
 
 /** A node of the file goes by its path there, and any other by its path in the stored tree. */
-export async function listChanges(trees: Trees, { nodes, match }: TreeFile, ids: Record<Kind, unknown[]>) {
+async function listChanges(trees: Trees, { nodes, match }: TreeFile, ids: Record<Kind, unknown[]>) {
   const { filter, collation, parentField } = trees;
   const matchOf = (fields: Fields, above: Stored | undefined) =>
     'key' in match ? keyOf(fields[match.key]) : `${above?.id}\0${keyOf(fields.name)}`;

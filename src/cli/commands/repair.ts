@@ -30,7 +30,7 @@ export function inCommandWords(message: string): string {
     .replace(/, or raise the lockTimeoutMs option/, '');
 }
 
-export function problemLine({ kind, id, message }: Problem): string {
+function problemLine({ kind, id, message }: Problem): string {
   return `${toText(id)}  ${kind}  ${inCommandWords(message)}`;
 }
 

@@ -17,7 +17,7 @@ const SIGNS = '‚„‘’“”‹›«»¡¿€£¥†‡•·®™©°¹²³
 /** Bytes beyond ASCII that neither a space nor a dash parts, without the signs at either end. */
 const RUN = new RegExp(`[^\\0-\\x7f\\xa0–—…${SIGNS}][^\\0-\\x7f\\xa0–—…]{2,40}[^\\0-\\x7f\\xa0–—…${SIGNS}]`, 'g');
 
-export function fromWindows1252(bytes: Buffer): string {
+function fromWindows1252(bytes: Buffer): string {
   return bytes.toString('latin1').replace(/[\x80-\x9f]/g, (byte) => UNLIKE_LATIN_1.charAt(byte.charCodeAt(0) - 0x80));
 }
 
@@ -25,7 +25,7 @@ export function fromWindows1252(bytes: Buffer): string {
  * Whether some bytes are a letter in UTF-8, and make no sense in Windows-1252. An accented letter before punctuation,
  * as at the end of "« Café »", is valid UTF-8 by chance. "Ã" ends a word only among capitals, as in "IRMÃ".
  */
-export function hasUtf8Letters(bytes: Buffer, text: string): boolean {
+function hasUtf8Letters(bytes: Buffer, text: string): boolean {
   for (const { 0: found, index } of bytes.toString('latin1').matchAll(UTF8_LETTER)) {
     const end = index + found.length;
     const endsCapitals = /[A-ZÀ-Þ]/.test(text.charAt(index - 1)) && !/[A-Za-z]/.test(text.charAt(end));
@@ -39,7 +39,7 @@ export function hasUtf8Letters(bytes: Buffer, text: string): boolean {
  * The offset of the first word that is not Western, or -1. Western text has an accent here and there, and at most a few
  * in a row inside a word, as in "jäääär". Whole words of such bytes are Cyrillic, Greek or East Asian.
  */
-export function findOtherScript(text: string): number {
+function findOtherScript(text: string): number {
   for (const { 0: run, index } of text.matchAll(RUN)) {
     const isInWord = /[A-Za-z]/.test(text.charAt(index - 1) + text.charAt(index + run.length));
     if (!(isInWord && /^[À-ÿ]{4}$/.test(run))) return index;

@@ -127,11 +127,7 @@ function placedBy(draft: Draft, { operation: { kind }, writes, rows }: Effect) {
   return rows.map((row) => ({ row, node: draft.find(row._id) }));
 }
 
-export function outcomesOf(
-  { draft, effects }: Plan,
-  written: Written,
-  shared: Pick<Done, 'removed' | 'entries'>,
-): Outcome[] {
+function outcomesOf({ draft, effects }: Plan, written: Written, shared: Pick<Done, 'removed' | 'entries'>): Outcome[] {
   const { rowNow, resultOf, stamp } = written;
   const { touch = {} } = draft.settings;
 

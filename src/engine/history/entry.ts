@@ -1,6 +1,5 @@
 /** An entry as the application sees it, and the indexes of the collection that holds it. */
 
-import type { Types } from 'mongoose';
 import type { StoredEntry } from '../plan/steps.js';
 import type { Collection, Filter } from '../store/driver.js';
 import type { Tree } from '../store/place.js';
@@ -22,7 +21,7 @@ export interface HistoryMove<Id = unknown> {
 }
 
 /** What one call did to the shape of one tree. */
-export interface HistoryEntry<Id = Types.ObjectId, Meta = Record<string, unknown>> {
+export interface Entry<Id = unknown, Meta = unknown> {
   /** Rises with each entry of the tree, and may skip. */
   seq: number;
   at: Date;
@@ -33,8 +32,6 @@ export interface HistoryEntry<Id = Types.ObjectId, Meta = Record<string, unknown
   /** The `seq` that it undid, if it came from `undoChange`. */
   undoes?: number;
 }
-
-export type Entry = HistoryEntry<unknown, unknown>;
 
 export function shown({ _id, tree, previous, ...entry }: StoredEntry): Entry {
   return entry as Entry;

@@ -55,7 +55,7 @@ function onTrial(body: StatementBody, id: unknown, trialId: string): StatementBo
 }
 
 /** The rows that the upserts would store, and the reply if it is one `findOneAnd…` call. */
-export async function tryUpserts(lease: Lease, given: readonly Own[], statements: Statements) {
+async function tryUpserts(lease: Lease, given: readonly Own[], statements: Statements) {
   const { records, layout } = lease.store;
   // Operators such as `$addToSet` compare by the collation of the nodes' collection, unless the call has its own.
   const collation = layout.isCollated ? await collationOfIds(lease.store) : undefined;
@@ -91,8 +91,6 @@ export async function tryUpserts(lease: Lease, given: readonly Own[], statements
   if (reply) Object.assign(reply.lastErrorObject, { upserted: ids[0] });
   return { rows: found.map((row, index): Row => ({ ...row, _id: ids[index] })), reply };
 }
-
-// The callers' own writes under a lease, where every new row goes through the fence for inserts.
 
 const isUpsert = ({ operation, write }: Own) => write.kind === 'insert' && operation.kind !== 'insert';
 

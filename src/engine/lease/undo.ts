@@ -102,8 +102,6 @@ export async function restore(sender: Sender, images: readonly Image[], how: Res
   }
 }
 
-// Takes back what a cancelled change has written. It can be run again, and alongside an earlier holder's undo.
-
 /**
  * New rows in a tree that is not built have no stamp, so a late delete by id could take a later row with the same id.
  * They are stamped first, and deleted by that stamp.

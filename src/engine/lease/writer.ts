@@ -46,14 +46,14 @@ const reparentsBareRow = (layout: Layout, { write }: Own) =>
   write.kind === 'edit' && !sameValue(write.parentId, layout.parentIdOf(write.row));
 
 /** A lone edit is all or nothing by itself. It does no harm when late either, unless it could close a cycle. */
-export function needsNote(layout: Layout, own: readonly Own[], steps: readonly Step[]): boolean {
+function needsNote(layout: Layout, own: readonly Own[], steps: readonly Step[]): boolean {
   const hasEdit = own.some(({ write }) => write.kind === 'edit');
   const changesShape = steps.length > 0 || own.some((each) => isStructural(each) || reparentsBareRow(layout, each));
   return changesShape || (hasEdit && own.length > 1);
 }
 
 /** Whether there is one own write, and its row shows whether it was made. */
-export function isWitnessed(own: readonly Own[]): boolean {
+function isWitnessed(own: readonly Own[]): boolean {
   return own.length === 1 && own.every(isStructural);
 }
 
@@ -118,12 +118,7 @@ function placesOnly(
 }
 
 /** Also returns the rows that it reads. They include the parents whose stamps the plan has not seen. */
-export async function stepsForUndo(
-  reader: Reader,
-  { draft, effects }: Plan,
-  own: readonly Own[],
-  steps: readonly Step[],
-) {
+async function stepsForUndo(reader: Reader, { draft, effects }: Plan, own: readonly Own[], steps: readonly Step[]) {
   let rewrites: Rewrite[] = [];
   for (const each of own) {
     const { operation, write } = each;
@@ -156,7 +151,7 @@ export async function stepsForUndo(
  * A delete cannot always be taken back: a subtree has no image, and a validator may refuse the row that has one. So a
  * change that deletes first touches the rows that it will update, and meets any refusal while nothing is lost.
  */
-export async function rehearse(sender: Sender, own: readonly Own[], { stamp, steps }: Intent): Promise<void> {
+async function rehearse(sender: Sender, own: readonly Own[], { stamp, steps }: Intent): Promise<void> {
   const { layout, collation } = sender.lock.store;
   if (!own.some(({ write }) => write.kind === 'delete') && stepsOf(steps, 'remove').length === 0) return;
   const { rehearsed } = phasesOf(stamp);
@@ -181,8 +176,6 @@ export async function rehearse(sender: Sender, own: readonly Own[], { stamp, ste
   // The nodes that were touched count when they are written.
   sender.lock.nodesWritten = nodesWritten;
 }
-
-// Writes a plan under a lease: a note first, so that the change is all or nothing whoever comes to end it.
 
 export async function writeUnderLease(
   lease: Lease,

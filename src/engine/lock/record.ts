@@ -8,7 +8,7 @@ import type { Store } from '../store/store.js';
 import type { Deadline } from './waiting.js';
 
 /** Every claim leaves this on the record, and a release that knows only a lower one refuses to write the tree. */
-export const FORMAT = 3;
+const FORMAT = 3;
 export const LEASE_MS = 5000;
 
 /** A change may use this many consecutive stamps. */

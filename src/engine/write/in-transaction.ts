@@ -41,7 +41,7 @@ interface Reply {
  * The command also confirms what the plan assumed: the upsert's filter asks for a node without a key, and each count for
  * its parent as it was. If anything differs, the ordinary commands of another attempt find out what.
  */
-export async function appendInOne(lock: Lock, draft: Draft, row: Row, { stamp, steps }: Intent): Promise<void> {
+async function appendInOne(lock: Lock, draft: Draft, row: Row, { stamp, steps }: Intent): Promise<void> {
   const { store, session } = lock;
   const counts = stepsOf(steps, 'count').map((step) => {
     const guard = unchangedSince(draft.find(step.id)?.row ?? {});
@@ -60,8 +60,6 @@ export async function appendInOne(lock: Lock, draft: Draft, row: Row, { stamp, s
     throw isWriteError(error) ? new Failure('stale cache') : error;
   }
 }
-
-// Writes a plan in a transaction, which makes it all or nothing.
 
 export async function writeInTransaction(
   transaction: Transaction,

@@ -23,14 +23,14 @@ import { assertInsertable, ownRow } from './single-writes.js';
 
 // `insertMany` hands the driver plain rows, so their documents are found again by id, before any post hook runs.
 
-export const CALL = Symbol('insertMany');
+const CALL = Symbol('insertMany');
 
 export type Options = WriteOptions & { [CALL]?: InsertMany };
 export type Inserted = (Row | AnyDocument)[];
 type Result = Inserted | { mongoose?: { validationErrors: unknown[] } };
 
 /** One `insertMany`, from the call to its result. */
-export class InsertMany {
+class InsertMany {
   readonly inserted = new Map<string, Row>();
   /** The ids of the rows that have reached the collection. */
   readonly tried = new Set<string>();
@@ -81,7 +81,7 @@ export class InsertMany {
 const running = new Set<InsertMany>();
 
 /** For a call that did not come through the wrapper. Only the post hook, which is next, sees its documents. */
-export function awaitPostHook(batch: InsertMany): void {
+function awaitPostHook(batch: InsertMany): void {
   running.add(batch);
   setImmediate(() => running.delete(batch));
 }
