@@ -333,6 +333,18 @@ describe('a leased change', () => {
     },
   );
 
+  test('whose pages cannot be stored leaves no trace in the history', async () => {
+    await setUp('A(a),B,C', { history: true, connection: { retryWrites: false } });
+    await fat(Node);
+    const [{ seq }] = await Node.getHistory();
+    const reached = proxy.next(({ body }) => `${body.insert}`.endsWith('_trees'));
+    const outcome = outcomeOf(Node.deleteMany({ name: ['A', 'B'] }));
+    (await reached).answer({ ok: 0, code: 98765, errmsg: 'injected' });
+    expect(await outcome).toBe(98765);
+    await Node.arrangeTree(parse('C,B,A(a)').map(withIds), { unchangedSince: seq });
+    expect(await db.shape(Node)).toBe('C,B,A(a)');
+  });
+
   test.each(['before', 'after'])('is made once if the connection closes %s its insert', async (when) => {
     await setUp('A');
     const reached = proxy.next(isInsert);
@@ -368,6 +380,26 @@ describe('a leased change', () => {
       await add(_id, parent, Viewed);
     expect(await db.shape(Viewed)).toBe('a(b,c)');
   });
+
+  test.each([
+    ['delete', () => Node.deleteMany({ name: ['a', 'c'] }), 'R(a,c),S,x'],
+    ['move', () => Node.updateMany({ name: ['a', 'c'] }, { parent: 'S' }), 'R(a,c),S(a(x))'],
+  ])(
+    'leaves a sound tree if a plain update has taken the name that the undo of a %s needs',
+    async (_, change, after) => {
+      await setUp('R(a(x),b,c),S', { connection: { retryWrites: false } });
+      await db.collection(Node).createIndex({ parentId: 1, name: 1 }, { unique: true });
+      const reached = proxy.next(({ body }) => JSON.stringify(body.updates?.[0].u)?.includes('note.state'));
+      const outcome = outcomeOf(change());
+      const [command, thaw] = [await reached, proxy.freeze()];
+      await Rival.updateOne({ _id: 'b' }, { name: 'a' });
+      await expireLocks(db, Rival).then(() => Rival.updateOne({ _id: 'R' }, { parent: null }));
+      expect(await db.shape(Node)).toBe(after);
+      await command.pass().then(thaw);
+      await outcome;
+      expect(await Node.verifyTree()).toMatchObject({ ok: true });
+    },
+  );
 
   test('that lasts is TREE_BUSY for a check that has to wait for it', async () => {
     await setUp('A(B(C)),D');

@@ -67,11 +67,13 @@ export class Lease implements Lock {
 
   /** Sets fields, which are expressions, in the records with these keys. */
   async setEach(fields: ReadonlyMap<string, Fields>): Promise<void> {
-    if (!(await this.hold.renewEach([...fields]))) throw conflict();
+    if (fields.size > 0 && !(await this.hold.renewEach([...fields]))) throw conflict();
   }
 
   /** The only way in which a note changes. It matches nothing for a former holder, or for a write that comes late. */
-  async amendNote(changes: Partial<Pick<Note, 'state' | 'fence' | 'hasFailedEntries'>>): Promise<void> {
+  async amendNote(
+    changes: Partial<Pick<Note, 'state' | 'fence' | 'hasFailedEntries' | 'mendingStamp'>>,
+  ): Promise<void> {
     const { note, keys, isInherited } = this.noted;
     const fields = Object.fromEntries(Object.entries(changes).map(([name, value]) => [`note.${name}`, value]));
     const isAsLeft = { 'note.id': note.id, ...(!isInherited && { 'note.fence': note.fence }) };

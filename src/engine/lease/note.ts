@@ -65,7 +65,9 @@ export async function readIntent(store: Store, note: Note): Promise<Intent | und
 }
 
 export async function deletePages(store: Store, note: Note): Promise<void> {
-  if (!note.steps) await store.records.deleteMany(pagesOf(note.id), QUICKLY);
+  // Pages that this user may not delete must not block the tree.
+  const unlessNotAllowed = (error: unknown) => (isNotAllowed(error) ? undefined : Promise.reject(error));
+  if (!note.steps) await store.records.deleteMany(pagesOf(note.id), QUICKLY).catch(unlessNotAllowed);
 }
 
 // The history of a leased change. Its entries are steps of its note, and the record counts them from the moment that it
@@ -88,7 +90,7 @@ export async function dropEntries(lease: Lease, steps: readonly Step[]): Promise
     seq: { $cond: [{ $eq: ['$seq', seq] }, entry.previous, '$seq'] },
     ...(closesGap && { hasGap: true }),
   }));
-  if (fields.size > 0) await lease.setEach(fields);
+  await lease.setEach(fields);
 }
 
 async function mergeEntries(

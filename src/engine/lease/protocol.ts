@@ -98,12 +98,17 @@ export interface Phases {
 
 /** Writes a change all or nothing. After an error none of it stays, unless that is a failure with `written: 'maybe'`. */
 export async function protect(lease: Lease, intent: Intent, phases: Phases): Promise<void> {
-  const { state } = phases;
-  await leaveNote(lease, intent, state);
+  await leaveNote(lease, intent, phases.state);
+  const isPaged = !lease.noted.note.steps;
+  // A change without own writes stays open until its rehearsal is through, if its note had to start that way.
+  const state = isPaged && phases.state === 'committed' ? 'open' : phases.state;
   let [isBegun, isWhole] = [false, false];
   try {
-    // This also shows that no successor has dropped the note while it lacked a page or a record.
-    if (!lease.noted.note.steps) await lease.amendNote({ state });
+    if (isPaged) {
+      // This also shows that no successor has dropped the note while it lacked a page or a record.
+      await lease.amendNote({ state });
+      await lease.setEach(countingEntries(intent.steps));
+    }
     await phases.begin();
     isBegun = true;
     if (state === 'open') await lease.amendNote({ state: 'committed' });
@@ -126,17 +131,13 @@ export async function protect(lease: Lease, intent: Intent, phases: Phases): Pro
 }
 
 /** The note goes first and its pages after it, so that no page is left that a note does not lead to. */
-async function leaveNote(lease: Lease, intent: Intent, state: NoteState): Promise<void> {
+async function leaveNote(lease: Lease, intent: Intent & { id?: string }, state: NoteState): Promise<void> {
   const { hold, keys, store } = lease;
   const { note, pages } = draftNote(store, intent, keys.length, state);
-  const counting = countingEntries(intent.steps);
-  const fieldsOf = (key: string) => ({ note: { $literal: note }, ...counting.get(key) });
+  // A note that is dropped for lack of a page must not have been counted in the history.
+  const counting = note.steps && countingEntries(intent.steps).get(keys[0] as string);
   [hold.isSettled, lease.previousStamp, lease.noted] = [false, undefined, { note, keys }];
-  const differs = keys.length > 1 && counting.size > 0;
-  const noting = differs
-    ? hold.renewEach(keys.map((key) => [key, fieldsOf(key)]))
-    : hold.renew(fieldsOf(keys[0] as string));
-  const isNoted = await noting.catch(async (error) => {
+  const isNoted = await hold.renew({ note: { $literal: note }, ...counting }).catch(async (error) => {
     await hold.withdraw();
     // The note may stay all the same, and a successor finishes one that is committed.
     throw note.state === 'committed' ? maybeWritten(error) : error;
@@ -190,7 +191,7 @@ async function askSuccessor(lease: Lease, intent: Intent, state: NoteState): Pro
     const { records } = successor;
     // New records mean that the old ones were dropped, and that nobody else has seen the note.
     if (records.every((record) => record.previousStamp === undefined)) {
-      await leaveNote(successor, intent, state);
+      await leaveNote(successor, { ...intent, id: lease.noted.note.id }, state);
       return settleOwn(successor, intent, state, true);
     }
     if (records.some((record) => record.undone?.includes(lease.noted.note.id))) return false;

@@ -1,6 +1,7 @@
 /** Brings an interrupted change to one of its two ends. Everything here can itself be interrupted and run again. */
 
 import { stepsOf } from '../plan/steps.js';
+import { uniqueBy } from '../store/lists.js';
 import { isNotAllowed, isRefusal, isWriteError, mayBeRefusal } from '../store/server-errors.js';
 import { valueKey } from '../store/values.js';
 import { olderThan, phasesOf } from '../write/stamps.js';
@@ -8,8 +9,8 @@ import { complete, deletion, type Intent, remove } from '../write/steps.js';
 import { endInserts, LeaseSender, restamp, tryPastValidator, withIds } from './fences.js';
 import type { Lease } from './lease.js';
 import { dropEntries, storeEntries } from './note.js';
-import { resumeRebuild } from './rebuild.js';
-import { undo } from './undo.js';
+import { resumeRebuild, stampAbove } from './rebuild.js';
+import { rowIn, undo } from './undo.js';
 
 export interface Interruption {
   /** Writes of the change may still be under way, and must be shut out. */
@@ -92,6 +93,26 @@ async function finishOrUndo(lease: Lease, intent: Intent, wasWriting: boolean): 
       await lease.amendNote({ state: 'cancelled' });
     }
   }
-  await undo(lease, intent, mayBeWriting);
+  if (lease.noted.note.mendingStamp || !(await undo(lease, intent, mayBeWriting))) await mend(lease, intent);
   return false;
+}
+
+/** After an undo that the server has refused in part, makes the trees sound by the parent ids that their nodes have now. */
+async function mend(lease: Lease, { steps }: Intent): Promise<void> {
+  const { layout, gaps, history } = lease.store;
+  const places = [
+    ...stepsOf(steps, 'count'),
+    ...stepsOf(steps, 'relocate').flatMap(({ span, to }) => [span.parent, to]),
+  ];
+  const imaged = stepsOf(steps, 'image').map((image) => layout.treeOf(rowIn(lease.store, image)));
+  const trees = uniqueBy([...places.map(({ tree }) => tree), ...imaged], ({ key }) => key);
+  const mendingStamp = lease.noted.note.mendingStamp ?? (await stampAbove(new LeaseSender(lease), trees));
+  await lease.amendNote({ mendingStamp });
+  if (history) await lease.setEach(new Map(trees.map(({ key }) => [key, { hasGap: true }])));
+  for (const tree of trees)
+    await resumeRebuild(
+      lease,
+      { kind: 'rebuild', tree, order: [], orphans: 'makeRoots', ...(gaps && { gaps }) },
+      mendingStamp,
+    );
 }

@@ -56,6 +56,9 @@ export function imageOf(store: Store, { id, fate, edit, isBare }: Rewrite, row: 
   return { kind: 'image', id, fate, fields, before: new BSON.Binary(BSON.serialize(row)) };
 }
 
+export const rowIn = ({ driver }: Store, image: Image): Row =>
+  driver.BSON.deserialize(image.before.value(), EXACT_TYPES);
+
 interface Restoring {
   readonly stamp: number;
   readonly mayBeWriting: boolean;
@@ -65,7 +68,7 @@ interface Restoring {
 
 function restoration(store: Store, image: Image, current: Row | undefined, how: Restoring): Statement[] {
   const { placed, undone, shutOut } = phasesOf(how.stamp);
-  const before: Row = store.driver.BSON.deserialize(image.before.value(), EXACT_TYPES);
+  const before = rowIn(store, image);
   if (how.mayBeWriting && before.treeInfo) before.treeInfo.stamp = shutOut;
   if (!current) return image.fate === 'deleted' && before.treeInfo ? [{ insertOne: { document: before } }] : [];
   const stampNow = stampOf(current);
@@ -147,7 +150,8 @@ async function hasLateCount(lease: Lease, { stamp, steps }: Intent): Promise<boo
   return false;
 }
 
-export async function undo(lease: Lease, intent: Intent, mayBeWriting: boolean): Promise<void> {
+/** Says whether every node is back in its place. A unique index refuses that if a plain update has taken its value. */
+export async function undo(lease: Lease, intent: Intent, mayBeWriting: boolean): Promise<boolean> {
   const { stamp, steps } = intent;
   const { placed, shutOut } = phasesOf(stamp);
   const images = stepsOf(steps, 'image');
@@ -164,12 +168,14 @@ export async function undo(lease: Lease, intent: Intent, mayBeWriting: boolean):
   let isReversed = (await reverse()) || (await putBack().then(reverse));
   while (mayBeWriting && (await hasLateCount(lease, intent)) && isReversed) isReversed = await reverse();
   if (!(await putBack()))
-    for (const image of images.toReversed()) if (!(await putBack([image]))) await putBack([image], true);
+    for (const image of images.toReversed())
+      if (!(await putBack([image])) && !(await putBack([image], true))) isReversed = false;
 
   // An edit leaves no stamp, and nor does putting it back. So an earlier holder could still do that, over a later update.
   const edited = images.filter(({ fate }) => fate === 'edited').map(({ id }) => id);
-  if (!mayBeWriting || edited.length === 0) return;
+  if (!mayBeWriting || edited.length === 0) return isReversed;
   const sealed = await lease.nextStamp(0);
   await lease.confirm();
   await restamp(lease, withIds(edited), olderThan(sealed), sealed);
+  return isReversed;
 }

@@ -41,6 +41,8 @@ export interface Note {
   readonly fence: number;
   /** Whether a holder has failed to store the change's entries, for a reason that may last. */
   readonly hasFailedEntries?: true;
+  /** The stamp of the rebuild that follows an undo which the server has refused. */
+  readonly mendingStamp?: number;
 }
 
 export interface TreeRecord {
