@@ -110,8 +110,9 @@ async function shownOf(
   const rows = subtree.map((row) =>
     asStored(model.base.mongo, pick(row, ['_id', ...layout.scopeFields.map((field) => field.split('.')[0] as string)])),
   );
-  const visible = rows.length > 1 ? await conditionsFor(model, options, layout.treesOf(rows)) : undefined;
-  const $and = [visible ?? [], options.filter ? castFilter(model, options.filter) : []].flat();
+  // Middleware is asked even for a leaf, as the copy comes back with the fields that it selects.
+  const visible = await conditionsFor(model, options, layout.treesOf(rows));
+  const $and = [(rows.length > 1 && visible) || [], options.filter ? castFilter(model, options.filter) : []].flat();
   if ($and.length === 0) return subtree;
   const failing = await reader.failing({ $and }, rows.slice(1));
   const leftOut = new Set<string>();
@@ -158,6 +159,7 @@ export const copyMethods = {
       const home = there ?? (named && withPaths({}, layout.scopeOf(named)));
       const inherited = home ? scope.filter((field) => field !== model.schema.get('discriminatorKey')) : [];
       const newScope = Object.fromEntries(inherited.map((field) => [field, getPath(home as Row, field)]));
+
       const originals = await shownOf(model, subtree, inSession, new Reader(store, session));
       const indexOf = new Map(originals.map((row, index) => [valueKey(row._id), index]));
       const items = originals.map((row, index) => ({
@@ -188,7 +190,7 @@ export const copyMethods = {
             ? moveNow(document, { ...destination, options: ofSave })
             : saveDocument(document, { ...sessionOption(ofSave), ...passedOn(options) });
         });
-        return hydrateAsFound(model, toRow(top as AnyDocument), session);
+        return hydrateAsFound(model, toRow(top as AnyDocument), session, options);
       }
       const rows = await validatedRows(items, maker);
       const copy = await submitOne(context, {
@@ -199,7 +201,7 @@ export const copyMethods = {
         describe,
         namesOnlyFirst: true,
       });
-      return hydrateAsFound(model, copy.rows[0] as Row, session);
+      return hydrateAsFound(model, copy.rows[0] as Row, session, options);
     });
   },
 };

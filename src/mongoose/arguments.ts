@@ -73,6 +73,8 @@ export interface CallVisibility {
   readonly trusted: Set<string>;
   /** By the model whose middleware was asked. */
   readonly taken: Map<object, Promise<Hiding | null>>;
+  /** What that middleware selects. */
+  projection?: Fields | null;
 }
 
 export const VISIBILITY = Symbol('visibility');

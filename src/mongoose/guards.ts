@@ -21,11 +21,15 @@ export function conditionsIn(filter: unknown): [path: string, condition: unknown
   );
 }
 
-function holdsUndefined(condition: unknown): boolean {
-  if (Array.isArray(condition)) return Array.from(condition).some(holdsUndefined);
-  if (!isPlainObject(condition)) return condition === undefined;
-  return Object.entries(condition).some(([name, operand]) => name.startsWith('$') && holdsUndefined(operand));
+function holds(value: unknown, condition: unknown): boolean {
+  if (Array.isArray(condition)) return Array.from(condition).some((each) => holds(value, each));
+  if (!isPlainObject(condition)) return condition === value;
+  return Object.entries(condition).some(([name, operand]) => name.startsWith('$') && holds(value, operand));
 }
+
+/** A blank form field must not stand for every root in a call that may delete them. */
+export const blankParent = (call: string) =>
+  invalidOption(`${call}() was given parent: ''. Pass null if the roots are meant.`);
 
 export function nestedInputRefusal({ childrenField }: Settings): TreeError {
   return unsupportedWrite(`A new node's "${childrenField}" are not saved with it. Use importTree() for nested input.`);
@@ -39,7 +43,8 @@ export function guardWrite(model: AnyModel, operation: string, filter: Filter, u
   // Mongoose puts a document's shard key beside its id, whatever the value.
   const fields = ['parent', parentField, 'treeInfo', ...(Object(filter)._id == null ? scope : [])];
   for (const [path, condition] of conditionsIn(filter)) {
-    if (!fields.some((field) => isWithin(path, field)) || !holdsUndefined(condition)) continue;
+    if (path === 'parent' && holds('', condition)) throw blankParent(operation);
+    if (!fields.some((field) => isWithin(path, field)) || !holds(undefined, condition)) continue;
     throw invalidOption(
       `${operation}() was given ${path}: undefined. Load the node with that field, or pass null if that is meant.`,
     );

@@ -7,7 +7,7 @@ import { invalidOption } from '../errors.js';
 import { refuseCopiedRead } from './guards.js';
 import type { AnyModel } from './internals/index.js';
 import { hasPlugin, type Settings, settingsOf } from './settings.js';
-import { isKeyName, readsDouble, translateFilter, translateSort } from './translate.js';
+import { isKeyName, readingStoredParent, readsDouble, translateFilter, translateSort } from './translate.js';
 
 /** What is known of the documents that reach a stage. */
 interface Shape {
@@ -24,7 +24,8 @@ interface Shape {
 const mapValues = (fields: Fields, map: (value: unknown, name: string) => unknown) =>
   Object.fromEntries(Object.entries(fields).map(([name, value]) => [name, map(value, name)]));
 
-function exactSort({ settings, hasKey, ownsName }: Shape, sort: unknown, where: string): unknown {
+function exactSort({ settings, hasKey, ownsName }: Shape, given: unknown, where: string): unknown {
+  const sort = given instanceof Map ? Object.fromEntries(given) : given;
   if (!isPlainObject(sort)) return sort;
   const isDouble = (path: string) =>
     path === 'nvDivDv'
@@ -53,7 +54,8 @@ function translateSortBy(shape: Shape, sort: unknown, where: string): unknown {
 }
 
 function translateExpression(shape: Shape, expression: unknown, operator = ''): unknown {
-  if (expression === '$parent') return storedPath(shape, expression);
+  if (typeof expression === 'string' && shape.hasAlias)
+    return readingStoredParent(`${shape.settings?.parentField}`, expression);
   if (Array.isArray(expression)) return expression.map((each) => translateExpression(shape, each));
   if (!isPlainObject(expression) || operator === '$literal') return expression;
   return mapValues(expression, (value, name) => {

@@ -58,6 +58,17 @@ export function readsDouble(expression: unknown): boolean {
   return (Array.isArray(expression) || isPlainObject(expression)) && Object.values(expression).some(readsDouble);
 }
 
+/** An expression that reads `parent`, with the stored name in its place. */
+export function readingStoredParent(parentField: string, expression: unknown): unknown {
+  if (typeof expression === 'string')
+    return expression.replace(/(?<=^(\$|\$\$(ROOT|CURRENT)\.))parent$/, () => parentField);
+  if (Array.isArray(expression)) return expression.map((each) => readingStoredParent(parentField, each));
+  if (!isPlainObject(expression) || '$literal' in expression) return expression;
+  const parts = Object.entries(expression).map(([name, part]) => [name, readingStoredParent(parentField, part)]);
+  // A spread keeps the symbol that marks an operator as trusted.
+  return { ...expression, ...Object.fromEntries(parts) };
+}
+
 function inexactFilter(): TreeError {
   return invalidOption(
     'A filter cannot compare nvDivDv, as deep nodes share one double. Page with the option "after" of a read, or compare treeInfo.sortKey.',
@@ -71,6 +82,7 @@ export function translateFilter({ parentField }: Pick<Settings, 'parentField'>, 
     const asksForPresence = path !== 'nvDivDv' && Object.keys(Object(condition)).join() === '$exists';
     if (path === '$expr' ? readsDouble(condition) : isKeyName(path) && !asksForPresence) throw inexactFilter();
   }
+  if ('$expr' in filter) translated.$expr = readingStoredParent(parentField, filter.$expr);
   for (const operator of LOGICAL_OPERATORS) {
     if (Array.isArray(filter[operator]))
       translated[operator] = filter[operator].map((part: Filter) => translateFilter({ parentField }, part));
@@ -148,7 +160,11 @@ function translateStages({ parentField, childrenField }: Settings, stages: reado
     if (name === '$unset') return { $unset: [body].flat().map(translatePath) };
     if (!name || !isPlainObject(body)) return stage;
     const fields = Object.entries(body).filter(([path, value]) => path !== 'parent' || value !== undefined);
-    return { [name]: Object.fromEntries(fields.map(([path, value]) => [translatePath(path), value])) };
+    return {
+      [name]: Object.fromEntries(
+        fields.map(([path, value]) => [translatePath(path), readingStoredParent(parentField, value)]),
+      ),
+    };
   });
   const written = stages.flatMap((stage) => Object.keys(stage.$set ?? stage.$addFields ?? {}));
   return written.some((path) => isWithin(path, childrenField))

@@ -9,7 +9,7 @@ import type { Row, Tree } from '../engine/store/place.js';
 import { Reader, WHOLE_ROWS } from '../engine/store/reader.js';
 import { type Fields, isPlainObject, sameValue, valueKey, withPaths } from '../engine/store/values.js';
 import { notFound, type Role, TreeError } from '../errors.js';
-import { type CallOptions, visibilityIn } from './arguments.js';
+import { type CallOptions, type CallVisibility, visibilityIn } from './arguments.js';
 import {
   type AnyDocument,
   type AnyModel,
@@ -35,9 +35,15 @@ export function trustLoaded({ trusted }: Pick<Visibility, 'trusted'>, nodes: rea
 }
 
 /** What the model's `find` adds to a filter on `scope`. It sends no command. */
-async function conditionsAddedTo(model: AnyModel, scope: Filter, queryOptions: Fields): Promise<Hiding | null> {
+async function conditionsAddedTo(
+  model: AnyModel,
+  scope: Filter,
+  queryOptions: Fields,
+  asked: CallVisibility,
+): Promise<Hiding | null> {
   const query = model.find(trust(model, scope), null, queryOptions) as unknown as AnyQuery;
   const filter = (await finalFilterOf(query)) ?? NOTHING;
+  asked.projection = query.projection() as Fields | null;
   const { EJSON } = model.base.mongo.BSON;
   const added = Object.entries(filter).filter(
     ([path, condition]) => !(path in scope && sameValue(condition, scope[path])),
@@ -50,13 +56,14 @@ async function conditionsAddedTo(model: AnyModel, scope: Filter, queryOptions: F
 
 /** Undefined where no node can be hidden, which spares most models all of this. Middleware sees `queryOptions`. */
 export function visibilityFor(model: AnyModel, options: unknown, queryOptions: Fields): Visibility | undefined {
-  const { isLifted, trusted, taken } = visibilityIn(options);
+  const asked = visibilityIn(options);
+  const { isLifted, trusted, taken } = asked;
   if (isLifted || !mayAddConditions(model)) return undefined;
   const ask = async (trees: () => Promise<readonly Tree[]>) => {
-    const hiding = await conditionsAddedTo(model, {}, queryOptions).catch(async (error) => {
+    const hiding = await conditionsAddedTo(model, {}, queryOptions, asked).catch(async (error) => {
       // Middleware may refuse every query that does not name a scope.
       if (!hasPlugin(model) || !layoutOf(model).isScoped) throw error;
-      return conditionsAddedTo(model, layoutOf(model).inAnyOf(await trees()), queryOptions);
+      return conditionsAddedTo(model, layoutOf(model).inAnyOf(await trees()), queryOptions, asked);
     });
     return hiding && { ...hiding, trusted };
   };
@@ -151,9 +158,17 @@ export async function storedRows(
 }
 
 /** A row as a query that selects nothing would return it. */
-export function hydrateAsFound(model: AnyModel, row: Row, session: Session | undefined): AnyDocument {
+export function hydrateAsFound(
+  model: AnyModel,
+  row: Row,
+  session: Session | undefined,
+  options: CallOptions,
+): AnyDocument {
   const type = modelOf(model.hydrate(asStored(model.base.mongo, row)));
-  const [fields, projection = {}] = [asStored(model.base.mongo, row), defaultProjectionOf(type)];
+  const [fields, projection = {}] = [
+    asStored(model.base.mongo, row),
+    defaultProjectionOf(type, visibilityIn(options).projection),
+  ];
   const unset = (value: unknown, [name = '', ...rest]: string[]): void => {
     if (Array.isArray(value)) for (const each of value) unset(each, [name, ...rest]);
     else if (isPlainObject(value) && rest.length > 0) unset(value[name], rest);
@@ -173,5 +188,5 @@ export async function loadNode(model: AnyModel, id: unknown, options: CallOption
   if (!visibilityIn(options).isLifted) return model.findOne({ _id: id }, null, freshQueryOptions(model, options));
   const session = sessionFor(model, options);
   const [row] = (await new Reader(await openStore(model), session, WHOLE_ROWS).byIds([id])).values();
-  return row ? hydrateAsFound(model, row, session) : null;
+  return row ? hydrateAsFound(model, row, session, options) : null;
 }

@@ -285,3 +285,16 @@ describe.each([
     });
   });
 });
+
+test.each(['-secret', 'name'])('a copy comes back with what middleware selects: %s', async (selection) => {
+  const schema = db.schema({}, { secret: String }).pre('find', function () {
+    this.select(selection);
+  });
+  const Node = await db.compile(schema);
+  const copy = await (await Node.create({ name: 'a', secret: 's' })).copyTo({ parent: null });
+  expect([copy.name, copy.toObject().secret, (await db.docs(Node)).map(({ secret }) => secret)]).toEqual([
+    'a',
+    undefined,
+    ['s', 's'],
+  ]);
+});

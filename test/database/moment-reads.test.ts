@@ -51,6 +51,7 @@ describe('after and before', () => {
   test('follow a chained sort, and the order option', async () => {
     const { P } = await db.plant(await db.model(), 'P(d,b,f,a,e,c)');
     expect(await pages((after) => P.getChildren({ after }).sort('name'), 2)).toEqual(['a,b', 'c,d', 'e,f']);
+    expect(await pages((after) => P.getChildren({ after }).sort('-nvDivDv'), 2)).toEqual(['c,e', 'a,f', 'b,d']);
     const Sorted = await db.model({ order: '-name' });
     const { Q, c } = await db.plant(Sorted, 'Q(d,b(x,y),f,a,e,c),R');
     expect(await pages((after) => Q.getChildren({ after }), 4)).toEqual(['f,e,d,c', 'b,a']);
@@ -117,6 +118,22 @@ test("a chained write keeps to the read's limit", async () => {
   const { R } = await db.plant(Node, 'R(a,b,c,d)');
   await R.getChildren().skip(1).limit(2).deleteMany();
   expect(await db.shape(Node)).toBe('R(a,d)');
+});
+
+test('a chained write keeps to a limit that middleware sets', async () => {
+  const schema = db.schema().pre('find', function () {
+    if (this.getFilter().$and) this.limit(2);
+  });
+  const Node = await db.compile(schema);
+  const { R } = await db.plant(Node, 'R(a,b,c,d)');
+  await R.getChildren().deleteMany();
+  expect(await db.shape(Node)).toBe('R(c,d)');
+});
+
+test('a count or a distinct of a neighbour covers that one node', async () => {
+  const { b, d } = await db.plant(await db.model(), 'a,b,c,d');
+  const counts = [await b.getNext().countDocuments(), await d.getNext().countDocuments()];
+  expect([counts, await d.getPreviousSibling().distinct('name')]).toEqual([[1, 0], ['c']]);
 });
 
 test('a skip holds only for the level that names it', async () => {

@@ -292,3 +292,29 @@ describe('what cannot be kept right is refused by name', () => {
     },
   );
 });
+
+test('parent means the stored field in the expressions of filters, updates and pipelines', async () => {
+  const Node = await db.model({}, { note: {} });
+  const { A } = await db.plant(Node, 'A(B,C),D');
+  await Node.updateMany({}, [{ $set: { note: ['$parent', { $literal: '$parent' }] } }], { updatePipeline: true });
+  expect((await Node.findOne({ name: 'B' })).note).toEqual([A._id, '$parent']);
+  expect(await Node.aggregate([{ $match: { $expr: { $eq: ['$$ROOT.parent', A._id] } } }])).toHaveLength(2);
+  await Node.deleteMany({ $expr: { $ne: ['$parent', null] } });
+  expect(await db.shape(Node)).toBe('A,D');
+});
+
+test('a blank parent does not stand for the roots in a call that could delete them', async () => {
+  const Node = await db.model();
+  await db.plant(Node, 'A(B),D');
+  for (const call of [
+    () => Node.deleteMany({ parent: '' }),
+    () => Node.syncTree([], { parent: '', missing: 'delete' }),
+  ])
+    await db.refuses(Node, 'TREE_INVALID_OPTION', call);
+});
+
+test('a pipeline sorts by the exact key when its sort is a Map too', async () => {
+  const Node = await db.model();
+  const [{ pipeline }] = await db.commands(() => Node.aggregate([{ $sort: new Map([['treeInfo.nvDivDv', 1]]) }]));
+  expect(pipeline).toEqual([{ $sort: { 'treeInfo.sortKey': 1 } }]);
+});

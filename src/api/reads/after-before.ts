@@ -79,9 +79,10 @@ export function boundOf(
   }
   const { scopeFields } = layoutOf(model);
   const order = Object.entries(trees.length > 1 ? sort : omit(sort, ...scopeFields));
-  // Display order keeps its sides when it is read backwards, so that `before` with a limit gives the page before.
+  // In reversed display order `before` keeps its side, and so does a range. `after` alone goes on down the reversed list.
   const [first, firstDirection] = order.find(([field]) => !scopeFields.includes(field)) ?? [];
-  const sign = (side === 'after' ? 1 : -1) * (first === SORT_KEY ? (firstDirection as number) : 1);
+  const keepsSides = first === SORT_KEY && read.edges?.some((edge) => edge.side === 'before');
+  const sign = (side === 'after' ? 1 : -1) * (keepsSides ? (firstDirection as number) : 1);
 
   const [ties, branches]: [Filter, Filter[]] = [{}, []];
   for (const [field, direction] of order) {

@@ -31,7 +31,7 @@ import {
   type Start,
   treesOf,
 } from './anchors.js';
-import { inMoment, type Moment, optionsOfCall } from './moment.js';
+import { inMoment, type Moment, optionsOfCall, readOptionsIn } from './moment.js';
 import { amongIds, type Built } from './read.js';
 
 /** Whether two conditions are the same to the server, although casting may have given their values other classes. */
@@ -71,12 +71,17 @@ function withSelection({ own, scope, model }: Built, filter: Filter, selection: 
 /** The queries as they were ahead of middleware, where the model's `find` may have to be asked about them. */
 const untouched = new WeakMap<AnyQuery, AnyQuery>();
 
-/** What the model's `find` would demand of the query besides the read's own part, in these trees. */
-async function conditionsOfFind(built: Built, query: AnyQuery, trees: readonly Tree[]): Promise<Filter | undefined> {
+/** What the model's `find` would demand of the query besides the read's own part, in these trees, and whether it would page it. */
+async function askFind(
+  built: Built,
+  query: AnyQuery,
+  trees: readonly Tree[],
+): Promise<{ conditions?: Filter; isPaged?: boolean }> {
   const twin = untouched.get(query)?.clone().find() as AnyQuery | undefined;
-  if (!twin) return undefined;
+  if (!twin) return {};
   twin.setQuery(withSelection(built, filterOf(untouched.get(query) as AnyQuery), {}, trees).filter as never);
-  return (await finalFilterOf(twin)) ?? NOTHING;
+  const conditions = (await finalFilterOf(twin)) ?? NOTHING;
+  return { conditions, isPaged: Boolean(twin.getOptions().limit || twin.getOptions().skip) };
 }
 
 /** The options that a look-up's middleware sees: the query's session, and whatever the application has set. */
@@ -127,8 +132,14 @@ export async function sendRead(built: Built, query: AnyQuery, command: Command):
     isRequired = selected.isRequired;
     // Middleware that has set the scope that the filter already had must have its say about another.
     const hasLeft = tree !== undefined && trees.some(({ key }) => key !== tree.key);
-    const conditions = (hasLeft || operationOf(query) !== 'find') && (await conditionsOfFind(built, query, trees));
-    const filter = conditions ? { $and: [selected.filter, conditions] } : selected.filter;
+    const { conditions } = hasLeft || operationOf(query) !== 'find' ? await askFind(built, query, trees) : {};
+    let filter = conditions ? { $and: [selected.filter, conditions] } : selected.filter;
+    if (read.one && !isFind) {
+      // A count or a `distinct` would cover all that lie beyond the nearest neighbour too.
+      const first = { ...readOptionsIn(options), ...pick(options, ['collation']), sort, projection: { _id: 1 } };
+      const row = await moment.send(first, (all) => model.collection.findOne(filter as never, all));
+      filter = { $and: [filter, amongIds(layout, row ? [row._id] : [])] };
+    }
     return moment.send(options, (all) => command.send(filter, all));
   };
   if (within) return sendAt(within.anchors, within.moment);
@@ -172,8 +183,18 @@ async function narrowWrite(built: Built, query: AnyQuery): Promise<void> {
     tree ? [tree] : [],
   ];
   let narrowing: Filter | undefined;
+  let isListed: unknown = built.isByPlace || one || limit || skip;
 
-  if (built.isByPlace || one || limit || skip) {
+  if (!isListed) {
+    const hiding = await hidingFor(model, { nodes, tree }, options, options);
+    if (nodes.length > 0 && (hiding || (layout.isScoped && !isTreeNamed))) {
+      const start = { model, options: optionsOfCall(model, { options }), nodes, tree, isTreeNamed, hiding };
+      const anchors = await inMoment({ ...start, isOpenEnded: true }, (moment) => lookUpAnchors(start, moment));
+      [ids, trees] = [found(anchors).map(({ id }) => id), treesOf(anchors)];
+    }
+    ({ conditions: narrowing, isPaged: isListed } = await askFind(built, query, trees));
+  }
+  if (isListed) {
     const twin = query.clone().find().setOptions(options) as AnyQuery;
     delete twin.mongooseOptions().populate;
     twin.projection({});
@@ -181,14 +202,6 @@ async function narrowWrite(built: Built, query: AnyQuery): Promise<void> {
     const listed = rows.map((row) => row._id);
     assertFitOneCommand(operationOf(query), listed, 1);
     [trees, narrowing] = [layout.treesOf(rows), amongIds(layout, listed)];
-  } else {
-    const hiding = await hidingFor(model, { nodes, tree }, options, options);
-    if (nodes.length > 0 && (hiding || (layout.isScoped && !isTreeNamed))) {
-      const start = { model, options: optionsOfCall(model, { options }), nodes, tree, isTreeNamed, hiding };
-      const anchors = await inMoment({ ...start, isOpenEnded: true }, (moment) => lookUpAnchors(start, moment));
-      [ids, trees] = [found(anchors).map(({ id }) => id), treesOf(anchors)];
-    }
-    narrowing = await conditionsOfFind(built, query, trees);
   }
   const own = { ...(trees.length > 0 && layout.inAnyOf(trees)), ...read.byId?.(layout, ids) };
   const selection = { $and: [own, narrowing ?? {}].map((part) => trust(model, part)) };

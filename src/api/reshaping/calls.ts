@@ -11,6 +11,7 @@ import { sameValue } from '../../engine/store/values.js';
 import { invalidOption, locate, TreeError } from '../../errors.js';
 import { type CallOptions, OF_WRITES, readOptions, visibilityIn } from '../../mongoose/arguments.js';
 import { withContext } from '../../mongoose/context.js';
+import { blankParent } from '../../mongoose/guards.js';
 import { requireHistory } from '../../mongoose/history.js';
 import type { AnyModel } from '../../mongoose/internals/index.js';
 import { idOf, isPathOfAnyType, parentIdFrom } from '../../mongoose/references.js';
@@ -47,6 +48,7 @@ async function reshape<T>(
     visibilityIn(options),
     input.items.map(({ node }) => node),
   );
+  if (options.parent === '') throw blankParent(call);
   const parentId = parentIdFrom(model, options.parent);
   // Nodes that are all stored can say for themselves which tree is meant.
   const isToldByNodes = call === 'arrangeTree' && parentId === null && !options.scope && nodes.length > 0;

@@ -25,7 +25,8 @@ export function castFilterOf(query: AnyQuery): Filter {
   return filterOf(query);
 }
 
-/** The projection that the schema gives a query which selects nothing. */
-export function defaultProjectionOf(model: AnyModel): Fields | undefined {
-  return inside(new (inside(model).Query)({}, {}, model, model.collection))._optionsForExec().projection;
+/** The projection that the schema gives a query which selects only this. */
+export function defaultProjectionOf(model: AnyModel, selected?: Fields | null): Fields | undefined {
+  const query = new (inside(model).Query)({}, {}, model, model.collection).select({ ...selected });
+  return query._optionsForExec().projection;
 }
