@@ -105,6 +105,8 @@ describe.each([
   async function reset() {
     const writes = rows.map((row) => ({ insertOne: { document: row } }));
     await Rival.collection.bulkWrite([{ deleteMany: { filter: {} } }, ...writes]);
+    // Another router may open a transaction at an earlier time. As after any change, the records then make it start again.
+    await db.records(Rival).updateMany({}, { $inc: { stamp: 4 } });
   }
 
   describe.each(rivals)('a rival who %s', (_, change, a, b = START.b) => {

@@ -135,9 +135,17 @@ export function useDatabase({ server: serverOptions } = {}) {
       return sent;
     },
 
-    /** A read's commands, less those that only fix its moment: a router's for the time, and looks at the tree's record. */
+    /**
+     * A read's commands, less those that only fix its moment: a router's for the time, looks at the tree's record, and a
+     * first try that a busy server has cut off, or had no snapshot for.
+     */
     async queries(call) {
-      const sent = await db.commands(call);
+      const [started, client] = [new Map(), db.connection.getClient()];
+      const start = ({ requestId, commandName, command }) => started.set(requestId, { commandName, ...command });
+      const fail = ({ requestId, failure }) => [50, 246].includes(failure.code) && started.delete(requestId);
+      client.on('commandStarted', start).on('commandFailed', fail);
+      await db.commands(call).finally(() => client.off('commandStarted', start).off('commandFailed', fail));
+      const sent = [...started.values()];
       return sent.filter(({ find, filter }) => !find?.endsWith('_trees') && filter?.['treeInfo.sortKey'] !== false);
     },
 
