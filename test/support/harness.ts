@@ -1,6 +1,7 @@
 /** What a database test needs, on the Mongoose and the kind of server of the project that is running. */
 import { randomUUID } from 'node:crypto';
 import { createRequire } from 'node:module';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { MongoClient } from 'mongodb';
 import { afterAll, beforeAll, expect, inject } from 'vitest';
 import { startServer } from '../../scripts/server.js';
@@ -45,6 +46,7 @@ export function useDatabase({ server: serverOptions } = {}) {
   let server;
   let client;
   let count = 0;
+  let stalledAt = Number.NEGATIVE_INFINITY;
 
   const db = {
     dbName,
@@ -136,16 +138,14 @@ export function useDatabase({ server: serverOptions } = {}) {
     },
 
     /**
-     * A read's commands, less those that only fix its moment: a router's for the time, looks at the tree's record, and a
-     * first try that a busy server has cut off, or had no snapshot for.
+     * A read's commands, less those that only fix its moment: a router's for the time, and looks at the tree's record.
+     * After a stall of the server, reads do without snapshots for two seconds, so the count waits that out.
      */
-    async queries(call) {
-      const [started, client] = [new Map(), db.connection.getClient()];
-      const start = ({ requestId, commandName, command }) => started.set(requestId, { commandName, ...command });
-      const fail = ({ requestId, failure }) => [50, 246].includes(failure.code) && started.delete(requestId);
-      client.on('commandStarted', start).on('commandFailed', fail);
-      await db.commands(call).finally(() => client.off('commandStarted', start).off('commandFailed', fail));
-      const sent = [...started.values()];
+    async queries(call, triesLeft = 2) {
+      await sleep(Math.max(0, stalledAt + 2200 - performance.now()));
+      const before = stalledAt;
+      const sent = await db.commands(call);
+      if (stalledAt > before && triesLeft > 0) return db.queries(call, triesLeft - 1);
       return sent.filter(({ find, filter }) => !find?.endsWith('_trees') && filter?.['treeInfo.sortKey'] !== false);
     },
 
@@ -166,6 +166,9 @@ export function useDatabase({ server: serverOptions } = {}) {
     db.native = client.db(dbName);
     db.admin = client.db('admin');
     db.connection = await db.connect();
+    db.connection.getClient().on('commandFailed', ({ failure }) => {
+      if ([50, 246].includes(failure.code)) stalledAt = performance.now();
+    });
   });
 
   afterAll(async () => {
