@@ -15,7 +15,7 @@ import { oneOf, PLAIN_TYPES } from '../../engine/store/driver.js';
 import { uniqueBy } from '../../engine/store/lists.js';
 import { CHILD_COUNT, type Node, PATH, type Row, SORT_KEY, STAMP, type Tree } from '../../engine/store/place.js';
 import { FULL_BATCH } from '../../engine/store/reader.js';
-import { isNotAllowed } from '../../engine/store/server-errors.js';
+import { unlessNotAllowed } from '../../engine/store/server-errors.js';
 import { type Fields, getPath, pick, valueKey } from '../../engine/store/values.js';
 import { TreeError } from '../../errors.js';
 import { isSortKey } from '../../keys/sort-key.js';
@@ -198,9 +198,7 @@ export function readAtOneMoment<Result>(
       // A user who may only read cannot take the lock, and tries on.
       const locked =
         moment.mayLock &&
-        (await withLock({ store, session: undefined, limits }, trees, underLock).catch((error) =>
-          isNotAllowed(error) ? undefined : Promise.reject(error),
-        ));
+        (await withLock({ store, session: undefined, limits }, trees, underLock).catch(unlessNotAllowed));
       if (locked) return locked.value;
       deadline ??= new Deadline(store, limits);
       await deadline.pauseOrGiveUp().catch((error) => Promise.reject(causeOf(error)));

@@ -23,6 +23,7 @@ import {
   lacksIndexForMerge,
   mayBeRefusal,
   serverCode,
+  unlessNotAllowed,
 } from '../store/server-errors.js';
 import { decrypts, type Store } from '../store/store.js';
 import { type Fields, pick } from '../store/values.js';
@@ -111,7 +112,6 @@ export async function insertFenced(lease: Lease, rows: readonly Row[], given: Wr
 
 /** Ends a change's inserts that are past their fence and still running, as far as this user may. */
 export async function endInserts(store: Store, noteId: string, deadline: Deadline): Promise<void> {
-  const unlessNotAllowed = (error: unknown) => (isNotAllowed(error) ? undefined : Promise.reject(error));
   const running = [{ $match: { 'command.comment.treeChange': noteId } }, { $project: { opid: 1 } }];
   for (const startedAt = performance.now(); ; await sleep(POLL_MS)) {
     const operations = await listVisibleOperations<{ opid: unknown }>(store, { allUsers: true }, running).catch(

@@ -8,7 +8,14 @@ import { BYTES_PER_COMMAND, chunksBySize } from '../store/command-size.js';
 import type { Collection, Filter } from '../store/driver.js';
 import { groupBy } from '../store/lists.js';
 import { freshRead } from '../store/reader.js';
-import { DUPLICATE_KEY, isNotAllowed, isRefusal, mayBeRefusal, serverCode } from '../store/server-errors.js';
+import {
+  DUPLICATE_KEY,
+  isNotAllowed,
+  isRefusal,
+  mayBeRefusal,
+  serverCode,
+  unlessNotAllowed,
+} from '../store/server-errors.js';
 import type { Store } from '../store/store.js';
 import type { Fields } from '../store/values.js';
 import type { Intent } from '../write/steps.js';
@@ -66,7 +73,6 @@ export async function readIntent(store: Store, note: Note): Promise<Intent | und
 
 export async function deletePages(store: Store, note: Note): Promise<void> {
   // Pages that this user may not delete must not block the tree.
-  const unlessNotAllowed = (error: unknown) => (isNotAllowed(error) ? undefined : Promise.reject(error));
   if (!note.steps) await store.records.deleteMany(pagesOf(note.id), QUICKLY).catch(unlessNotAllowed);
 }
 

@@ -79,6 +79,9 @@ export function isNotAllowed(error: unknown): boolean {
   return hasCode(error, NOT_ALLOWED);
 }
 
+/** For a `catch` around a command that the caller can do without. */
+export const unlessNotAllowed = (error: unknown) => (isNotAllowed(error) ? undefined : Promise.reject(error));
+
 function isUnsendable(error: unknown): boolean {
   return error instanceof RangeError || /^BSON|InvalidArgument/.test(`${driverError(error).name}`);
 }
