@@ -17,7 +17,7 @@ import { type AnyModel, serversOf } from '../mongoose/internals/index.js';
 import { baseModelOf, layoutOf, openStore } from '../mongoose/open.js';
 import { idOf, sessionFor, treeNamedBy, treeOfDocument } from '../mongoose/references.js';
 import { hiddenAmong, isLoaded, isTreeHidden, visibleTree } from '../mongoose/visibility.js';
-import { holdReadsToNow } from './reads/moment.js';
+import { holdingReads } from './reads/moment.js';
 
 const watchersOf = perOwner(() => new Watchers());
 
@@ -68,10 +68,10 @@ export const historyStatics = {
       ...(before === undefined ? [] : [{ seq: { $lt: before } }]),
       ...(filter ? [filter] : []),
     ];
-    const entries = await readEntries(new Reader(store, sessionFor(this, options)), tree, filters, limit);
     // A tree that is read next, on a secondary, must not be older than these entries.
-    holdReadsToNow(store.client);
-    return entries;
+    return holdingReads(store.client, sessionFor(this, options), (session) =>
+      readEntries(new Reader(store, session), tree, filters, limit),
+    );
   },
 
   watchHistory(this: AnyModel, given?: unknown) {

@@ -143,6 +143,8 @@ test('a skip holds only for the level that names it', async () => {
 });
 
 test('the commands that fix a moment are few', async () => {
+  // An older server is asked for its time after any write, and other files write to this one too.
+  const { versionArray } = await db.admin.command({ buildInfo: 1 });
   const Node = await db.model();
   const { R, a, x } = await db.plant(Node, 'R(a(x,y),b)');
   await Node.getRoots();
@@ -154,7 +156,7 @@ test('the commands that fix a moment are few', async () => {
     () => R.getChildren({ after: a }),
     () => Node.findByPath(['R', 'a']),
   ])
-    counts.push((await db.commands(read)).length);
+    counts.push((await db[hasTransactions && !isSharded && versionArray[0] < 8 ? 'queries' : 'commands'](read)).length);
   expect(counts).toEqual(isSharded ? [2, 2, 3, 3, 3] : hasTransactions ? [1, 1, 2, 2, 2] : [1, 1, 2, 3, 4]);
 });
 
@@ -227,5 +229,23 @@ describe.runIf(hasTransactions)('a server that yields after every row', () => {
         'a',
       ]);
     });
+  });
+});
+
+describe.runIf(hasTransactions && !isSharded)('on a server that nobody else writes to', () => {
+  const quiet = useDatabase({ server: {} });
+
+  test('a cluster time that is ahead of the last write costs no read its snapshot', async () => {
+    const Node = await quiet.compile(quiet.schema().index({ name: 1 }, { unique: true }));
+    const { R, b } = await quiet.plant(Node, 'R(a(x,y),b)');
+    const levelsOfRead = async () => {
+      const sent = await quiet.queries(() => R.getDescendants());
+      return sent.map(({ readConcern }) => readConcern?.level);
+    };
+    await b.moveUp();
+    expect(await levelsOfRead()).toEqual(['snapshot']);
+    expect(await codeOf(() => Node.findOneAndUpdate({ name: 'a' }, { name: 'b' }))).toBe(11000);
+    expect(new Set(await levelsOfRead())).toEqual(new Set(['snapshot']));
+    expect(await levelsOfRead()).toEqual(['snapshot']);
   });
 });

@@ -1,7 +1,6 @@
 /** What a database test needs, on the Mongoose and the kind of server of the project that is running. */
 import { randomUUID } from 'node:crypto';
 import { createRequire } from 'node:module';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { MongoClient } from 'mongodb';
 import { afterAll, beforeAll, expect, inject } from 'vitest';
 import { startServer } from '../../scripts/server.js';
@@ -46,7 +45,6 @@ export function useDatabase({ server: serverOptions } = {}) {
   let server;
   let client;
   let count = 0;
-  let stalledAt = Number.NEGATIVE_INFINITY;
 
   const db = {
     dbName,
@@ -137,15 +135,9 @@ export function useDatabase({ server: serverOptions } = {}) {
       return sent;
     },
 
-    /**
-     * A read's commands, less those that only fix its moment: a router's for the time, and looks at the tree's record.
-     * After a stall of the server, reads do without snapshots for two seconds, so the count waits that out.
-     */
-    async queries(call, triesLeft = 2) {
-      await sleep(Math.max(0, stalledAt + 2200 - performance.now()));
-      const before = stalledAt;
+    /** A read's commands, less those that only fix its moment: one for the server's time, and looks at the tree's record. */
+    async queries(call) {
       const sent = await db.commands(call);
-      if (stalledAt > before && triesLeft > 0) return db.queries(call, triesLeft - 1);
       return sent.filter(({ find, filter }) => !find?.endsWith('_trees') && filter?.['treeInfo.sortKey'] !== false);
     },
 
@@ -166,9 +158,6 @@ export function useDatabase({ server: serverOptions } = {}) {
     db.native = client.db(dbName);
     db.admin = client.db('admin');
     db.connection = await db.connect();
-    db.connection.getClient().on('commandFailed', ({ failure }) => {
-      if ([50, 246].includes(failure.code)) stalledAt = performance.now();
-    });
   });
 
   afterAll(async () => {

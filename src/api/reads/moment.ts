@@ -61,13 +61,26 @@ class Lag {
   isChecking = false;
   /** No read of a secondary may be older than this. */
   floor: mongo.Timestamp | undefined;
+  /** A cluster time that the primary was asked about, and whether it had a write of that time. */
+  probed: { time: mongo.Timestamp | undefined; isWritten: boolean } | undefined;
 }
 
 const lagOf = perOwner(() => new Lag());
 
-/** Keeps the client's later reads from showing a tree as it was before what the client has just read on the primary. */
-export function holdReadsToNow(client: mongo.MongoClient): void {
-  lagOf(client).floor = serversOf(client).clusterTime;
+/** Runs a read on the primary, and keeps the client's later reads from showing a tree as it was before that. */
+export async function holdingReads<Result>(
+  client: mongo.MongoClient,
+  given: Session | undefined,
+  read: (session: Session) => Promise<Result>,
+): Promise<Result> {
+  const session = given ?? client.startSession();
+  try {
+    const result = await read(session);
+    lagOf(client).floor = latest(lagOf(client).floor, session.operationTime ?? serversOf(client).clusterTime);
+    return result;
+  } finally {
+    if (!given) void session.endSession();
+  }
 }
 
 const latest = (...times: (mongo.Timestamp | undefined)[]) =>
@@ -162,6 +175,24 @@ function readNothing({ model, scope }: Reading, options: Fields): Promise<unknow
   return model.collection.findOne({ ...scope, [SORT_KEY]: false } as never, all);
 }
 
+/**
+ * The time of the primary's last write. The cluster time can be ahead of that, and a snapshot of such a time waits for the
+ * next write: after a refused one, and before MongoDB 8 also after most transactions. A router's shards catch up by themselves.
+ */
+async function probeTime(reading: Reading): Promise<mongo.Timestamp | undefined> {
+  const client = reading.model.db.getClient();
+  const session = client.startSession({ causalConsistency: true });
+  try {
+    await readNothing(reading, { ...omit(readOptionsIn(reading.options), 'readConcern'), session });
+    const { clusterTime: time, isRouted } = serversOf(client);
+    const written = isRouted ? time : session.operationTime;
+    lagOf(client).probed = { time, isWritten: Boolean(time && written?.equals(time)) };
+    return written;
+  } finally {
+    void session.endSession();
+  }
+}
+
 /** Whether another client's write may have been acknowledged before the time that a snapshot would get. */
 function mayMissWrites(model: AnyModel, { isRouted, hasArbiter }: ReturnType<typeof serversOf>): boolean {
   const { w } = model.schema.get('writeConcern') ?? model.db.getClient().writeConcern ?? {};
@@ -201,25 +232,33 @@ export async function inMoment<Result>(reading: Reading, read: (moment: Moment) 
   }
 
   const member = isSecondary ? 'secondary' : 'primary';
-  const snapshotNow = () => {
-    const after = isSecondary ? floor : latest(serversOf(client).clusterTime, session?.operationTime);
+  const timeNow = async () => {
+    if (isSecondary) return floor;
+    const { clusterTime } = serversOf(client);
+    const probed = clusterTime && lag.probed?.time?.equals(clusterTime) ? lag.probed : undefined;
+    const isWritten = probed?.isWritten ?? !servers.skipsTimes;
+    return isWritten && !mayMissWrites(model, servers) ? clusterTime : probeTime(reading);
+  };
+  const snapshotAt = (time: mongo.Timestamp | undefined) => {
+    const after = latest(time, session?.operationTime);
     return new Snapshot(reading, after, after !== undefined || servers.isRouted);
   };
   for (let tries = 1; tries <= MOST_SNAPSHOTS && performance.now() >= lag.behindUntil[member]; tries++) {
-    if (!isSecondary && mayMissWrites(model, servers))
-      await readNothing(reading, omit(readOptionsIn(options), 'readConcern'));
-    const snapshot = snapshotNow();
+    const time = await timeNow();
+    const snapshot = snapshotAt(time);
     try {
       return await read(snapshot);
     } catch (error) {
-      if (error instanceof Behind) lag.behindUntil[member] = performance.now() + BEHIND_MS;
-      else if (!SNAPSHOT_LOST.includes(serverCode(error) ?? 0)) throw error;
+      if (!(error instanceof Behind) && !SNAPSHOT_LOST.includes(serverCode(error) ?? 0)) throw error;
+      const isBehind =
+        error instanceof Behind && (isSecondary || !time?.greaterThan((await probeTime(reading)) ?? time));
+      if (isBehind) lag.behindUntil[member] = performance.now() + BEHIND_MS;
     } finally {
       snapshot.end();
     }
   }
 
-  void checkAgain(lag, member, snapshotNow());
+  void checkAgain(lag, member, async () => snapshotAt(isSecondary ? floor : await probeTime(reading)).check());
   if (floor && !servers.isOnlySecondary)
     return inMoment({ ...reading, options: { ...options, readPreference: 'primary' } }, (moment) =>
       read(onPrimary(moment)),
@@ -229,10 +268,10 @@ export async function inMoment<Result>(reading: Reading, read: (moment: Moment) 
 }
 
 /** Nobody waits for this. It keeps reads from waiting while the majority is behind, and brings their snapshots back. */
-async function checkAgain(lag: Lag, member: 'primary' | 'secondary', snapshot: Snapshot): Promise<void> {
+async function checkAgain(lag: Lag, member: 'primary' | 'secondary', check: () => Promise<void>): Promise<void> {
   if (lag.isChecking) return;
   lag.isChecking = true;
-  lag.behindUntil[member] = await snapshot.check().then(
+  lag.behindUntil[member] = await check().then(
     () => 0,
     () => performance.now() + BEHIND_MS,
   );

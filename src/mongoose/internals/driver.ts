@@ -6,6 +6,8 @@ import type { DriverInternals } from '../../engine/store/store.js';
 import type { Fields } from '../../engine/store/values.js';
 import { type AnyModel, assertPresent, inside } from './types.js';
 
+const WIRE_VERSION_OF_8 = 25;
+
 export const driverInternals: DriverInternals = {
   sessionId: (session) => session.id?.id as mongo.Binary,
   setSessionId: (session, id) => void Object.assign(session.id ?? {}, { id }),
@@ -43,7 +45,9 @@ export function driverWriteError(model: AnyModel): (new (details: object) => obj
 /** What the driver has learnt of the servers by itself, so that a read need not ask. */
 export function serversOf(client: mongo.MongoClient) {
   const { description, clusterTime } = inside(client).topology ?? {};
-  const servers: { type: string; arbiters: string[] }[] = [...(description?.servers.values() ?? [])];
+  const servers: { type: string; arbiters: string[]; maxWireVersion: number }[] = [
+    ...(description?.servers.values() ?? []),
+  ];
   const has = (pattern: RegExp) => servers.some(({ type }) => pattern.test(type));
   const isRouted = /Sharded|LoadBalanced/.test(description?.type) || has(/Mongos/);
   return {
@@ -53,6 +57,8 @@ export function serversOf(client: mongo.MongoClient) {
     hasSecondary: isRouted || has(/RSSecondary/),
     isOnlySecondary: description?.type === 'Single' && has(/RSSecondary/),
     hasArbiter: servers.some(({ arbiters }) => arbiters.length > 0),
+    /** Whether a transaction leaves the cluster time ahead of its last write. */
+    skipsTimes: servers.some(({ type, maxWireVersion }) => type === 'RSPrimary' && maxWireVersion < WIRE_VERSION_OF_8),
     /** The latest time that any reply to this client has carried. */
     clusterTime: clusterTime?.clusterTime as mongo.Timestamp | undefined,
     /** The same with its signature, by which a server that has not heard of that time accepts it. */
