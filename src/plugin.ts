@@ -13,12 +13,13 @@ import { senderOf } from './api/reads/send.js';
 import { getSubtreeTotals } from './api/reads/totals.js';
 import { regroupingMethods, regroupingStatics } from './api/regrouping.js';
 import { reshapingStatics } from './api/reshaping/calls.js';
+import { trashStatics } from './api/trash.js';
 import { getOrAdd } from './engine/store/lists.js';
 import { PATH } from './engine/store/place.js';
 import { invalidOption } from './errors.js';
 import { ancestorTreeKeys, positionFromNvDv } from './keys/stored.js';
 import { followAssignedParent, interceptAssignments } from './mongoose/assignment.js';
-import { addHistoryIndexes } from './mongoose/history.js';
+import { createHistoryIndexes } from './mongoose/history.js';
 import {
   type AnyDocument,
   type AnyModel,
@@ -28,6 +29,7 @@ import {
   rebindInsertMany,
   tolerateSchemaPath,
   unskippable,
+  wrap,
 } from './mongoose/internals/index.js';
 import { installLinks } from './mongoose/links.js';
 import { createRecords } from './mongoose/open.js';
@@ -37,6 +39,7 @@ import { addIndexes, assertFit, extendSchema } from './mongoose/schema.js';
 import { addInsertManyHook, noteConstruction } from './mongoose/seam/insert-many.js';
 import { installSeam } from './mongoose/seam/seam.js';
 import { readSettings, SETTINGS, type Settings, settingsOf } from './mongoose/settings.js';
+import { createTrashIndexes } from './mongoose/trash.js';
 import type { TreeDocument } from './types/document.js';
 import type { FieldsOf, NodeOf, ScopeFieldOf, TreeSchema } from './types/inferred.js';
 import type { TreeOptions } from './types/options.js';
@@ -62,6 +65,7 @@ const STATICS = {
   ...importStatics,
   ...checkStatics,
   ...historyStatics,
+  ...trashStatics,
   positionFromNvDv,
   ancestorTreeKeys,
 };
@@ -69,6 +73,16 @@ const STATICS = {
 /** Mongoose refuses a schema in which a method and a path share a name, so a call goes on the model where its name is free. */
 function addCalls(target: object, calls: object): void {
   for (const [name, call] of Object.entries(calls)) if (!(name in target)) Object.assign(target, { [name]: call });
+}
+
+/** `autoIndex`, `createIndexes` and `syncIndexes` all build a model's indexes through `ensureIndexes`. */
+function addOtherIndexes(model: AnyModel, { history, trash }: Settings): void {
+  wrap(model, 'ensureIndexes', async (self: AnyModel, own: (...args: unknown[]) => Promise<unknown>, ...args) => {
+    const result = await own(...args);
+    if (history) await createHistoryIndexes(self, history);
+    if (trash) await createTrashIndexes(self);
+    return result;
+  });
 }
 
 const INSTALLED = Symbol('treePlugin');
@@ -89,7 +103,7 @@ function install(model: AnyModel): void {
   }
   assertFit(model.schema, settings);
   addIndexes(model.schema, settings);
-  if (settings.history) addHistoryIndexes(model, settings.history);
+  if (settings.history || settings.trash) addOtherIndexes(model, settings);
   tolerateSchemaPath(model, PATH);
   addCalls(model.prototype, METHODS);
   addCalls(model, STATICS);

@@ -3,8 +3,9 @@
 import type { mongo } from 'mongoose';
 import { submitOne } from '../engine/changes/submit.js';
 import { readEntries, shown } from '../engine/history/entry.js';
-import { eventsSince, returnsOf } from '../engine/history/undo.js';
+import { undoOperation } from '../engine/history/undo.js';
 import { type Source, Watchers, watch } from '../engine/history/watch.js';
+import { anyOf, type Filter, type Session } from '../engine/store/driver.js';
 import { perOwner } from '../engine/store/lists.js';
 import type { Tree } from '../engine/store/place.js';
 import { Reader } from '../engine/store/reader.js';
@@ -12,7 +13,7 @@ import type { Store } from '../engine/store/store.js';
 import { invalidOption, notFound } from '../errors.js';
 import { type CallOptions, isWholeNumber, OF_WRITES, readOptions } from '../mongoose/arguments.js';
 import { withContext } from '../mongoose/context.js';
-import { requireHistory } from '../mongoose/history.js';
+import { asRead, collecting, requireHistory } from '../mongoose/history.js';
 import { type AnyModel, serversOf } from '../mongoose/internals/index.js';
 import { baseModelOf, layoutOf, openStore } from '../mongoose/open.js';
 import { idOf, sessionFor, treeNamedBy, treeOfDocument } from '../mongoose/references.js';
@@ -44,6 +45,10 @@ async function treeOfEntries(model: AnyModel, store: Store, options: CallOptions
   return layout.treeOf(row);
 }
 
+function listing({ layout }: Store, id: unknown): Filter {
+  return anyOf([{ 'moves.id': id }, ...(layout.recordedFields.length > 0 ? [{ edited: id }] : [])]);
+}
+
 export const historyStatics = {
   async getHistory(this: AnyModel, given?: unknown) {
     requireHistory(this, 'getHistory()');
@@ -64,14 +69,13 @@ export const historyStatics = {
     const tree = await treeOfEntries(this, store, options);
     if (options.scope && (await isTreeHidden(this, options, tree))) return [];
     const filters = [
-      ...(node === undefined ? [] : [{ 'moves.id': idOf(this, node) }]),
+      ...(node === undefined ? [] : [listing(store, idOf(this, node))]),
       ...(before === undefined ? [] : [{ seq: { $lt: before } }]),
       ...(filter ? [filter] : []),
     ];
     // A tree that is read next, on a secondary, must not be older than these entries.
-    return holdingReads(store.client, sessionFor(this, options), (session) =>
-      readEntries(new Reader(store, session), tree, filters, limit),
-    );
+    const read = (session: Session) => readEntries(new Reader(store, session), tree, filters, limit);
+    return (await holdingReads(store.client, sessionFor(this, options), read)).map(shown);
   },
 
   watchHistory(this: AnyModel, given?: unknown) {
@@ -101,16 +105,26 @@ export const historyStatics = {
   async undoChange(this: AnyModel, given: unknown, more?: unknown) {
     requireHistory(this, 'undoChange()');
     const options = readOptions('undoChange', more, 'scope', ...OF_WRITES);
-    const seq = checkSeq('The first argument of undoChange()', given ?? null) as number;
+    const wanted = [
+      ...new Set([given].flat().map((seq) => checkSeq('What undoChange() undoes', seq ?? null) as number)),
+    ];
     const tree = await visibleTree(this, 'undoChange', options);
     return withContext(this, options, undefined, async (context) => {
-      const [entry] = await readEntries(new Reader(context.store, context.session), tree, [{ seq }], 1);
-      if (!entry) throw invalidOption(`This tree's history has no entry ${seq}. It may have expired.`);
-      const returns = returnsOf(entry);
-      const since = (reader: Reader) => eventsSince(reader, tree, entry, returns);
-      const { entries } = await submitOne(context, { kind: 'undo', seq, returns, since, likelyTree: tree });
-      const own = entries?.find(({ undoes }) => undoes === seq);
-      return own ? shown(own) : null;
+      const { store, session } = context;
+      const entries = await readEntries(new Reader(store, session), tree, [{ seq: { $in: wanted } }]);
+      const found = new Set(entries.map(({ seq }) => seq));
+      const missing = wanted.find((seq) => !found.has(seq));
+      if (missing !== undefined)
+        throw invalidOption(`This tree's history has no entry ${missing}. It may have expired.`);
+      const operation = undoOperation(store, tree, Array.isArray(given) ? wanted : (given as number), entries);
+      const [entry] = operation.reversals.length > 0 ? (await submitOne(context, operation)).entries : [];
+      return entry ? asRead(this, entry) : null;
     });
+  },
+
+  async collectChanges(this: AnyModel, work: unknown) {
+    requireHistory(this, 'collectChanges()');
+    if (typeof work !== 'function') throw invalidOption('collectChanges() takes a function that makes the changes.');
+    return collecting(baseModelOf(this), work as () => unknown);
   },
 };

@@ -13,6 +13,7 @@ import { type AnyDocument, type AnyModel, isDocument, modelOf } from '../mongoos
 import { baseModelOf } from '../mongoose/open.js';
 import { idOf, idsOf, sessionOption, treeOfDocument } from '../mongoose/references.js';
 import { showTouch } from '../mongoose/touch.js';
+import { isForGood } from '../mongoose/trash.js';
 import { loadNode, trustLoaded, visibleTree } from '../mongoose/visibility.js';
 import { readDestination, readSort, refresh, storedRow, treeAround } from './targets.js';
 
@@ -36,7 +37,7 @@ export const regroupingMethods = {
 
   async mergeInto(this: AnyDocument, target: unknown, given?: unknown) {
     const model = baseModelOf(modelOf(this));
-    const read = readOptions('mergeInto', given, ...OF_WRITES);
+    const read = readOptions('mergeInto', given, 'trash', ...OF_WRITES);
     const options = { ...read, ...sessionOption(read, this) };
     trustLoaded(visibilityIn(options), [target]);
     const [state, id] = [stateOf(this), idOf(model, target)];
@@ -53,7 +54,7 @@ export const regroupingMethods = {
 
   async deleteDescendants(this: AnyDocument, given?: unknown) {
     const model = modelOf(this);
-    const options = readOptions('deleteDescendants', given, ...OF_WRITES);
+    const options = readOptions('deleteDescendants', given, 'trash', ...OF_WRITES);
     const row = await storedRow(model, this, options);
     await withContext(model, options, this, (context) => {
       const { layout, collation } = context.store;
@@ -66,6 +67,7 @@ export const regroupingMethods = {
         options: collation,
         onDelete: 'cascade',
         below: row._id,
+        forGood: isForGood(model, options.trash),
         likelyTree,
       });
     });

@@ -142,6 +142,10 @@ const CALL_OPTIONS = {
   node: isAnything,
   limit: isWholeNumber(1, 2 ** 31 - 2),
   order: isSort,
+  trash: isBoolean,
+  ids: check<readonly unknown[]>('an array of nodes or ids', Array.isArray),
+  deletedBefore: check<Date>('a valid Date', (value) => value instanceof Date && !Number.isNaN(value.getTime())),
+  beforeRemove: isFunction<(nodes: Fields[]) => unknown>(),
   dryRun: isBoolean,
   orphans: isOneOf('fail', 'makeRoots'),
   onProgress: isFunction<(progress: { checked: number; changed: number }) => unknown>(),
@@ -162,11 +166,12 @@ export function readOptions(call: string, given: unknown, ...allowed: CallOption
 /** The options that every call takes which writes. */
 export const OF_WRITES = ['session', 'signal', 'maxTimeMS', 'withHidden'] as const;
 
-/** What holds for all parts of a call, besides its session: the limits of its waits, and what it knows of hidden nodes. */
-export function passedOn({ signal, maxTimeMS, [VISIBILITY]: visibility }: CallOptions): CallOptions & Fields {
+/** What holds for all parts of a call, besides its session: the limits of its waits, `trash`, and what it knows of hidden nodes. */
+export function passedOn({ signal, maxTimeMS, trash, [VISIBILITY]: visibility }: CallOptions): CallOptions & Fields {
   return {
     ...(signal && { signal }),
     ...(maxTimeMS ? { maxTimeMS } : {}),
+    ...(trash !== undefined && { trash }),
     ...(visibility && { [VISIBILITY]: visibility }),
   };
 }

@@ -11,11 +11,12 @@ import { isPlainObject, sameValue, valueKey } from '../engine/store/values.js';
 import { withCallers } from '../errors.js';
 import { type CallOptions, passedOn, visibilityIn } from './arguments.js';
 import { peekState } from './document-state.js';
-import { metaFor } from './history.js';
+import { collectorFor, metaFor } from './history.js';
 import { type AnyDocument, type AnyModel, hasDeleteHooks, runDeleteHooks, storedValue } from './internals/index.js';
 import { baseModelOf, openStore } from './open.js';
 import { sessionFor } from './references.js';
 import { settingsOf } from './settings.js';
+import { isForGood } from './trash.js';
 import { trustLoaded, visibilityFor } from './visibility.js';
 
 type FollowUps = Context['followUps'];
@@ -26,10 +27,11 @@ function rulesFor(
   callSession: Session | undefined,
   caller: AnyDocument | undefined,
   runsHooks: boolean,
+  isForGood: boolean,
 ): Rules {
-  const { canNest, beforeMove, afterMove } = settingsOf(model);
+  const { canNest, beforeMove, afterMove, trash } = settingsOf(model);
   const deleteHooks =
-    runsHooks && (settingsOf(model).deleteHooks ?? (caller && hasDeleteHooks(baseModelOf(model).schema)));
+    runsHooks && (settingsOf(model).deleteHooks ?? (caller && isForGood && hasDeleteHooks(baseModelOf(model).schema)));
   if (!canNest && !beforeMove && !afterMove && !deleteHooks) return {};
   const isCaller = (row: Row) => caller !== undefined && sameValue(storedValue(caller, '_id'), row._id);
   const hydrate = (row: Row, session: Session | undefined) => {
@@ -59,10 +61,11 @@ function rulesFor(
       async (move: Move) => void (await afterMove(eventOf(move, callSession?.hasEnded ? undefined : callSession))),
     );
   if (deleteHooks) {
-    rules.beforeRemove = async (rows) => {
+    rules.beforeRemove = async (rows, forGood) => {
       for (const row of rows) {
         if (isCaller(row) || hooked.has(valueKey(row._id))) continue;
         const document = hydrate(row, callSession);
+        if (trash) document.$locals.toTrash = !forGood;
         await runDeleteHooks(document, 'pre');
         hooked.set(valueKey(row._id), document);
       }
@@ -89,7 +92,7 @@ export async function contextFor(
   caller?: AnyDocument,
 ): Promise<Context> {
   const startedAt = performance.now();
-  const meta = metaFor(model);
+  const [meta, collect] = [metaFor(model), collectorFor(baseModelOf(model))];
   const store = await openStore(model);
   const session = sessionForWrite(store.client, options.session ?? undefined);
   const { w, j, wtimeout } = options;
@@ -108,8 +111,9 @@ export async function contextFor(
     visibility: visibilityFor(baseModelOf(model), all, session ? { session } : {}),
     writeConcern,
     meta,
+    collect,
     followUps,
-    rules: rulesFor(model, session, caller, !skipsHooks),
+    rules: rulesFor(model, session, caller, !skipsHooks, isForGood(model, all.trash)),
   };
 }
 

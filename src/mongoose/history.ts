@@ -1,10 +1,15 @@
-/** The `history` option on a model: its collection, the indexes of that, and a caller's `meta`. */
+/** The `history` option on a model: its collection, the indexes of that, a caller's `meta`, and the entries of a caller. */
 
+import { AsyncLocalStorage } from 'node:async_hooks';
 import type { mongo } from 'mongoose';
-import { HISTORY_INDEXES } from '../engine/history/entry.js';
+import type { Context } from '../engine/changes/context.js';
+import { HISTORY_INDEXES, shown } from '../engine/history/entry.js';
+import type { StoredEntry } from '../engine/plan/steps.js';
+import { asStored } from '../engine/store/driver.js';
+import type { Entry } from '../engine/store/entry.js';
 import { isNotAllowed, serverCode } from '../engine/store/server-errors.js';
 import { invalidOption } from '../errors.js';
-import { type AnyModel, wrap } from './internals/index.js';
+import { type AnyModel, followTransaction } from './internals/index.js';
 import { type HistorySettings, settingsOf } from './settings.js';
 
 const INDEX_NOT_FOUND = 27;
@@ -39,10 +44,14 @@ export function metaFor(model: AnyModel): unknown {
   }
 }
 
-async function createIndexes(model: AnyModel, { expireAfterSeconds }: HistorySettings): Promise<void> {
+export async function createHistoryIndexes(
+  model: AnyModel,
+  { expireAfterSeconds, fields = [] }: HistorySettings,
+): Promise<void> {
   const name = historyNameOf(model);
   const entries = model.db.collection(name);
-  for (const fields of HISTORY_INDEXES) await entries.createIndex(fields);
+  for (const keys of HISTORY_INDEXES) await entries.createIndex(keys);
+  if (fields.length > 0) await entries.createIndex({ tree: 1, edited: 1, seq: -1 });
   if (expireAfterSeconds === undefined) return;
   const create = () => entries.createIndex({ at: 1 }, { expireAfterSeconds });
   await create().catch(async (error) => {
@@ -59,11 +68,34 @@ async function createIndexes(model: AnyModel, { expireAfterSeconds }: HistorySet
   });
 }
 
-/** `autoIndex`, `createIndexes` and `syncIndexes` all build a model's indexes through `ensureIndexes`. */
-export function addHistoryIndexes(model: AnyModel, history: HistorySettings): void {
-  wrap(model, 'ensureIndexes', async (self: AnyModel, own: (...args: unknown[]) => Promise<unknown>, ...args) => {
-    const result = await own(...args);
-    await createIndexes(self, history);
-    return result;
-  });
+interface Collector {
+  readonly collection: object;
+  readonly outer: Collector | undefined;
+  readonly found: { entry: Entry; isTakenBack?: () => boolean }[];
+}
+
+// Entered only by `collectChanges`, because tracking async context slows every promise in the process.
+const collectors = new AsyncLocalStorage<Collector>();
+
+/** An entry as `getHistory` would return it. The ids of restored nodes are in the driver's wrappers until then. */
+export const asRead = (model: AnyModel, entry: StoredEntry) => shown(asStored(model.base.mongo, entry) as StoredEntry);
+
+/** What hands a call's entries to each `collectChanges` of this collection that the call is made in. */
+export function collectorFor(model: AnyModel): Context['collect'] {
+  const around: Collector[] = [];
+  for (let each = collectors.getStore(); each; each = each.outer)
+    if (each.collection === model.collection) around.push(each);
+  if (around.length === 0) return undefined;
+  return (entry, session) => {
+    const isTakenBack = session?.inTransaction() ? followTransaction(session) : undefined;
+    for (const { found } of around) found.push({ entry: asRead(model, entry), isTakenBack });
+  };
+}
+
+export async function collecting<Result>(model: AnyModel, work: () => Result) {
+  const collector: Collector = { collection: model.collection, outer: collectors.getStore(), found: [] };
+  // A query starts when it is awaited, which has to be inside.
+  const result = await collectors.run(collector, async () => await work());
+  const entries = collector.found.filter(({ isTakenBack }) => !isTakenBack?.()).map(({ entry }) => entry);
+  return { result, entries: entries.sort((a, b) => a.seq - b.seq) };
 }

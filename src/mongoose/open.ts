@@ -1,6 +1,6 @@
 /** From a Mongoose model to the store that the lower layers work on. */
 
-import type { mongo } from 'mongoose';
+import type { mongo, Schema } from 'mongoose';
 import { PLAIN_TYPES } from '../engine/store/driver.js';
 import { storedIndexes } from '../engine/store/indexes.js';
 import { Layout } from '../engine/store/layout.js';
@@ -21,6 +21,7 @@ import {
 } from './internals/index.js';
 import { settingsOf } from './settings.js';
 import { touchOf } from './touch.js';
+import { trashNameOf } from './trash.js';
 
 interface Opened {
   readonly collection: object;
@@ -49,16 +50,15 @@ function schemaCollation(model: AnyModel): mongo.CollationOptions | undefined {
 }
 
 function layoutFor(model: AnyModel, collation: mongo.CollationOptions | undefined): Layout {
-  const { parentField, scope } = settingsOf(model);
-  return new Layout(parentField, scope, collation !== undefined && collation.locale !== 'simple');
+  const { parentField, scope, history } = settingsOf(model);
+  return new Layout(parentField, scope, collation !== undefined && collation.locale !== 'simple', history?.fields);
 }
 
 function entryOf(model: AnyModel): Opened {
   const known = opened.get(model);
   if (known && known.collection === model.collection) return known;
   const layout = layoutFor(model, schemaCollation(model));
-  const cautiousLayout = new Layout(layout.parentField, layout.scopeFields, true);
-  const entry = { collection: model.collection, layout, cautiousLayout };
+  const entry = { collection: model.collection, layout, cautiousLayout: layout.collated() };
   opened.set(model, entry);
   return entry;
 }
@@ -84,7 +84,12 @@ export async function createRecords(model: AnyModel): Promise<void> {
   const autoCreate = model.schema.get('autoCreate') ?? model.db.config.autoCreate ?? model.base.get('autoCreate');
   if (autoCreate === false || model.baseModelName !== undefined) return;
   const leaveItToTheFirstWrite = () => {};
-  for (const name of [recordsNameOf(model), ...(settingsOf(model).history ? [historyNameOf(model)] : [])])
+  const { history, trash } = settingsOf(model);
+  for (const name of [
+    recordsNameOf(model),
+    history ? historyNameOf(model) : [],
+    trash ? trashNameOf(model) : [],
+  ].flat())
     await model.db.db?.createCollection(name).catch(leaveItToTheFirstWrite);
 }
 
@@ -129,7 +134,17 @@ async function shardKeyOf(model: AnyModel, client: mongo.MongoClient): Promise<s
 }
 
 async function describeStore(model: AnyModel, client: mongo.MongoClient): Promise<Store> {
-  const { maxDepth, gaps, lockTimeoutMs, transactions, scope, history, ...rules } = settingsOf(model);
+  const { maxDepth, gaps, lockTimeoutMs, transactions, scope, history, trash, ...rules } = settingsOf(model);
+  // Checked only now, as a discriminator may have the field.
+  const schemas = [model, ...Object.values(model.discriminators ?? {})].map(({ schema }) => schema);
+  const isStored = (field: string) => (schema: Schema) =>
+    ['real', 'nested'].includes(schema.pathType(field)) || schema.path(field) || schema.get('strict') === false;
+  const misspelt = history?.fields?.find((field) => !schemas.some(isStored(field)));
+  if (misspelt) throw invalidOption(`${model.modelName} has no path "${misspelt}", which the history's fields name.`);
+  if (trash && client.options.autoEncryption)
+    throw invalidOption(
+      'The trash would hold what autoEncryption has decrypted as plain text. Leave the option trash out.',
+    );
   const holdsScope = (path: string) => scope.some((field) => overlaps(field, path));
   const db = model.db.db as mongo.Db;
   const name = model.collection.collectionName;
@@ -161,6 +176,8 @@ async function describeStore(model: AnyModel, client: mongo.MongoClient): Promis
     nodes,
     records: model.db.collection(recordsNameOf(model)) as unknown as Store['records'],
     history: history && (model.db.collection(historyNameOf(model)) as unknown as Store['history']),
+    trash: model.db.collection(trashNameOf(model)) as unknown as Store['trash'],
+    usesTrash: trash,
     hasCallbacks: () =>
       Boolean(rules.canNest || rules.beforeMove || (rules.deleteHooks ?? hasDeleteHooks(model.schema))),
     assertChangeable() {

@@ -25,7 +25,11 @@ const isFieldName = check<string>(
   (value) => isPath(value) && !`${value}`.includes('.'),
 );
 
-const HISTORY_OPTIONS = { meta: isFunction<() => unknown>(), expireAfterSeconds: isWholeNumber(1, 2 ** 31 - 1) };
+const HISTORY_OPTIONS = {
+  fields: check<readonly string[]>('an array of field names', (value) => Array.isArray(value) && value.every(isPath)),
+  meta: isFunction<() => unknown>(),
+  expireAfterSeconds: isWholeNumber(1, 2 ** 31 - 1),
+};
 
 /** `TreeOptions` documents them, and the compiler holds the two to the same names. */
 const OPTIONS = {
@@ -39,8 +43,9 @@ const OPTIONS = {
   beforeMove: isFunction<(event: Fields) => unknown>(),
   afterMove: isFunction<(event: Fields) => unknown>(),
   gaps: isBoolean,
+  trash: isBoolean,
   history: check(
-    'true, false or { meta, expireAfterSeconds }',
+    'true, false or { fields, meta, expireAfterSeconds }',
     (value) => typeof value === 'boolean' || isPlainObject(value),
   ),
   maxDepth: isWholeNumber(1, 1000),
@@ -66,6 +71,7 @@ export function readSettings(given: unknown) {
     order: parseSort(options.order),
     onDelete: options.onDelete ?? 'cascade',
     gaps: options.gaps ?? false,
+    trash: options.trash ?? false,
     history: history
       ? { ...checkOptions("treePlugin's history", history === true ? {} : history, HISTORY_OPTIONS) }
       : undefined,

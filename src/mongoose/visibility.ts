@@ -157,14 +157,9 @@ export async function storedRows(
   });
 }
 
-/** A row as a query that selects nothing would return it. */
-export function hydrateAsFound(
-  model: AnyModel,
-  row: Row,
-  session: Session | undefined,
-  options: CallOptions,
-): AnyDocument {
-  const type = modelOf(model.hydrate(asStored(model.base.mongo, row)));
+/** A row as a lean query that selects nothing would return it, with its type's model and the projection of that. */
+export function asFound(model: AnyModel, row: Row, options: CallOptions) {
+  const type = model.discriminators ? modelOf(model.hydrate(asStored(model.base.mongo, row))) : model;
   const [fields, projection = {}] = [
     asStored(model.base.mongo, row),
     defaultProjectionOf(type, visibilityIn(options).projection),
@@ -175,6 +170,16 @@ export function hydrateAsFound(
     else if (isPlainObject(value)) delete value[name];
   };
   for (const [path, isShown] of Object.entries(projection)) if (!isShown) unset(fields, path.split('.'));
+  return { type, fields, projection };
+}
+
+export function hydrateAsFound(
+  model: AnyModel,
+  row: Row,
+  session: Session | undefined,
+  options: CallOptions,
+): AnyDocument {
+  const { type, fields, projection } = asFound(model, row, options);
   const document: AnyDocument = type.hydrate(
     fields,
     Object.keys(projection).length > 0 ? (projection as never) : undefined,

@@ -3,6 +3,7 @@
 import type Fraction from 'fraction.js';
 import type { HydratedDocument, PopulatedDoc, QueryWithHelpers, RefType } from 'mongoose';
 import type { KeyTerm, TreeKeys } from '../keys/stored.js';
+import type { SortSpec } from './plain.js';
 import type { Replaceable } from './replaceable.js';
 import type {
   Bounded,
@@ -11,6 +12,7 @@ import type {
   Collated,
   CopyOptions,
   CreateByName,
+  Deleting,
   Empty,
   FieldNames,
   FindByName,
@@ -25,7 +27,6 @@ import type {
   NodeFields,
   NodeRef,
   Populated,
-  SortSpec,
   StoredFields,
   ToDepth,
   WithHidden,
@@ -77,7 +78,7 @@ export interface TreeMethods<T, Methods, Names extends FieldNames, Helpers> {
    */
   copyTo(target: MoveTarget<T>, options?: CopyOptions<T, Names>): Promise<TreeDocument<T, Methods, Names, Helpers>>;
   /** Deletes everything below the node, whatever `onDelete` says. One change. */
-  deleteDescendants<Self>(this: Self, options?: InSession & Bounded): Promise<Self>;
+  deleteDescendants<Self>(this: Self, options?: InSession & Bounded & Deleting): Promise<Self>;
 
   /** The parent, or null for a root. Two queries. */
   getParent(options?: InSession): NodeQuery<T, Methods, Names, Helpers>;
@@ -167,7 +168,7 @@ export interface TreeExtras<T, Methods, Names extends FieldNames, Helpers> {
    * Throws as `moveTo` does. One change, which rekeys the children's subtrees.
    */
   mergeInto: Replaceable<
-    [target: NodeRef<T>, options?: InSession & Bounded],
+    [target: NodeRef<T>, options?: InSession & Bounded & Deleting],
     Promise<TreeDocument<T, Methods, Names, Helpers>>
   >;
 }

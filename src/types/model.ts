@@ -12,13 +12,14 @@ import type {
   UpdateQuery,
   UpdateWriteOpResult,
 } from 'mongoose';
-import type { Entry } from '../engine/history/entry.js';
 import type { OnDelete } from '../engine/plan/operations.js';
 import type { RebuildProgress, RebuildResult } from '../engine/repair/rebuild.js';
 import type { VerifyResult } from '../engine/repair/verify.js';
+import type { Entry, HistoryPlace } from '../engine/store/entry.js';
 import type { StoredTerm } from '../keys/keys.js';
 import type { KeyTerm, TreeKeys } from '../keys/stored.js';
 import type { ListQuery, TreeDocument } from './document.js';
+import type { SortSpec } from './plain.js';
 import type { Replaceable } from './replaceable.js';
 import type {
   Arrangement,
@@ -26,6 +27,7 @@ import type {
   Bounded,
   Collated,
   CreateByName,
+  Deleting,
   DropTarget,
   Empty,
   FieldNames,
@@ -35,6 +37,7 @@ import type {
   Lean,
   LeanNode,
   ListPart,
+  MoveTarget,
   Nested,
   NestedInput,
   NestingOptions,
@@ -42,7 +45,6 @@ import type {
   PlainNode,
   Populated,
   SavingEach,
-  SortSpec,
   ToDepth,
   WithHidden,
   WithSelf,
@@ -64,7 +66,7 @@ export interface RebuildOptions<T = object, Names = Empty> extends InScope<T, Na
   onProgress?(progress: RebuildProgress): unknown;
 }
 
-export interface SyncOptions<T = object, Names = Empty> extends UnderParent<T, Names> {
+export interface SyncOptions<T = object, Names = Empty> extends UnderParent<T, Names>, Deleting {
   /** The field, unique in the tree, by which nodes are matched. The default is `'_id'`. */
   key?: string;
   /** In place of `key`, the field by which a node is matched among its siblings. */
@@ -75,11 +77,11 @@ export interface SyncOptions<T = object, Names = Empty> extends UnderParent<T, N
   dryRun?: boolean;
   /** Adds `ids` to the result. The default is false. */
   details?: boolean;
-  /** With a history, throws `TREE_CONFLICT` if the tree's shape has changed since this `seq`. 0 stands for no entry. */
+  /** With a history, throws `TREE_CONFLICT` if the tree has an entry after this `seq`. 0 stands for no entry. */
   unchangedSince?: number;
 }
 
-type SyncInput<T, Names> = NestedInput<T, Names> | readonly NestedInput<T, Names>[];
+type SyncInput<T, Names> = readonly NestedInput<T, Names>[];
 
 /** The nodes that a sync changed. A dry run gives new nodes ids that a later run does not repeat, unless the input has them. */
 export type SyncIds<Id = unknown> = {
@@ -247,15 +249,61 @@ export interface TreeStatics<T, Methods, Names extends FieldNames, Helpers> {
     [options?: Pick<InScope<T, Names>, 'scope'> & WithHidden & { after?: number; signal?: AbortSignal }],
     AsyncIterableIterator<HistoryEntry<IdOf<T>>>
   >;
-  /**
-   * Puts the nodes of an entry back, and returns the entry of that, or null if they are there already. Throws
+  /*   * Undoes an entry, or several, and returns the entry of that, or null if there was nothing to do. Throws
    * `TREE_CONFLICT`, `TREE_UNSUPPORTED_WRITE`, or as `moveTo` does. One change.
    */
-  undoChange: Replaceable<[seq: number, options?: InScope<T, Names> & Bounded], Promise<HistoryEntry<IdOf<T>> | null>>;
+  undoChange: Replaceable<
+    [seq: number | readonly number[], options?: InScope<T, Names> & Bounded],
+    Promise<HistoryEntry<IdOf<T>> | null>
+  >;
+  /** Runs `work`, and returns the entries that its calls on this model have committed, oldest first. No query. */
+  collectChanges<Result>(work: () => Result): Promise<{ result: Awaited<Result>; entries: HistoryEntry<IdOf<T>>[] }>;
+  /** The items of a tree's trash, newest first. One query. */
+  getTrash: Replaceable<
+    [
+      options?: InScope<T, Names> &
+        WithHidden & {
+          /** Only the items whose top matches. */
+          filter?: Record<string, unknown>;
+          /** Only the items that are older than the one with this `cursor`. */
+          before?: string;
+          /** The default is 100. */
+          limit?: number;
+        },
+    ],
+    Promise<TrashItem<T, Names>[]>
+  >;
+  /**
+   * Puts an item back, where it was or at the target, and returns its top. Throws `TREE_CONFLICT` if the old parent is
+   * gone, or as `moveTo` does. One change, which holds the item in memory.
+   */
+  restoreFromTrash: Replaceable<
+    [
+      id: NodeRef<T>,
+      target?: (MoveTarget<T> | DropTarget<T>) & InScope<T, Names> & Bounded,
+      options?: InScope<T, Names> & Bounded,
+    ],
+    Promise<TreeDocument<T, Methods, Names, Helpers>>
+  >;
+  /** Removes items for good, and counts their nodes. It has the lock only while it claims them. */
+  emptyTrash: Replaceable<
+    [
+      options?: InScope<T, Names> &
+        Bounded & {
+          /** Only the items with these tops. */
+          ids?: readonly NodeRef<T>[];
+          /** Only the items that were deleted before this time. */
+          deletedBefore?: Date;
+          /** Gets the nodes first, in batches. If it throws, the next call finishes them. */
+          beforeRemove?(nodes: Omit<LeanNode<T, Names>, 'treeInfo'>[]): unknown;
+        },
+    ],
+    Promise<{ deletedCount: number }>
+  >;
   /** Mongoose's own, where `onDelete` overrides the plugin's option, as it does in every delete call. */
   bulkWrite<Fields extends mongo.Document = PlainNode<T, Names>>(
     writes: AnyBulkWriteOperation<Fields>[],
-    options?: MongooseBulkWriteOptions & { onDelete?: OnDelete },
+    options?: MongooseBulkWriteOptions & { onDelete?: OnDelete } & Deleting,
   ): Promise<MongooseBulkWriteResult>;
   /** Mongoose's own, whose options have no room for `withHidden`. */
   updateOne: UpdateWithHidden<T, Names>;
@@ -274,7 +322,19 @@ export interface TreeStatics<T, Methods, Names extends FieldNames, Helpers> {
   ancestorTreeKeys(nv: KeyTerm, dv: KeyTerm): TreeKeys;
 }
 
-/** What one call did to the shape of one tree. */
+/** A subtree in the trash. */
+export interface TrashItem<T = object, Names = Empty> {
+  /** Its top, with the `treeInfo` that it had. */
+  node: LeanNode<T, Names>;
+  from: HistoryPlace<IdOf<T>>;
+  /** The number of its nodes. */
+  size: number;
+  deletedAt: Date;
+  /** For the option `before`. */
+  cursor: string;
+}
+
+/** What one call did to one tree. */
 export interface HistoryEntry<Id = Types.ObjectId, Meta = Record<string, unknown>> extends Entry<Id, Meta> {}
 
 /** A model whose schema has the plugin, with the parameters of {@link TreeDocument}. Add statics with `&`. */

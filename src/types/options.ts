@@ -1,7 +1,8 @@
 import type { ClientSession } from 'mongoose';
 import type { OnDelete, Spot } from '../engine/plan/operations.js';
 import type { TreeDocument } from './document.js';
-import type { IdOf, SortSpec } from './shapes.js';
+import type { SortSpec } from './plain.js';
+import type { IdOf } from './shapes.js';
 
 export interface MoveEvent<T = object, Node = TreeDocument<T>> {
   /** The node as it is stored, with the edits that are being saved. In `afterMove` it shows its new place. */
@@ -31,7 +32,7 @@ export interface TreeOptions<T = object, Node = TreeDocument<T>> {
   onDelete?: OnDelete;
   /**
    * Whether document `deleteOne` middleware runs for each node that a cascade removes. By default it does
-   * for a document's delete, and not for a query's.
+   * for a document's delete that is for good, and not for a query's.
    */
   deleteHooks?: boolean;
   /** Which nodes may go under which; `parent` is null at root level. Runs under the lock, and may run again. */
@@ -42,10 +43,14 @@ export interface TreeOptions<T = object, Node = TreeDocument<T>> {
   afterMove?(event: MoveEvent<T, Node>): unknown;
   /** Leaves room between siblings, so that a drag rewrites only what was dragged. The default is false. */
   gaps?: boolean;
+  /** Deletes move their nodes to a trash, for `getTrash`, `restoreFromTrash` and `emptyTrash`. The default is false. */
+  trash?: boolean;
   /** Records each change of a tree's shape, for `getHistory`, `watchHistory` and `undoChange`. The default is false. */
   history?:
     | boolean
     | {
+        /** An update of one of these fields is a change too, whose entry lists the node as `edited`. */
+        fields?: readonly string[];
         /** Called once in each caller's async context. Its entry holds what this returns. */
         meta?(): unknown;
         /** The server removes entries of this age. The default is to keep them. */

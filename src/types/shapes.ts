@@ -1,6 +1,9 @@
 /** The data that goes in and out. */
+
 import type { BufferToBinary, ClientSession, FlattenMaps, mongo, Types } from 'mongoose';
 import type { TreeInfo } from '../engine/store/place.js';
+import type * as Plain from './plain.js';
+import type { SortSpec } from './plain.js';
 
 /** The names given as the options `parentField` and `childrenField`, where they are not the defaults. */
 export interface FieldNames {
@@ -44,7 +47,12 @@ export type StoredFields<T, Names> = OwnFields<T, Names> & {
 export type PlainNode<T, Names> = StoredFields<T, Names> & {
   /** Stands for the parent field. In a lean result it is there only if populated, or if it is the parent field. */
   parent?: NodeRef<T> | null;
-};
+} & Omit<WithAncestors<StoredFields<T, Names> & { _id: IdOf<T> }>, keyof T | ChildrenField<Names>>;
+
+interface WithAncestors<Node> {
+  /** The ancestors, root first, in a lean result that has populated them. */
+  ancestors?: Node[];
+}
 
 /** Inferred fields have their hydrated types, such as `Map`, whereas a declared `T` is taken at its word. */
 export type LeanNode<T, Names> = PlainNode<
@@ -78,9 +86,6 @@ export type NestedInput<T, Names> = NodeFields<T, Names> & {
 export type Arrangement<T, Names> = { readonly _id: IdOf<T> | string } & {
   readonly [Name in ChildrenField<Names>]?: readonly Arrangement<T, Names>[];
 };
-
-export type SortSpec = string | Record<string, Direction> | readonly (readonly [string, Direction])[];
-type Direction = 1 | -1 | 'asc' | 'ascending' | 'desc' | 'descending';
 
 export interface WithHidden {
   /** Treats nodes that query middleware hides like any others. The default is false. */
@@ -203,28 +208,19 @@ export interface CopyOptions<T, Names> extends InScope<T, Names>, Bounded, Savin
   filter?: Record<string, unknown>;
 }
 
-/** With `parent`, a neighbour that has left that parent is `TREE_CONFLICT`. */
-type Under<T> = { parent?: NodeRef<T> | null | undefined };
-
-type Only<Given, Others extends string> = Given & InSession & Bounded & { [Name in Others]?: undefined };
-
-/** Where several nodes go. `index` is the first one's final index. */
-export type BlockTarget<T = object> =
-  | Only<{ before: NodeRef<T> } & Under<T>, 'after' | 'index' | 'sortedBy'>
-  | Only<{ after: NodeRef<T> } & Under<T>, 'before' | 'index' | 'sortedBy'>
-  | Only<{ parent: NodeRef<T> | null; index?: number }, 'before' | 'after' | 'sortedBy'>;
-
-/** A target as a request's body has it. The call checks that it names one place. */
-export interface DropTarget<T = object> {
-  before?: NodeRef<T> | undefined;
-  after?: NodeRef<T> | undefined;
-  parent?: NodeRef<T> | null | undefined;
-  index?: number | undefined;
-  sortedBy?: undefined;
+export interface Deleting {
+  /** With the `trash` option, false deletes for good. */
+  trash?: boolean;
 }
 
+/** A target's `T` is the type of the id, or the fields of a node. */
+type RefOf<T> = NodeRef<[T] extends [string | number | Types.ObjectId] ? { _id: T } : T>;
+
+/** Where several nodes go. `index` is the first one's final index. */
+export type BlockTarget<T = object> = Plain.BlockTarget<RefOf<T>> & InSession & Bounded;
+
+/** A target as a request's body has it. The call checks that it names one place. */
+export interface DropTarget<T = object> extends Plain.DropTarget<RefOf<T>> {}
+
 /** Where a node goes. Without `parent`, an index or a sort applies among the siblings that the node has. */
-export type MoveTarget<T = object> =
-  | BlockTarget<T>
-  | Only<{ index: number }, 'before' | 'after' | 'parent' | 'sortedBy'>
-  | Only<{ parent?: NodeRef<T> | null; sortedBy: SortSpec }, 'before' | 'after' | 'index'>;
+export type MoveTarget<T = object> = Plain.MoveTarget<RefOf<T>> & InSession & Bounded;

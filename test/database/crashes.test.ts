@@ -20,6 +20,7 @@ import {
   START,
   SYNC,
   shapes,
+  TRASH,
 } from '../support/kills.js';
 import { expireLocks, startWriter, WRITER_FIELDS } from '../support/processes.js';
 
@@ -44,6 +45,15 @@ describe('a writer is killed at each step', () => {
     // One kill for each command of the change.
     expect([outcomes.length - 1, sent.length >= 5]).toEqual([sent.length, true]);
     expect(await db.records(Node).countDocuments({ note: { $exists: true } })).toBe(0);
+  });
+
+  test.each(isStress ? TRASH : TRASH.slice(0, 1))('of %s', async (_, task, expected) => {
+    const Node = await db.model({ ...options, history: true, trash: true }, WRITER_FIELDS);
+    const { outcomes, error } = await killAtEachStep(db, Node, task);
+    expect([error, outcomes.filter((outcome, index) => outcome !== outcomes[index - 1])]).toEqual([
+      undefined,
+      expected,
+    ]);
   });
 
   test.runIf(isStress)('of a move that a unique index makes impossible, and of its undoing', async () => {

@@ -5,7 +5,7 @@
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { hasTransactions, isStress, useDatabase } from '../support/harness.js';
 import { seeded } from '../support/random.js';
-import { CHANGES, RIVALS, SQUATTER } from '../support/sweep/calls.js';
+import { CHANGES, RIVALS, SQUATTER, TRASH_CHANGES, TRASH_RIVALS } from '../support/sweep/calls.js';
 import { FAULTS, isWrite } from '../support/sweep/faults.js';
 import { buildStage } from '../support/sweep/stage.js';
 
@@ -15,8 +15,12 @@ const SAMPLE = Number(process.env.TREE_SWEEP_SAMPLE ?? (isWhole ? Number.POSITIV
 const triesAll = isStress || process.env.TREE_SWEEP_SAMPLE !== undefined;
 /** All that `npm test` tries with a history, whose entries must replay to the stored tree. */
 const WITH_HISTORY = ['a move to another shop', 'a move that a descendant makes impossible'];
+const WITH_TRASH = [
+  ...Object.keys(CHANGES).filter((change) => /delete|cascade|merge|sync(?! of)/.test(change)),
+  ...Object.keys(TRASH_CHANGES),
+];
 const STALL = 'the writer stalls before the command';
-const [faults, rivals] = [Object.keys(FAULTS), Object.keys(RIVALS)];
+const faults = Object.keys(FAULTS);
 
 /** The indexes of the commands that write, the first of which is the claim. */
 const writesAmong = (sent) => [...sent.keys()].filter((at) => isWrite(sent[at]));
@@ -30,11 +34,14 @@ const LOCKS = [
   ...(hasTransactions ? [['in transactions', {}]] : []),
   ['under the lease, with a history', { transactions: false, history: true }],
   ...(hasTransactions && triesAll ? [['in transactions, with a history', { history: true }]] : []),
+  ['under the lease, with a trash', { transactions: false, history: true, trash: true }],
+  ...(hasTransactions && triesAll ? [['in transactions, with a trash', { history: true, trash: true }]] : []),
 ];
 
 describe.each(LOCKS)('%s', (lock, options) => {
   let run;
   let count = 0;
+  const rivals = Object.keys({ ...RIVALS, ...(options.trash && TRASH_RIVALS) });
   afterAll(() => Number.isFinite(SAMPLE) || console.info(`The sweep made ${count} trials ${lock}.`));
   beforeAll(async () => {
     run = await buildStage(db, options);
@@ -51,7 +58,7 @@ describe.each(LOCKS)('%s', (lock, options) => {
     expect(wrong.map((each) => JSON.stringify(each))).toEqual([]);
   }
 
-  const mergesEntries = options.history && options.transactions === false;
+  const mergesEntries = options.history && !options.trash && options.transactions === false;
   test.runIf(mergesEntries)('a change that has stored one of its two entries stores the other', async () => {
     const change = 'a move to another shop';
     // A renewal of the lease may come at any time, so the command's index differs from one trial to the next.
@@ -70,7 +77,7 @@ describe.each(LOCKS)('%s', (lock, options) => {
 
   // An undo would need the name back. This is why a successor finishes a change whose only own write was made.
   test
-    .runIf(options.transactions === false && !options.history)
+    .runIf(options.transactions === false && (options.trash || !options.history))
     .each(['the delete of a leaf', 'a cascade', 'a move to another shop'])(
     '%s stalls, and a plain update takes the name that it has freed',
     async (change) => {
@@ -79,14 +86,16 @@ describe.each(LOCKS)('%s', (lock, options) => {
     },
   );
 
-  const changes = options.history && !triesAll ? WITH_HISTORY : Object.keys(CHANGES);
+  const changes = options.trash ? WITH_TRASH : options.history && !triesAll ? WITH_HISTORY : Object.keys(CHANGES);
   describe.each(changes.map((change, index) => [change, index + 1]))('%s', (change, seed) => {
+    const fitting = TRASH_CHANGES[change]?.[0].rivals ?? rivals;
+
     test('meets a fault', async () => {
       const { sent, wrong } = await run({ change });
       expect([wrong, sent.some(isWrite)]).toEqual([undefined, true]);
       // Up to its first write after the claim, a change has left nothing that one rival would meet and another not.
       const random = seeded(seed);
-      const rivalsAt = (at) => (at < writesAmong(sent)[1] ? [random.pick(rivals)] : rivals);
+      const rivalsAt = (at) => (at < writesAmong(sent)[1] ? [random.pick(fitting)] : fitting);
       const trials = sent.flatMap((_, at) =>
         faults.flatMap((fault) => rivalsAt(at).map((rival) => ({ change, at, fault, rival }))),
       );
@@ -104,7 +113,7 @@ describe.each(LOCKS)('%s', (lock, options) => {
         const { sentInRecovery } = await run({ change, at, fault: STALL, recovery: {} });
         for (const index of sentInRecovery.keys())
           for (const fault of new Set([STALL, random.pick(faults)]))
-            trials.push({ change, at, fault: STALL, recovery: { at: index, fault }, rival: random.pick(rivals) });
+            trials.push({ change, at, fault: STALL, recovery: { at: index, fault }, rival: random.pick(fitting) });
       }
       await expectAllRight(trials, random, SAMPLE / 2);
     });

@@ -101,6 +101,7 @@ export function useDatabase({ server: serverOptions } = {}) {
     model: (options, fields, schemaOptions) => db.compile(db.schema(options, fields, schemaOptions)),
     collection: (Model) => db.native.collection(Model.collection.collectionName),
     records: (Model) => db.native.collection(`${Model.collection.collectionName}_trees`),
+    trash: (Model) => db.native.collection(`${Model.collection.collectionName}_tree_trash`),
     docs: (Model, filter = {}) => db.collection(Model).find(filter).sort('_id').toArray(),
 
     /** Empties the collection, which is much quicker than making another. */

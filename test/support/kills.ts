@@ -1,7 +1,8 @@
 /** Changes of two small trees, and a way to kill their writer at each step. */
-import { parse } from './checker.js';
+import { parse, spell } from './checker.js';
 import { expireLocks, startWriter } from './processes.js';
 import { follow } from './replay.js';
+import { storedItems } from './trash.js';
 
 export const options = { scope: 'shop' };
 export const START = 'R(a(x(y),z),b(w),c),S|T(z2)';
@@ -80,6 +81,27 @@ export const MORE = [
   ['a rebuild', calls('rebuildTree', { scope: { shop: 'A' }, order: '-name' }), 'S,R(c,b(w),a(z,x(y)))|T(z2)'],
 ];
 
+const DELETE_A = ['deleteOne', { _id: 'a' }];
+const [WITHOUT_A, A] = [DELETE[2], 'a(x(y),z)'];
+/** With a trash, whose items follow the trees. Each has the outcomes in the order in which they can first come. */
+export const TRASH = [
+  [
+    'a delete and a restore',
+    { job: 'calls', calls: [DELETE_A, ['restoreFromTrash', 'a']] },
+    [START, `${WITHOUT_A}|${A}`, START],
+  ],
+  [
+    'a delete and an emptying',
+    { job: 'calls', calls: [DELETE_A, ['emptyTrash', { ids: ['a'] }]] },
+    [START, `${WITHOUT_A}|${A}`, WITHOUT_A],
+  ],
+  [
+    'a sync and its undo',
+    { ...SYNC[1], job: 'undone' },
+    [START, `${SYNC[2]}|a(z)|b(w)`, `${START.replace('c', 'C')}|n`],
+  ],
+];
+
 /**
  * Kills a writer after its first command, then its second, and so on until one gets through. `meanwhile` starts along
  * with each writer. If the model has a history, that must replay to the stored trees each time.
@@ -88,20 +110,24 @@ export async function killAtEachStep(db, Node, task, afterKill, meanwhile) {
   const outcomes = [];
   for (let afterCommand = 1; ; afterCommand++) {
     await plant(db, Node);
-    const { history } = Node.$treeSettings();
+    const { history, trash } = Node.$treeSettings();
+    if (trash) await db.trash(Node).deleteMany({});
     const replays = history ? [await follow(db, Node, { shop: 'A' }), await follow(db, Node, { shop: 'B' })] : [];
     const disturbance = meanwhile?.();
     const { signal, error, sent } = await startWriter(db, Node, {
       options,
       ...task,
-      ...(history && { options: { ...options, ...task.options, history: true } }),
+      ...(history && { options: { ...options, ...task.options, history: true, trash } }),
       signal: 'SIGKILL',
       afterCommand,
     }).done;
     await expireLocks(db, Node);
     await afterKill?.();
     await nextWrites(Node);
-    outcomes.push(await shapes(db, Node));
+    // An emptying that was cut off is finished by the next.
+    if (trash) await Node.emptyTrash({ scope: { shop: 'A' }, ids: [] });
+    const items = trash ? (await storedItems(db, Node)).map((top) => spell([top])).sort() : [];
+    outcomes.push([await shapes(db, Node), ...items].join('|'));
     for (const replay of replays) await replay({ mayReload: task.calls?.[0][0] === 'rebuildTree' });
     await disturbance;
     if (!signal) return { outcomes, error, sent };

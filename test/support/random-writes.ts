@@ -5,6 +5,7 @@ import { codeOf, times } from './harness.js';
 import { seeded } from './random.js';
 import { fillSlots, ReferenceTree } from './reference-tree.js';
 import { follow, Replica } from './replay.js';
+import { storedItems } from './trash.js';
 
 export const RANDOM_FIELDS = { _id: String, hits: Number };
 
@@ -30,7 +31,7 @@ function changesBetween(before, after) {
 }
 
 /** Each action makes one random write to both trees. Documents hold only an id, as no write may need more. */
-function actionsOn(Node, tree, { below, pick, shuffle }, { onDelete, scope, moves }) {
+function actionsOn(Node, tree, { below, pick, shuffle }, { onDelete, scope, moves, itemsNow }) {
   let count = 0;
   const fresh = () => ReferenceTree.node(`n${below(100)}-${count++}`);
   const fields = ({ name }) => ({ _id: name, name });
@@ -287,6 +288,21 @@ function actionsOn(Node, tree, { below, pick, shuffle }, { onDelete, scope, move
       await doc(node).deleteDescendants();
       node.children = [];
     },
+    ...(Node.$treeSettings().trash && {
+      async restore() {
+        const items = await Node.getTrash({ scope });
+        if (items.length === 0) return;
+        const [{ node, from }, elsewhere] = [pick(items), below(2) ? anyParent() : undefined];
+        const parent = elsewhere ?? [tree.top, ...tree.all].find(({ name }) => name === from.parentId);
+        const call = () => Node.restoreFromTrash(node._id, elsewhere && { parent: elsewhere.name });
+        if (!parent) return expect(await codeOf(call)).toBe('TREE_CONFLICT');
+        const bare = ({ name, children }) => ({ name, children: children.map(bare) });
+        const top = bare((await itemsNow()).find(({ id }) => id === node._id));
+        await call();
+        const index = elsewhere ? 0 : parent.children.findIndex(({ name }) => name === from.afterId) + 1;
+        tree.insert(top, parent, ({ length }) => (index || (!elsewhere && from.afterId === null) ? index : length));
+      },
+    }),
     async rebuild() {
       await Node.rebuildTree();
       for (const parent of [tree.top, ...tree.all])
@@ -295,21 +311,35 @@ function actionsOn(Node, tree, { below, pick, shuffle }, { onDelete, scope, move
   };
 }
 
-/** Undoes an entry that only moves, which must give the tree as it was, and then undoes that. */
-async function undoAndRedo(db, Node, scope, { seq }, shapes) {
+/** Undoes some entries, which must give the tree as it was, and then undoes that. */
+async function undoAndRedo(db, Node, scope, first, shapes, check) {
+  let seqs = first;
   for (const shape of shapes) {
-    const entry = await Node.undoChange(seq, { scope });
-    expect([entry.undoes, `${new Replica(await db.tree(Node))}`]).toEqual([seq, shape]);
-    expect(await Node.undoChange(seq, { scope })).toBeNull();
-    seq = entry.seq;
+    const entry = await Node.undoChange(seqs, { scope });
+    expect(`${new Replica(await db.tree(Node))}`).toBe(shape);
+    await check();
+    // Several entries may cancel out.
+    if (!entry && seqs.length > 1 && shapes[0] === shapes[1]) return;
+    expect([entry.undoes, await Node.undoChange(seqs, { scope })]).toEqual([seqs, null]);
+    seqs = entry.seq;
   }
+}
+
+/** Returns what checks that each node that was ever stored is now once in the tree or once in the trash. */
+function accountant(db, Node) {
+  const ever = new Set();
+  return async () => {
+    const ids = flat([...(await db.tree(Node)), ...(await storedItems(db, Node))]).map(({ id }) => id);
+    for (const id of ids) ever.add(id);
+    expect(ids.sort()).toEqual([...ever].sort());
+  };
 }
 
 /** Compares the two trees after every step, and with them the history, and the events that the model has put into `moves`. */
 export async function writeAtRandom(db, Node, { seed, steps, onDelete = 'cascade', moves = [], scope }) {
   const random = seeded(seed);
   const tree = new ReferenceTree({ hasGaps: Node.$treeSettings().gaps });
-  const actions = actionsOn(Node, tree, random, { onDelete, scope, moves });
+  const actions = actionsOn(Node, tree, random, { onDelete, scope, moves, itemsNow: () => storedItems(db, Node) });
   const spots = () =>
     new Map(
       [tree.top, ...tree.all].flatMap((parent) =>
@@ -318,7 +348,11 @@ export async function writeAtRandom(db, Node, { seed, steps, onDelete = 'cascade
     );
   const withPosition = (node) => `${node.name}@${node.position ?? node.place.at(-1)}`;
 
-  const replay = Node.$treeSettings().history && (await follow(db, Node, scope));
+  const { history, trash } = Node.$treeSettings();
+  const replay = history && (await follow(db, Node, scope));
+  const account = trash ? accountant(db, Node) : () => {};
+  /** With a trash, the entries of several steps are undone together. */
+  let action;
 
   // Each action has its turn before any has another.
   const deck = [];
@@ -340,9 +374,16 @@ export async function writeAtRandom(db, Node, { seed, steps, onDelete = 'cascade
       });
     }
     const entries = replay ? await replay({ mayReload: name === 'rebuild' }) : [];
-    if (entries.length !== 1 || !entries[0].moves?.every(({ from, to }) => from && to)) continue;
-    await undoAndRedo(db, Node, scope, entries[0], [shapeBefore, spell(stored)]);
-    expect(await replay()).toHaveLength(2);
+    await account();
+    action ??= { shapeBefore, seqs: [] };
+    action.seqs.push(...entries.map(({ seq }) => seq));
+    const canUndo = entries.every(({ moves }) => moves?.every(({ from, to }) => trash || (from && to)));
+    if (canUndo && trash && random.below(3) > 0) continue;
+    const [{ seqs }, shapes] = [action, [action.shapeBefore, spell(stored)]];
+    action = undefined;
+    if (!canUndo || seqs.length === 0) continue;
+    await undoAndRedo(db, Node, scope, seqs.length > 1 ? seqs : seqs[0], shapes, account);
+    expect([2, ...(shapes[0] === shapes[1] ? [0] : [])]).toContain((await replay()).length);
     moves.length = 0;
     for (const node of tree.all) node.position = undefined;
     tree.adoptPositions(await db.tree(Node));

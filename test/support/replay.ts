@@ -1,4 +1,5 @@
-/** Replays the entries of a history as the manual describes it, and checks each on the way. It shares no code with src/. */
+/** Replays the entries of a history as the manual describes it, and checks each on the way. The replica shares no code with src/. */
+import { applyMoves } from '../../src/index.js';
 import { spell } from './checker.js';
 
 const byId = ({ id }) => `${id}`;
@@ -45,8 +46,8 @@ export class Replica {
 
   /** The entries come oldest first, and all have moves. */
   replay(entries) {
-    for (const { seq, moves } of entries) {
-      if (!moves?.length) throw new Error(`entry ${seq} has no moves`);
+    for (const { seq, moves, edited } of entries) {
+      if (!moves?.length && !edited?.length) throw new Error(`entry ${seq} has no moves`);
       for (const move of moves) this.move(move);
     }
     return this;
@@ -62,19 +63,29 @@ export async function entriesSince(Model, after = 0, scope = undefined) {
   return (await Model.getHistory({ scope, filter: { seq: { $gt: after } }, limit: 1e6 })).reverse();
 }
 
+const asJson = (nodes) =>
+  nodes.map(({ id, children }) => ({ _id: JSON.parse(JSON.stringify(id)), children: asJson(children) }));
+
 /**
- * Follows one tree. Each call of the result replays the entries since the last, throws unless that gives the stored tree,
+ * Follows one tree, with a replica and with `applyMoves`. Each call of the result replays the entries since the last, throws unless that gives the stored tree,
  * and returns them. `mayReload` allows an entry without moves, after which the rest cannot be checked.
  */
 export async function follow(db, Model, scope = undefined) {
   const load = async () => new Replica(await db.tree(Model, scope));
   let [replica, seq] = [await load(), (await Model.getHistory({ scope, limit: 1 }))[0]?.seq];
+  let copy = asJson(replica.top.children);
   return async ({ mayReload = false } = {}) => {
     const [entries, stored] = [await entriesSince(Model, seq, scope), await load()];
     const before = replica;
     [replica, seq] = [stored, entries.at(-1)?.seq ?? seq];
-    if (mayReload && entries.some(({ moves }) => !moves)) return entries;
+    if (mayReload && entries.some(({ moves }) => !moves)) {
+      copy = asJson(stored.top.children);
+      return entries;
+    }
     if (`${before.replay(entries)}` !== `${stored}`) throw new Error(`The history gives ${before}, not ${stored}.`);
+    for (const { moves } of JSON.parse(JSON.stringify(entries))) copy = applyMoves(copy, moves).roots;
+    if (JSON.stringify(copy) !== JSON.stringify(asJson(stored.top.children)))
+      throw new Error(`applyMoves gives ${spell(copy, ({ _id }) => _id)}, not ${stored}.`);
     return entries;
   };
 }

@@ -14,6 +14,14 @@ const jobs = {
     for (const [method, ...args] of calls) await Node[method](...args);
   },
 
+  async undone(Node, task) {
+    const { entries } = await Node.collectChanges(() => jobs.calls(Node, task));
+    await Node.undoChange(
+      entries.map(({ seq }) => seq),
+      { scope: { shop: 'A' } },
+    );
+  },
+
   async setPosition(Node, { id, key }) {
     await Node.hydrate({ _id: id })
       .setPosition(...key)

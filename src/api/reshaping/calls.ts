@@ -4,10 +4,11 @@ import { AsyncResource } from 'node:async_hooks';
 import { dryRun, submitOne } from '../../engine/changes/submit.js';
 import { assertUnchanged } from '../../engine/history/recording.js';
 import { withoutAnchor } from '../../engine/plan/arrange.js';
+import { spellingsOf } from '../../engine/plan/edit.js';
 import type { ArrangeOperation, Entry } from '../../engine/plan/operations.js';
 import type { Row } from '../../engine/store/place.js';
 import { Reader } from '../../engine/store/reader.js';
-import { sameValue } from '../../engine/store/values.js';
+import { isWithin, sameValue } from '../../engine/store/values.js';
 import { invalidOption, locate, TreeError } from '../../errors.js';
 import { type CallOptions, OF_WRITES, readOptions, visibilityIn } from '../../mongoose/arguments.js';
 import { withContext } from '../../mongoose/context.js';
@@ -15,6 +16,7 @@ import { blankParent } from '../../mongoose/guards.js';
 import { requireHistory } from '../../mongoose/history.js';
 import type { AnyModel } from '../../mongoose/internals/index.js';
 import { idOf, isPathOfAnyType, parentIdFrom } from '../../mongoose/references.js';
+import { isForGood } from '../../mongoose/trash.js';
 import { conditionsFor, trustLoaded } from '../../mongoose/visibility.js';
 import { located, readNested } from '../input.js';
 import { treeAround } from '../targets.js';
@@ -116,6 +118,18 @@ function keyFieldOf(model: AnyModel, { key, pathField }: CallOptions): string {
   throw invalidOption(`${model.modelName} has no path "${field}" to match nodes by.`);
 }
 
+/** A colleague's edit of any other field leaves no entry, so a sync could not tell it from the caller's own. */
+function assertRecorded({ context, describe }: Reshaping, entry: Entry, listed: readonly Entry[]): void {
+  const isListed = (path: string) =>
+    context.store.layout.recordedFields.some((field) => spellingsOf(path).some((each) => isWithin(each, field)));
+  const path = Object.values(entry.edit?.update ?? {})
+    .flatMap(Object.keys)
+    .find((each) => !isListed(each));
+  if (path === undefined) return;
+  const message = `With unchangedSince, syncTree() changes only fields whose edits the history lists. Add "${path}" to history.fields, or leave it out of the input.`;
+  throw locate(invalidOption(message, [entry.row._id]), describe(listed.indexOf(entry)));
+}
+
 /** What a sync of these stored rows comes to. */
 async function planSync(reshaping: Reshaping, key: Key, fields: SyncedFields, rows: readonly Row[], missing: Missing) {
   const { context, parentId } = reshaping;
@@ -133,6 +147,7 @@ async function planSync(reshaping: Reshaping, key: Key, fields: SyncedFields, ro
   const parents = [...moved, ...inserted].flatMap(({ parent }) => listed[parent ?? -1] ?? []);
   const written = [...modified, ...moved, ...parents].find(({ row }) => hidden.has(row));
   if (written) throw locate(hiddenMatch(), reshaping.describe(listed.indexOf(written)));
+  if (reshaping.unchangedSince !== undefined) for (const entry of modified) assertRecorded(reshaping, entry, listed);
   const { entries, deleted } = withUnlisted(reshaping, listed, rows, hidden, missing);
   const idsOf = (some: readonly Entry[]) => some.map(({ row }) => row._id);
   const ids = { inserted: idsOf(inserted), modified: idsOf(modified), moved: idsOf(moved), deleted };
@@ -164,10 +179,14 @@ async function sync(reshaping: Reshaping, options: CallOptions) {
     await dryRun(context, operation);
     return planned?.report;
   }
+  const forGood = isForGood(model, options.trash);
   const kept = new Set(planned?.report.deletedCount ? planned.entries.map(({ row }) => row) : known.rows);
   const dropped = known.rows.filter((row) => !kept.has(row));
-  await context.rules.beforeRemove?.(dropped.sort((a, b) => Number(b.treeInfo?.depth) - Number(a.treeInfo?.depth)));
-  await submitOne(context, { ...operation, known });
+  await context.rules.beforeRemove?.(
+    dropped.sort((a, b) => Number(b.treeInfo?.depth) - Number(a.treeInfo?.depth)),
+    forGood,
+  );
+  await submitOne(context, { ...operation, known, forGood });
   return planned?.report;
 }
 
@@ -206,6 +225,7 @@ export const reshapingStatics = {
       'missing',
       'dryRun',
       'details',
+      'trash',
       'unchangedSince',
       'scope',
       ...OF_WRITES,

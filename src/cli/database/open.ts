@@ -21,6 +21,8 @@ export interface Trees extends Layout {
   readonly indexes: readonly mongo.IndexDescriptionInfo[];
   /** Whether the collection has a history, which the command then adds to. */
   readonly history: boolean;
+  /** Whether it has a trash, to which the command's deletes then go. */
+  readonly trash: boolean;
   /** That of the tree's indexes, which only a query with the same one can use. */
   readonly collation: mongo.CollationOptions | undefined;
   /** The values given with `--scope`, and the filter that selects their nodes. */
@@ -31,7 +33,7 @@ export interface Trees extends Layout {
 
 export type Model = TreeModel<Fields & { _id: unknown }>;
 
-const COMPANION = /_(trees|tree_history)$/;
+const COMPANION = /_(trees|tree_history|tree_trash)$/;
 
 async function noSuchCollection(db: mongo.Db, name: string): Promise<BadCall> {
   const all = await db.listCollections({}, { nameOnly: true, authorizedCollections: true }).toArray();
@@ -68,10 +70,14 @@ export async function openTrees(
   const filter = Object.fromEntries(Object.entries(scope).map(([field, value]) => [field, exactly(value)]));
   if (options.scope && !mayBeNew && !(await nodes.findOne(filter, { collation })))
     throw new BadCall(`No node in ${quoted(options.collection)} has ${options.scope.join(' and ')}.`);
-  const named = { name: `${options.collection}_tree_history` };
-  const history =
-    (await db.listCollections(named, { nameOnly: true, authorizedCollections: true }).toArray()).length > 0;
-  return { ...layout, connection, nodes, history, indexes, collation, scope, filter, gaps: options.gaps };
+  const has = async (suffix: string) =>
+    (
+      await db
+        .listCollections({ name: options.collection + suffix }, { nameOnly: true, authorizedCollections: true })
+        .toArray()
+    ).length > 0;
+  const [history, trash] = [await has('_tree_history'), await has('_tree_trash')];
+  return { ...layout, connection, nodes, history, trash, indexes, collation, scope, filter, gaps: options.gaps };
 }
 
 /** The size of the work, for a progress bar. */
@@ -81,7 +87,7 @@ export function countNodes({ nodes, filter, collation }: Trees): Promise<number>
 
 /** A schema that takes any field. Checks and repairs read the stored ids as they are, so only a writer needs `paths`. */
 export function schemaFor(
-  { parentField, scopeFields, scope: values, collation, gaps, history }: Trees,
+  { parentField, scopeFields, scope: values, collation, gaps, history, trash }: Trees,
   paths: Fields = {},
 ): mongoose.Schema {
   // Only the values of `--scope` are ever cast, so a field without one may have any type.
@@ -94,7 +100,7 @@ export function schemaFor(
     suppressReservedKeysWarning: true,
     ...(collation && { collation }),
   }) as mongoose.Schema;
-  return schema.plugin(treePlugin, { parentField, scope: scopeFields, gaps, history, maxDepth: MAX_LEVELS });
+  return schema.plugin(treePlugin, { parentField, scope: scopeFields, gaps, history, trash, maxDepth: MAX_LEVELS });
 }
 
 export function modelFor(trees: Trees, schema = schemaFor(trees)): Model {

@@ -1,6 +1,7 @@
 /** One attempt at a change, with the lock in hand: load, plan, ask the application, write, commit. */
 
 import { type Author, entriesOf, refusalOfStale, storeInTransaction } from '../history/recording.js';
+import { Neighbours } from '../history/trace.js';
 import { Lease } from '../lease/lease.js';
 import { writeUnderLease } from '../lease/writer.js';
 import { Failure } from '../lock/failure.js';
@@ -9,8 +10,8 @@ import type { Transaction } from '../lock/transaction.js';
 import type { Draft } from '../plan/draft.js';
 import type { Effect, Move, Operation } from '../plan/operations.js';
 import { type Plan, stepsFor } from '../plan/plan.js';
-import type { SiblingsWant } from '../plan/slice.js';
 import { type Step, stepsOf } from '../plan/steps.js';
+import { trashingsOf } from '../plan/trashing.js';
 import type { Operators } from '../store/driver.js';
 import type { Row } from '../store/place.js';
 import { Reader } from '../store/reader.js';
@@ -74,18 +75,30 @@ export async function attempt(lock: Lock, offer: Offer, progress: Progress, rest
   if ('refusal' in answer) return [answer];
   if (answer.hasWritten) return attempt(lock, offer, progress, restarts + 1);
 
-  const load = (wants: readonly SiblingsWant[]) => loadSiblings(new Reader(store, session), plan.draft.slice, wants);
-  const entries = store.history && (await entriesOf(lock, plan, offer.authors, load));
+  const neighbours = await neighboursFor(lock, plan);
+  const entries = store.history && (await entriesOf(lock, plan.effects, offer.authors, neighbours));
+  const trashings = trashingsOf(plan, entries ?? [], (seat) => neighbours.placeOf(seat));
   const writing =
     lock instanceof Lease
-      ? writeUnderLease(lock, plan, entries ? [...steps, ...entries] : steps, extent)
-      : writeInTransaction(lock as Transaction, plan, steps, { ...extent, trustsCache });
+      ? writeUnderLease(lock, plan, [...steps, ...(entries ?? [])], { ...extent, trashings })
+      : writeInTransaction(lock as Transaction, plan, steps, { ...extent, trashings, trustsCache });
   const written = await writing.catch((error) => Promise.reject(explained(error, steps)));
   if (entries && lock.can.abort) await storeInTransaction(lock as Transaction, entries);
   await lock.commit(offer.followUps);
 
   rememberAppends(lock, plan, written);
-  return outcomesOf(plan, written, { removed: answer.removed, entries: entries?.map(({ entry }) => entry) });
+  return outcomesOf(plan, written, answer.removed);
+}
+
+/** Loads the siblings that the history and the trash are to name. */
+async function neighboursFor({ store, session }: Lock, { draft, effects }: Plan): Promise<Neighbours> {
+  const neighbours = new Neighbours(draft.slice);
+  const moves = effects.flatMap(({ trace, trashed = [] }) => [
+    ...trashed,
+    ...[...(trace?.values() ?? [])].flatMap(({ moves }) => moves ?? []),
+  ]);
+  if (moves.length > 0) await loadSiblings(new Reader(store, session), draft.slice, neighbours.wantsFor(moves));
+  return neighbours;
 }
 
 /** The refusal of a plan that would pass a limit, or take what it must not. */
@@ -122,12 +135,13 @@ function afterwards(move: Move, update: Operators, { $set = {}, $inc = {} }: Ope
 
 /** The rows that an operation names, with their nodes, if it is one that gives them a place. */
 function placedBy(draft: Draft, { operation: { kind }, writes, rows }: Effect) {
+  if (kind === 'restore') return writes.slice(0, 1).filter((each) => 'row' in each);
   if (kind !== 'insert' && kind !== 'update' && kind !== 'move') return undefined;
   if (writes.length > 0 && kind !== 'move') return writes.filter((each) => 'row' in each);
   return rows.map((row) => ({ row, node: draft.find(row._id) }));
 }
 
-function outcomesOf({ draft, effects }: Plan, written: Written, shared: Pick<Done, 'removed' | 'entries'>): Outcome[] {
+function outcomesOf({ draft, effects }: Plan, written: Written, removed: Done['removed']): Outcome[] {
   const { rowNow, resultOf, stamp } = written;
   const { touch = {} } = draft.settings;
 
@@ -147,7 +161,8 @@ function outcomesOf({ draft, effects }: Plan, written: Written, shared: Pick<Don
       moves: effect.moves.map((move) => afterwards(move, implied?.get(valueKey(move.row._id)) ?? own, touch, written)),
       movedCount: effect.movedCount,
       implied,
-      ...shared,
+      removed,
+      entries: effect.entries,
       stamp,
     };
   });

@@ -67,7 +67,7 @@ export async function consult(
 
   const ask = async () => {
     const refusal = await askRules(asked, effect, session);
-    if (removed && !refusal) await asked.beforeRemove?.(removed);
+    if (removed && !refusal) await asked.beforeRemove?.(removed, effect.operation.forGood);
     return refusal && { refusal };
   };
   const { result, hasWritten } = await runCallback(lock, () => ask().catch(asVeto));
@@ -116,8 +116,12 @@ function inLine(line: Set<Start>, call: () => Promise<void>): Start {
   };
 }
 
-export function announce({ store, session, rules, followUps }: Context, { removed, moves }: Done): void {
+export function announce(
+  { store, session, rules, followUps, collect }: Context,
+  { removed, moves, entries }: Done,
+): void {
   const { afterRemove, afterMove } = rules;
+  for (const entry of entries) collect?.(entry, session);
   if (afterRemove && removed) followUps.push(afterRemove(removed));
   if (!afterMove) return;
   // A change in an open transaction is not made yet, and only its own call may use that session.

@@ -12,7 +12,7 @@ export interface Rules {
   beforeMove?(move: Move, session: Session | undefined): Promise<void>;
   afterMove?(move: Move): Promise<void>;
   /** Gets the nodes that a cascade removes, deepest first. `beforeRemove` may be told of a node more than once. */
-  beforeRemove?(rows: readonly Row[]): Promise<void>;
+  beforeRemove?(rows: readonly Row[], forGood: boolean | undefined): Promise<void>;
   /** Gets the removed nodes at once, and returns the function that runs their post hooks. */
   afterRemove?(rows: readonly Row[]): () => Promise<void>;
 }
@@ -36,6 +36,8 @@ export interface Context {
   readonly writeConcern?: mongo.WriteConcernSettings;
   /** What the history's `meta()` returned for this call. */
   readonly meta?: unknown;
+  /** Is told of each of the call's entries once it is stored, which may be in a transaction of this session. */
+  readonly collect?: (entry: StoredEntry, session: Session | undefined) => void;
   /** Collects what is due once the call's documents are up to date and the lock is released. */
   readonly followUps: (() => Promise<void>)[];
 }
@@ -53,8 +55,8 @@ export interface Done extends OwnResult {
   readonly implied?: ReadonlyMap<string, Operators>;
   /** The stamp of its change. */
   readonly stamp: number;
-  /** What its change has added to the history. */
-  readonly entries?: readonly StoredEntry[];
+  /** What its call has added to the history, unless an earlier operation's outcome has that. */
+  readonly entries: readonly StoredEntry[];
   /** All that a cascade removed, if there are hooks for it. */
   readonly removed?: readonly Row[];
 }

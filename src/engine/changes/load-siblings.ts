@@ -14,8 +14,8 @@ const EVERY_POSITION = { first: 1n, last: undefined };
 
 const sortKeyOf = (row: Row) => row.treeInfo?.sortKey as string;
 
-/** The index alone answers a query without the `_id`, which only a history needs. */
-const idField = ({ store }: Reader) => ({ _id: store.history ? 1 : 0 });
+/** The index alone answers a query without the `_id`, which only a history and a trash need. */
+const idField = ({ store }: Reader) => ({ _id: store.history || store.usesTrash ? 1 : 0 });
 
 function learn({ positions, ids }: ReturnType<Slice['familyOf']>, row: Row): bigint {
   const position = lastPosition(sortKeyOf(row));

@@ -4,13 +4,13 @@ import { traceMoves } from '../history/trace.js';
 import type { Lock } from '../lock/lock.js';
 import type { PlanSettings } from '../plan/draft.js';
 import { idsNamedBy, projectionFor, treesIn } from '../plan/needs.js';
-import type { Hiding, Operation } from '../plan/operations.js';
+import { type Hiding, matchesMany, type Operation } from '../plan/operations.js';
 import { type Plan, plan } from '../plan/plan.js';
 import { type Query, Slice, visibilityKey } from '../plan/slice.js';
 import type { Session } from '../store/driver.js';
 import { groupBy, uniqueBy } from '../store/lists.js';
 import type { Row, Tree } from '../store/place.js';
-import { IDS_PER_QUERY, Reader } from '../store/reader.js';
+import { IDS_PER_QUERY, Reader, WHOLE_ROWS } from '../store/reader.js';
 import type { Store } from '../store/store.js';
 import { valueKey } from '../store/values.js';
 import { asksFirst } from './callbacks.js';
@@ -114,7 +114,7 @@ export async function loadAndPlan(request: LoadRequest, given: readonly Operatio
     reportsNestings: rules.canNest !== undefined,
     reportsMoves: Boolean(rules.beforeMove || rules.afterMove),
     asksFirst: asksFirst(rules),
-    trace: store.history && lock && traceMoves,
+    trace: (store.history || store.usesTrash) && lock ? traceMoves.bind(undefined, store) : undefined,
   };
   let operations = given;
   const trees = lock?.trees ?? [];
@@ -122,6 +122,10 @@ export async function loadAndPlan(request: LoadRequest, given: readonly Operatio
   const isWhole = settings.reportsNestings || settings.reportsMoves;
   const projection = isWhole ? undefined : projectionFor(layout, operations, Object.keys(settings.touch?.$inc ?? {}));
   const reader = new Reader(store, session, { projection, trees });
+  // The rows of single deletes are read whole, which spares the trash a query.
+  const isForTrash = (each: Operation) => each.kind === 'delete' && !each.forGood && !matchesMany(each);
+  const keepsUnaltered = store.usesTrash && lock && operations.every(isForTrash);
+  const ofNamed = keepsUnaltered ? new Reader(store, session, { ...WHOLE_ROWS, trees, keepsUnaltered }) : reader;
   const slice = new Slice();
   const ids = uniqueBy(
     operations.flatMap((operation) => idsNamedBy(layout, operation)),
@@ -130,13 +134,13 @@ export async function loadAndPlan(request: LoadRequest, given: readonly Operatio
 
   const remembers = lock && trustsCache && !settings.asksFirst;
   if (remembers) assumeBuilt(lock, slice, operations, ids);
-  if (trees.length === 1) await loadRowsOfBuiltTree(reader, slice, ids, trees[0] as Tree);
-  await loadRows(reader, slice, ids);
+  if (trees.length === 1) await loadRowsOfBuiltTree(ofNamed, slice, ids, trees[0] as Tree);
+  await loadRows(ofNamed, slice, ids);
   await loadStrays(reader, slice, trees);
   if (remembers) recallEnds(lock, slice, ids);
-  if (!(await matchTogether(reader, slice, operations))) {
+  if (!(await matchTogether(ofNamed, slice, operations))) {
     operations = operations.slice(0, 1);
-    await matchAlone(reader, slice, operations[0] as Operation);
+    await matchAlone(ofNamed, slice, operations[0] as Operation);
   }
 
   const locked = new Set(trees.map(({ key }) => key));

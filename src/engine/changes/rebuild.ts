@@ -7,7 +7,7 @@ import { rebuildUnderLease } from '../lease/writer.js';
 import { withFreshReads } from '../lock/cluster.js';
 import { type Lock, NODES_PER_TRANSACTION, tooLargeForTransaction } from '../lock/lock.js';
 import type { Transaction } from '../lock/transaction.js';
-import type { Rebuild } from '../plan/steps.js';
+import type { Rebuild, StoredEntry } from '../plan/steps.js';
 import { Numbering } from '../repair/numbering.js';
 import { readingOrder } from '../repair/parent-links.js';
 import { compare, type RebuildProgress, type RebuildResult, reparent, rewrite } from '../repair/rebuild.js';
@@ -100,6 +100,7 @@ export async function rebuildTrees(
   // A callback's error is not the rebuild's: the trees are finished first, so that no writer has to.
   const callbackErrors: unknown[] = [];
   let hasBegun = false;
+  const stored = new Map<string, StoredEntry>();
   const result = await overAllGroups(async (all, sofar, reader, lock) => {
     const isStopped =
       callbackErrors.length > 0 || (orphans === 'fail' && all.some(({ links }) => links.problems.length > 0));
@@ -118,6 +119,7 @@ export async function rebuildTrees(
     const entries = await numbered(
       lock,
       recorded.map((tree) => ({ tree, meta: context.meta, moves: null })),
+      (entry) => stored.set(entry.tree, entry),
     );
     if (lock instanceof Lease) return rebuildUnderLease(lock, all, stepFor, entries, report);
     if (untouched(all).checked > NODES_PER_TRANSACTION) throw tooLargeForTransaction();
@@ -132,6 +134,7 @@ export async function rebuildTrees(
     const message = 'Another writer held a tree for too long, and the rebuild may be done only in part. Run it again.';
     throw new TreeError('TREE_OUTCOME_UNKNOWN', message);
   });
+  for (const entry of stored.values()) context.collect?.(entry, context.session);
   if (callbackErrors.length > 0) throw callbackErrors[0];
   return result;
 }

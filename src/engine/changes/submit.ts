@@ -54,11 +54,11 @@ async function prepareDelete(
     const plan = operation.hiding && (await loadAndPlan({ store, session, rules: {} }, [operation]));
     const refusal = plan?.effects[0]?.refusal;
     if (refusal instanceof TreeError && refusal.code === 'TREE_HAS_CHILDREN') return { refusal };
-    return (await rules.beforeRemove?.(rows).catch(asVeto)) ?? { ...operation, hasHooks: true };
+    return (await rules.beforeRemove?.(rows, operation.forGood).catch(asVeto)) ?? { ...operation, hasHooks: true };
   }
   if (!takesWholeTrees(store.layout, operation) || rules.beforeMove || rules.afterMove) return operation;
   const trees = await reader.trees(operation.filter).catch(throwAsRefusal);
-  return { kind: 'clear', trees: trees.map(({ key, values }) => ({ key, values })) };
+  return { kind: 'clear', forGood: operation.forGood, trees: trees.map(({ key, values }) => ({ key, values })) };
 }
 
 /** As many of the first operations as can be queued together, with their trees; or else the first one's refusal. */

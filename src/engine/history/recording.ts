@@ -5,19 +5,16 @@ import { Lease } from '../lease/lease.js';
 import { protect } from '../lease/protocol.js';
 import type { Lock } from '../lock/lock.js';
 import type { Transaction } from '../lock/transaction.js';
-import type { Anchor, Effect, Operation, TracedMove } from '../plan/operations.js';
-import type { Plan } from '../plan/plan.js';
-import type { SiblingsWant } from '../plan/slice.js';
-import type { EntryStep } from '../plan/steps.js';
+import type { Anchor, Effect, Operation, Traced } from '../plan/operations.js';
+import type { EntryStep, StoredEntry } from '../plan/steps.js';
 import { updateRecords } from '../store/command-size.js';
 import type { Collection } from '../store/driver.js';
-import { getOrAdd } from '../store/lists.js';
+import { getOrAdd, uniqueBy } from '../store/lists.js';
 import type { Tree } from '../store/place.js';
 import { Reader } from '../store/reader.js';
-import type { Fields } from '../store/values.js';
-import type { Entry } from './entry.js';
+import { type Fields, pick, valueKey } from '../store/values.js';
 import { type Head, headsUnder, latestStored, readHeads } from './heads.js';
-import { MOST_MOVES, Neighbours } from './trace.js';
+import { MOST_MOVES, type Neighbours } from './trace.js';
 
 /** Very long ids could take an entry past the size of a document. Below this many moves it is not worth measuring. */
 const [MOST_BYTES, FEW_MOVES] = [8_000_000, 100];
@@ -28,68 +25,72 @@ export interface Author {
 }
 
 /** An entry that has yet to get its place in a tree's history. */
-interface Draft extends Pick<Entry, 'meta' | 'moves' | 'undoes'> {
+interface Draft extends Pick<StoredEntry, 'meta' | 'moves' | 'edited' | 'undoes' | 'changesScope'> {
   readonly tree: Tree;
 }
 
 /** Gives each its `seq`. Where a tree has a gap, an entry without moves comes first. */
-export async function numbered(lock: Lock, drafts: readonly Draft[]): Promise<EntryStep[]> {
+export async function numbered<Own extends Draft>(
+  lock: Lock,
+  drafts: readonly Own[],
+  onEntry?: (entry: StoredEntry, draft: Own) => void,
+): Promise<EntryStep[]> {
   if (drafts.length === 0) return [];
   const heads = await headsUnder(lock, [...new Map(drafts.map(({ tree }) => [tree.key, tree])).values()]);
   const at = new Date();
   const steps: EntryStep[] = [];
-  const add = ({ tree: { key }, meta, moves, undoes }: Draft) => {
+  const add = ({ tree: { key }, moves, ...others }: Draft) => {
     const { seq: previous = 0, next: seq = 0, hasGap } = heads.get(key) ?? {};
-    const fields = { ...(meta !== undefined && { meta }), moves, ...(undoes !== undefined && { undoes }) };
-    const entry = { _id: `${key} ${seq}`, tree: key, previous, seq, at, ...fields };
+    const entry = { _id: `${key} ${seq}`, tree: key, previous, seq, at, moves, ...pick(others, Object.keys(others)) };
     steps.push({ kind: 'entry', entry, ...(hasGap && { closesGap: true }) });
     heads.set(key, { seq, next: seq + 1, hasGap: false });
+    return entry;
   };
   for (const draft of drafts) {
     if (draft.moves && heads.get(draft.tree.key)?.hasGap) add({ tree: draft.tree, moves: null });
-    add(draft);
+    const entry = add(draft);
+    onEntry?.(entry, draft);
   }
   return steps;
 }
 
-/** The moves of each call in each tree, in the order of the calls. */
+/** What each call did in each tree, in the order of the calls, with the call's first effect there. */
 function byCallAndTree(effects: readonly Effect[], authors: readonly Author[]) {
-  const parts: { key: string; author: Author; undoes: number | undefined; traced: TracedMove[] | null }[] = [];
+  const parts: (Traced & { key: string; author: Author; first: Effect })[] = [];
   const latest = new Map<string, (typeof parts)[0]>();
-  for (const [index, { operation, trace }] of effects.entries()) {
+  for (const [index, effect] of effects.entries()) {
     const author = authors[index] as Author;
-    for (const [key, moves] of trace ?? []) {
+    for (const [key, { moves, edited, changesScope }] of effect.trace ?? []) {
       if (latest.get(key)?.author !== author) latest.delete(key);
       const part = getOrAdd(latest, key, () => {
-        parts.push({ key, author, undoes: operation.kind === 'undo' ? operation.seq : undefined, traced: [] });
+        parts.push({ key, author, first: effect, moves: [], edited: [] });
         return parts.at(-1) as (typeof parts)[0];
       });
-      if (!moves || !part.traced || part.traced.push(...moves) > MOST_MOVES) part.traced = null;
+      part.changesScope ??= changesScope;
+      if (!moves || !part.moves || part.moves.push(...moves) > MOST_MOVES) part.moves = null;
+      else if (edited.length > MOST_MOVES || part.edited.push(...edited) > MOST_MOVES) part.moves = null;
     }
   }
   return parts;
 }
 
-/** `authors` has the call of each operation. `load` adds siblings to the plan's slice. */
-export async function entriesOf(
-  lock: Lock,
-  { draft, effects }: Plan,
-  authors: readonly Author[],
-  load: (wants: readonly SiblingsWant[]) => Promise<void>,
-): Promise<EntryStep[]> {
-  const parts = byCallAndTree(effects, authors);
-  const neighbours = new Neighbours(draft.slice);
-  const wants = neighbours.wantsFor(parts.flatMap(({ traced }) => traced ?? []));
-  if (wants.length > 0) await load(wants);
-
+/** `authors` has the call of each operation. Each entry goes to the `entries` of one effect of its call. */
+export function entriesOf(lock: Lock, effects: readonly Effect[], authors: readonly Author[], neighbours: Neighbours) {
   const trees = new Map(lock.trees.map((tree) => [tree.key, tree]));
-  const drafts = parts.flatMap(({ key, author, undoes, traced }) => {
-    const moves = traced && neighbours.name(traced);
-    if (moves?.length === 0) return [];
-    const isHuge = moves && moves.length > FEW_MOVES && lock.store.driver.BSON.calculateObjectSize(moves) > MOST_BYTES;
-    return { tree: trees.get(key) as Tree, meta: author.meta, undoes, moves: isHuge ? null : moves };
-  });
-  return numbered(lock, drafts);
+  const firsts = new Map<Draft, Effect>();
+  for (const { key, author, first, changesScope, ...traced } of byCallAndTree(effects, authors)) {
+    const lists = { moves: traced.moves && neighbours.name(traced.moves), edited: uniqueBy(traced.edited, valueKey) };
+    const length = (lists.moves?.length ?? Number.NaN) + lists.edited.length;
+    if (length === 0) continue;
+    const isHuge = length > FEW_MOVES && lock.store.driver.BSON.calculateObjectSize(lists) > MOST_BYTES;
+    const moves = isHuge ? null : lists.moves;
+    const edited = moves && lists.edited.length > 0 ? lists.edited : undefined;
+    firsts.set(
+      { tree: trees.get(key) as Tree, meta: author.meta, moves, edited, undoes: first.undoes, changesScope },
+      first,
+    );
+  }
+  return numbered(lock, [...firsts.keys()], (entry, draft) => firsts.get(draft)?.entries.push(entry));
 }
 
 /** It is due for a change without entries too, as the claim of the record may have counted one. */

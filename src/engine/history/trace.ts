@@ -1,17 +1,19 @@
-/** Reads the moves of an entry off a plan's draft. */
+/** Reads the moves of an entry, and the items for the trash, off a plan's draft. */
 
 import type { Draft } from '../plan/draft.js';
 import { type Child, type DraftNode, isUnread, type Unnamed } from '../plan/draft-node.js';
-import type { Effect, Seat, TracedMove } from '../plan/operations.js';
+import { isRecorded, treeAfter } from '../plan/edit.js';
+import type { Effect, Item, Seat, Traced, TracedMove } from '../plan/operations.js';
 import { longestRising } from '../plan/positions.js';
 import { namedChildren } from '../plan/siblings.js';
 import type { SiblingsWant, Slice } from '../plan/slice.js';
 import { anyOf } from '../store/driver.js';
+import type { HistoryMove, HistoryPlace } from '../store/entry.js';
 import { chunks, firstPassing, getOrAdd } from '../store/lists.js';
 import { PATH, type Place, SORT_KEY, subtreeOf, type Tree } from '../store/place.js';
 import { RANGES_PER_QUERY } from '../store/reader.js';
+import type { Store } from '../store/store.js';
 import { sameValue, valueKey } from '../store/values.js';
-import type { HistoryMove, HistoryPlace } from './entry.js';
 
 // A plan knows most siblings by their positions alone, and some not at all. An entry names them by their ids.
 
@@ -44,7 +46,7 @@ export class Neighbours {
     return found !== undefined && found >= first ? ids.get(found) : undefined;
   }
 
-  private placeOf(seat: Seat | null): HistoryPlace | null {
+  placeOf(seat: Seat | null): HistoryPlace | null {
     const ids = seat?.ahead.map((sibling) => ('id' in sibling ? sibling.id : this.lastIn(sibling)));
     return seat && { parentId: seat.parentId, afterId: ids?.find((id) => id !== undefined) ?? null };
   }
@@ -76,8 +78,8 @@ function seatAt(parent: DraftNode, siblings: readonly Child[], index: number): S
 }
 
 class Trace {
-  /** By the key of a tree, its moves so far, or null if it has to be loaded again. */
-  readonly moves = new Map<string, TracedMove[] | null>();
+  /** By the key of a tree. */
+  readonly traced = new Map<string, Traced>();
   /** The lists of children as they were. Each move that is listed is then made in them, as a replay would make it. */
   private readonly lists = new Map<DraftNode, Child[]>();
   /** The nodes that the operation has lifted or placed, each with the parent that it had. */
@@ -92,9 +94,24 @@ class Trace {
     if (node && !this.handled.has(node)) this.handled.set(node, node.parent);
   };
 
-  private add({ key }: Tree, move: TracedMove): void {
-    const moves = getOrAdd(this.moves, key, () => []);
-    if (moves && moves.push(move) > MOST_MOVES) this.moves.set(key, null);
+  private of({ key }: Tree): Traced {
+    return getOrAdd(this.traced, key, () => ({ moves: [], edited: [] }));
+  }
+
+  private add(tree: Tree, move: TracedMove): void {
+    const traced = this.of(tree);
+    if (traced.moves && traced.moves.push(move) > MOST_MOVES) traced.moves = null;
+  }
+
+  /** The removed subtrees, each with the place that it had before the operation. The first in a family comes last. */
+  items(): Item[] {
+    const items: Item[] = [];
+    for (const [parent, siblings] of this.lists) {
+      for (const [index, node] of parent.isGone ? [] : (siblings as DraftNode[]).entries())
+        if (node.isRemoved && this.handled.get(node) === parent)
+          items.push({ id: node.id, tree: treeBefore(node), from: seatAt(parent, siblings, index), to: null });
+    }
+    return items.reverse();
   }
 
   /** The most of the handled children that can count as unmoved. The others have kept their order in any case. */
@@ -145,7 +162,8 @@ class Trace {
         if (!this.handled.has(node) || staying.has(node)) continue;
         const isArrival = treeBefore(node).key !== tree.key;
         if (isArrival) arrivals.push(node);
-        if (this.moves.get(tree.key) === null) continue;
+        for (const each of isArrival ? [tree, treeBefore(node)] : []) this.of(each).changesScope = true;
+        if (this.of(tree).moves === null) continue;
         const from = isArrival ? null : this.lift(node);
         this.add(tree, { id: node.id, from, to: this.put(node, now[index - 1]) });
       }
@@ -161,7 +179,7 @@ class Trace {
     for (const [node, parent] of this.handled as Map<DraftNode, DraftNode | undefined>) {
       if (!parent || !(node.isRemoved || leavers.has(node)) || parent.isGone || hasLeft(parent)) continue;
       const tree = treeBefore(node);
-      if (this.moves.get(tree.key) !== null) this.add(tree, { id: node.id, from: this.lift(node), to: null });
+      if (this.of(tree).moves !== null) this.add(tree, { id: node.id, from: this.lift(node), to: null });
     }
   }
 
@@ -180,10 +198,20 @@ class Trace {
       if (node && !this.handled.has(node)) nested.push({ node, levels: node.levels });
       if (bareRows.size === 0 || write.kind === 'match nothing') continue;
       for (const row of 'rows' in write ? write.rows : [write.row])
-        if (bareRows.has(valueKey(row._id))) this.moves.set(layout.treeOf(row).key, null);
+        if (bareRows.has(valueKey(row._id))) this.of(layout.treeOf(row)).moves = null;
     }
     for (const { node } of nested.sort((a, b) => a.levels - b.levels))
       this.append(treeNow(node), node.id, node.parent?.id);
+  }
+
+  listEdited({ operation, writes }: Effect): void {
+    const { layout } = this.draft;
+    for (const write of layout.recordedFields.length > 0 ? writes : []) {
+      const sent = write.as ?? operation;
+      if (sent.kind !== 'update' || write.kind === 'insert' || !isRecorded(layout, sent.edit)) continue;
+      for (const row of 'rows' in write ? write.rows : 'row' in write ? [write.row] : [])
+        this.of(treeAfter(layout, sent.edit, row)).edited.push(row._id);
+    }
   }
 
   /** To the tree that a subtree has come to, each of its nodes is new. */
@@ -196,7 +224,7 @@ class Trace {
       const $project = { parentId: { $last: `$${PATH}` } };
       const pipeline = [{ $match }, { $sort: { [SORT_KEY]: 1 } }, { $limit }, { $project }];
       const rows = slice.ask<{ _id: unknown; parentId: unknown }>(`carried ${valueKey(some[0]?.id)}`, { pipeline });
-      if (rows.length === $limit) for (const node of some) this.moves.set(treeNow(node).key, null);
+      if (rows.length === $limit) for (const node of some) this.of(treeNow(node)).moves = null;
       for (const { _id, parentId } of rows) {
         const tree = treesById.get(valueKey(parentId));
         if (!tree || treesById.has(valueKey(_id))) continue;
@@ -207,19 +235,25 @@ class Trace {
   }
 }
 
-/** Runs an operation's planner, and gives the effect its `trace`. */
-export function traceMoves(draft: Draft, effect: Effect, plan: () => void): void {
-  const trace = new Trace(draft);
-  draft.willChange = trace.willChange;
+/** Runs an operation's planner, and gives the effect its `trace` for a history, and its items for a trash. */
+export function traceMoves({ history, usesTrash }: Store, draft: Draft, effect: Effect, plan: () => void): void {
+  const { kind, forGood } = effect.operation;
+  const toTrash = usesTrash && !forGood && ['delete', 'clear', 'arrange', 'undo'].includes(kind);
+  const trace = history || toTrash ? new Trace(draft) : undefined;
+  draft.willChange = trace?.willChange;
   plan();
-  // A whole tree is deleted without a look at its nodes, but its entry names the roots.
+  if (!trace) return;
+  // A whole tree is deleted without a look at its nodes, but its entry and its items name the roots.
   for (const { tree, span, ids } of effect.removals)
     if (!span && !ids) for (const root of namedChildren(draft, draft.top(tree))) draft.remove(root);
   // A plan that lacks something has guessed, and will be made again.
   if (draft.slice.wants.size > 0) return;
+  if (toTrash) effect.trashed = [...(effect.trashed ?? []), ...trace.items()];
+  if (!history) return;
   const arrivals = trace.listPlaced();
   trace.listRemoved(arrivals);
   trace.listOtherRows(effect);
   trace.listDescendants(arrivals);
-  effect.trace = trace.moves;
+  trace.listEdited(effect);
+  effect.trace = trace.traced;
 }

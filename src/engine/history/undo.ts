@@ -1,13 +1,16 @@
 /** Where an undo sends an entry's nodes, given what has happened since. */
 
 import { unsupportedWrite } from '../../errors.js';
-import type { Return, Since } from '../plan/operations.js';
+import type { Return, Reversal, Since, UndoOperation } from '../plan/operations.js';
+import type { StoredEntry } from '../plan/steps.js';
 import type { Filter } from '../store/driver.js';
+import type { Entry, HistoryPlace } from '../store/entry.js';
 import { getOrAdd, uniqueBy } from '../store/lists.js';
 import type { Tree } from '../store/place.js';
 import type { Reader } from '../store/reader.js';
+import type { Store } from '../store/store.js';
 import { sameValue, valueKey } from '../store/values.js';
-import { type Entry, type HistoryPlace, readEntries } from './entry.js';
+import { readEntries } from './entry.js';
 
 // Reads off an entry where its nodes were before it.
 
@@ -17,11 +20,14 @@ const keyOf = ({ parentId, afterId }: HistoryPlace) => JSON.stringify([valueKey(
  * A move's `from` is a place in the tree as the earlier moves have left it. So the moves are taken back in turn, and each
  * node that is back already follows what happens to the sibling before it.
  */
-export function returnsOf({ seq, moves }: Entry): Return[] {
+function reversalOf({ seq, moves, changesScope }: StoredEntry, usesTrash: boolean): Reversal {
   if (!moves)
     throw unsupportedWrite(
       `Entry ${seq} lists no moves, so it cannot be undone. Put the nodes back with arrangeTree().`,
     );
+  if (changesScope)
+    throw unsupportedWrite(`Entry ${seq} is a change of scope, which cannot be undone. Set the old scope instead.`);
+  const inserted: Reversal['inserted'][0][] = [];
   const returns = new Map<string, { -readonly [Field in keyof Return]: Return[Field] }>();
   const byPlace = new Map<string, string>();
   const seat = (key: string | undefined, place: HistoryPlace) => {
@@ -36,37 +42,56 @@ export function returnsOf({ seq, moves }: Entry): Return[] {
   };
 
   for (const { id, from, to } of moves.toReversed()) {
-    if (!from || !to) {
-      const message = `Entry ${seq} inserted or deleted node ${id}, and only moves can be undone. For a delete that can be undone, move the node under a trash node.`;
+    if (!(from && to) && !usesTrash) {
+      const message = `Entry ${seq} inserted or deleted node ${id}, and only moves can be undone. Set the option trash: true to undo those too.`;
       throw unsupportedWrite(message, [id]);
     }
-    if (!returns.has(valueKey(id))) returns.set(valueKey(id), { id, ...from, givenParentId: to.parentId });
-    vacate(to);
-    seat(vacate({ parentId: to.parentId, afterId: id }), to);
-    seat(vacate(from), { parentId: from.parentId, afterId: id });
-    seat(valueKey(id), from);
+    const key = valueKey(id);
+    const { givenParentId } = returns.get(key) ?? { givenParentId: to?.parentId };
+    if (to) {
+      vacate(to);
+      seat(vacate({ parentId: to.parentId, afterId: id }), to);
+    }
+    if (from) {
+      returns.set(key, { id, ...from, givenParentId });
+      seat(vacate(from), { parentId: from.parentId, afterId: id });
+      seat(key, from);
+    } else {
+      returns.delete(key);
+      inserted.push({ id, givenParentId });
+    }
   }
-  return [...returns.values()];
+  return { seq, returns: [...returns.values()], inserted };
 }
 
 // What has happened since an entry that bears on undoing it.
 
 /**
- * Of entries that come oldest first, those whose moves still stand. An entry and its undo cancel out, and the undo of
- * that brings the first back.
+ * Of the entries after `first`, which come oldest first, those whose moves still stand. An entry and its undo cancel out,
+ * and the undo of that brings the first back. Those in `cancelled` count as undone.
  */
-function standing(entries: readonly Entry[]) {
-  const origins = new Map<number, { seq: number; sign: number }>();
-  const balances = new Map<number, { sum: number; last: Entry }>();
+function standing(first: number, entries: readonly Entry[], cancelled: readonly number[]) {
+  /** By the `seq` of an undo, the entries that it takes back or brings back. */
+  const origins = new Map<number, { seq: number; sign: number }[]>();
+  const balances = new Map<number, { sum: number; lastBySign: Map<number, Entry> }>();
+  const reversed = (seqs: number | readonly number[]) =>
+    [seqs]
+      .flat()
+      .flatMap((seq) => (origins.get(seq) ?? [{ seq, sign: 1 }]).map((each) => ({ ...each, sign: -each.sign })));
+  // An entry that lists none of the nodes has not been read, and may still be one of several that an undo took back.
+  const balanceOf = (seq: number) =>
+    getOrAdd(balances, seq, () => ({ sum: Number(seq > first), lastBySign: new Map() }));
   for (const entry of entries) {
-    const { seq, undoes } = entry;
-    const undone = undoes === undefined ? undefined : (origins.get(undoes) ?? { seq: undoes, sign: 1 });
-    const origin = undone ? { seq: undone.seq, sign: -undone.sign } : { seq, sign: 1 };
-    origins.set(seq, origin);
-    balances.set(origin.seq, { sum: (balances.get(origin.seq)?.sum ?? 0) + origin.sign, last: entry });
+    if (entry.undoes === undefined) balanceOf(entry.seq).lastBySign.set(1, entry);
+    else origins.set(entry.seq, reversed(entry.undoes));
+    for (const { seq, sign } of origins.get(entry.seq) ?? []) {
+      balanceOf(seq).sum += sign;
+      balanceOf(seq).lastBySign.set(sign, entry);
+    }
   }
-  const stay = [...balances.values()].filter(({ sum }) => sum !== 0).map(({ last }) => last);
-  return { entries: stay.sort((a, b) => a.seq - b.seq), isUndone: (seq: number) => (balances.get(seq)?.sum ?? 0) < 0 };
+  for (const { seq, sign } of reversed(cancelled)) balanceOf(seq).sum += sign;
+  const stay = new Set([...balances.values()].flatMap(({ sum, lastBySign }) => lastBySign.get(Math.sign(sum)) ?? []));
+  return { entries: [...stay].sort((a, b) => a.seq - b.seq), isUndone: balanceOf(first).sum < 0 };
 }
 
 /** Sends the nodes whose old neighbour has moved to where that neighbour was, behind those that go there already. */
@@ -100,32 +125,60 @@ function followNeighbours(returns: readonly Return[], entry: Entry, later: reado
 }
 
 /** It reads only the entries that list the nodes or their neighbours, and if there are any, the undos. */
-export async function eventsSince(
+async function eventsSince(
   reader: Reader,
   tree: Tree,
   entry: Entry,
-  returns: readonly Return[],
+  reversal: Reversal,
+  cancelled: readonly number[],
+  mayBeUnlisted: boolean,
 ): Promise<Since> {
+  const { returns, inserted } = reversal;
+  const own = [...returns, ...inserted].map(({ id }) => id);
+  let isFirst = true;
   const read = (filter: Filter) => readEntries(reader, tree, [{ seq: { $gt: entry.seq } }, filter]);
   const [asked, known] = [new Set(['']), new Map<number, Entry>()];
-  let [now, later] = [returns, standing([])];
-  for (
-    let wanted = [...returns.map(({ id }) => id), ...(entry.moves ?? []).map(({ to }) => to?.afterId)];
-    ;
-    wanted = []
-  ) {
+  let [now, later] = [returns, standing(entry.seq, [], [])];
+  for (let wanted = [...own, ...(entry.moves ?? []).map(({ to }) => to?.afterId)]; ; wanted = []) {
     const ids = uniqueBy([...wanted, ...now.map(({ afterId }) => afterId)], valueKey).filter(
       (id) => !asked.has(valueKey(id)),
     );
     if (ids.length === 0) break;
     for (const id of ids) asked.add(valueKey(id));
     const listing = await read({ 'moves.id': { $in: ids } });
-    const undos = known.size === 0 && listing.length > 0 ? await read({ undoes: { $exists: true } }) : [];
+    const undos = isFirst && (listing.length > 0 || mayBeUnlisted) ? await read({ undoes: { $exists: true } }) : [];
+    isFirst &&= listing.length === 0 && !mayBeUnlisted;
     for (const each of [...listing, ...undos]) known.set(each.seq, each);
-    later = standing([...known.values()].sort((a, b) => a.seq - b.seq));
+    later = standing(
+      entry.seq,
+      [...known.values()].sort((a, b) => a.seq - b.seq),
+      cancelled,
+    );
     now = followNeighbours(returns, entry, later.entries);
   }
-  const own = new Set(returns.map(({ id }) => valueKey(id)));
-  const moved = later.entries.flatMap(({ moves }) => moves ?? []).find(({ id }) => own.has(valueKey(id)));
-  return { returns: now, isUndone: later.isUndone(entry.seq), movedId: moved?.id };
+  const keys = new Set(own.map(valueKey));
+  const moved = later.entries.flatMap(({ moves }) => moves ?? []).find(({ id }) => keys.has(valueKey(id)));
+  return { ...reversal, returns: now, isUndone: later.isUndone, movedId: moved?.id };
+}
+
+/** Throws for an entry that cannot be undone. `entries` come newest first. */
+export function undoOperation(
+  { usesTrash }: Store,
+  tree: Tree,
+  seqs: number | readonly number[],
+  entries: readonly StoredEntry[],
+): UndoOperation {
+  const moving = entries.filter(({ moves }) => moves?.length !== 0);
+  const reversals = moving.map((entry) => reversalOf(entry, usesTrash));
+  // An undo lists a subtree that it removes by its top alone, and nothing of entries that cancel out.
+  const mayBeUnlisted = moving.length > 1 || reversals.some(({ inserted }) => inserted.length > 0);
+  const since = async (reader: Reader) => {
+    const all: Since[] = [];
+    for (const [index, entry] of moving.entries()) {
+      const cancelled = all.filter(({ isUndone }) => !isUndone).map(({ seq }) => seq);
+      all.push(await eventsSince(reader, tree, entry, reversals[index] as Reversal, cancelled, mayBeUnlisted));
+    }
+    return all;
+  };
+  return { kind: 'undo', seqs, reversals, since, likelyTree: tree };
 }

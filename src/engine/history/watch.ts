@@ -8,10 +8,11 @@ import type { TreeRecord } from '../lock/record.js';
 import { Mutex, waitAmong } from '../lock/waiting.js';
 import type { StoredEntry } from '../plan/steps.js';
 import { PLAIN_TYPES } from '../store/driver.js';
+import type { Entry } from '../store/entry.js';
 import { getOrAdd } from '../store/lists.js';
 import { FULL_BATCH } from '../store/reader.js';
 import { driverError, mayBeRefusal } from '../store/server-errors.js';
-import { type Entry, shown } from './entry.js';
+import { shown } from './entry.js';
 import { latestOfEach } from './heads.js';
 
 const TICK_MS = 200;

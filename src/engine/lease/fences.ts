@@ -44,8 +44,8 @@ export function canFenceInserts(store: Store): boolean {
   return !decrypts(store);
 }
 
-function pipelineFor(lease: Lease, rows: readonly Row[], isCollated: boolean): Fields[] {
-  const { nodes, layout, topology } = lease.store;
+function pipelineFor(lease: Lease, rows: readonly Row[], into: string, isCollated: boolean): Fields[] {
+  const { layout, topology } = lease.store;
   const { key, noteId, isOpen } = lease.gate;
   // An aggregation has no operator that raises an error. This conversion fails, and its message has the note's id.
   const fail = { $toInt: { $concat: [noteId, ' ', '$_id'] } };
@@ -56,7 +56,7 @@ function pipelineFor(lease: Lease, rows: readonly Row[], isCollated: boolean): F
     { $project: { row: { $cond: [isOpen, { $literal: rows }, fail] } } },
     { $unwind: '$row' },
     { $replaceWith: '$row' },
-    { $merge: { into: nodes.collectionName, whenMatched: 'fail', ...on } },
+    { $merge: { into, whenMatched: 'fail', ...on } },
   ];
 }
 
@@ -64,13 +64,14 @@ function pipelineFor(lease: Lease, rows: readonly Row[], isCollated: boolean): F
  * A server may insist that `$merge` has the collation of the nodes' `_id` index, and then refuses before it stores anything.
  * The collation is looked up only at that point, as the collection may have been created since the store was opened.
  */
-async function merge(lease: Lease, rows: readonly Row[], options: object): Promise<void> {
+async function merge(lease: Lease, rows: readonly Row[], into: string, options: object): Promise<void> {
   const { store } = lease;
 
   const send = async (collation: mongo.CollationOptions | undefined) => {
-    const pipeline = pipelineFor(lease, rows, collation !== undefined);
+    const pipeline = pipelineFor(lease, rows, into, collation !== undefined);
     await (await store.records.aggregate(pipeline, { ...options, ...(collation && { collation }) } as never)).toArray();
   };
+  if (into !== store.nodes.collectionName) return send(undefined);
   try {
     await send(store.memory.mergeCollation);
   } catch (error) {
@@ -94,7 +95,12 @@ function asInsertError({ store: { driver, client }, gate }: Lease, error: unknow
 }
 
 /** Stores rows for the change whose note the lease has. After an error any of them may be stored, in no order. */
-export async function insertFenced(lease: Lease, rows: readonly Row[], given: WriteOptions): Promise<void> {
+export async function insertFenced(
+  lease: Lease,
+  rows: readonly Row[],
+  given: WriteOptions,
+  into = lease.store.nodes.collectionName,
+): Promise<void> {
   const { store, writeOptions } = lease;
   const comment = { treeChange: lease.gate.noteId, ...pick(given, ['comment']) };
   const options = { ...given, ...freshRead(), ...writeOptions, comment, checkKeys: false };
@@ -103,7 +109,7 @@ export async function insertFenced(lease: Lease, rows: readonly Row[], given: Wr
   for (const some of chunksBySize(store, rows, BYTES_PER_COMMAND)) {
     await lease.check();
     try {
-      await merge(lease, some, options);
+      await merge(lease, some, into, options);
     } catch (error) {
       throw asInsertError(lease, error);
     }

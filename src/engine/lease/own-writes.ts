@@ -3,13 +3,16 @@
 import { conflict } from '../lock/failure.js';
 import type { Draft } from '../plan/draft.js';
 import { seededBy } from '../plan/edit.js';
-import type { UpdateOperation } from '../plan/operations.js';
+import type { DeleteOperation, UpdateOperation } from '../plan/operations.js';
 import {
-  EXACT_TYPES,
+  asStored,
   type Filter,
   type ModifyReply,
+  narrowed,
   type Operators,
+  type ReadOptions,
   type StatementBody,
+  UNALTERED,
   type WriteOptions,
 } from '../store/driver.js';
 import { collationOfIds } from '../store/indexes.js';
@@ -17,11 +20,13 @@ import { runsOf } from '../store/lists.js';
 import type { Row } from '../store/place.js';
 import { FULL_BATCH, freshRead, Reader } from '../store/reader.js';
 import { isWriteError } from '../store/server-errors.js';
+import type { Copy } from '../store/trash.js';
 import { type Fields, isWithin, omit, sameValue, valueKey } from '../store/values.js';
 import { commandOptionsOf, type Own, OwnWrites, type Sent, sendStatements } from '../write/own-writes.js';
 import type { Statements } from '../write/statements.js';
 import { canFenceInserts, insertFenced } from './fences.js';
 import type { Lease } from './lease.js';
+import { asCopied, takeEdited } from './trash.js';
 
 // An upsert cannot pass the fence for inserts, and only the server can tell what row its filter and operators make. So
 // under a lease it is first sent to the companion collection, under an id of its own, and the row is then inserted.
@@ -76,7 +81,7 @@ async function tryUpserts(lease: Lease, given: readonly Own[], statements: State
   let reply: ModifyReply | undefined;
   try {
     ({ reply } = await sendStatements(lease, records, upserts, trials));
-    const options = { ...freshRead(lease.session), ...EXACT_TYPES, bsonRegExp: true, batchSize: FULL_BATCH };
+    const options = { ...freshRead(lease.session), ...UNALTERED, batchSize: FULL_BATCH };
     const cursor = await records.find(
       { _id: { $gt: ofChange, $lt: `${ofChange}!` } },
       { ...options, sort: { _id: 1 } },
@@ -95,6 +100,9 @@ async function tryUpserts(lease: Lease, given: readonly Own[], statements: State
 const isUpsert = ({ operation, write }: Own) => write.kind === 'insert' && operation.kind !== 'insert';
 
 export class LeaseOwnWrites extends OwnWrites {
+  /** By `valueKey` of the id, the trash's copies of the nodes that these writes delete. */
+  readonly copies = new Map<string, Copy>();
+
   constructor(
     private readonly lease: Lease,
     statements: Statements,
@@ -115,11 +123,12 @@ export class LeaseOwnWrites extends OwnWrites {
   }
 
   protected override kindOf(own: Own): string {
-    return isUpsert(own) ? 'upsert' : super.kindOf(own);
+    return isUpsert(own) ? 'upsert' : this.copyOf(own) ? 'copied' : super.kindOf(own);
   }
 
   protected override async sendCommand(command: readonly Own[]): Promise<Sent> {
     const first = command[0] as Own;
+    if (this.copyOf(first)) return this.deleteCopied(command);
     if (first.write.kind !== 'insert' || !canFenceInserts(this.lease.store)) return super.sendCommand(command);
     const options = commandOptionsOf(first);
     if (isUpsert(first)) {
@@ -132,6 +141,36 @@ export class LeaseOwnWrites extends OwnWrites {
       ? this.insertMany(rows, options)
       : insertFenced(this.lease, rows, options));
     return { counts: {} };
+  }
+
+  private copyOf({ write }: Own): Copy | undefined {
+    return write.kind === 'delete' ? this.copies.get(valueKey(write.row._id)) : undefined;
+  }
+
+  private async deleteCopied(command: readonly Own[]): Promise<Sent> {
+    const { lease } = this;
+    const { store, session } = lease;
+    const copies = command.map((own) => this.copyOf(own) as Copy);
+    const bodies = command.map(
+      ({ operation, write }) => this.statements.of(operation, write).deleteOne as StatementBody,
+    );
+    const guarded = bodies.map((body, index) => ({
+      deleteOne: { ...body, filter: narrowed(body.filter, asCopied(store, copies.slice(index, index + 1))) },
+    }));
+    const sent = await sendStatements(lease, store.nodes, command, guarded);
+    const { deletedCount = 0 } = sent.counts;
+    if (deletedCount === command.length) return sent;
+
+    // Only the server can apply the projection of a `findOneAndDelete`.
+    const { projection } = ((command[0] as Own).operation as DeleteOperation).options as ReadOptions;
+    const [selected] =
+      sent.reply && projection
+        ? await new Reader(store, session).rows(bodies[0]?.filter as Filter, { projection })
+        : [];
+    const taken = await takeEdited(lease, copies, (index) => bodies[index] as StatementBody);
+    const reply = sent.reply &&
+      taken[0] && { ...sent.reply, value: selected ?? asStored(store.driver, taken[0]), lastErrorObject: { n: 1 } };
+    return { counts: { deletedCount: deletedCount + taken.length }, reply };
   }
 
   /** Fails as the driver's `insertMany` does. The error of `$merge` names no row, so that is the first one not stored. */

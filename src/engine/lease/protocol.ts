@@ -21,6 +21,7 @@ import type { Intent } from '../write/steps.js';
 import { Lease } from './lease.js';
 import { countingEntries, deletePages, draftNote, readIntent, storeEntries } from './note.js';
 import { settle } from './settle.js';
+import { finishRestore } from './trash.js';
 
 const REMEMBERED_UNDOS = 50;
 /** A write of the state may reach only some of a note's records. The first of these that any of them has then holds. */
@@ -114,6 +115,7 @@ export async function protect(lease: Lease, intent: Intent, phases: Phases): Pro
     if (state === 'open') await lease.amendNote({ state: 'committed' });
     await phases.finish();
     isWhole = true;
+    await finishRestore(lease, intent);
     await storeEntries(lease, intent.steps);
     await markSettled(lease, intent);
   } catch (error) {

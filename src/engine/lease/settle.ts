@@ -10,6 +10,7 @@ import { endInserts, LeaseSender, restamp, tryPastValidator, withIds } from './f
 import type { Lease } from './lease.js';
 import { dropEntries, storeEntries } from './note.js';
 import { resumeRebuild, stampAbove } from './rebuild.js';
+import { completeWithTrash, dropCopies, finishRestore } from './trash.js';
 import { rowIn, undo } from './undo.js';
 
 export interface Interruption {
@@ -53,6 +54,7 @@ export async function settle(lease: Lease, intent: Intent, { mayBeWriting, isWho
     isWhole ||
     (await (rebuild ? resumeRebuild(lease, rebuild, intent.stamp) : finishOrUndo(lease, intent, mayBeWriting)));
   const { note, isInherited } = lease.noted;
+  await (isMade ? finishRestore : dropCopies)(lease, intent);
   // A rebuild that is given up may have written some nodes.
   if (!isMade && !rebuild) await dropEntries(lease, intent.steps);
   else
@@ -69,7 +71,7 @@ async function finishOrUndo(lease: Lease, intent: Intent, wasWriting: boolean): 
   const sender = new LeaseSender(lease, intent.bypassesValidation);
   const deletesOwn = stepsOf(intent.steps, 'image').some(({ fate }) => fate === 'deleted');
   // An undo puts deleted rows back by inserting them.
-  if (mayBeWriting && (deletesOwn || stepsOf(intent.steps, 'inserted').length > 0))
+  if (mayBeWriting && (deletesOwn || intent.steps.some(({ kind }) => kind === 'inserted' || kind === 'trash')))
     await endInserts(lease.store, lease.gate.noteId, lease.deadline.afresh());
 
   // The witness tells the truth only while the lease is held, so its answer goes into the note before it is acted on.
@@ -77,7 +79,7 @@ async function finishOrUndo(lease: Lease, intent: Intent, wasWriting: boolean): 
     await lease.amendNote({ state: (await wasMade(sender, intent, mayBeWriting)) ? 'committed' : 'cancelled' });
   if (lease.noted.note.state === 'committed') {
     try {
-      await complete(sender, intent);
+      await completeWithTrash(sender, intent);
       return true;
     } catch (error) {
       // A new parent or scope can break a unique index, and an older row the collection's validator. A successor takes

@@ -24,17 +24,20 @@ import { chunks, runsOf } from '../store/lists.js';
 import { type Row, type Span, STAMP, subtreeOf, type Tree } from '../store/place.js';
 import { IDS_PER_QUERY, Reader } from '../store/reader.js';
 import { decrypts, type Store } from '../store/store.js';
+import type { Copy } from '../store/trash.js';
 import { sameValue, valueKey } from '../store/values.js';
-import { intentOf, type Measures, type Own, ownWritesOf, type Written } from '../write/own-writes.js';
+import { intentOf, type Own, ownWritesOf, type Writing, type Written } from '../write/own-writes.js';
 import { highestStampOf, olderThan, phasesOf } from '../write/stamps.js';
 import { Statements } from '../write/statements.js';
-import { complete, type Intent, type Sender } from '../write/steps.js';
+import type { Intent, Sender } from '../write/steps.js';
+import { copyToTrash } from '../write/trash.js';
 import { LeaseSender } from './fences.js';
 import type { Lease } from './lease.js';
 import { storeEntries } from './note.js';
 import { LeaseOwnWrites } from './own-writes.js';
 import { protect, protectEach } from './protocol.js';
 import { reparentAllOrNone, stampAbove } from './rebuild.js';
+import { completeWithTrash, insertCopies, rehearseRestore } from './trash.js';
 import { imageOf, type Rewrite } from './undo.js';
 
 // What a lease adds to a change, so that it can be told whether it was made, and be taken back.
@@ -181,7 +184,7 @@ export async function writeUnderLease(
   lease: Lease,
   plan: Plan,
   steps: readonly Step[],
-  { largestTerm, highestStamp }: Measures,
+  { largestTerm, highestStamp, trashings }: Writing,
 ): Promise<Written> {
   const { store, session, trees } = lease;
   const own = ownWritesOf(plan);
@@ -192,11 +195,22 @@ export async function writeUnderLease(
   const ownWrites = new LeaseOwnWrites(lease, statements, plan.draft);
 
   if (forUndo) {
-    const state = own.length === 0 ? 'committed' : isWitnessed(own) ? 'witnessed' : 'open';
-    const intent = intentOf(plan, stamp, [...steps, ...forUndo.steps]);
+    const state = own.length + trashings.length === 0 ? 'committed' : isWitnessed(own) ? 'witnessed' : 'open';
+    const intent = intentOf(plan, stamp, [...steps, ...trashings.map(({ step }) => step), ...forUndo.steps]);
     const sender = new LeaseSender(lease, intent.bypassesValidation);
-    const begin = () => rehearse(sender, own, intent).then(() => ownWrites.send(own));
-    await protect(lease, intent, { state, begin, finish: () => complete(sender, intent, largestTerm) });
+    const deleted = new Set(own.flatMap(({ write }) => (write.kind === 'delete' ? valueKey(write.row._id) : [])));
+    const insert = (copies: readonly Copy[]) => {
+      for (const copy of copies)
+        if (deleted.has(valueKey(copy.node._id))) ownWrites.copies.set(valueKey(copy.node._id), copy);
+      return insertCopies(lease, copies);
+    };
+    const begin = async () => {
+      await rehearse(sender, own, intent);
+      await rehearseRestore(lease, intent);
+      for (const trashing of trashings) await copyToTrash(lease, trashing, stamp, insert);
+      await ownWrites.send(own);
+    };
+    await protect(lease, intent, { state, begin, finish: () => completeWithTrash(sender, intent, largestTerm) });
   } else if (own.some(({ write }) => write.kind !== 'match nothing')) {
     await lease.writeAlone(() => ownWrites.send(own));
   } else {

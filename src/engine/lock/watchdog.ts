@@ -161,6 +161,7 @@ export async function watching<T>(
     ...store,
     nodes: new WatchedCollection(store.nodes, watchdog) as unknown as Store['nodes'],
     records: new WatchedCollection(store.records, watchdog) as unknown as Store['records'],
+    trash: store.usesTrash ? (new WatchedCollection(store.trash, watchdog) as unknown as Store['trash']) : store.trash,
     history: store.history && (new WatchedCollection(store.history, watchdog) as unknown as Store['history']),
     command: (command, session) => watchdog.watch(store.command(command, session), { session }),
     awaitReply: <R>(reply: Promise<R>, session: Session) => watchdog.watch(reply, { session }),

@@ -3,11 +3,11 @@
 import { locate, reparentedByRawWrite } from '../../errors.js';
 import type { ReadOptions } from '../store/driver.js';
 import { groupBy } from '../store/lists.js';
-import { assertWithinLimits, type Place, type Row, SORT_KEY, subtreeOf, type Tree, tooDeep } from '../store/place.js';
+import { type Place, type Row, SORT_KEY, subtreeOf, type Tree, tooDeep } from '../store/place.js';
 import { sameValue, valueKey } from '../store/values.js';
 import type { Draft } from './draft.js';
 import type { DraftNode } from './draft-node.js';
-import { type Edits, freeingFirst, writeDeletion, writeEdit } from './implied.js';
+import { type Edits, writeReshaped } from './implied.js';
 import type { Anchor, Arrangement, ArrangeOperation, Effect, ReadOperation, SortOperation } from './operations.js';
 
 interface Family {
@@ -102,7 +102,7 @@ function askForArrangement(draft: Draft, operation: ArrangeOperation, anchor: Pl
 }
 
 export function planArrange(draft: Draft, operation: ArrangeOperation, effect: Effect): void {
-  const { maxDepth, touch } = draft.settings;
+  const { maxDepth } = draft.settings;
   const { top, stored } = anchorOf(draft, operation);
   const arrangement = askForArrangement(draft, operation, stored);
   if (!arrangement) return;
@@ -128,19 +128,11 @@ export function planArrange(draft: Draft, operation: ArrangeOperation, effect: E
   regroup(draft, [topFamily, ...families], effect, dropped, edits);
   effect.dropped = dropped.map((node) => node.row as Row);
 
-  // In this order, a value that a unique index guards is given up before another node takes it.
-  const nodes = families.map(({ parent }) => parent);
-  const inserts = nodes.filter((node) => !node.stored);
-  for (const node of dropped) writeDeletion(node, effect);
-  const reparented = nodes.filter((node) => node.isReparented);
-  const left = new Set(reparented.map((node) => node.origin?.parent));
-  const mayClash = inserts.length + edits.size > 0 || reparented.some((node) => left.has(node.parent));
-  const writesReparented = touch !== undefined || mayClash;
-  const rewritten = nodes.filter((node) => edits.has(node) || (writesReparented && node.isReparented));
-  for (const node of freeingFirst(rewritten, edits)) writeEdit(draft, node, effect, edits.get(node)?.update);
-  const as = { kind: 'insert', rows: [], options: {} } as const;
-  for (const node of inserts) {
-    assertWithinLimits(draft.placeOf(node), maxDepth);
-    effect.writes.push({ kind: 'insert', row: node.row as Row, node, as });
-  }
+  writeReshaped(
+    draft,
+    effect,
+    families.map(({ parent }) => parent),
+    dropped,
+    edits,
+  );
 }

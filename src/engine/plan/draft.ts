@@ -29,7 +29,7 @@ export interface PlanSettings {
   readonly reportsMoves: boolean;
   /** The application is asked ahead of the write, and may look at the tree then. */
   readonly asksFirst: boolean;
-  /** With a history, runs each operation's planner and notes what it has moved. */
+  /** With a history or a trash, runs each operation's planner and notes what it has moved and removed. */
   readonly trace?: (draft: Draft, effect: Effect, plan: () => void) => void;
 }
 

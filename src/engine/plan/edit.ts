@@ -108,6 +108,16 @@ export function readReplacement(update: Fields, defaults: Fields): Edit {
   return { kind: 'replacement', update, paths: Object.keys(update), values: update, isStructural: true, defaults };
 }
 
+const ARRAY_POSITIONS = /\.(\$[^.]*|\d+)(?=\.|$)/g;
+/** A path as it is written, and as the schema has it. */
+export const spellingsOf = (path: string) => [path, path.replace(ARRAY_POSITIONS, '')];
+
+/** Whether the history lists the nodes that this edit writes. A replacement writes every field. */
+export function isRecorded({ recordedFields }: Layout, { kind, paths }: Edit): boolean {
+  const isWritten = (field: string) => paths.flatMap(spellingsOf).some((path) => overlaps(path, field));
+  return recordedFields.some((field) => kind === 'replacement' || isWritten(field));
+}
+
 /** What an edit leaves in a field, or undefined if it keeps what is there. */
 export function assignedTo({ kind, values }: Edit, field: string): { value: unknown } | undefined {
   const path = Object.keys(values).find((written) => isWithin(field, written));
@@ -132,6 +142,7 @@ export function preview(layout: Layout, edit: Edit, row: Row): Row {
 export function withFields(layout: Layout, edit: Edit, row: Row, fields: Fields): Update {
   const { update } = edit;
   if (Array.isArray(update)) {
+    if (Object.keys(fields).length === 0) return update;
     return [
       ...update,
       { $set: Object.fromEntries(Object.entries(fields).map(([path, value]) => [path, { $literal: value }])) },

@@ -2,12 +2,12 @@
 
 import type { Operators } from '../store/driver.js';
 import { groupBy } from '../store/lists.js';
-import type { Row } from '../store/place.js';
+import { assertWithinLimits, type Row } from '../store/place.js';
 import { getPath, valueKey } from '../store/values.js';
 import type { Draft } from './draft.js';
 import type { DraftNode } from './draft-node.js';
 import { readUpdate } from './edit.js';
-import type { DeleteOperation, Effect, Entry, UpdateOperation } from './operations.js';
+import type { DeleteOperation, Effect, Entry, InsertOperation, UpdateOperation } from './operations.js';
 
 const NO_OPTIONS = {};
 const DELETE: DeleteOperation = {
@@ -18,12 +18,10 @@ const DELETE: DeleteOperation = {
   onDelete: 'restrict',
 };
 
-export function writeDeletion(node: DraftNode, effect: Effect): void {
-  effect.writes.push({ kind: 'delete', row: node.row as Row, node, as: DELETE });
-}
+export const INSERT: InsertOperation = { kind: 'insert', rows: [], options: NO_OPTIONS };
 
 /** Writes a node's place along with `update`, and with the update time and the version that an edit gets. */
-export function writeEdit(draft: Draft, node: DraftNode, effect: Effect, update: Operators = {}): void {
+function writeEdit(draft: Draft, node: DraftNode, effect: Effect, update: Operators = {}): void {
   const { touch = {}, canAbort } = draft.settings;
   const edit = readUpdate(draft.layout, { ...touch, ...update, $set: { ...update.$set, ...touch.$set } });
   const as: UpdateOperation = { kind: 'update', method: 'updateOne', filter: {}, options: NO_OPTIONS, edit };
@@ -45,7 +43,7 @@ export type Edits = Map<DraftNode, NonNullable<Entry['edit']>>;
  * The server checks a unique index after each write. This orders nodes so that one which gives up a value, or its place
  * under a parent, is written ahead of one that takes it. For two that swap a value there is no such order.
  */
-export function freeingFirst(nodes: readonly DraftNode[], edits: Edits): DraftNode[] {
+function freeingFirst(nodes: readonly DraftNode[], edits: Edits): DraftNode[] {
   const valuesIn = (node: DraftNode, row = node.row ?? {}) =>
     Object.keys(edits.get(node)?.update.$set ?? {}).map((path) => `${path} ${valueKey(getPath(row, path))}`);
   const givesUp = (node: DraftNode) => [
@@ -72,4 +70,27 @@ export function freeingFirst(nodes: readonly DraftNode[], edits: Edits): DraftNo
     }
   }
   return [...ordered];
+}
+
+/** Writes what has become of these nodes, in an order in which a unique value is given up before another node takes it. */
+export function writeReshaped(
+  draft: Draft,
+  effect: Effect,
+  nodes: readonly DraftNode[],
+  dropped: readonly DraftNode[],
+  edits: Edits = new Map(),
+): void {
+  const { maxDepth, touch } = draft.settings;
+  const inserts = nodes.filter((node) => !node.stored);
+  for (const node of dropped) effect.writes.push({ kind: 'delete', row: node.row as Row, node, as: DELETE });
+  const reparented = nodes.filter((node) => node.isReparented);
+  const left = new Set(reparented.map((node) => node.origin?.parent));
+  const mayClash = inserts.length + edits.size > 0 || reparented.some((node) => left.has(node.parent));
+  const writesReparented = touch !== undefined || mayClash;
+  const rewritten = nodes.filter((node) => edits.has(node) || (writesReparented && node.isReparented));
+  for (const node of freeingFirst(rewritten, edits)) writeEdit(draft, node, effect, edits.get(node)?.update);
+  for (const node of inserts) {
+    assertWithinLimits(draft.placeOf(node), maxDepth);
+    effect.writes.push({ kind: 'insert', row: node.row as Row, node, as: INSERT });
+  }
 }

@@ -37,7 +37,8 @@ export function relationsOf(layout: Layout, { rows, target }: InsertOperation): 
   return relations;
 }
 
-export function planInsert(draft: Draft, operation: InsertOperation, effect: Effect): void {
+/** `as` is what the rows are sent as, where the effect's own operation cannot insert. */
+export function planInsert(draft: Draft, operation: InsertOperation, effect: Effect, as?: InsertOperation): void {
   const { layout, slice, settings } = draft;
   const { rows, target, unless, describe } = operation;
   if (target || operation.needsBuiltTree) for (const tree of layout.treesOf(rows)) draft.requireBuilt(tree);
@@ -99,5 +100,5 @@ export function planInsert(draft: Draft, operation: InsertOperation, effect: Eff
   }
   const bare = rows.filter((_, index) => !nodes[index]).map((row) => ({ row }));
   planBareRows(draft, bare, effect);
-  for (const [index, row] of rows.entries()) effect.writes.push({ kind: 'insert', row, node: nodes[index] });
+  for (const [index, row] of rows.entries()) effect.writes.push({ kind: 'insert', row, node: nodes[index], as });
 }

@@ -34,7 +34,9 @@ function namedTrees(layout: Layout, operation: Operation): readonly Tree[] | und
   if (operation.kind === 'insert') return layout.treesOf(operation.rows);
   if (operation.kind === 'clear') return operation.trees;
   const isAtTop = 'parentId' in operation && operation.parentId === null;
-  return operation.kind === 'move' || operation.kind === 'undo' || isAtTop ? [operation.likelyTree as Tree] : undefined;
+  return ['move', 'undo', 'restore'].includes(operation.kind) || isAtTop
+    ? [(operation as Anchor).likelyTree as Tree]
+    : undefined;
 }
 
 /** The trees that any other operation writes, given the rows that it matches or is anchored at. */
@@ -69,8 +71,10 @@ export function idsNamedBy(layout: Layout, operation: Operation): unknown[] {
   const ids: unknown[] = [target && ('id' in target ? target.id : 'parentId' in target ? target.parentId : null)];
   if ('parentId' in operation) ids.push(operation.parentId);
   if (operation.kind === 'move') for (const id of operation.ids) ids.push(id);
-  if (operation.kind === 'undo')
-    for (const { id, parentId, afterId } of operation.returns) ids.push(id, parentId, afterId);
+  for (const { returns, inserted } of operation.kind === 'undo' ? operation.reversals : []) {
+    for (const { id, parentId, afterId } of returns) ids.push(id, parentId, afterId);
+    for (const { id } of inserted) ids.push(id);
+  }
   if (equalityOf(layout, operation)) ids.push((operation as MatchOperation).filter._id);
   if (operation.kind === 'update')
     ids.push(parentAfter(layout, operation.edit, {}), layout.parentIdOf(operation.newRow ?? {}));
@@ -86,9 +90,9 @@ export function namedByCaller(layout: Layout, operation: Operation, matches?: re
   const target = targetIn(operation);
   if (operation.kind === 'move') for (const id of operation.ids) add('node', id);
   if ('parentId' in operation) add('node', operation.parentId);
-  for (const { id, parentId } of operation.kind === 'undo' ? operation.returns : []) {
-    add('node', id);
-    add('parent', parentId);
+  for (const { returns, inserted } of operation.kind === 'undo' ? operation.reversals : []) {
+    for (const { id } of [...returns, ...inserted]) add('node', id);
+    for (const { parentId } of returns) add('parent', parentId);
   }
   if (target && 'id' in target) {
     add('target', target.id);
@@ -113,7 +117,13 @@ export function dependsOnHidden(layout: Layout, operation: Operation, trusted: R
   const cascades =
     operation.kind === 'delete' && operation.onDelete === 'cascade' && !takesWholeTrees(layout, operation);
   const target = targetIn(operation);
-  if (cascades || countsSiblings(target) || (target?.kind === 'key' && target.positions.length > 1)) return true;
+  if (
+    cascades ||
+    operation.kind === 'restore' ||
+    countsSiblings(target) ||
+    (target?.kind === 'key' && target.positions.length > 1)
+  )
+    return true;
   return namedByCaller(layout, operation).some(({ id }) => !trusted.has(valueKey(id)));
 }
 

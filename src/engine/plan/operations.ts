@@ -3,10 +3,11 @@
 import type { EXACT_TYPES, Filter, Operators, WriteOptions } from '../store/driver.js';
 import type { Row, Tree } from '../store/place.js';
 import type { Reader } from '../store/reader.js';
+import type { TrashHead } from '../store/trash.js';
 import type { Sort } from '../store/values.js';
 import type { DraftNode, Unnamed } from './draft-node.js';
 import type { Edit } from './edit.js';
-import type { Remove } from './steps.js';
+import type { Remove, StoredEntry } from './steps.js';
 
 export type OnDelete = 'cascade' | 'reparent' | 'makeRoots' | 'restrict';
 
@@ -80,7 +81,7 @@ export interface MoveOperation {
   readonly likelyTree: Tree;
 }
 
-/** Where a node was before an entry of the history, and the parent that the entry gave it. */
+/** Where a node was before an entry of the history, and the parent that the entry gave it, unless it deleted the node. */
 export interface Return {
   readonly id: unknown;
   readonly parentId: unknown;
@@ -88,22 +89,36 @@ export interface Return {
   readonly givenParentId: unknown;
 }
 
-/** What later entries mean for an undo. */
-export interface Since {
-  /** With the neighbours that now stand for the old ones. */
+/** What it takes to undo one entry. */
+export interface Reversal {
+  readonly seq: number;
   readonly returns: readonly Return[];
+  readonly inserted: readonly Pick<Return, 'id' | 'givenParentId'>[];
+}
+
+/** The same in the light of later entries, with the neighbours that now stand for the old ones. */
+export interface Since extends Reversal {
   readonly isUndone: boolean;
   /** A node of the entry that a later move, which still stands, has placed. */
   readonly movedId: unknown;
 }
 
-/** Puts the nodes of the entry with this `seq` back. */
+/** Undoes entries, newest first. */
 export interface UndoOperation {
   readonly kind: 'undo';
-  readonly seq: number;
-  readonly returns: readonly Return[];
+  /** As the caller gave them. */
+  readonly seqs: number | readonly number[];
+  readonly reversals: readonly Reversal[];
   /** Reads the history under the lock. */
-  since(reader: Reader): Promise<Since>;
+  since(reader: Reader): Promise<Since[]>;
+  readonly likelyTree: Tree;
+}
+
+/** Puts the newest item with this top back from the trash: where it was, unless there is a target. */
+export interface RestoreOperation {
+  readonly kind: 'restore';
+  readonly id: unknown;
+  readonly target?: Target;
   readonly likelyTree: Tree;
 }
 
@@ -174,6 +189,7 @@ export type Operation = (
   | MatchOperation
   | MoveOperation
   | UndoOperation
+  | RestoreOperation
   | ClearOperation
   | SortOperation
   | ArrangeOperation
@@ -181,6 +197,8 @@ export type Operation = (
 ) & {
   /** Set ahead of the lock, on an operation that hidden nodes could affect. Null says that none are hidden. */
   hiding?: Hiding | null;
+  /** The nodes that it removes bypass the trash. */
+  readonly forGood?: boolean;
 };
 
 export function matchesMany({ method }: MatchOperation): boolean {
@@ -224,6 +242,21 @@ export interface TracedMove {
   readonly to: Seat | null;
 }
 
+/** What one operation did to one tree, for its entry of the history. */
+export interface Traced {
+  /** Null stands for those that cannot be listed. */
+  moves: TracedMove[] | null;
+  readonly edited: unknown[];
+  changesScope?: true;
+}
+
+/** A subtree that goes to the trash. */
+export interface Item extends TracedMove {
+  readonly tree: Tree;
+  /** Its nodes in tree order, if they are not in the tree. */
+  readonly rows?: readonly Row[];
+}
+
 /** A node gets a new parent, which is null at root level. */
 export interface Nesting {
   readonly parent: Row | null;
@@ -251,8 +284,14 @@ export interface Effect {
   /** These two are worked out only if the application listens. */
   readonly nestings: Nesting[];
   readonly moves: Move[];
-  /** With a history, by the key of a tree, the moves for its entry. Null stands for those that cannot be listed. */
-  trace?: ReadonlyMap<string, TracedMove[] | null>;
+  /** With a history, by the key of a tree. */
+  trace?: ReadonlyMap<string, Traced>;
+  readonly entries: StoredEntry[];
+  /** The `seq` of each entry that it undoes. */
+  undoes?: number | number[];
+  /** What it puts into the trash, oldest first, and what it takes out. */
+  trashed?: Item[];
+  restored?: readonly TrashHead[];
   /** The rows that were matched, or read. */
   rows: readonly Row[];
   /** The rows that an arrangement deletes, deepest first. */

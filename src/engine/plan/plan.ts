@@ -2,8 +2,9 @@
 
 import { TreeError } from '../../errors.js';
 import { childSortKey } from '../../keys/sort-key.js';
-import { runsOf } from '../store/lists.js';
+import { chunks, runsOf } from '../store/lists.js';
 import { type Place, spanOf } from '../store/place.js';
+import { IDS_PER_QUERY } from '../store/reader.js';
 import { planArrange, planRead, planSort } from './arrange.js';
 import { planClear, planDelete } from './delete.js';
 import { Draft, type PlanSettings } from './draft.js';
@@ -13,8 +14,9 @@ import { assertVisible } from './hidden.js';
 import { planInsert } from './insert.js';
 import { canShare, namedByCaller } from './needs.js';
 import { AlreadyThere, type Effect, type Operation } from './operations.js';
+import { planRestore } from './restore.js';
 import type { Slice } from './slice.js';
-import type { Remove, Step } from './steps.js';
+import type { Step } from './steps.js';
 import { planMove } from './targets.js';
 import { planUndo } from './undo.js';
 import { planUpdate } from './update.js';
@@ -26,6 +28,7 @@ const PLANNERS: { [Kind in Operation['kind']]: Planner<Extract<Operation, { kind
   update: planUpdate,
   move: planMove,
   undo: planUndo,
+  restore: planRestore,
   delete: planDelete,
   clear: planClear,
   sort: planSort,
@@ -50,6 +53,7 @@ function effectOf(draft: Draft, operation: Operation, refusal: Error | undefined
     removals: [],
     nestings: [],
     moves: [],
+    entries: [],
     deletedCount: 0,
     needsOwnBatch: false,
   };
@@ -87,6 +91,7 @@ export function plan(
     const outdated = new Outdated(draft, candidates);
     const effects: Effect[] = [];
     let side: ReturnType<typeof sideOf>;
+    let forGood: boolean | undefined;
     for (const operation of candidates) {
       if (outdated.includes(operation)) break;
       const { version } = draft;
@@ -98,7 +103,11 @@ export function plan(
       side ??= sideOf(effect);
       // Own writes go ahead of removals, so an edit would not find free a unique value that a removed node had.
       const mayClash = !settings.canRetry && side === 'removes' && effect.writes.some(({ kind }) => kind === 'edit');
-      const fits = effects.length === 0 || (!effect.needsOwnBatch && !mayClash && (sideOf(effect) ?? side) === side);
+      // The trash gets all that a change removes, or none of it.
+      forGood ??= operation.kind === 'delete' ? operation.forGood : undefined;
+      const isUnlike = operation.kind === 'delete' && operation.forGood !== forGood;
+      const fits =
+        effects.length === 0 || (!effect.needsOwnBatch && !mayClash && !isUnlike && (sideOf(effect) ?? side) === side);
       if (!fits) return pass(candidates.slice(0, effects.length));
       effects.push(effect);
       if (effect.needsOwnBatch || (effect.refusal && stopsAt?.has(operation))) break;
@@ -130,8 +139,17 @@ function movesWith(run: readonly Child[], child: Child): boolean {
 }
 
 /** What takes the stored nodes to where the draft has them. A node ends up where the innermost step puts it. */
-export function stepsFor({ draft, effects }: { draft: Draft; effects: readonly { removals: Remove[] }[] }): Step[] {
+export function stepsFor({
+  draft,
+  effects,
+}: {
+  draft: Draft;
+  effects: readonly Pick<Effect, 'removals' | 'restored'>[];
+}): Step[] {
   const steps: Step[] = effects.flatMap(({ removals }) => removals);
+  for (const { restored = [] } of effects)
+    for (const some of chunks(restored, IDS_PER_QUERY))
+      steps.push({ kind: 'restored', heads: some.map(({ _id, size }) => ({ _id, size })) });
   for (const parent of draft.opened) {
     if (parent.isGone) continue;
     const to = draft.placeOf(parent);

@@ -2,10 +2,13 @@
  * A change is planned in full before anything is written, as steps that all refer to the tree as it stood. Under a
  * lease the steps are stored, so they are plain data.
  */
+
 import type { mongo } from 'mongoose';
+import type { Entry } from '../store/entry.js';
 import type { Layout } from '../store/layout.js';
 import { chunks, groupBy } from '../store/lists.js';
 import type { Place, Row, Span, Tree } from '../store/place.js';
+import type { TrashHead } from '../store/trash.js';
 import type { Sort } from '../store/values.js';
 
 const IDS_PER_STEP = 10_000;
@@ -67,18 +70,29 @@ export interface Rebuild {
   readonly gaps?: true;
 }
 
+/** The nodes that the change takes out of this tree are copied to the trash first. */
+export interface Trash {
+  readonly kind: 'trash';
+  readonly tree: Tree;
+  readonly nonce: string;
+  readonly seq?: number;
+}
+
+/** Takes items out of the trash, once their nodes are in the tree for good. */
+export interface Restored {
+  readonly kind: 'restored';
+  readonly heads: readonly Pick<TrashHead, '_id' | 'size'>[];
+}
+
 /** A document of the history collection. */
-export type StoredEntry = {
+export type StoredEntry = Pick<Entry, keyof Entry> & {
   readonly _id: string;
   /** The key of its tree. */
   readonly tree: string;
   /** The `seq` of the entry before it, or 0. It shows a reader that entries have expired. */
   readonly previous: number;
-  readonly seq: number;
-  readonly at: Date;
-  readonly meta?: unknown;
-  readonly moves: readonly object[] | null;
-  readonly undoes?: number;
+  /** Its nodes came from another tree or went to one, although its moves show them as inserted or deleted. */
+  readonly changesScope?: true;
 };
 
 /** Adds an entry to the history. */
@@ -89,7 +103,7 @@ export interface EntryStep {
   readonly closesGap?: true;
 }
 
-export type Step = Relocate | Remove | Count | Witness | Inserted | Image | Rebuild | EntryStep;
+export type Step = Relocate | Remove | Count | Witness | Inserted | Image | Rebuild | EntryStep | Trash | Restored;
 
 export function stepsOf<Kind extends Step['kind']>(
   steps: readonly Step[],

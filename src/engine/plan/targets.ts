@@ -7,7 +7,7 @@ import type { Filter } from '../store/driver.js';
 import { type Place, type Row, SORT_KEY, type Tree } from '../store/place.js';
 import { getPath, type Sort, sameValue, valueKey } from '../store/values.js';
 import type { Draft } from './draft.js';
-import type { DraftNode } from './draft-node.js';
+import type { Child, DraftNode } from './draft-node.js';
 import { visibleAround, visibleNeighbour } from './hidden.js';
 import { touchReparented } from './implied.js';
 import type { Effect, Hiding, MoveOperation, Spot, Target } from './operations.js';
@@ -170,21 +170,25 @@ export function planMove(draft: Draft, { ids, target, likelyTree: tree }: MoveOp
   effect.movedCount = block.length;
 
   const subject = { node: first, followers, row: first.row as Row, tree };
-  moveAndReport(draft, block, effect, () => place(draft, subject, target, effect.operation.hiding));
+  const before = draft.settings.reportsMoves ? spotsOf(draft, block) : undefined;
+  place(draft, subject, target, effect.operation.hiding);
+  reportPlaced(draft, block, before, effect);
+  touchReparented(draft, block, effect);
 }
 
-/** Runs `move`, which places these stored nodes, and adds to the effect what follows from that. */
-export function moveAndReport(draft: Draft, block: readonly DraftNode[], effect: Effect, move: () => void): void {
-  const before = draft.settings.reportsMoves ? spotsOf(draft, block) : undefined;
-  move();
-  const after = before && spotsOf(draft, block);
-
-  for (const node of block) {
+/** Checks nodes that have been placed, and tells the application of them. `before` is where they were, if it listens. */
+export function reportPlaced(
+  draft: Draft,
+  nodes: readonly DraftNode[],
+  before: Map<Child, Spot> | undefined,
+  effect: Effect,
+): void {
+  const after = before && spotsOf(draft, nodes);
+  for (const node of nodes) {
     draft.assertWithinLimits(node);
     const [row, { isReparented }] = [node.row as Row, node];
     if (isReparented) reportNesting(draft, effect, node);
-    const [from, to] = [before?.get(node) as Spot, after?.get(node) as Spot];
-    if (after && (isReparented || from.index !== to.index)) effect.moves.push({ row, node, from, to });
+    const [from = null, to] = [before?.get(node), after?.get(node) as Spot];
+    if (after && (isReparented || from?.index !== to.index)) effect.moves.push({ row, node, from, to });
   }
-  touchReparented(draft, block, effect);
 }

@@ -100,6 +100,9 @@ export const PLAIN_TYPES = {
 /** Numbers keep their BSON types, so that what is written back is what was there. */
 export const EXACT_TYPES = { ...PLAIN_TYPES, promoteValues: false, promoteLongs: false };
 
+/** The same for a row that is to be stored elsewhere. JavaScript's regular expressions lack some of the server's flags. */
+export const UNALTERED = { ...EXACT_TYPES, bsonRegExp: true };
+
 /** Options that the lock decides, whatever the caller or the schema asked for. */
 const LOCK_OPTIONS = ['session', 'writeConcern', 'w', 'j', 'wtimeout', 'readPreference', 'readConcern', 'signal'];
 

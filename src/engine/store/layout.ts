@@ -17,6 +17,8 @@ export class Layout {
     readonly scopeFields: readonly string[],
     /** Under a collation, strings that differ can compare as equal. */
     readonly isCollated: boolean,
+    /** The fields whose edits the history lists. */
+    readonly recordedFields: readonly string[] = [],
   ) {
     this.fields = [parentField, ...scopeFields, 'treeInfo'];
     this.projection = Object.fromEntries(this.fields.map((field) => [field, 1]));
@@ -24,7 +26,7 @@ export class Layout {
 
   /** The same fields, with filters that stay exact under any collation. */
   collated(): Layout {
-    return new Layout(this.parentField, this.scopeFields, true);
+    return new Layout(this.parentField, this.scopeFields, true, this.recordedFields);
   }
 
   get isScoped(): boolean {

@@ -1,6 +1,17 @@
+import type { mongo } from 'mongoose';
 import { notBuilt } from '../../errors.js';
 import { idChunks } from './command-size.js';
-import { anyOf, type Filter, oneOf, type Pipeline, PLAIN_TYPES, type ReadOptions, type Session } from './driver.js';
+import {
+  anyOf,
+  asStored,
+  type Filter,
+  oneOf,
+  type Pipeline,
+  PLAIN_TYPES,
+  type ReadOptions,
+  type Session,
+  UNALTERED,
+} from './driver.js';
 import { chunks, compareStrings } from './lists.js';
 import type { Node, Row, Span, Tree } from './place.js';
 import type { Store } from './store.js';
@@ -21,13 +32,20 @@ export function freshRead(session?: Session): ReadOptions {
   return { ...PLAIN_TYPES, session, readPreference: 'primary', ...(readConcern && { readConcern }) };
 }
 
+/** By a row that a reader with `keepsUnaltered` has returned, that row as it can be stored elsewhere. */
+export const unalteredRows = new WeakMap<Row, Row>();
+
 /** Reads nodes as they are stored, past every hook, default and filter of the model. */
 export class Reader {
   constructor(
     readonly store: Store,
     readonly session: Session | undefined,
     /** What is read of a row, and where it is likely to be. The default is the fields that place it. */
-    private readonly scope: { projection?: ReadOptions['projection']; trees?: readonly Tree[] } = {},
+    private readonly scope: {
+      projection?: ReadOptions['projection'];
+      trees?: readonly Tree[];
+      keepsUnaltered?: boolean;
+    } = {},
   ) {}
 
   cursor(filter: Filter, options?: ReadOptions) {
@@ -39,7 +57,14 @@ export class Reader {
   }
 
   async rows(filter: Filter, options?: ReadOptions): Promise<Row[]> {
-    return (await this.cursor(filter, { batchSize: FULL_BATCH, ...options })).toArray();
+    const { keepsUnaltered } = this.scope;
+    const cursor = await this.cursor(filter, { batchSize: FULL_BATCH, ...options, ...(keepsUnaltered && UNALTERED) });
+    if (!keepsUnaltered) return cursor.toArray();
+    return (await cursor.toArray()).map((unaltered) => {
+      const row = asStored(this.store.driver, unaltered);
+      unalteredRows.set(row, unaltered);
+      return row;
+    });
   }
 
   async aggregate<Result>(pipeline: Pipeline, options?: ReadOptions): Promise<Result[]> {
@@ -126,4 +151,9 @@ export class Reader {
     if (builtTrees.size > REMEMBERED_TREES) builtTrees.clear();
     for (const { key } of trees) builtTrees[areBuilt ? 'add' : 'delete'](key);
   }
+}
+
+/** A cursor's documents, reply by reply. */
+export async function* batchesOf<Document>(cursor: mongo.AbstractCursor<Document>): AsyncGenerator<Document[]> {
+  for await (const first of cursor) yield [first, ...cursor.readBufferedDocuments()];
 }

@@ -60,6 +60,10 @@ export interface Store {
   readonly records: Collection<Fields>;
   /** The collection of entries, with the `history` option. */
   readonly history: Collection<Fields> | undefined;
+  /** A process without the option may still have to end a change that uses it. */
+  readonly trash: Collection<Fields & { _id: mongo.Binary; node: Row }>;
+  /** The `trash` option. */
+  readonly usesTrash: boolean;
   /** Whether the application's code may write while a change has the lock. */
   hasCallbacks(): boolean;
   /** Throws if the collection can be read, but no change of it could be kept right. */

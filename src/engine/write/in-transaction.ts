@@ -11,10 +11,11 @@ import { hasOnlyLockOptions } from '../store/driver.js';
 import type { Row, Tree } from '../store/place.js';
 import { type DriverError, isWriteError } from '../store/server-errors.js';
 import type { Fields } from '../store/values.js';
-import { intentOf, type Measures, OwnWrites, ownWritesOf, type Written } from './own-writes.js';
+import { intentOf, OwnWrites, ownWritesOf, type Writing, type Written } from './own-writes.js';
 import { phasesOf, unchangedSince } from './stamps.js';
 import { Statements } from './statements.js';
 import { complete, counting, type Intent, Sender } from './steps.js';
+import { copyToTrash, deleteRestored } from './trash.js';
 
 // The commonest change, an append, in the fewest commands of a transaction. The first row goes as an upsert, which lets
 // it share a command with the parents' counts.
@@ -65,7 +66,7 @@ export async function writeInTransaction(
   transaction: Transaction,
   plan: Plan,
   steps: readonly Step[],
-  { largestTerm, highestStamp, trustsCache }: Measures & { trustsCache: boolean },
+  { largestTerm, highestStamp, trashings, trustsCache }: Writing & { trustsCache: boolean },
 ): Promise<Written> {
   const { draft, effects } = plan;
   const own = ownWritesOf(plan);
@@ -87,8 +88,12 @@ export async function writeInTransaction(
     ownWrites.count([first]);
     await ownWrites.send(others);
   } else {
+    const options = { ...transaction.writeOptions, checkKeys: false };
+    for (const trashing of trashings)
+      await copyToTrash(transaction, trashing, stamp, (copies) => transaction.store.trash.insertMany(copies, options));
     await ownWrites.send(own);
     await complete(new Sender(transaction, intent.bypassesValidation), intent, largestTerm);
+    await deleteRestored(transaction, steps);
   }
   return written;
 }

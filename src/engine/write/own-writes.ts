@@ -6,6 +6,7 @@ import type { Lock } from '../lock/lock.js';
 import type { Effect, Operation, OwnWrite } from '../plan/operations.js';
 import type { Plan } from '../plan/plan.js';
 import type { Step } from '../plan/steps.js';
+import type { Trashing } from '../plan/trashing.js';
 import {
   addCounts,
   type Collection,
@@ -167,7 +168,7 @@ export class OwnWrites {
   }
 
   async send(all: readonly Own[]): Promise<void> {
-    for (const command of commandsOf(all, this.kindOf)) {
+    for (const command of commandsOf(all, (own) => this.kindOf(own))) {
       await this.lock.check();
       const { counts, reply } = await this.sendCommand(command).catch((error) => {
         const { operation } = (command[driverError(error).writeErrors?.[0]?.index ?? 0] ?? (command[0] as Own)).effect;
@@ -201,6 +202,10 @@ export interface Measures {
   /** The largest `snv` among the nodes to be rekeyed. */
   readonly largestTerm: number;
   readonly highestStamp: number;
+}
+
+export interface Writing extends Measures {
+  readonly trashings: readonly Trashing[];
 }
 
 export interface Written extends Pick<Statements, 'rowNow'>, Pick<OwnWrites, 'resultOf'> {

@@ -2,6 +2,8 @@
 
 import { createRequire } from 'node:module';
 import type { mongo } from 'mongoose';
+import type { Session } from '../../engine/store/driver.js';
+import { hasLabel, TRANSIENT_LABEL } from '../../engine/store/server-errors.js';
 import type { DriverInternals } from '../../engine/store/store.js';
 import type { Fields } from '../../engine/store/values.js';
 import { type AnyModel, assertPresent, inside } from './types.js';
@@ -25,7 +27,8 @@ export function assertDriverSupported(model: AnyModel, client: mongo.MongoClient
   const { serverSession, transaction } = inside(session);
   const pieces = {
     'ClientSession#serverSession': serverSession?.id === session.id && driverInternals.sessionId(session)?.buffer,
-    'ClientSession#transaction': typeof transaction?.isStarting === 'boolean' && transaction.options,
+    'ClientSession#transaction':
+      typeof transaction?.isStarting === 'boolean' && transaction.state && transaction.options,
     'MongoClient#topology': inside(client).topology?.description?.servers,
     'AbstractCursor#bufferedCount': model.base.mongo.AbstractCursor.prototype.bufferedCount,
   };
@@ -71,4 +74,25 @@ export function readConcernWith(driver: typeof mongo, level: string, more: Field
   const fields = { level, ...more };
   const concern = Object.assign(new driver.ReadConcern(level as mongo.ReadConcernLevel), fields);
   return Object.defineProperty(concern, 'toJSON', { value: () => ({ ...fields }) });
+}
+
+const refusedCommits = new WeakSet<object>();
+const followed = new WeakSet<Session>();
+
+/** Returns what tells, without a command, whether the session's open transaction has since ended without its writes. */
+export function followTransaction(session: Session): () => boolean {
+  const { transaction } = inside(session);
+  if (!followed.has(session)) {
+    followed.add(session);
+    const { commitTransaction } = session;
+    // The driver counts a transaction as committed even if the server has turned the commit down.
+    session.commitTransaction = (...args) => {
+      const committing = inside(session).transaction;
+      return commitTransaction.apply(session, args).catch((error) => {
+        if (hasLabel(error, TRANSIENT_LABEL)) refusedCommits.add(committing);
+        throw error;
+      });
+    };
+  }
+  return () => transaction.state === 'TRANSACTION_ABORTED' || refusedCommits.has(transaction);
 }

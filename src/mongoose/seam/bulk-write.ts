@@ -3,7 +3,7 @@
 import type { Context, Outcome, Refused } from '../../engine/changes/context.js';
 import { submit } from '../../engine/changes/submit.js';
 import { failureOf } from '../../engine/lock/failure.js';
-import type { Edit } from '../../engine/plan/edit.js';
+import { type Edit, isRecorded } from '../../engine/plan/edit.js';
 import { canShare } from '../../engine/plan/needs.js';
 import type { Operation } from '../../engine/plan/operations.js';
 import type { Statement, StatementBody, Update, WriteCounts, WriteOptions } from '../../engine/store/driver.js';
@@ -15,6 +15,7 @@ import { locate, TreeError, unsupportedWrite } from '../../errors.js';
 import { assignedParentOf } from '../assignment.js';
 import { Tally } from '../bulk-result.js';
 import { type AnyDocument, type AnyModel, isDocument, toRow } from '../internals/index.js';
+import { layoutOf } from '../open.js';
 import { BULK, type Bulk, type BulkOptions } from './bulk-calls.js';
 import { type Call, contextOf, sendPlain } from './call.js';
 import {
@@ -40,7 +41,7 @@ interface Entry {
   readonly call: Call;
   readonly edit?: Edit;
   readonly row?: Row;
-  /** It names neither the parent nor the scope, and cannot insert. */
+  /** It names neither the parent, nor the scope, nor a field of the history, and cannot insert. */
   readonly isPlain?: boolean;
 }
 
@@ -63,7 +64,8 @@ function readEntry(model: AnyModel, { followUps, saving }: Bulk, statement: Stat
     throw unsupportedWrite(`bulkWrite() has no operation "${name}".`);
   const edit = readEdit(model, name as UpdateMethod, (body.update ?? body.replacement) as Update);
   if (body.upsert) assertUpsertable(body.filter, edit);
-  return entry(saving?.get(valueKey(body.filter._id)), { edit, isPlain: !edit.isStructural && !body.upsert });
+  const isPlain = !edit.isStructural && !body.upsert && !isRecorded(layoutOf(model), edit);
+  return entry(saving?.get(valueKey(body.filter._id)), { edit, isPlain });
 }
 
 const statementOf = ({ name, body, edit }: Entry): Statement => ({ [name]: { ...body, update: edit?.update } });

@@ -163,6 +163,7 @@ export function installSeam(model: AnyModel, senderOf: SenderOf): void {
       (document: AnyDocument, original: (...args: unknown[]) => AnyQuery, ...args: unknown[]) => {
         const query = original(...args.map((given, index) => (index === 0 ? ownUpdate(document, given) : given)));
         callers.set(query, document);
+        if (method === 'deleteOne' && settingsOf(model).trash) tellOfTrash(query, document);
         noteParentsOf(query, parentsIn(settingsOf(model), args[0]));
         return query;
       },
@@ -173,6 +174,15 @@ export function installSeam(model: AnyModel, senderOf: SenderOf): void {
     wrap(model.prototype, method, saveInOrder);
     if (canNest || beforeMove || afterMove) wrap(model.prototype, method, saveThenFollowUp);
   }
+}
+
+/** The option may be chained, so it is known only when the query starts. */
+function tellOfTrash(query: AnyQuery, document: AnyDocument): void {
+  const { exec } = query;
+  query.exec = (...args) => {
+    document.$locals.toTrash = query.getOptions().trash !== false;
+    return exec.apply(query, args);
+  };
 }
 
 function ownUpdate(document: AnyDocument, update: unknown): unknown {

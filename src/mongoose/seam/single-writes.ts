@@ -3,7 +3,7 @@
 import type { Done } from '../../engine/changes/context.js';
 import { applyHiding, submitOne } from '../../engine/changes/submit.js';
 import { type Edit, newRowOf, refuseInnerWrite } from '../../engine/plan/edit.js';
-import type { DeleteOperation, InsertOperation } from '../../engine/plan/operations.js';
+import type { DeleteOperation, InsertOperation, Operation } from '../../engine/plan/operations.js';
 import type { Filter, Session, WriteOptions } from '../../engine/store/driver.js';
 import type { Row } from '../../engine/store/place.js';
 import { hasItems, omit } from '../../engine/store/values.js';
@@ -15,6 +15,7 @@ import { nestedInputRefusal } from '../guards.js';
 import { type AnyDocument, type AnyModel, modelOf } from '../internals/index.js';
 import { treeOfDocument } from '../references.js';
 import { settingsOf } from '../settings.js';
+import { isForGood } from '../trash.js';
 import { type Call, contextOf, sendPlain } from './call.js';
 import { afterEarlierSaves, waitForOvertaken } from './save-order.js';
 
@@ -80,9 +81,9 @@ export function deleteOperation(
   method: DeleteMethod,
   filter: Filter,
   options: WriteOptions,
-): DeleteOperation {
+): Operation & DeleteOperation {
   const likelyTree = document && treeOfDocument(document);
-  const { onDelete: given, ...others } = options;
+  const { onDelete: given, trash, ...others } = options;
   const { onDelete = settingsOf(model).onDelete } = checkOptions(
     `${method}()`,
     { onDelete: given },
@@ -96,6 +97,7 @@ export function deleteOperation(
     options: others,
     likelyTree,
     target,
+    forGood: isForGood(model, trash),
     onDelete: target ? 'makeRoots' : onDelete,
   };
 }

@@ -5,6 +5,7 @@ import { acknowledged, readRecords, withKeys } from '../../engine/lock/record.js
 import {
   assignedTo,
   type Edit,
+  isRecorded,
   newRowOf,
   parentAfter,
   readReplacement,
@@ -197,15 +198,16 @@ export async function applyEdit(
   edit: Edit,
   options: WriteOptions,
 ): Promise<unknown> {
-  if (options.explain || (!edit.isStructural && !options.upsert))
+  const [isListed, { isStructural }] = [isRecorded(layoutOf(call.model), edit), edit];
+  if (options.explain || (!isStructural && !isListed && !options.upsert))
     return sendPlain(call, method, [filter, edit.update], options);
   const context = await contextOf(call, options);
   let operation = updateOperation(call, context, { method, filter, edit, options });
 
-  if (!edit.isStructural) {
+  if (!isStructural && !isListed) {
     const plain = await tryPlain(call, context, operation, filter, edit.update);
     if (plain) return plain.result;
-  } else if (mayRepeatParent(call, context, operation)) {
+  } else if (!isListed && mayRepeatParent(call, context, operation)) {
     const { plain, tree } = await tryInPlace(call, context, operation);
     if (plain) return plain.result;
     operation = { ...operation, likelyTree: tree };

@@ -18,6 +18,19 @@ export class Shops extends ReferenceTree {
     this.top.children = parse(text);
   }
 
+  /** Items as `{ top, parent, after }`, oldest first. Without the option it is undefined. */
+  trash = undefined;
+
+  /** Adds an item for each subtree that an earlier tree has, and this one lacks. */
+  trashWhatIsGoneFrom(before) {
+    const isGone = (node) => !this.find(node.name);
+    const rest = (node) => ({ ...node, children: node.children.filter(isGone).map(rest) });
+    for (const parent of before.all.filter((node) => !isGone(node)))
+      for (const [index, node] of parent.children.entries())
+        if (isGone(node))
+          this.trash?.push({ top: rest(node), parent: parent.name, after: parent.children[index - 1]?.name });
+  }
+
   find = (id) => this.all.find(({ name }) => name === id);
   need = (id) => this.find(id) ?? refuse('TREE_NODE_NOT_FOUND');
   shopOf = (node) => this.top.children.find((root) => this.isWithin(node, root));
@@ -41,7 +54,9 @@ export class Shops extends ReferenceTree {
   }
 
   toString() {
-    return spell(this.top.children, ({ name, hits }) => (hits ? `${name}:${hits}` : name));
+    const label = ({ name, hits }) => (hits ? `${name}:${hits}` : name);
+    const items = (this.trash ?? []).map(({ top }) => spell([top], label)).sort();
+    return [spell(this.top.children, label), ...items].join(' ');
   }
 }
 
@@ -235,6 +250,49 @@ export const CHANGES = {
   ],
 };
 
+const restore = (id) => ({
+  send: (Node) => Node.restoreFromTrash(id, { scope: { shop } }).then(nothing),
+  apply(tree) {
+    const item = tree.trash.findLast(({ top }) => top.name === id) ?? refuse('TREE_NODE_NOT_FOUND');
+    const parent = tree.find(item.parent);
+    if (!parent || tree.shopOf(parent).name !== shop) refuse('TREE_CONFLICT');
+    const index = parent.children.findIndex(({ name }) => name === item.after) + 1;
+    parent.children.splice(item.after && index === 0 ? parent.children.length : index, 0, item.top);
+    tree.trash.splice(tree.trash.indexOf(item), 1);
+  },
+});
+
+/** Its count is left out, as it may finish what another call has begun. */
+const empty = (...ids) => ({
+  send: (Node) => Node.emptyTrash({ scope: { shop }, ids }).then(nothing),
+  apply(tree) {
+    const items = ids.map((id) => tree.trash.findLast(({ top }) => top.name === id));
+    tree.trash = tree.trash.filter((item) => !items.includes(item));
+  },
+});
+
+const ACTION = [create('n', 'x'), moveTo('c', 'S', 0), remove('deleteOne', '_id', 'b')];
+
+/** With a trash. The calls in `first` are made ahead of the trial, and `send` gets the `seq` of their entries. */
+export const TRASH_CHANGES = {
+  'a restore': [{ ...restore('a'), first: [remove('deleteOne', '_id', 'a')] }],
+  'the restore of a leaf': [{ ...restore('c'), first: [remove('deleteOne', '_id', 'c')] }],
+  'an emptying of the trash': [{ ...empty('a'), first: [remove('deleteOne', '_id', 'a')] }],
+  'an undo of an add, a move and a delete': [
+    {
+      first: ACTION,
+      send: (Node, seqs) => Node.undoChange(seqs, { scope: { shop } }).then(nothing),
+      apply(tree) {
+        tree.detach(tree.need('n'));
+        restore('b').apply(tree);
+        tree.put(tree.need('c'), tree.need('R'));
+      },
+      // Any other rival would be in the undo's way.
+      rivals: ['edits fields'],
+    },
+  ],
+};
+
 const rename = (id, name) => ({
   send: (Node) => Node.updateOne({ _id: id }, { name }).then(nothing),
   apply: (tree) => void Object.assign(tree.need(id), { title: name }),
@@ -263,4 +321,9 @@ export const RIVALS = {
     update('updateOne', 'z', 'w'),
     setHits,
   ],
+};
+
+export const TRASH_RIVALS = {
+  'restores, and deletes again': [...LOOK, restore('a'), restore('c'), setHits, remove('deleteOne', '_id', 'x')],
+  'empties the trash': [...LOOK, empty('a', 'c'), setHits],
 };

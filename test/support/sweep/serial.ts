@@ -4,12 +4,15 @@ import { Refusal, Shops } from './calls.js';
 /** After any other error, a call was made once or not at all. */
 const isRefusal = (code) => code === '11000' || (code.startsWith('TREE_') && code !== 'TREE_OUTCOME_UNKNOWN');
 
+const copyOf = ({ top, copied, trash }) => Object.assign(new Shops(''), structuredClone({ top, copied, trash }));
+
 /** The tree after a call and its answer, or the same tree and a refusal. */
-function applied(before, { apply }) {
-  const tree = Object.assign(new Shops(''), structuredClone({ top: before.top, copied: before.copied }));
+export function applied(before, { apply }) {
+  const tree = copyOf(before);
   try {
     const value = apply(tree);
     tree.checkUnique();
+    tree.trashWhatIsGoneFrom(before);
     return { tree, value };
   } catch (error) {
     if (!(error instanceof Refusal)) throw error;
@@ -30,7 +33,7 @@ function successors(before, call) {
 }
 
 /** Every tree that the calls, each list in its order, can have left with the answers that they got. */
-export function serialOutcomes(first, rival, tree = new Shops()) {
+export function serialOutcomes(first, rival, tree) {
   if (first.length + rival.length === 0) return [`${tree}`];
   const [own, other] = [first[0], rival[0]];
   const ownNext = own ? successors(tree, own).flatMap((next) => serialOutcomes(first.slice(1), rival, next)) : [];

@@ -3,14 +3,15 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { checkTree, spell } from '../checker.js';
 import { expireLeases, expireLocks } from '../processes.js';
 import { follow } from '../replay.js';
-import { CHANGES, FROM_CALLBACK, input, LOOK, RIVALS, START } from './calls.js';
+import { storedItems } from '../trash.js';
+import { CHANGES, FROM_CALLBACK, input, LOOK, RIVALS, Shops, START, TRASH_CHANGES, TRASH_RIVALS } from './calls.js';
 import { FAULTS } from './faults.js';
-import { serialOutcomes } from './serial.js';
+import { applied, serialOutcomes } from './serial.js';
 
 const FIELDS = { _id: String, shop: String, hits: Number };
 
 const answerOf = (call, Node) =>
-  call.send(Node).then(
+  call.send(Node, call.seqs).then(
     (value) => ({ value }),
     (error) => ({ code: `${error.code ?? error.name}`, isFault: error instanceof TypeError && error.stack }),
   );
@@ -77,19 +78,37 @@ export async function buildStage(db, options) {
   async function stored() {
     const docs = await db.docs(Rival);
     const shops = ['A', 'B'].map((name) => ({ name, children: checkTree(docs.filter(({ shop }) => shop === name)) }));
-    return spell(shops, ({ id, name, doc }) => (doc?.hits ? `${id}:${doc.hits}` : (id ?? name)));
+    const label = ({ id, name, doc }) => (doc?.hits ? `${id}:${doc.hits}` : (id ?? name));
+    // An emptying that was cut off is finished by the next.
+    if (options.trash) await Rival.emptyTrash({ scope: { shop: 'A' }, ids: [] });
+    const items = options.trash ? await storedItems(db, Rival) : [];
+    return [spell(shops, label), ...items.map((top) => spell([top], label)).sort()].join(' ');
+  }
+
+  /** Makes the calls that a change needs first. Returns its calls, and the tree that they start from. */
+  async function prepare(change) {
+    const calls = CHANGES[change] ?? TRASH_CHANGES[change];
+    let start = Object.assign(new Shops(), options.trash && { trash: [] });
+    const seqs = [];
+    for (const call of calls[0].first ?? []) {
+      await call.send(Rival);
+      start = applied(start, call).tree;
+      if (options.history) seqs.push((await Rival.getHistory({ scope: { shop: 'A' }, limit: 1 }))[0].seq);
+    }
+    return { start, calls: calls.map((call) => ({ ...call, seqs })) };
   }
 
   /** Returns the commands that the first two writers sent up to their faults, and what was wrong, if anything. */
   return async function run({ change, fault, at, rival, recovery }) {
-    await Promise.all([db.clear(Rival), expire()]);
+    await Promise.all([db.clear(Rival), expire(), options.trash && db.trash(Rival).deleteMany({})]);
     await db.collection(Rival).insertMany(planted);
+    const { start, calls: ownCalls } = await prepare(change);
     const replays = [];
     for (const shop of options.history ? 'AB' : '') replays.push(await follow(db, Rival, { shop }));
-    const writer = await interrupt(first, CHANGES[change], fault, at);
+    const writer = await interrupt(first, ownCalls, fault, at);
     const second = recovery && (await interrupt(successor, LOOK.slice(0, 1), recovery.fault, recovery.at));
     const rivalCalls = [];
-    for (const call of RIVALS[rival] ?? rival ?? [])
+    for (const call of RIVALS[rival] ?? TRASH_RIVALS[rival] ?? rival ?? [])
       rivalCalls.push({ ...call, answer: await without(answerOf(call, Rival)) });
     await second?.goOn();
     const calls = await writer.goOn();
@@ -103,7 +122,7 @@ export async function buildStage(db, options) {
     const tree = await replayed()
       .then(stored)
       .catch((error) => error.message);
-    const allowed = serialOutcomes(calls, rivalCalls);
+    const allowed = serialOutcomes(calls, rivalCalls, start);
     const notes = await db.records(Rival).countDocuments({ note: { $exists: true } });
     // The rival meets no fault, so only the tree can refuse it.
     const isClean =
