@@ -48,6 +48,8 @@ export default defineConfig([
     dts: false,
     // Its libraries are development dependencies, and are bundled, so that those who only use the plugin install none.
     deps: { onlyBundle: false },
+    // The main file of jsonc-parser loads its parts in a way that no bundler can follow.
+    inputOptions: { resolve: { mainFields: ['module', 'main'] } },
     outputOptions: { banner: '/*! The licences of the packages in this file are in cli.licenses.txt. */' },
     plugins: [builtPlugin, licenceNotices],
   },

@@ -1,15 +1,17 @@
 /** The commands and their options, and what becomes of an error. */
+import { TextDecoder } from '@exodus/bytes/encoding.js';
 import { Command, CommanderError, InvalidArgumentError, Option } from 'commander';
 import { parse } from 'csv-parse/sync';
 import type { Connection } from 'mongoose';
 import { TreeError } from '../index.js';
-import { adviceLines } from './advice.js';
 import { importFile } from './commands/import.js';
 import { FORMATS, print } from './commands/print.js';
 import { inCommandWords, rebuild, verify } from './commands/repair.js';
 import { checkUri, connect } from './database/connect.js';
-import { BadInput, CliError, MAX_LEVELS, MAX_MEGABYTES, MAX_NODES, number } from './files/errors.js';
+import { PLAIN_TYPES } from './database/types.js';
+import { BadCall, CliError, MAX_LEVELS, MAX_MEGABYTES, MAX_NODES, NoHierarchy, number } from './files/errors.js';
 import { NO_SEPARATOR } from './files/flags.js';
+import { type TypeOption, wordFor } from './import/casting.js';
 import { type Streams, Terminal } from './terminal.js';
 
 export interface Host extends Streams {
@@ -31,21 +33,25 @@ Examples:
 Exit status: 0 for success, 1 for problems found or input refused, 2 for a
 wrong call or no connection.`;
 
+const SHAPES = `A table gives the hierarchy in one of these ways:
+
+  Header          A row           Flags
+  id,parent,name  2,1,Poetry      none, or --id id --parent parent --name name
+  path            Books > Poetry  none, or --path path --separator ">"
+  L1,L2           Books,Poetry    --levels L1,L2
+  code,name       1.1,Poetry      --codes
+  name,under      Odes,Books/Old  --parent-path under --separator /
+  level,name      2,Poetry        --level-number level
+
+If the file has no header, name its columns, as in --header id,parent,name.
+For a plain list of paths, name what joins the names, as in --separator /.`;
+
 const FILES = `
 The file is a table with a header (CSV, TSV or an .xlsx workbook), JSON (flat
 rows or nested "children"), JSON Lines, text with one "A > B > C" path a line,
 or an indented outline such as a Markdown list. It may be gzipped.
 
-A table gives the hierarchy in one of five ways:
-
-  id,parent,name    path            L1,L2        code,name    name,under
-  1,,Books          Books           Books,       1,Books      Books,
-  2,1,Poetry        Books > Poetry  Books,Maps   1.1,Poetry   Maps,Books
-  3,1,Maps          Books > Maps    ,Poetry      1.2,Maps     Sea,Books/Maps
-
-  no flag           no flag         --levels     --codes      --parent-path
-                                    L1,L2                     under
-                                                              --separator /
+${SHAPES}
 
 Columns are known by their usual headings. The name is stored as "name", and
 other columns under their headings. Nodes are matched by their ids, or by name
@@ -65,15 +71,37 @@ function levels(value: string): number {
 }
 
 /** A line of CSV, so that a heading with a comma can stand in quotes. */
-function headingList(value: string): string[] {
-  let headings: string[] = [];
+function headings(value: string): string[] {
   try {
-    headings = parse(value, { trim: true, relax_quotes: true }).flat();
-  } catch {}
-  const distinct = new Set(headings.map((heading) => heading.toLowerCase()));
-  if (headings.length === 0 || distinct.has('') || distinct.size < headings.length)
+    return parse(someText(value), { trim: true, relax_quotes: true }).flat();
+  } catch {
+    throw new InvalidArgumentError('It must list headings, as in id,parent,name.');
+  }
+}
+
+function levelHeadings(value: string): string[] {
+  const list = headings(value);
+  const distinct = new Set(list.map((heading) => heading.toLowerCase()));
+  if (distinct.has('') || distinct.size < list.length)
     throw new InvalidArgumentError('It must list different headings, as in L1,L2,L3.');
-  return headings;
+  return list;
+}
+
+function encoding(label: string): string {
+  try {
+    return new TextDecoder(label).encoding;
+  } catch {
+    throw new InvalidArgumentError('It must be a name such as windows-1250, macintosh, shift_jis or utf-16le.');
+  }
+}
+
+const TYPE_WORDS = PLAIN_TYPES.map(wordFor).join(', ');
+
+function typeOption(value: string, earlier: TypeOption[] = []): TypeOption[] {
+  const [, column, word = ''] = /^(.+)=(\w+)$/s.exec(value) ?? [];
+  const type = PLAIN_TYPES.find((each) => wordFor(each).toLowerCase() === word.toLowerCase());
+  if (!column || !type) throw new InvalidArgumentError(`It must be COLUMN=TYPE, with one of ${TYPE_WORDS}.`);
+  return [...earlier, [column, type]];
 }
 
 function separator(value: string): string {
@@ -143,21 +171,21 @@ export async function run(args: readonly string[], host: Host): Promise<number> 
     .option('--depth <n>', 'the number of levels, where 1 is the roots (default: all)', levels)
     .option('--label <field>', 'the field that text and mermaid show (default: name)', someText)
     .addOption(new Option('--format <format>', '"import" reads json and csv back').choices(FORMATS).default('text'));
-  const importing = command('import <file>', 'make a tree look like a table, JSON, paths or an outline', importFile)
+  command('import <file>', 'make a tree look like a table, JSON, paths or an outline', importFile)
     .addOption(
       new Option('--missing <action>', 'what becomes of stored nodes that the file lacks')
         .choices(['keep', 'delete', 'fail'])
         .default('keep'),
     )
+    .option('--update', 'change a tree that has nodes (default: list what would change, and stop)')
     .option('--dry-run', 'list what would change, and write nothing')
     .option('--gaps', 'leave room between new siblings, as the gaps option does')
-    .option(
-      '--key <field>',
-      "the field that stores the file's ids (default: code); _id keeps those of an export",
-      someText,
-    )
+    .option('--key <field>', "the field that stores the file's ids (default: code, or _id for an export)", someText)
+    .option('--type <column=type>', `store a column as one of ${TYPE_WORDS}; may be repeated`, typeOption)
     .optionsGroup('How to read the file:')
     .option('--sheet <name>', 'the sheet of a workbook that has several', someText)
+    .option('--encoding <name>', 'of text with no byte-order mark, such as windows-1252 (default: utf-8)', encoding)
+    .option('--header <headings>', 'names the columns of a table with no header, such as id,parent,name', headings)
     .option('--id <heading>', 'the column of ids', someText)
     .option('--parent <heading>', "the column of the parents' ids", someText)
     .option('--name <heading>', 'the column of names', someText)
@@ -168,12 +196,20 @@ export async function run(args: readonly string[], host: Host): Promise<number> 
         .conflicts(['parent', 'path']),
     )
     .addOption(
-      new Option(
-        '--levels <headings>',
-        'a column for each level, such as L1,L2,L3; empty cells in front repeat the row above',
-      )
-        .argParser(headingList)
+      new Option('--levels <headings>', 'a column for each level, such as L1,L2,L3')
+        .argParser(levelHeadings)
         .conflicts(['parent', 'name', 'path', 'parentPath', 'codes', 'separator']),
+    )
+    .addOption(
+      new Option('--empty-levels <meaning>', 'an empty level repeats the row above, or is no level').choices([
+        'repeat',
+        'skip',
+      ]),
+    )
+    .addOption(
+      new Option('--level-number <heading>', "a column with each row's level, from 0 or 1")
+        .argParser(someText)
+        .conflicts(['parent', 'path', 'parentPath', 'levels', 'codes', 'separator']),
     )
     .addOption(
       new Option('--codes', 'the parent is the row whose id is the longest prefix; 31-33 is a range').conflicts([
@@ -182,6 +218,8 @@ export async function run(args: readonly string[], host: Host): Promise<number> 
         'parentPath',
       ]),
     )
+    .option('--padded', 'zeros only fill a code up, so 1100 is under 1000')
+    .option('--no-padded', 'zeros at the end are part of a code')
     .addOption(
       new Option(
         '--separator <text>',
@@ -190,7 +228,12 @@ export async function run(args: readonly string[], host: Host): Promise<number> 
         .argParser(separator)
         .conflicts('parent'),
     )
-    .addHelpText('after', FILES);
+    .addHelpText('after', FILES)
+    .hook('preAction', (self) => {
+      const { emptyLevels, levels, padded, codes } = self.opts();
+      if (emptyLevels && !levels) throw new BadCall('The option --empty-levels is for --levels.');
+      if (padded !== undefined && !codes) throw new BadCall('The options --padded and --no-padded are for --codes.');
+    });
 
   try {
     await program.parseAsync(args, { from: 'user' });
@@ -199,8 +242,7 @@ export async function run(args: readonly string[], host: Host): Promise<number> 
     if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2;
     const { message } = error as Error;
     terminal.note(error instanceof TreeError ? inCommandWords(message) : message);
-    for (const advice of error instanceof BadInput ? error.advice : [])
-      for (const line of adviceLines(importing, advice)) terminal.note(line);
+    if (error instanceof NoHierarchy) host.stderr.write(`\n${SHAPES}\n`);
     return exitCodeOf(error);
   } finally {
     terminal.endProgress();

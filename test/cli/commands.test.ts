@@ -1,22 +1,17 @@
-import { execFileSync } from 'node:child_process';
 import { once } from 'node:events';
 import { createServer } from 'node:net';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { formatTree } from '../../src/index.js';
 import { checkTree, spell } from '../support/checker.js';
 import { mongoose, SAMPLE, times, useDatabase } from '../support/harness.js';
-import { call, commandLineOn, uriOf, useFiles } from './support.js';
+import { call, commandLineOn, counts, refused, shapeOf, uriOf, useFiles } from './support.js';
 
 const db = useDatabase();
 const fileOf = useFiles();
 const CSV = 'id,parent,name,note\n1,,Books,old\n2,1,Poetry,\n3,1,Crime,\n4,,Maps,\n';
 
-const shapeOf = async (cli, filter, parentField) => spell(checkTree(await cli.docs(filter), parentField));
 const indexesOf = async (cli) => (await cli.raw.indexes()).map(({ key, collation }) => [key, collation?.locale]);
 const collections = async () => (await db.native.collections()).map(({ collectionName }) => collectionName).sort();
-const counts = (...[inserted, modified, moved, deleted]) =>
-  `${inserted} inserted, ${modified} modified, ${moved} moved, ${deleted} deleted.`;
-const refused = (status, text) => ({ status, out: '', err: expect.stringContaining(text) });
 
 async function planted(text = SAMPLE, ...settings) {
   const Model = await db.model(...settings);
@@ -62,7 +57,7 @@ describe('import', () => {
   test('records its changes where the collection has a history, and makes none elsewhere', async () => {
     const [{ Model, cli }, plain] = [await planted('a', { history: true }), await planted('a')];
     for (const each of [cli, plain.cli])
-      for (const command of [`import ${fileOf('a > b\n', 'paths.txt')}`, 'rebuild'])
+      for (const command of [`import ${fileOf('a > b\n', 'paths.txt')} --update`, 'rebuild'])
         expect((await each(command)).status).toBe(0);
     expect((await Model.getHistory()).map(({ moves }) => moves?.length)).toEqual([undefined, 1, 1]);
     expect(await collections()).not.toContain(`${plain.Model.collection.name}_tree_history`);
@@ -72,7 +67,7 @@ describe('import', () => {
     const cli = commandLineOn(db);
     await cli(`import ${fileOf(CSV)}`);
     const before = await cli.docs();
-    const next = `import ${fileOf('id,parent,name\n4,,Atlases\n1,,Books\n2,4,Poetry\n5,1,Drama')}`;
+    const next = `import ${fileOf('id,parent,name\n4,,Atlases\n1,,Books\n2,4,Poetry\n5,1,Drama')} --update`;
     expect(await cli(`${next} --missing fail`)).toEqual(refused(1, 'lacks 1 stored node, such as "Crime"'));
     expect((await cli(`${next} --missing delete --dry-run`)).out).toContain(counts(1, 1, 1, 1));
     expect(await cli.docs()).toEqual(before);
@@ -96,7 +91,7 @@ describe('import', () => {
       'delete   Books > Crime',
       '',
     ]);
-    const byName = `import ${fileOf('Books > Crime\nNew > Maps\nBooks > Poetry')}`;
+    const byName = `import ${fileOf('Books > Crime\nNew > Maps\nBooks > Poetry')} --update`;
     expect((await cli(`${byName} --dry-run`)).out.split('\n').slice(2, -1)).toEqual([
       'reorder  Books > Crime',
       'reorder  Books > Poetry',
@@ -106,44 +101,11 @@ describe('import', () => {
     expect((await cli(byName)).out).toBe(`${counts(2, 0, 0, 0)}\n2 reordered among their siblings.\n`);
   });
 
-  test.each([
-    [`Top's $1,"Low, ""x"""\nA,B\nA,C`, [], ['A(B,C)']],
-    ['code,title\n1,A\n1.1,B\n1.10,C', ['--path', 'code'], ['A(B,C)', 'A(B(C))']],
-    ['name,path\nA,\nB,A\nC,A|B', [], ['A(B(C))']],
-  ])('the commands that it advises for %j run in a shell', async (text, flags, shapes) => {
-    const cli = commandLineOn(db);
-    const tree = ['--collection', cli.collection, '--uri', uriOf(db), '--scope-field', 'shop', '--scope', 'shop=a b'];
-    const { status, err } = await call(['import', fileOf(text, 'my tree.csv'), ...tree, ...flags]);
-    const built = [];
-    for (const words of err.match(/(?<=^ {2}npx mongoose-rational-tree ).*/gm)) {
-      await cli.raw.deleteMany({});
-      await call(
-        execFileSync('sh', ['-c', `printf '%s\\n' ${words}`], { encoding: 'utf8' })
-          .trim()
-          .split('\n'),
-      );
-      built.push(await shapeOf(cli, { shop: 'a b' }));
-    }
-    expect([status, built]).toEqual([1, shapes]);
-  });
-
-  test.each([
-    (id) => `{"_id":{"$oid":"${id}"},"parentId":null,"name":"A"}`,
-    (id) => `_id,parentId,name\nObjectId(${id}),,A`,
-  ])('says that an export of MongoDB gets new ids, and --key _id keeps them (%#)', async (exported) => {
-    const [cli, _id] = [commandLineOn(db), new mongoose.Types.ObjectId()];
-    const file = fileOf(exported(_id));
-    expect((await cli(`import ${file} --dry-run`)).err).toMatch(/get new ids.* --key _id/);
-    expect((await cli(`import ${file} --key _id`)).err).not.toContain('new ids');
-    expect(await cli.docs({ _id })).toHaveLength(1);
-    expect((await cli(`import ${file}`)).err).not.toContain('new ids');
-  });
-
   test('matches paths by name, and ids by --key', async () => {
     const { cli } = await planted('A(B)');
-    expect((await cli(`import ${fileOf('A > C\nA > B > D')}`)).out).toContain(counts(2, 0, 0, 0));
+    expect((await cli(`import ${fileOf('A > C\nA > B > D')} --update`)).out).toContain(counts(2, 0, 0, 0));
     expect(await shapeOf(cli)).toBe('A(C,B(D))');
-    const { err } = await cli(`import ${fileOf('id,parent,name\n007,,E')} --key sku`);
+    const { err } = await cli(`import ${fileOf('id,parent,name\n007,,E')} --key sku --update`);
     expect(err).toContain('No stored node has a sku');
     expect(await cli.docs({ sku: '007' })).toHaveLength(1);
   });
@@ -169,7 +131,7 @@ describe('import', () => {
     const headings = ['collection', 'id', 'errors', 'save', 'db', 'type', 'isNew', 'toString', 'Set', '2020'];
     for (const value of ['a', 'b']) {
       const file = fileOf(`nr,parent,name,${headings}\n1,,A,${headings.map(() => value)}`);
-      expect(await cli(`import ${file} --id nr`)).toMatchObject({ status: 0 });
+      expect(await cli(`import ${file} --id nr --update`)).toMatchObject({ status: 0 });
       const [doc] = await cli.docs();
       expect(headings.filter((heading) => doc[heading] !== value)).toEqual([]);
     }
@@ -181,7 +143,7 @@ describe('import', () => {
     ['UUID', { type: 'UUID', default: () => crypto.randomUUID() }],
   ])('gives new nodes a %s id where the stored ones have it', async (_, _id) => {
     const { Model, cli } = await planted('A(B)', { parentField: 'up' }, { _id });
-    await cli(`import ${fileOf('A > B > C\nD')}`);
+    await cli(`import ${fileOf('A > B > C\nD')} --update`);
     expect(await db.shape(Model)).toBe('A(B(C)),D');
     expect(new Set((await cli.docs()).map(({ _id }) => _id.constructor)).size).toBe(1);
     for (const format of ['csv', 'json']) {
@@ -190,30 +152,15 @@ describe('import', () => {
     }
   });
 
-  test("another tree's export overwrites no node that happens to have one of its ids", async () => {
-    const Model = await db.model({}, { _id: Number });
-    await Model.create({ _id: 1, name: 'Own' });
-    const cli = commandLineOn(db, Model);
-    const clashing = fileOf('_id,parent,name\n9,,Maps\n1,9,Atlases', 'clashing');
-    expect(await cli(`import ${clashing}`)).toEqual(refused(2, '--key _id'));
-    const file = fileOf('_id,parent,name\n3,,Books\n2,3,Poetry');
-    expect((await cli(`import ${file}`)).out).toContain(counts(2, 0, 0, 0));
-    expect((await cli(`import ${file}`)).out).toContain(counts(0, 0, 0, 0));
-    await cli(`import ${clashing} --key code`);
-    const { out } = await cli('print --format csv');
-    expect((await cli(`import ${fileOf(out.replace('Books', 'Novels'))}`)).out).toContain(counts(0, 1, 0, 0));
-    expect(await db.shape(Model)).toBe('Own,Novels(Poetry),Maps(Atlases)');
-    const renamed = out.replace(/[A-Z]\w+/g, '$&2');
-    expect((await cli(`import ${fileOf(renamed)}`)).out).toContain(counts(0, 5, 0, 0));
-  });
-
   test('does not store parent ids over the names', async () => {
     expect(await commandLineOn(db)(`import ${fileOf(CSV)} --parent-field name`)).toEqual(refused(2, 'holds the names'));
   });
 
   test('names the line of a node that two stored ones match', async () => {
     const { cli } = await planted('A(B,B)');
-    expect(await cli(`import ${fileOf('X\nA > C\nA > B')}`)).toEqual(refused(1, 'line 3: Two stored nodes'));
+    expect(await cli(`import ${fileOf('X\nA > C\nA > B')}`)).toEqual(
+      refused(1, 'line 3: two stored nodes have the name "B"'),
+    );
   });
 });
 
@@ -267,7 +214,7 @@ describe('print', () => {
     expect(await copy(`import ${fileOf(out)}`)).toMatchObject({ status: 0 });
     expect(await copy.docs()).toEqual([expect.objectContaining(values)]);
     expect((await cli(`import ${fileOf(out)}`)).out).toContain(counts(0, 0, 0, 0));
-    expect((await cli(`import ${fileOf(out.replace('"$gt"', '"$lt"'))}`)).out).toContain(counts(0, 1, 0, 0));
+    expect((await cli(`import ${fileOf(out.replace('"$gt"', '"$lt"'))} --update`)).out).toContain(counts(0, 1, 0, 0));
     expect((await cli.docs())[0].query).toEqual({ price: { $lt: 5 }, 'a.b': 1 });
   });
 
@@ -289,14 +236,15 @@ describe('print', () => {
     const copy = commandLineOn(db);
     await copy(`import ${fileOf((await cli('print --format json')).out)}`);
     expect((await copy.docs()).map(stored)).toEqual(before.map(stored));
-    expect((await copy.docs()).map(({ code }) => code)).toEqual([nodes.A.id, 'b', nodes.C.id]);
+    const keysOf = ({ _id, parentId, code }) => [_id, parentId, code];
+    expect((await copy.docs()).map(keysOf)).toEqual(before.map(keysOf));
 
     const { out, err } = await cli('print --format csv');
     expect(err).toContain('"tags"');
     expect(await cli(`import ${fileOf(out.replace('-1.5', 'cheap'))}`)).toEqual(
       refused(1, 'line 3: "cheap" is no number'),
     );
-    expect((await cli(`import ${fileOf(out.replace('-1.5', '2'))}`)).out).toContain(counts(0, 1, 0, 0));
+    expect((await cli(`import ${fileOf(out.replace('-1.5', '2'))} --update`)).out).toContain(counts(0, 1, 0, 0));
     const edited = before.map((doc) => (doc.name === 'B' ? { ...doc, price: 2 } : doc));
     expect((await db.docs(Model)).map(stored)).toEqual(edited.map(stored));
   });
@@ -428,7 +376,7 @@ describe('scopes', () => {
   test('a field that a tree does not have yet gets the type that it has in the others', async () => {
     const { cli } = await shops(Number, [7, 8]);
     await cli.raw.updateMany({ shop: 7 }, { $set: { price: 5, size: 1, code: 1 } });
-    await cli(`import ${fileOf('id,parent,name,price,size\n007,,A,7,XL')} --scope shop=8`);
+    await cli(`import ${fileOf('id,parent,name,price,size\n007,,A,7,XL')} --scope shop=8 --update`);
     expect(await cli.docs({ name: 'A' })).toMatchObject([{ price: 7, size: 'XL', code: '007' }]);
   });
 
@@ -458,6 +406,13 @@ describe('the call', () => {
     'import a --codes --parent b',
     'import a --levels a --codes',
     'import a --parent-path a --path b',
+    'import a --level-number a --codes',
+    'import a --empty-levels skip',
+    'import a --levels a,b --empty-levels fill',
+    'import a --no-padded',
+    'import a --encoding ansi',
+    'import a --type price',
+    'import a --type price=money',
   ])('"%s" is wrong too', async (args) => expect(await commandLineOn(db)(args)).toEqual(refused(2, 'option')));
 
   test('--uri wins over the environment', async () => {
@@ -479,7 +434,7 @@ describe('the call', () => {
       const modes = alone.map((read) => `${read.$readPreference?.mode ?? 'primary'} ${read.readConcern?.level}`);
       return [status, ...new Set(modes)];
     };
-    expect(await readsOf('import', `import ${fileOf(CSV)}`)).toEqual([0, 'primary local']);
+    expect(await readsOf('import', `import ${fileOf(CSV)} --update`)).toEqual([0, 'primary local']);
     expect(await readsOf('rebuild', 'rebuild')).toEqual([0, 'primary local']);
     expect(await readsOf('print', 'print')).toEqual([0, 'secondaryPreferred majority']);
   });

@@ -70,11 +70,12 @@ const namedForest = (levels) =>
   );
 const namesOnly = (nodes) => nodes.map(({ name, children }) => ({ name, children: namesOnly(children) }));
 const saving = fc.constantFrom(
-  (text) => text,
-  (text) => `\ufeff${text.replaceAll('\n', '\r\n')}`,
-  (text) => Buffer.from(`\ufeff${text}`, 'utf16le'),
-  (text) => Buffer.from(text, 'latin1'),
-  gzipSync,
+  { save: (text) => text },
+  { save: (text) => `\ufeff${text.replaceAll('\n', '\r\n')}` },
+  { save: (text) => Buffer.from(`\ufeff${text}`, 'utf16le') },
+  { save: (text) => Buffer.from(text, 'latin1'), encoding: 'windows-1252' },
+  { save: (text) => Buffer.from(text.replaceAll('é', '\x8e'), 'latin1'), encoding: 'macintosh' },
+  { save: gzipSync },
 );
 
 test.each(Object.entries(TABLES))(
@@ -82,30 +83,71 @@ test.each(Object.entries(TABLES))(
   async (_, { flags, rowsOf }) => {
     const format = fc.constantFrom(',', ';', '\t', '|', 'xlsx');
     const property = fc.asyncProperty(
-      namedForest(4),
+      // Codes of which none nests are refused.
+      namedForest(4).filter((nodes) => !flags.codes || nodes.some(({ children }) => children.length > 0)),
       format,
       saving,
-      fc.boolean(),
-      async (nodes, delimiter, save, isTitled) => {
+      fc.constantFrom('header', 'title', 'nothing'),
+      async (nodes, delimiter, { save, encoding }, top) => {
         const [header, ...rows] = rowsOf(nodes);
-        const all = isTitled
-          ? [['Our range'], [], header.map((heading) => ` ${heading.toUpperCase()} `), ...rows]
-          : [header, ...rows];
+        const title = [['Our range'], [], header.map((heading) => ` ${heading.toUpperCase()} `)];
+        const all = [...{ header: [header], title, nothing: [] }[top], ...rows];
         const content = delimiter === 'xlsx' ? asWorkbook({ Tree: all }) : save(asCsv(all, delimiter));
-        expect(namesOnly((await readTreeFile(fileOf(content, 'tree.csv'), flags)).nodes)).toEqual(nodes);
+        const options = { ...flags, encoding, header: top === 'nothing' ? header : undefined };
+        expect(namesOnly((await readTreeFile(fileOf(content, 'tree.csv'), options)).nodes)).toEqual(nodes);
       },
     );
     await fc.assert(property, runs(25));
   },
 );
 
+test.each([
+  ['ids', '', ({ code, above, name }) => `${code},${above?.code ?? ''},${name}`, 'code,parent,name'],
+  ['codes', ' --codes --separator .', ({ code, name }) => `${code},${name}`, 'code,name'],
+  [
+    'paths',
+    ' --parent-path up --separator /',
+    ({ code, above, name }) => `${code},${above?.path ?? ''},${name}`,
+    'id,up,name',
+  ],
+])('any part of a file of %s changes its own rows and nothing else', async (_, flags, cellsOf, header) => {
+  const cli = commandLineOn(db);
+  const rowsOf = (nodes, above) =>
+    nodes.flatMap(({ children }, index) => {
+      const code = `${above ? `${above.code}.` : ''}${index + 1}`;
+      const row = { code, above, name: `n${index}`, path: `${above?.path ?? ''}/n${index}` };
+      return [row, ...rowsOf(children, row)];
+    });
+  const isListed = fc.infiniteStream(fc.boolean(), { noHistory: true });
+  const property = fc.asyncProperty(namedForest(3), isListed, async (below, picks) => {
+    const rows = rowsOf([{ children: below }, { children: [] }]);
+    const part = rows.filter((_, index) => index === 1 || picks.next().value);
+    const fileWith = (some, price) =>
+      fileOf(`${header},price\n${some.map((row) => `${cellsOf(row)},${price}\n`).join('')}`);
+    await cli.raw.deleteMany({});
+    await cli(`import ${fileWith(rows, 1)}${flags} --type price=number`);
+    const { out } = await cli(`import ${fileWith(part, 2)}${flags} --update`);
+    expect(out).toBe(`0 inserted, ${part.length} modified, 0 moved, 0 deleted.\n`);
+    expect(flat(checkTree(await cli.docs())).map(({ doc }) => [doc.code, doc.price])).toEqual(
+      rows.map((row) => [row.code, part.includes(row) ? 2 : 1]),
+    );
+  });
+  await fc.assert(property, runs(4));
+});
+
 test('any tree is read from an outline, however it is saved', async () => {
   const [indents, markers] = [fc.constantFrom('\t', '  ', '    '), fc.constantFrom('', '- ', '* ', '1. ')];
-  const property = fc.asyncProperty(namedForest(4), indents, markers, saving, async (below, indent, marker, save) => {
-    const nodes = [{ name: 'All', children: below }];
-    const content = save(`# Our range\n\n${asOutline(nodes, indent, marker)}`);
-    expect(namesOnly((await readTreeFile(fileOf(content))).nodes)).toEqual(nodes);
-  });
+  const property = fc.asyncProperty(
+    namedForest(4),
+    indents,
+    markers,
+    saving,
+    async (below, indent, marker, { save, encoding }) => {
+      const nodes = [{ name: 'All', children: below }];
+      const content = save(`# Our range\n\n${asOutline(nodes, indent, marker)}`);
+      expect(namesOnly((await readTreeFile(fileOf(content), { encoding })).nodes)).toEqual(nodes);
+    },
+  );
   await fc.assert(property, runs(40));
 });
 
@@ -116,6 +158,7 @@ const SAMPLES = [
   '# c\n1 - a\n2 - a > b\n',
   'L1,L2,L3\na,,\n,b,\n,,c\na,d,\n',
   'code,name\n1,a\n1.1,b\n31-33,c\n311,d\n',
+  'level,id,name\n0,1,a\n1,2,b\n',
   'name,path\na,\nb,a\nc,a/b\n',
   '# t\n- a\n  - b\n    1. c\n## d\n- e\n',
 ].map((sample) => Buffer.from(sample));
@@ -134,8 +177,7 @@ async function outcome(content, ending, flags) {
     expect(flat(nodes).map((node) => /^(line )?[1-9]/.test(lines.get(node)))).toEqual(Array.from(lines, () => true));
   } catch (error) {
     expect(error).toBeInstanceOf(BadInput);
-    expect(error.message.replace(path, '')).toMatch(/^(, line \d+(, (column \d+|index \P{Cc}+))?)?: \P{Cc}+$/u);
-    for (const advice of error.advice) await readTreeFile(path, advice.flags);
+    expect(error.message.replace(path, '')).toMatch(/^(, line \d+(, column \d+)?)?: \P{Cc}+$/u);
     return error;
   }
 }
@@ -162,11 +204,16 @@ const flags = fc.constantFrom(
   {},
   {},
   { levels: ['L1', 'L2', 'L3'] },
+  { levels: ['L1', 'L2', 'L3'], emptyLevels: 'skip' },
   { codes: true },
+  { codes: true, padded: true },
+  { levelNumber: 'level' },
+  { header: ['id', 'parent', 'name', 'x'] },
+  { encoding: 'shift_jis' },
   { parentPath: 'path', separator: '/' },
 );
 
-test('a damaged file gives a tree or a clear error, and any advice reads it', async () => {
+test('a damaged file gives a tree or a clear error', async () => {
   await fc.assert(
     fc.asyncProperty(damaged, endings, flags, async (...args) => void (await outcome(...args))),
     runs(1000),

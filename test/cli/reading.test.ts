@@ -45,14 +45,20 @@ const SAVINGS = {
   CR: (text) => text.replaceAll('\n', '\r'),
   'a byte-order mark': (text) => `\ufeff${text}`,
   'UTF-16LE': (text) => Buffer.from(`\ufeff${text}`, 'utf16le'),
-  'UTF-16BE with no mark': (text) => Buffer.from(text, 'utf16le').swap16(),
-  'Windows-1252': (text) => Buffer.from(text.replace('–', '\x96').replace('€', '\x80'), 'latin1'),
   gzip: (text) => gzipSync(text),
+};
+const ENCODINGS = {
+  'utf-16be': (text) => Buffer.from(text, 'utf16le').swap16(),
+  'windows-1252': (text) => Buffer.from(text.replace('–', '\x96').replace('€', '\x80'), 'latin1'),
 };
 
 describe('the same tree comes out of', () => {
   test.each(Object.entries(FORMATS))('%s, however it is saved', async (_, text) => {
     for (const [saving, save] of Object.entries(SAVINGS)) expect(withCodes(await read(save(text))), saving).toBe(TREE);
+    for (const [encoding, save] of Object.entries(ENCODINGS)) {
+      expect(await refusal(save(text))).toContain('--encoding');
+      expect(withCodes(await read(save(text), { encoding })), encoding).toBe(TREE);
+    }
   });
 
   test.each([
@@ -70,6 +76,8 @@ describe('the same tree comes out of', () => {
     ['its own id for a root', CSV.replace(/(\d),,/g, '$1,$1,')],
     ['parents from a data frame', CSV.replaceAll(',1,', ',1.0,')],
     ['spaces in JSON values', LINES.replace('"Crime"', '" Crime "').replace('"parent":1', '"parent":" 1"')],
+    ['JSON with comments and a last comma', `[\n${ROWS.map((row) => `${JSON.stringify(row)}, // a row\n`).join('')}]`],
+    ['indented objects, one after another', ROWS.map((row) => JSON.stringify(row, null, 2)).join('\n')],
     ['JSON in an envelope', JSON.stringify({ version: 3, categories: NESTED })],
     ['flat JSON with empty children', JSON.stringify(ROWS.map((row) => ({ ...row, children: [] })))],
     [
@@ -87,14 +95,48 @@ describe('the same tree comes out of', () => {
   ])('%s', async (_, text) => expect(withCodes(await read(text))).toBe(TREE));
 });
 
-test.each(['«\xa0Café\xa0»', '„Þú“', '„Þú“—„Þú“…', 'café…”', '«IRMÃ»', 'VIÐ“', '¿¡Él!?', 'jäääär'])(
-  '%s is read from Windows-1252',
-  async (name) => {
-    const bytes = { '„': '\x84', '“': '\x93', '”': '\x94', '—': '\x97', '…': '\x85' };
-    const text = `Ä > ${name.replace(/./g, (character) => bytes[character] ?? character)}`;
-    expect(spell((await read(Buffer.from(text, 'latin1'))).nodes)).toBe(`Ä(${name})`);
-  },
-);
+test.each([
+  ['Łódź', 'windows-1250', '\xa3\xf3d\x9f'],
+  ['Café', 'macintosh', 'Caf\x8e'],
+  ['„Þú“ €', 'windows-1252', '\x84\xde\xfa\x93 \x80'],
+  ['Книги', 'windows-1251', '\xca\xed\xe8\xe3\xe8'],
+  ['日本', 'shift_jis', '\x93\xfa\x96\x7b'],
+])('%s in %s is refused until that is named, and a byte-order mark wins', async (name, encoding, bytes) => {
+  const content = Buffer.from(`A\nA > ${bytes}`, 'latin1');
+  expect(await refusal(content)).toMatch(/line 2: not valid UTF-8.* --encoding/);
+  expect(spell((await read(content, { encoding })).nodes)).toBe(`A(${name})`);
+  expect(spell((await read(`\ufeffA > ${name}`, { encoding })).nodes)).toBe(`A(${name})`);
+});
+
+describe('a table with no header', () => {
+  const header = ['id', 'parent', 'name'];
+  const BODY = CSV.slice(CSV.indexOf('\n') + 1);
+
+  test.each([BODY, BODY.replaceAll(',', '\t'), `sep=;\n${BODY.replaceAll(',', ';')}`, BODY.replaceAll('\n', ',,\n')])(
+    '%j is refused, and with --header loses no row',
+    async (text) => {
+      expect(await refusal(text)).toContain('no column is known as the parent');
+      expect(withCodes(await read(text, { header }))).toBe(TREE);
+    },
+  );
+
+  test('has the delimiter that fits the headings, and an empty heading leaves a column out', async () => {
+    const file = await read('1;;x;Books, old\n2;1;y;Maps, new', { header: ['id', 'parent', '', 'name'] });
+    expect([withCodes(file), Object.keys(file.nodes[0])]).toEqual([
+      '1:Books, old(2:Maps, new)',
+      ['name', 'code', 'children'],
+    ]);
+  });
+
+  test.each([
+    [CSV, header, 'line 1: this looks like a header'],
+    [BODY, ['id', 'name'], 'line 1: "Books" has no heading'],
+    ['1;a,b\n11;c,d', ['code', 'name'], '",", ";" could each be the delimiter'],
+    [LINES, header, 'this is JSON'],
+  ])('%j with --header %s is refused', async (text, header, reason) =>
+    expect(await refusal(text, { header })).toContain(reason),
+  );
+});
 
 test('007 and 7 stay different, and 0 and NULL are ids where a row has them', async () => {
   const file = await read('id,parent,name\n007,,a\n7,007,b\n0,,c\n8,0,d\nNULL,,e\n9,NULL,f');
@@ -189,20 +231,20 @@ test.each([
   ['id,parent,name\n1,,"A\n2,1,B\n3,1,12" vinyl', 'line 2: a quote opens and never closes'],
   ['id,name,Age > 5\n1,A,y', 'no column is known as the parent'],
   ['A\nA -> B', 'line 2: the names of a path must be separated by ">" alone'],
-  ['id,parent,name,x,x\n1,,A', 'line 1: two columns have the heading "x"'],
+  ['id,parent,name,name\n1,,A,B', '"name", "name_2" could each be the name. Choose one with --name'],
+  ['code,parent,name,code\n1,,A,B', '"code", "code_2" could each be the id'],
   ['id,key,parent,name\n1,a,,A', '"id", "key" could each be the id. Choose one with --id'],
   ['id,parent,title,label\n1,,A,a', '"title", "label" could each be the name. Choose one with --name'],
-  ['id,boss,name\n1,,A', 'Name one with --parent or --path. The columns are "id", "boss", "name"'],
-  ['1,,Books\n2,1,Poetry', 'Add a header'],
+  ['id,boss,name\n1,,A', 'no column is known as the parent or the path. The columns are "id", "boss", "name"'],
   ['id,parent,name\n', 'no rows'],
   [' \n', 'the file is empty'],
   ['1 - A\n2 - A > B\nA > C', 'line 3: no id is in front'],
   ['1 - A > B\n2 - A > B', 'line 2: the path "A > B" is already on line 1'],
   ['A > B\nA > > C', 'line 2: the path "A >  > C" has an empty name'],
   ['id,path,name\n1,A > B,Pen', 'line 2: "name" is not the last part of the path'],
-  ['id,path\n1,A/B\n2,A/B/C', 'separate the names with ">"'],
+  ['id,path\n1,A/B\n2,A/B/C', 'Name what joins its names with --separator'],
   [`${LINES}\n\n{"id": 5, \n${LINES}`, 'line 6: not JSON'],
-  ['[\n{"id": 1},\n{"id" 2}]', 'line 3: not JSON'],
+  ['[\n{"id": 1},\n{"id" 2}]', 'line 3, column 7: not JSON: colon expected'],
   [`${LINES}\n{"id": 12345678901234567890, "name": "x"}`, 'line 5: "id" must be text in quotes'],
   [`${LINES}\n{"id": 5, "name": "x", "price": {"$gt": 0}}`, 'line 5: "$gt" is an operator'],
   [`${LINES}\n{"id": 5, "name": "x", "at": {"$date": "soon"}}`, 'is not a valid $date'],
@@ -210,41 +252,70 @@ test.each([
     '[{"name":"A","x":{"y":{}},"children":[\n{"name":"B"},\n{"name":"B"}]}]',
     'line 3: the name "B" is already on line 2',
   ],
-  ['[{"id":1}, 2]', 'line 1, index [1]: a node must be an object'],
-  [
-    JSON.stringify([...ROWS, { id: 5, parent: 9, name: 'x' }]),
-    `line 1, index [4] (id "5"): no row has the parent's id`,
-  ],
+  ['[{"id":1}, 2]', 'line 1: a node must be an object'],
+  [JSON.stringify([...ROWS, { id: 5, parent: 9, name: 'x' }]), `line 1, column 152: no row has the parent's id`],
   [
     '[{"name":"A","children":[{"name":"B"},{"name":"B"}]}]',
-    'index [0].children[1]: the name "B" is already on line 1, index [0].children[0].',
+    'line 1, column 39: the name "B" is already on line 1, column 26.',
   ],
   ['[{"id": 1}, {"id" 2}]', 'line 1, column 19: not JSON'],
   [Buffer.concat([Buffer.from('A > voilà\n'), Buffer.from('A > é!', 'latin1')]), 'line 2: not valid UTF-8'],
   [Buffer.concat([Buffer.from('A > KÖLN\n'), Buffer.from('A > é!', 'latin1')]), 'line 2: not valid UTF-8'],
-  [Buffer.from('A > \xab\xca\xed\xe8\xe3\xe8\xbb', 'latin1'), 'line 1: neither UTF-8 nor Windows-1252'],
   [Buffer.concat([Buffer.from(CSV), Buffer.from('5,,é!', 'latin1')]), 'line 6: not valid UTF-8'],
-  [Buffer.from('id,parent,name\n1,,\xca\xed\xe8\xe3\xe8', 'latin1'), 'line 2: neither UTF-8 nor Windows-1252'],
   [gzipSync(CSV).subarray(0, 30), 'the gzip data is damaged'],
-  ['[\n{"id": 1},\n]', 'line 2: not JSON: a comma follows'],
+  [`{"id": 5,\n${LINES}`, 'line 1: not JSON'],
+  [`${LINES}\n{"id": 5, "name": "x`, 'line 5, column 19: not JSON: unexpected end of string'],
   [CSV.replace('Crime', 'Cr\0ime'), 'line 4: a NUL character'],
   ['PK\x03\x04', 'Save the sheet as CSV'],
 ])('%j is refused', async (content, reason) => expect(await refusal(content)).toContain(reason));
 
-test.each(['_id', 'treeInfo', 'treeInfo.depth', '$set', 'children', 'a.b', '__proto__', 'constructor', 'set'])(
-  'the heading %s is refused',
-  async (heading) => {
-    const reason = `line 2: the heading "${heading}"`;
-    expect(await refusal(`Title\nid,parent,name,${heading}\n1,,A,x`, { id: 'id' })).toContain(reason);
-    expect(await refusal(`\n{"id":1,"parent":null,"name":"A","${heading}":"x"}`, { id: 'id' })).toContain(
-      heading === 'children' ? 'line 2: "children" must be an array' : reason,
-    );
-  },
-);
+test.each(['_id', 'treeInfo', 'treeInfo.depth'])('the heading %s is refused', async (heading) => {
+  const reason = `line 2: the heading "${heading}"`;
+  expect(await refusal(`Title\nid,parent,name,${heading}\n1,,A,x`, { id: 'id' })).toContain(reason);
+  expect(await refusal(`\n{"id":1,"parent":null,"name":"A","${heading}":"x"}`, { id: 'id' })).toContain(reason);
+});
 
-test('no column is overwritten by the id or the name', async () => {
+test.each([
+  ['Seq. No.', 'Seq No'],
+  ['a.b', 'a_b'],
+  ['$set', '_set'],
+  ['__proto__', '__proto___2'],
+  ['constructor', 'constructor_2'],
+  ['set', 'set_2'],
+  ['_execDocumentPreHooks', '_execDocumentPreHooks_2'],
+])('the column %s is stored as %s, with a word', async (heading, field) => {
+  for (const text of [`id,parent,name,${heading}\n1,,A,x`, `{"id":1,"parent":null,"name":"A","${heading}":"x"}`]) {
+    const { nodes, notes } = await read(text);
+    expect(nodes).toEqual([{ code: '1', name: 'A', [field]: 'x', children: [] }]);
+    expect(notes).toContain(`The column "${heading}" is stored as "${field}".`);
+  }
+});
+
+test('repeated headings each get a field, and take that of no other column', async () => {
+  const { nodes, notes } = await read('id,parent,name,x,x,x_2,x,a.b,a_b,children\n1,,A,1,2,3,4,5,6,7');
+  const fields = { x: '1', x_3: '2', x_2: '3', x_4: '4', a_b_2: '5', a_b: '6', children_2: '7' };
+  expect(nodes).toEqual([{ code: '1', name: 'A', ...fields, children: [] }]);
+  expect(notes).toContain('A further column "x" is stored as "x_3".');
+  expect((await read('id,parent,name,name\n1,,A,B', { name: 'name' })).nodes).toMatchObject([
+    { name: 'A', name_2: 'B' },
+  ]);
+});
+
+test('no column is overwritten by the id, the name or the children', async () => {
   expect(await refusal('id,parent,name,code\n1,,A,x', { id: 'id' })).toContain('would overwrite the column "code"');
-  expect(await refusal('id,parent,name,title\n1,,A,x', { name: 'title' })).toContain('"name" would overwrite');
+  expect(await refusal('{"id":1,"parent":null,"name":"A","children":"x"}')).toContain('"children" must be an array');
+  const { nodes } = await read('id,parent,name,title\n1,,A,x', { name: 'title' });
+  expect(nodes).toMatchObject([{ name: 'x', name_2: 'A' }]);
+});
+
+test.each([
+  ['itemcode,description,parent\nA,Bike,\nB,Bolt,A\nC,Bolt,A', 'line 4: the name "Bolt" is already on line 3'],
+  ['itemcode,description,parent\nA,Bike,\nB,Bolt,A', `line 3: no row has the parent's name, "A"`],
+])('where the names serve as ids, the refusal of %j names --id', async (text, reason) => {
+  const message = await refusal(text, { name: 'description' });
+  expect(message).toContain(reason);
+  expect(message).toMatch(/--id.*"itemcode"/);
+  expect(withCodes(await read(text, { name: 'description', id: 'itemcode' }))).toMatch(/^A:Bike\(B:Bolt/);
 });
 
 test('1,000 levels are read, and more are refused in every format', async () => {

@@ -15,17 +15,34 @@ const LEVELS = ['L1', 'L2', 'L3', 'L4', 'L5', 'L6'];
 const table = (header, flags, cellsOf) => ({ flags, rowsOf: (nodes) => [header, ...[...visits(nodes)].map(cellsOf)] });
 const padded = (cells) => LEVELS.map((_, level) => cells[level] ?? '');
 
-/** For forests of up to six levels, in which a node has up to 99 children. */
+/** For forests of up to six levels, in which a node has up to 35 children. */
 export const TABLES = {
   levels: table(LEVELS, { levels: LEVELS }, ({ names }) => padded(names)),
   'levels with each name once': table(LEVELS, { levels: LEVELS }, ({ names }) =>
     padded(names.map((name, level) => (level === names.length - 1 ? name : ''))),
   ),
+  'levels that are skipped': table(LEVELS, { levels: LEVELS, emptyLevels: 'skip' }, ({ names }) =>
+    padded(names.slice(0, -1)).with(-1, names.at(-1)),
+  ),
+  'levels that are repeated now and then': table(
+    LEVELS,
+    { levels: LEVELS, emptyLevels: 'repeat' },
+    ({ names, ranks }) =>
+      padded(names.map((name, level) => (level === names.length - 1 || ranks.at(-1) % 2 ? name : ''))),
+  ),
+  'level numbers': table(['level', 'name'], { levelNumber: 'level' }, ({ names, name }) => [names.length - 1, name]),
+  'padded codes': table(['code', 'name'], { codes: true, padded: true }, ({ ranks, name }) => [
+    ranks
+      .map((rank) => rank.toString(36))
+      .join('')
+      .padEnd(LEVELS.length, '0'),
+    name,
+  ]),
   'dotted codes': table(['code', 'name'], { codes: true, separator: '.' }, ({ ranks, name }) => [
     ranks.join('.'),
     name,
   ]),
-  'codes of digits': table(['code', 'name'], { codes: true }, ({ ranks, name }) => [
+  'codes of digits': table(['code', 'name'], { codes: true, padded: false }, ({ ranks, name }) => [
     ranks.map((rank) => `${rank}`.padStart(2, '0')).join(''),
     name,
   ]),
@@ -43,9 +60,9 @@ export const asOutline = (nodes, indent, marker) =>
 
 /**
  * A workbook, written without the library that reads it. A cell is text, a number, or `{ value?, format?, formula? }`.
- * A sheet whose name starts with a dot is hidden.
+ * A format that is a number is a built-in one. A sheet whose name starts with a dot is hidden, and `'chart'` is a chart.
  */
-export function asWorkbook(sheets, otherParts = {}) {
+export function asWorkbook(sheets, otherParts = {}, { date1904 = false } = {}) {
   const escaped = (text) => text.replace(/[&<>"]/g, (character) => `&#${character.charCodeAt(0)};`);
   const formats = ['General'];
   const cell = (given) => {
@@ -63,16 +80,23 @@ export function asWorkbook(sheets, otherParts = {}) {
   const parts = {
     '[Content_Types].xml': '<Types/>',
     '_rels/.rels': relations([['officeDocument', 'xl/workbook.xml']]),
-    'xl/workbook.xml': `<workbook xmlns:r="${schemas}"><sheets>${names.map((name, index) => `<sheet name="${name}" sheetId="${index + 1}" r:id="rId${index}" state="${name.startsWith('.') ? 'hidden' : 'visible'}"/>`).join('')}</sheets></workbook>`,
+    'xl/workbook.xml': `<workbook xmlns:r="${schemas}"><workbookPr date1904="${Number(date1904)}"/><sheets>${names.map((name, index) => `<sheet name="${name}" sheetId="${index + 1}" r:id="rId${index}" state="${name.startsWith('.') ? 'hidden' : 'visible'}"/>`).join('')}</sheets></workbook>`,
     'xl/_rels/workbook.xml.rels': relations([
-      ...names.map((_, index) => ['worksheet', `${index}.xml`]),
+      ...names.map((name, index) => [sheets[name] === 'chart' ? 'chartsheet' : 'worksheet', `${index}.xml`]),
       ['styles', 'styles.xml'],
     ]),
   };
   for (const [index, name] of names.entries())
-    parts[`xl/${index}.xml`] = `<worksheet><sheetData>${sheets[name].map(row).join('')}</sheetData></worksheet>`;
-  const numFmts = formats.map((format, index) => `<numFmt numFmtId="${164 + index}" formatCode="${escaped(format)}"/>`);
-  const cellXfs = formats.map((_, index) => `<xf numFmtId="${index && 164 + index}"/>`);
+    parts[`xl/${index}.xml`] =
+      sheets[name] === 'chart'
+        ? '<chartsheet/>'
+        : `<worksheet><sheetData>${sheets[name].map(row).join('')}</sheetData></worksheet>`;
+  const numFmts = formats.map((format, index) =>
+    typeof format === 'number' ? '' : `<numFmt numFmtId="${164 + index}" formatCode="${escaped(format)}"/>`,
+  );
+  const cellXfs = formats.map(
+    (format, index) => `<xf numFmtId="${typeof format === 'number' ? format : index && 164 + index}"/>`,
+  );
   parts['xl/styles.xml'] =
     `<styleSheet><numFmts>${numFmts.join('')}</numFmts><cellXfs>${cellXfs.join('')}</cellXfs></styleSheet>`;
   const entries = Object.entries({ ...parts, ...otherParts }).map(([name, text]) => [name, strToU8(text)]);

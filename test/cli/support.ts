@@ -5,8 +5,9 @@ import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { Writable } from 'node:stream';
-import { afterAll, onTestFinished } from 'vitest';
+import { afterAll, expect, onTestFinished } from 'vitest';
 import { run } from '../../src/cli/program.js';
+import { checkTree, spell } from '../support/checker.js';
 
 /** Returns a function that writes a file into a scratch folder. */
 export function useFiles() {
@@ -46,6 +47,11 @@ export function commandLineOn(db, Model) {
   const raw = db.native.collection(name);
   return Object.assign(cli, { collection: name, raw, docs: (filter = {}) => raw.find(filter).sort('_id').toArray() });
 }
+
+export const shapeOf = async (cli, filter, parentField) => spell(checkTree(await cli.docs(filter), parentField));
+export const counts = (...[inserted, modified, moved, deleted]) =>
+  `${inserted} inserted, ${modified} modified, ${moved} moved, ${deleted} deleted.`;
+export const refused = (status, text) => ({ status, out: '', err: expect.stringContaining(text) });
 
 let bundled;
 

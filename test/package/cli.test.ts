@@ -62,12 +62,14 @@ describe.each([
     const exported = await cli('print', '--format', 'csv');
     writeFileSync(join(project, 'export.csv'), exported);
     expect(await cli('rebuild', '--order', '-name')).toMatch(/changed [1-9]/);
-    expect(await cli('import', 'export.csv', '--missing', 'fail')).toMatch(/^0 inserted, 0 modified, 0 moved/);
+    expect(await cli('import', 'export.csv', '--missing', 'fail', '--update')).toMatch(
+      /^0 inserted, 0 modified, 0 moved/,
+    );
     expect(await cli('print', '--format', 'csv')).toBe(exported);
     expect(JSON.parse(await cli('verify', '--json'))).toEqual({ ok: true, checked: names.length, problems: [] });
   });
 
-  test('it imports a workbook', async () => {
+  test('it imports a workbook, and Japanese text', async () => {
     const project = await installed();
     const env = { MONGODB_URI: freshUri() };
     const cli = (...args) => run(project, ['npx', '--no', 'mongoose-rational-tree', ...args, '--collection', 'a'], env);
@@ -79,6 +81,9 @@ describe.each([
     writeFileSync(join(project, 'tree.xlsx'), asWorkbook({ Notes: [['Read me']], Tree: rows }));
     await cli('import', 'tree.xlsx', '--sheet', 'Tree', '--codes');
     expect(await cli('print', '--format', 'csv')).toBe('code,parent,name\n01,,Books\n01.1,01,Poetry\n');
+    writeFileSync(join(project, 'part.csv'), Buffer.from('01.1,\x8e\x8d', 'latin1'));
+    await cli('import', 'part.csv', '--encoding', 'shift_jis', '--header', 'code,name', '--codes', '--update');
+    expect(await cli('print')).toBe('Books\n└── 詩\n');
   });
 
   test("the help names every command, and the command line's libraries come bundled, with their licences", async () => {
@@ -87,8 +92,12 @@ describe.each([
     for (const word of ['verify', 'rebuild', 'print', 'import', '--collection', 'MONGODB_URI'])
       expect(help).toContain(word);
     const built = (file) => readFileSync(join(project, 'node_modules/mongoose-rational-tree/dist', file), 'utf8');
-    const bundled = new Set(built('cli.mjs').match(/(?<=^\/\/#region .*node_modules\/)(?!.*node_modules)[^/]+/gm));
-    expect([...bundled]).toEqual(expect.arrayContaining(['commander', 'csv-parse', 'hucre']));
+    const bundled = new Set(
+      built('cli.mjs').match(/(?<=^\/\/#region .*node_modules\/)(?!.*node_modules)(@[^/]+\/)?[^/]+/gm),
+    );
+    expect([...bundled]).toEqual(
+      expect.arrayContaining(['commander', 'csv-parse', 'hucre', 'jsonc-parser', '@exodus/bytes']),
+    );
     for (const name of bundled) {
       expect(existsSync(join(project, 'node_modules', name)), name).toBe(false);
       expect(built('cli.licenses.txt')).toMatch(new RegExp(`^${name} \\d.*\n\n[^]{0,200}(Copyright|Permission)`, 'm'));

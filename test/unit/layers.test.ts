@@ -67,7 +67,7 @@ const isCommandLine = (file) => file.startsWith('cli');
 
 function packagesLoadedBy(isWanted) {
   const loaded = imports.filter(({ file, from, typeOnly }) => isWanted(file) && !typeOnly && !/^(\.|node:)/.test(from));
-  return [...new Set(loaded.map(({ from }) => from.split('/')[0]))];
+  return [...new Set(loaded.map(({ from }) => from.match(/^(@[^/]+\/)?[^/]+/)[0]))];
 }
 
 test('the only package that the plugin loads at run time is fraction.js', () => {

@@ -12,19 +12,30 @@ interface Reply {
 
 const COMMANDS = { read: ['find', 'getMore'], written: ['insert', 'update', 'delete'] };
 
+/** Under a lease, new rows are sent as a literal in an aggregation that merges them in, whose reply has no count. */
+function rowsMergedBy({ pipeline = [] }: mongo.Document, collection: string): number | undefined {
+  return pipeline.at(-1)?.$merge?.into === collection
+    ? pipeline[1]?.$project?.row?.$cond?.[1]?.$literal?.length
+    : undefined;
+}
+
 /** Reports how many nodes the driver has read or written so far, for calls that report no progress themselves. */
 export function watch({ connection, nodes }: Trees, kind: keyof typeof COMMANDS, report: (count: number) => void) {
   const client = connection.getClient();
-  const requests = new Set<number>();
+  /** The commands under way, each with its number of rows if only the request tells that. */
+  const requests = new Map<number, number | undefined>();
   let count = 0;
   const started = ({ commandName, command, requestId }: mongo.CommandStartedEvent) => {
     const collection = command.collection ?? command[commandName];
-    if (COMMANDS[kind].includes(commandName) && collection === nodes.collectionName) requests.add(requestId);
+    const merged = kind === 'written' ? rowsMergedBy(command, nodes.collectionName) : undefined;
+    if (merged || (COMMANDS[kind].includes(commandName) && collection === nodes.collectionName))
+      requests.set(requestId, merged);
   };
   const succeeded = ({ requestId, reply }: mongo.CommandSucceededEvent) => {
+    const merged = requests.get(requestId);
     if (!requests.delete(requestId)) return;
     const { n, cursor } = reply as Reply;
-    count += n ?? (cursor?.firstBatch ?? cursor?.nextBatch)?.length ?? 0;
+    count += merged ?? n ?? (cursor?.firstBatch ?? cursor?.nextBatch)?.length ?? 0;
     report(count);
   };
   client.on('commandStarted', started).on('commandSucceeded', succeeded);

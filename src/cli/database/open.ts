@@ -83,6 +83,7 @@ export function countNodes({ nodes, filter, collation }: Trees): Promise<number>
 export function schemaFor(
   { parentField, scopeFields, scope: values, collation, gaps, history }: Trees,
   paths: Fields = {},
+  callbacks: Fields = {},
 ): mongoose.Schema {
   // Only the values of `--scope` are ever cast, so a field without one may have any type.
   const scope = Object.fromEntries(scopeFields.map((field) => [field, schemaTypeOf(values[field])]));
@@ -94,7 +95,14 @@ export function schemaFor(
     suppressReservedKeysWarning: true,
     ...(collation && { collation }),
   }) as mongoose.Schema;
-  return schema.plugin(treePlugin, { parentField, scope: scopeFields, gaps, history, maxDepth: MAX_LEVELS });
+  return schema.plugin(treePlugin, {
+    ...callbacks,
+    parentField,
+    scope: scopeFields,
+    gaps,
+    history,
+    maxDepth: MAX_LEVELS,
+  });
 }
 
 export function modelFor(trees: Trees, schema = schemaFor(trees)): Model {

@@ -61,6 +61,9 @@ export function typeOf(value: unknown): PlainType | undefined {
   return value instanceof UUID ? 'UUID' : undefined;
 }
 
+/** Text by which equal values can be found in a map. */
+export const valueKey = (value: unknown) => `${typeOf(value)} ${toText(value)}`;
+
 const SCHEMA_TYPES: Record<PlainType, string> = {
   text: 'String',
   number: 'Number',

@@ -3,7 +3,7 @@ import { BadInput, listed, NoHierarchy, quoted } from './errors.js';
 import { type Columns, type Flags, headingsIn, speakOfTable } from './flags.js';
 import type { Sheet } from './sheet.js';
 
-const ROLES = ['id', 'parent', 'parentPath', 'name', 'path'] as const;
+const ROLES = ['id', 'parent', 'parentPath', 'levelNumber', 'name', 'path'] as const;
 type Role = (typeof ROLES)[number];
 
 export const DEFAULT_KEY = 'code';
@@ -13,6 +13,7 @@ export const PLAIN_PARENT = /^parent[ _-]?(id)?$/i;
 const USUAL: Record<Role, RegExp[]> = {
   path: [/^((full|category) ?)?path$|^breadcrumbs?$|^hierarchy$/],
   parentPath: [],
+  levelNumber: [],
   parent: [
     /^parent ?((unique|node|category) ?)?(id|code|key)$|^parent$|^pid$/,
     /^parent( |cat)|^manager ?id$|^reports ?to$/,
@@ -28,7 +29,7 @@ function wordsOf(heading: string): string {
   return spaced.trim().toLowerCase();
 }
 
-function headingsLike(wanted: string, headings: readonly string[]): string[] {
+export function headingsLike(wanted: string, headings: readonly string[]): string[] {
   const plain = (heading: string) => heading.trim().replace(/\s+/g, ' ').toLowerCase();
   return headings.includes(wanted) ? [wanted] : headings.filter((heading) => plain(heading) === plain(wanted));
 }
@@ -40,19 +41,13 @@ export function candidates(role: Role, headings: readonly string[], named: Colum
   return matches.find((some) => some.length > 0) ?? [];
 }
 
-/** Two or more headings such as "Level 1" and "Level 2", in the order of their numbers. */
-export function levelHeadings(headings: readonly string[]): string[] {
-  const numberOf = (heading: string) => Number(LEVEL.exec(wordsOf(heading))?.[3]);
-  const levels = headings.filter((heading) => numberOf(heading) >= 0).sort((a, b) => numberOf(a) - numberOf(b));
-  return levels.length > 1 ? levels : [];
-}
-
 /** The roles that a row of cells could fill, were it the header. Each level counts as one. */
 export function rolesIn(cells: readonly string[], named: Columns): string[] {
   const levels = named.levels?.filter((heading) => headingsLike(heading, cells).length > 0) ?? [];
+  const numbered = cells.filter((cell) => LEVEL.test(wordsOf(cell)));
   return [
     ...ROLES.filter((role) => candidates(role, cells, named).length > 0 || candidates(role, cells, {}).length > 0),
-    ...(levels.length > 0 ? levels : levelHeadings(cells)).map(() => 'level'),
+    ...(levels.length > 0 || numbered.length < 2 ? levels : numbered).map(() => 'level'),
   ];
 }
 
@@ -68,13 +63,15 @@ export function printedColumns({ headings, isNested }: Pick<Sheet, 'headings' | 
   return rest[0] === 'parent' && rest[1] === 'name' ? { id, parent: 'parent', name: 'name' } : undefined;
 }
 
-const flagOf = (role: string) => `--${role.replace('parentPath', 'parent-path')}`;
+const flagOf = (role: string) => `--${wordsOf(role).replace(' ', '-')}`;
+
+export const columnsInWords = ({ headings }: Sheet) => `The columns are ${listed(headings, 50)}.`;
 
 export function chooseColumns(sheet: Sheet, flags: Flags): Columns {
-  const { headings, headingLine, isNested } = sheet;
+  const { headings, headingLine, isNested, repeats } = sheet;
   const refuse = (reason: string) => new BadInput(reason, headingLine);
-  const known = `The columns are ${listed(headings)}.`;
-  const printed = !speakOfTable(flags) && printedColumns(sheet);
+  const known = columnsInWords(sheet);
+  const printed = !speakOfTable(flags) && !repeats?.size && printedColumns(sheet);
   if (printed) return printed;
 
   const columns: Columns = {};
@@ -90,7 +87,9 @@ export function chooseColumns(sheet: Sheet, flags: Flags): Columns {
   const choose = (role: Role, among = headings) => {
     const taken = [...headingsIn(columns), ...headingsIn({ ...flags, [role]: undefined })];
     const free = flags[role] === undefined ? among.filter((heading) => !taken.includes(heading)) : headings;
-    const heading = one(role, candidates(role, free, flags), flags[role]);
+    const found = candidates(role, free, flags);
+    const twins = flags[role] === undefined ? free.filter((each) => found.includes(repeats?.get(each) ?? '')) : [];
+    const heading = one(role, [...new Set([...found, ...twins])], flags[role]);
     if (heading !== undefined) columns[role] = heading;
   };
 
@@ -102,16 +101,14 @@ export function chooseColumns(sheet: Sheet, flags: Flags): Columns {
     return columns;
   }
   if (flags.parentPath !== undefined) choose('parentPath');
+  else if (flags.levelNumber !== undefined) choose('levelNumber');
   else if (!flags.codes) {
     // Nesting says who the parent is, but an export may say it once more.
     const repeatsParent = headings.some((heading) => PLAIN_PARENT.test(heading));
     if (flags.path === undefined && (!isNested || repeatsParent || flags.parent !== undefined)) choose('parent');
     if (flags.path !== undefined || (columns.parent === undefined && !isNested)) choose('path');
-    if (columns.parent === undefined && columns.path === undefined && !isNested) {
-      const otherShapes = "--help tells of tables with levels, codes or the parent's path.";
-      const reason = `no column is known as the parent or the path. Name one with --parent or --path. ${known}`;
-      throw new NoHierarchy(`${reason} ${otherShapes}`, headingLine);
-    }
+    if (columns.parent === undefined && columns.path === undefined && !isNested)
+      throw new NoHierarchy(`no column is known as the parent or the path. ${known}`, headingLine);
   }
   choose('id');
   if (columns.path !== undefined) return columns;
@@ -125,7 +122,8 @@ export function chooseColumns(sheet: Sheet, flags: Flags): Columns {
 }
 
 export function describeColumns(columns: Columns): string {
-  const inWords = (role: Role) => `${quoted(columns[role] as string)} as the ${role.replace('Path', "'s path")}`;
+  const inWords = (role: Role) =>
+    `${quoted(columns[role] as string)} as the ${wordsOf(role).replace(' path', "'s path")}`;
   const roles = ROLES.filter((role) => columns[role] !== undefined).map(inWords);
   return [...roles, ...(columns.levels ? [`${listed(columns.levels)} as the levels`] : [])].join(', ');
 }

@@ -1,7 +1,5 @@
 /** What is wrong with a file, and how a message says it. */
 
-import type { Flags } from './flags.js';
-
 // Values as they appear in messages.
 
 export const number = (count: number) => count.toLocaleString('en');
@@ -29,16 +27,9 @@ export function listed(texts: readonly string[], most = 12): string {
 }
 
 /** Where something is in a file: the number of its line or, where that would not tell, a phrase that does. */
-export type Place = number | { toString(): string };
+export type Place = number | string;
 
-export const placeInWords = (place: Place) => (typeof place === 'number' ? `line ${place}` : `${place}`);
-
-/** Flags with which a refused file can be read. */
-export interface Advice {
-  /** When they are the right ones, such as "If these columns are the levels". */
-  readonly condition: string;
-  readonly flags: Flags;
-}
+export const placeInWords = (place: Place) => (typeof place === 'number' ? `line ${place}` : place);
 
 /** Something that the user can put right. The message is all that they need to see. */
 export abstract class CliError extends Error {
@@ -52,13 +43,12 @@ export class BadInput extends CliError {
   constructor(
     message: string,
     readonly line?: Place,
-    readonly advice: readonly Advice[] = [],
   ) {
     super(message);
   }
 }
 
-/** A file in which nothing is known to say which node is under which. */
+/** A file that does not say which node is under which, or not as it was read. The command then lists the shapes. */
 export class NoHierarchy extends BadInput {}
 
 /** A wrong call, or no connection. */
@@ -68,9 +58,9 @@ export class BadCall extends CliError {
 
 /** Puts the file and the line in front of what is wrong with them. */
 export function inFile(path: string, error: unknown): unknown {
-  if (!(error instanceof BadInput)) return error;
-  const { message, line, advice } = error;
-  return new BadInput(`${path}${line ? `, ${placeInWords(line)}` : ''}: ${message}`, line, advice);
+  if (error instanceof BadInput)
+    error.message = `${path}${error.line ? `, ${placeInWords(error.line)}` : ''}: ${error.message}`;
+  return error;
 }
 
 export const MAX_MEGABYTES = 128;

@@ -13,8 +13,6 @@ import { isWorkbook, readWorkbook } from './workbook.js';
 
 /** A delimiter, an indent, or a character that nobody types. */
 const NOT_A_NAME = /[,;|]|^ +\S|[^\P{C}\n]/mu;
-const ADD_A_HEADER =
-  'Add a header, or name the columns with --id, --parent and --name, or with --path, --parent-path, --levels or --codes.';
 
 /** Such as "School > Dress Code, House Name", or the same words as an item of an outline. */
 function isPathOrItem({ cells: [first = ''], roles, offset }: Header<CsvStart>, text: string): boolean {
@@ -22,19 +20,13 @@ function isPathOrItem({ cells: [first = ''], roles, offset }: Header<CsvStart>, 
   return (isIndented || / > |^[-*+•] /.test(first)) && !roles.some(isHierarchical);
 }
 
-/** Reads a file of no known format all the same, so that its rows can show which flags it needs. */
-function inDoubt(doubt: NoHierarchy, read: () => Sheet): Sheet {
-  try {
-    return { ...read(), doubt };
-  } catch (error) {
-    throw error instanceof BadInput ? doubt : error;
-  }
-}
-
 function fromText(text: string, ending: string, flags: Flags): Sheet {
   const [first] = linesOf(text);
   if (!first) throw new BadInput('the file is empty.');
-  if (/^(json|jsonl|ndjson)$/.test(ending) || /^\s*(\{\s*["}]|\[\s*[{[\]"])/.test(text)) return readJson(text, flags);
+  if (/^(json|jsonl|ndjson)$/.test(ending) || /^\s*(\{\s*["}]|\[\s*[{[\]"])/.test(text)) {
+    if (flags.header) throw new BadInput('this is JSON, which names its own fields. Leave --header out.');
+    return readJson(text, flags);
+  }
   if (/^\s*<[?!a-z]/i.test(first.content) && !/^(md|markdown)$/.test(ending)) {
     const isOpml = /<opml[\s>]/i.test(text.slice(0, 2000));
     throw new BadInput(
@@ -50,7 +42,7 @@ function fromText(text: string, ending: string, flags: Flags): Sheet {
   const known = header?.roles.length ?? 0;
   // A single known heading, such as "Category", may as well be the name of a root.
   const isPlainlyTable = header && known > 1 && !isComment(header.cells[0] ?? '') && !isPathOrItem(header, text);
-  if (header && (speakOfTable(flags) || (mustBeTable && known > 0) || isPlainlyTable)) return readCsv(text, header);
+  if (header && (mustBeTable || isPlainlyTable)) return readCsv(text, header);
 
   if (!mustBeTable) {
     const outline = flags.separator === undefined && readOutline(text);
@@ -59,19 +51,17 @@ function fromText(text: string, ending: string, flags: Flags): Sheet {
     const isBareList = ending === 'txt' && text.includes('\n') && !NOT_A_NAME.test(text);
     if (flags.separator !== undefined || text.includes('>') || isBareList) return readPathList(text, flags.separator);
   }
+  // No column of it has a role yet, so the message will list its headings.
+  if (header && header.cells.length > 1) return readCsv(text, header);
   const neither = 'is neither JSON, a path such as "A > B", an outline, nor a header such as "id,parent,name"';
-  const doubt = new NoHierarchy(`${quoted(first.content)} ${neither}. ${ADD_A_HEADER}`, first.line);
-  if (!header && mustBeTable) throw doubt;
-  return inDoubt(doubt, () => (header ? readCsv(text, header) : readPathList(text)));
+  throw new NoHierarchy(`${quoted(first.content)} ${neither}.`, first.line);
 }
 
 async function fromWorkbook(bytes: Buffer, flags: Flags): Promise<Sheet> {
   const { starts, readUnder } = await readWorkbook(bytes, flags.sheet);
   const header = findHeader(starts, flags);
-  if (header && (header.roles.length > 0 || speakOfTable(flags))) return readUnder(header);
-  const doubt = new NoHierarchy(`no row is a header such as "id, parent, name". ${ADD_A_HEADER}`);
-  if (!header) throw doubt;
-  return inDoubt(doubt, () => readUnder(header));
+  if (!header) throw new NoHierarchy('no row is a header such as "id, parent, name".');
+  return readUnder(header);
 }
 
 export async function readSheet(path: string, flags: Flags): Promise<Sheet> {
@@ -79,7 +69,7 @@ export async function readSheet(path: string, flags: Flags): Promise<Sheet> {
   if (isWorkbook(bytes)) return fromWorkbook(bytes, flags);
   if (flags.sheet !== undefined)
     throw new BadInput('this is no Excel workbook, so it has no sheets. Leave --sheet out.');
-  const { text, encoding } = toText(bytes);
+  const { text, encoding } = toText(bytes, flags.encoding);
   const sheet = fromText(text, /\.(\w+)$/.exec(path.replace(/\.gz$/i, ''))?.[1]?.toLowerCase() ?? '', flags);
   return { ...sheet, format: `${sheet.format} in ${encoding}` };
 }

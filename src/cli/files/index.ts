@@ -1,13 +1,12 @@
 /** Reads a tree from CSV, TSV, a workbook, JSON, JSON Lines, a list of paths or an outline, gzipped or not. */
-import { adviceFor } from './advice.js';
-import { DEFAULT_KEY, describeColumns } from './columns.js';
-import { type Entry, indexBy } from './entries.js';
-import { type Advice, BadInput, counted, inFile, NoHierarchy, type Place, quoted } from './errors.js';
+import { chooseColumns, DEFAULT_KEY, describeColumns } from './columns.js';
+import { type Entry, haveIds, type StoredNode } from './entries.js';
+import { BadInput, counted, inFile, type Place, quoted } from './errors.js';
 import { type Columns, type Flags, headingsIn } from './flags.js';
 import { readSheet } from './formats.js';
-import { buildTree, isFlat, type Tree } from './shapes.js';
+import { buildTree, type Table } from './shapes.js';
 import type { Sheet } from './sheet.js';
-import { faultOf } from './values.js';
+import { faultOf, STORED_BY_TREE, safeName } from './values.js';
 import { warningsFor } from './warnings.js';
 
 export { BadInput, CliError } from './errors.js';
@@ -26,116 +25,81 @@ export interface ReadOptions extends Flags {
   key?: string | undefined;
 }
 
-/** A file that has been read and checked, before its ids have a field. */
-export interface ParsedFile extends Tree {
-  readonly path: string;
-  /** The headings of the columns that have no role. */
-  readonly others: readonly string[];
-  readonly headingLine: number | undefined;
-  /** Sentences that say how the file was read. */
-  readonly notes: readonly string[];
-}
-
 export interface TreeFile {
   /** The roots, as input for `importTree` or `syncTree`. */
   readonly nodes: NestedNode[];
   /** How `syncTree` can tell the nodes: by their ids if all have one, and otherwise by their names. */
   readonly match: { key: string } | { pathField: 'name' };
   readonly lines: ReadonlyMap<NestedNode, Place>;
+  /** The ancestors that the file lacks. They are in `nodes`, with no fields, only to hold its rows. */
+  readonly holders: ReadonlyMap<NestedNode, StoredNode>;
+  /** Sentences that say how the file was read. */
   readonly notes: readonly string[];
 }
 
-const othersIn = ({ headings }: Sheet, columns: Columns) =>
-  headings.filter((heading) => !headingsIn(columns).includes(heading));
-
-function checkHeadings(sheet: Sheet, columns: Columns): void {
-  for (const heading of othersIn(sheet, columns)) {
-    const fault = heading === 'name' && columns.name ? 'would overwrite the name' : faultOf(heading);
-    if (!fault) continue;
-    const line = sheet.headingLine ?? sheet.rows.find(({ values }) => Object.hasOwn(values, heading))?.line;
-    throw new BadInput(`the heading ${quoted(heading)} ${fault}. Rename or remove that column.`, line);
+/** The field for each column that has no role: its heading, if that can name a field. */
+function fieldsFor(sheet: Sheet, columns: Columns): Map<string, string> {
+  const taken = new Set([...sheet.headings, 'name']);
+  const fields = new Map<string, string>();
+  for (const heading of sheet.headings.filter((each) => !headingsIn(columns).includes(each))) {
+    if (STORED_BY_TREE.test(heading)) {
+      const line = sheet.headingLine ?? sheet.rows.find(({ values }) => Object.hasOwn(values, heading))?.line;
+      throw new BadInput(`the heading ${quoted(heading)} belongs to the tree. Rename or remove that column.`, line);
+    }
+    const isUnusable = faultOf(heading) || (heading === 'name' && columns.name !== undefined);
+    const field = isUnusable ? safeName(heading, taken) : heading;
+    fields.set(heading, field);
+    taken.add(field);
   }
+  return fields;
 }
 
-/** The advice that reads the file. If none does, the file has a fault that no flag mends, and that is thrown. */
-function tried(sheet: Sheet, advice: readonly Advice[]): Advice[] {
-  const faults: BadInput[] = [];
-  const good = advice.filter(({ flags }) => {
-    try {
-      checkHeadings(sheet, buildTree(sheet, flags).columns);
-      return true;
-    } catch (error) {
-      if (!(error instanceof BadInput)) throw error;
-      faults.push(error);
-      return false;
-    }
+export async function readTable(path: string, flags: Flags): Promise<Table> {
+  const sheet = await readSheet(path, flags);
+  const columns = sheet.headings.length > 0 && chooseColumns(sheet, flags);
+  if (!columns || sheet.rows.length === 0) throw new BadInput('the file has no rows.');
+  return { sheet, columns, others: fieldsFor(sheet, columns) };
+}
+
+function notesOn({ sheet, columns, others }: Table, size: number): string[] {
+  const roles = sheet.hasNoHeader ? '' : `, with ${describeColumns(columns)}`;
+  const renamed = [...others].flatMap(([heading, field]) => {
+    const first = sheet.repeats?.get(heading);
+    const column = first === undefined ? `The column ${quoted(heading)}` : `A further column ${quoted(first)}`;
+    return field === (first ?? heading) ? [] : `${column} is stored as ${quoted(field)}.`;
   });
-  if (good.length === 0) throw faults[0];
-  return good;
+  return [`Read ${counted(size, 'node')} from ${sheet.format}${roles}.`, ...(sheet.notes ?? []), ...renamed];
 }
 
-/** The tree, unless the flags do not fit the sheet. The error then has those that do, if any are found. */
-function treeOf(sheet: Sheet, flags: Flags): Tree {
-  let tree: Tree;
-  try {
-    if (sheet.doubt) throw sheet.doubt;
-    if (sheet.rows.length === 0) throw new BadInput('the file has no rows.');
-    tree = buildTree(sheet, flags);
-  } catch (error) {
-    if (!(error instanceof BadInput)) throw error;
-    const guesses = error.advice.length > 0 ? error.advice : adviceFor(sheet, flags);
-    if (guesses.length === 0) throw error;
-    const advice = tried(sheet, guesses);
-    if (error instanceof NoHierarchy)
-      throw new BadInput('this shape of file is never guessed, and needs a flag.', sheet.headingLine, advice);
-    throw new BadInput(error.message, error.line, advice);
+/** `stored` are the nodes that stay beside those of the file, and that its rows may name as their parents. */
+export function toTreeFile(table: Table, options: ReadOptions, stored: readonly StoredNode[] = []): TreeFile {
+  const { sheet, columns, others } = table;
+  const { key = DEFAULT_KEY } = options;
+  // An `_id` only links the rows of an export, so a node that has a key of its own keeps it.
+  if (columns.id !== undefined && columns.id !== '_id' && [...others.values()].includes(key)) {
+    const advice = 'Name another field for them with --key, or take this column with --id.';
+    throw new BadInput(`the ids would overwrite the column ${quoted(key)}. ${advice}`, sheet.headingLine);
   }
-  checkHeadings(sheet, tree.columns);
-  const advice = tree.columns.path !== undefined && isFlat(tree) ? adviceFor(sheet, flags) : [];
-  if (advice.length === 0) return tree;
-  const reason = `no path has a ">", so every node would be a root. If that is meant, pass --separator ">".`;
-  throw new BadInput(reason, sheet.headingLine, advice);
-}
-
-export async function parseFile(path: string, flags: Flags = {}): Promise<ParsedFile> {
-  try {
-    const sheet = await readSheet(path, flags);
-    const tree = treeOf(sheet, flags);
-    const roles = sheet.hasNoHeader ? '' : `, with ${describeColumns(tree.columns)}`;
-    const summary = `Read ${counted(tree.entries.length, 'node')} from ${sheet.format}${roles}.`;
-    const notes = [summary, ...(sheet.notes ?? []), ...warningsFor(tree, flags)];
-    return { ...tree, path, others: othersIn(sheet, tree.columns), headingLine: sheet.headingLine, notes };
-  } catch (error) {
-    throw inFile(path, error);
-  }
-}
-
-export function toNodes(file: ParsedFile, key = DEFAULT_KEY): TreeFile {
-  const { columns, entries, notes } = file;
-  try {
-    if (columns.id !== undefined && file.others.includes(key)) {
-      // An `_id` only links the rows of an export, so a node that has a key of its own keeps it.
-      if (columns.id === '_id') indexBy(entries, key, ({ id, fields }) => fields[key] ?? id);
-      else {
-        const advice = 'Name another field for them with --key, or take this column with --id.';
-        throw new BadInput(`the ids would overwrite the column ${quoted(key)}. ${advice}`, file.headingLine);
-      }
-    }
-  } catch (error) {
-    throw inFile(file.path, error);
-  }
-  const lines = new Map<NestedNode, Place>();
-  const toNode = ({ line, id, fields, children }: Entry): NestedNode => {
-    const ownKey = id === undefined ? {} : { [key]: fields[key] ?? id };
+  const tree = buildTree(table, options, stored);
+  const [lines, holders] = [new Map<NestedNode, Place>(), new Map<NestedNode, StoredNode>()];
+  const toNode = (entry: Entry): NestedNode => {
+    const { line, id, fields, children } = entry;
+    const ownKey = id === undefined || entry.stored ? {} : { [key]: fields[key] ?? id };
     const node = { ...fields, ...ownKey, children: children.map(toNode) } as NestedNode;
-    lines.set(node, line);
+    if (entry.stored) holders.set(node, entry.stored);
+    else lines.set(node, line);
     return node;
   };
-  const hasIds = entries.every(({ id }) => id !== undefined);
-  return { nodes: file.roots.map(toNode), match: hasIds ? { key } : { pathField: 'name' }, lines, notes };
+  const nodes = tree.roots.map(toNode);
+  const notes = [...notesOn(table, lines.size), ...warningsFor(tree, columns, options)];
+  return { nodes, match: haveIds(tree.entries) ? { key } : { pathField: 'name' }, lines, holders, notes };
 }
 
 /** Throws a `CliError`, whose message names the file, the line and the cause. */
 export async function readTreeFile(path: string, options: ReadOptions = {}): Promise<TreeFile> {
-  return toNodes(await parseFile(path, options), options.key);
+  try {
+    return toTreeFile(await readTable(path, options), options);
+  } catch (error) {
+    throw inFile(path, error);
+  }
 }

@@ -1,7 +1,7 @@
 /** The rows in JSON, flat or nested, and in JSON Lines. */
 
 import { candidates, PLAIN_PARENT, printedColumns, rolesIn } from './columns.js';
-import { BadInput, listed, MAX_NODES, type Place, quoted, tooMany } from './errors.js';
+import { BadInput, listed, MAX_NODES, quoted, tooMany } from './errors.js';
 import type { Columns } from './flags.js';
 import { parseValues } from './json-values.js';
 import { type Fields, isFields, type Row, type Sheet } from './sheet.js';
@@ -39,6 +39,7 @@ function unwrap(value: unknown, named: Columns): unknown {
 
 /** Whether rows that all lack children name their parents. In what `print` wrote, such a field may mean anything. */
 function areFlat(nodes: readonly Fields[], named: Columns): boolean {
+  if (named.levelNumber !== undefined) return true;
   const isParent = (key: string) => key === named.parent || PLAIN_PARENT.test(key);
   const parents = nodes.flatMap((node) => Object.entries(node).flatMap(([key, id]) => (isParent(key) ? [id] : [])));
   const printedId = printedColumns({ headings: Object.keys(nodes[0] ?? {}), isNested: true })?.id;
@@ -74,60 +75,26 @@ function childrenKeyOf(nodes: readonly Fields[], named: Columns): string | undef
   return [...keys][0];
 }
 
-/** The place of a node whose line does not tell it from others. It is put into words only for a message. */
-class Item {
-  constructor(
-    private readonly line: number,
-    private readonly index: number,
-    private readonly above: { item: Item; key: string } | undefined,
-    private readonly node: unknown,
-    private readonly named: Columns,
-  ) {}
-
-  private get path(): string {
-    return `${this.above ? `${this.above.item.path}.${this.above.key}` : ''}[${this.index}]`;
-  }
-
-  toString(): string {
-    const { line, path, node, named } = this;
-    const [heading = ''] = isFields(node) ? candidates('id', Object.keys(node), named) : [];
-    const value: unknown = Object(node)[heading];
-    const id = isFields(value) ? Object.values(value)[0] : value;
-    const withId = typeof id === 'string' || typeof id === 'number' ? ` (id ${quoted(`${id}`)})` : '';
-    return `line ${line}, index ${path.length > 100 ? `…${path.slice(-100)}` : path}${withId}`;
-  }
-}
-
 export function readJson(text: string, named: Columns): Sheet {
-  const { values, lineOf } = parseValues(text);
+  const { values, places } = parseValues(text);
   const tops = (values.length === 1 ? [unwrap(values[0], named)] : values).flat();
   const childrenKey = childrenKeyOf(tops.filter(isFields), named);
   const key = childrenKey ?? 'children';
 
-  const nodesOnLine = new Map<number | undefined, number>();
-  const count = (node: unknown) => {
-    if (!isFields(node)) return;
-    nodesOnLine.set(lineOf.get(node), (nodesOnLine.get(lineOf.get(node)) ?? 0) + 1);
-    if (Array.isArray(node[key])) node[key].forEach(count);
-  };
-  tops.forEach(count);
-
   const rows: Row[] = [];
   const headings = new Set<string>();
-  const add = (nodes: readonly unknown[], above?: { row: Row; item: Item; key: string; start: number }) => {
-    for (const [index, node] of nodes.entries()) {
-      const start = lineOf.get(node) ?? above?.start ?? 1;
-      const item = new Item(start, index, above, node, named);
-      if (!isFields(node)) throw new BadInput(`a node must be an object, not ${quoted(JSON.stringify(node))}.`, item);
-      const line: Place = nodesOnLine.get(start) === 1 ? start : item;
+  const add = (nodes: readonly unknown[], above?: Row) => {
+    for (const node of nodes) {
+      const line = places.get(node) ?? above?.line ?? 1;
+      if (!isFields(node)) throw new BadInput(`a node must be an object, not ${quoted(JSON.stringify(node))}.`, line);
       const { [key]: children, ...own }: Fields = node;
       const hasNone = children == null || (Array.isArray(children) && children.length === 0);
       if (!hasNone && (!childrenKey || !Array.isArray(children)))
         throw new BadInput(`${quoted(key)} must be an array of objects.`, line);
       for (const heading of Object.keys(own)) headings.add(heading);
-      const row = { line, values: own, above: above?.row };
+      const row = { line, values: own, above };
       if (rows.push(row) > MAX_NODES) throw tooMany(line);
-      if (!hasNone) add(children as unknown[], { row, item, key, start });
+      if (!hasNone) add(children as unknown[], row);
     }
   };
   add(tops);

@@ -1,11 +1,23 @@
 /** The shapes that know a node by the names from its root down: a path, a column for each level, or the parent's path. */
-import type { Entry, Link } from './entries.js';
-import { BadInput, MAX_LEVELS, MAX_NODES, type Place, quoted, tooDeep, tooMany } from './errors.js';
+import type { Entry, Link, StoredNode } from './entries.js';
+import {
+  BadInput,
+  MAX_LEVELS,
+  MAX_NODES,
+  NoHierarchy,
+  type Place,
+  placeInWords,
+  quoted,
+  tooDeep,
+  tooMany,
+} from './errors.js';
+import type { Flags } from './flags.js';
 import { isFields, type Row } from './sheet.js';
+import { storedPath, withStoredParents } from './stored.js';
 import { NO_PARENT } from './values.js';
 
 export const USUAL_SEPARATOR = '>';
-const OTHER_SEPARATOR = /[/\\|»›→]/;
+const OTHER_SEPARATOR = /[/\\|»›→]|[.:;,]\S/;
 const ARROW = /\s[-=]>\s/;
 const SPACED_SEPARATOR = /(?<!\S)>(?!\S)/;
 
@@ -54,7 +66,7 @@ function linkByNames(entries: readonly Entry[], namesOf: (index: number) => read
       path = next;
     }
     if ('name' in fields && `${fields.name}`.normalize() !== path.name.normalize())
-      throw new BadInput('"name" is not the last part of the path. Rename that column, or correct it.', line);
+      throw new NoHierarchy('"name" is not the last part of the path. Rename that column, or correct it.', line);
     // A path that is only repeated says nothing new. With other values it is a second node, which the check refuses.
     if (!path.isGiven) links[path.index] = linkAt(path, entry);
     else if (id !== undefined || Object.keys(fields).length > 0) links.push(linkAt(path, entry));
@@ -64,7 +76,7 @@ function linkByNames(entries: readonly Entry[], namesOf: (index: number) => read
 }
 
 /** The names in a text such as "/A/B/", where a separator at either end means nothing. */
-export function splitPath(text: string, separator: string): string[] {
+function splitPath(text: string, separator: string): string[] {
   const names = text.split(separator, MAX_LEVELS + 3).map((name) => name.trim());
   return names.slice(names[0] === '' ? 1 : 0, names.at(-1) === '' ? -1 : undefined);
 }
@@ -78,7 +90,8 @@ function usualSplitter(paths: readonly unknown[]) {
   }
   return (path: string, line: Place) => {
     const isSpaced = SPACED_SEPARATOR.test(path) || roots.has(path);
-    if (!isSpaced && ARROW.test(path)) throw new BadInput('the names of a path must be separated by ">" alone.', line);
+    if (!isSpaced && ARROW.test(path))
+      throw new BadInput('the names of a path must be separated by ">" alone, or by --separator.', line);
     return path.split(isSpaced ? SPACED_SEPARATOR : USUAL_SEPARATOR, MAX_LEVELS + 1);
   };
 }
@@ -96,7 +109,7 @@ export function linkByPath(
     const [path, { line }] = [paths[index], rows[index] as Row];
     const parts = typeof path === 'string' ? split(path, line) : path;
     if (!Array.isArray(parts) || parts.length === 0 || !parts.every(isName))
-      throw new BadInput(
+      throw new NoHierarchy(
         `${quoted(heading)} must be a path such as ${quoted(`A${isUsual ? ' > ' : separator}B`)}.`,
         line,
       );
@@ -109,44 +122,84 @@ export function linkByPath(
   const mayBeMisread = separator === undefined && links.every(({ parentRef }) => parentRef === undefined);
   const odd = mayBeMisread && links.find(({ ref }) => OTHER_SEPARATOR.test(`${ref}`));
   if (odd) {
-    const advice = 'If this one should, separate the names with ">". If not, pass --separator ">".';
-    throw new BadInput(`no path has a second level. ${advice}`, odd.entry.line);
+    const advice = 'Name what joins its names with --separator, or pass --separator ">" if all are roots.';
+    throw new NoHierarchy(`no path has a ">". ${advice}`, odd.entry.line);
   }
   return links;
 }
 
-/** Empty cells in front of a row's first name stand for the names in the row above. */
-export function linkByLevels(rows: readonly Row[], entries: readonly Entry[], headings: readonly string[]): Link[] {
-  let above: string[] = [];
-  return linkByNames(entries, (index) => {
-    const { line, values } = rows[index] as Row;
-    const cells = headings.map((heading) => {
-      const value = (Object.hasOwn(values, heading) ? values[heading] : undefined) ?? '';
-      if (!isName(value)) throw new BadInput(`${quoted(heading)} must be a name.`, line);
-      return `${value}`;
-    });
-    const [first, last] = [cells.findIndex((cell) => cell !== ''), cells.findLastIndex((cell) => cell !== '')];
-    if (first < 0) throw new BadInput('the row has a name at none of the levels.', line);
-    const names = cells.slice(0, last + 1).map((cell, level) => (level < first ? (above[level] ?? '') : cell));
-    const gap = headings[names.indexOf('')];
-    if (gap !== undefined)
-      throw new BadInput(`${quoted(cells[last] as string)} has no parent, as ${quoted(gap)} is empty.`, line);
-    above = names;
-    return names;
+function levelsIn({ line, values }: Row, headings: readonly string[]): string[] {
+  const cells = headings.map((heading) => {
+    const value = (Object.hasOwn(values, heading) ? values[heading] : undefined) ?? '';
+    if (!isName(value)) throw new BadInput(`${quoted(heading)} must be a name.`, line);
+    return `${value}`;
   });
+  const last = cells.findLastIndex((cell) => cell !== '');
+  if (last < 0) throw new BadInput('the row has a name at none of the levels.', line);
+  return cells.slice(0, last + 1);
 }
 
-/** Each row is one node here, so a path that leads to no row is a mistake, and implies nothing. */
+/** A file that leaves a parent empty to repeat it has no reason to spell one out twice. So empty may mean "none" there. */
+function refuseMixedLevels(rows: readonly Row[], table: readonly string[][], paths: readonly string[][]): void {
+  const empty = rows[table.findIndex(([first]) => first === '')];
+  if (!empty) return;
+  const wasParent = new Map<string, boolean>();
+  for (const [index, names] of paths.entries()) {
+    for (const [level, name] of names.entries()) {
+      if (table[index]?.[level] === '') continue;
+      const [path, isParent] = [
+        names
+          .slice(0, level + 1)
+          .join('\0')
+          .normalize(),
+        level < names.length - 1,
+      ];
+      if (wasParent.get(path) || (isParent && wasParent.has(path))) {
+        const again = `${placeInWords(rows[index]?.line ?? 0)} spells ${quoted(name)} out again`;
+        const advice =
+          'Pass --empty-levels repeat if it stands for the name above, or --empty-levels skip if for none.';
+        throw new BadInput(`a level is empty here, although ${again}. ${advice}`, empty.line);
+      }
+      wasParent.set(path, isParent);
+    }
+  }
+}
+
+/** Unless they are skipped, empty cells in front of a row's first name stand for the names in the row above. */
+export function linkByLevels(
+  rows: readonly Row[],
+  entries: readonly Entry[],
+  headings: readonly string[],
+  emptyLevels: Flags['emptyLevels'],
+): Link[] {
+  const table = rows.map((row) => levelsIn(row, headings));
+  let above: string[] = [];
+  const paths = table.map((cells, index) => {
+    if (emptyLevels === 'skip') return cells.filter((cell) => cell !== '');
+    const first = cells.findIndex((cell) => cell !== '');
+    above = cells.map((cell, level) => (level < first ? (above[level] ?? '') : cell));
+    const gap = headings[above.indexOf('')];
+    if (gap === undefined) return above;
+    const reason = `${quoted(cells.at(-1) as string)} has no parent, as ${quoted(gap)} is empty.`;
+    throw new BadInput(`${reason} Pass --empty-levels skip if it has no such level.`, rows[index]?.line);
+  });
+  if (emptyLevels === undefined) refuseMixedLevels(rows, table, paths);
+  return linkByNames(entries, (index) => paths[index] as string[]);
+}
+
+/** Each row is one node here, so a path that leads to no row and no stored node is a mistake, and implies nothing. */
 export function linkByParentPath(
   rows: readonly Row[],
   entries: readonly Entry[],
   heading: string,
+  stored: readonly StoredNode[],
   separator = USUAL_SEPARATOR,
 ): Link[] {
   // A name may hold the separator, so a ref is the whole text of a path, and is split only to drop stray spaces.
   const refOf = (text: string) => splitPath(text, separator).join(separator).normalize();
   const names = new Set(entries.map(({ fields }) => fields.name));
-  return entries.map((entry, index) => {
+  for (const { row, above } of stored) if (!above) names.add(row.name);
+  const links = entries.map((entry, index) => {
     const parts = [rows[index]?.values[heading] ?? ''].flat();
     if (!parts.every(isName)) throw new BadInput(`${quoted(heading)} must be the parent's path.`, entry.line);
     const parentRef = refOf(parts.join(separator));
@@ -156,4 +209,5 @@ export function linkByParentPath(
     if (parentRef.split(separator).length >= MAX_LEVELS) throw tooDeep(entry.line);
     return { entry, ref: refOf(parentRef + separator + name), parentRef };
   });
+  return withStoredParents(links, stored, 'path', (node) => refOf(storedPath(node, separator)));
 }

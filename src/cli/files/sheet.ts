@@ -1,5 +1,5 @@
 /** What every format is read into, before the columns have roles. */
-import type { NoHierarchy, Place } from './errors.js';
+import type { Place } from './errors.js';
 
 export type Fields = Record<string, unknown>;
 
@@ -15,6 +15,8 @@ export interface Sheet {
   /** What was read, such as "CSV". */
   readonly format: string;
   readonly headings: readonly string[];
+  /** A repeated heading gets a number. This has the heading as it is written, by that with the number. */
+  readonly repeats?: ReadonlyMap<string, string>;
   /** Whether the headings are the reader's own, because the format has none. */
   readonly hasNoHeader?: boolean;
   readonly headingLine?: number | undefined;
@@ -22,8 +24,6 @@ export interface Sheet {
   readonly isNested?: boolean;
   /** What the user should know about how the file was read. */
   readonly notes?: readonly string[];
-  /** Set if the format is only a guess. The rows then serve to find advice, and the file is refused with this error. */
-  readonly doubt?: NoHierarchy;
 }
 
 export function isFields(value: unknown): value is Fields {

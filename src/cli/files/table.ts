@@ -1,6 +1,6 @@
 /** What CSV and workbooks share: finding the header, and turning the cells below it into rows. */
 import { isHierarchical, rolesIn } from './columns.js';
-import { BadInput, MAX_NODES, quoted, tooMany } from './errors.js';
+import { BadInput, listed, MAX_NODES, quoted, tooMany } from './errors.js';
 import type { Flags } from './flags.js';
 import type { Row, Sheet } from './sheet.js';
 
@@ -13,6 +13,8 @@ export interface Start {
   readonly cells: readonly string[];
   readonly line: number;
   readonly delimiter?: string;
+  /** Set if the cells come from `--header`, so that the line itself is the first row. */
+  readonly isGiven?: boolean;
 }
 
 export type Header<Line extends Start = Start> = Line & { readonly roles: readonly string[] };
@@ -27,8 +29,27 @@ function widest<Line extends Start>(starts: readonly Line[]): Line | undefined {
   return wide.sort((a, b) => votesFor(b) - votesFor(a) || widthOf(b) - widthOf(a))[0];
 }
 
+/** The table's first line with the headings of `--header`, under the delimiter that fits the most lines to them. */
+function withHeadings<Line extends Start>(starts: readonly Line[], cells: readonly string[]): Header<Line> | undefined {
+  // Excel reads a first line such as "sep=;" as the delimiter's name.
+  const rows = starts.filter((start) => !/^sep=.?$/i.test(start.cells[0] ?? '') || widthOf(start) > 1);
+  const fitOf = ({ cells: { length } }: Start) => (length < 2 ? 0 : length === cells.length ? 2 : 1);
+  const scoreOf = ({ delimiter }: Start) =>
+    rows.reduce((sum, row) => sum + (row.delimiter === delimiter ? fitOf(row) : 0), 0);
+  const [first, next] = rows.filter(({ line }) => line === rows[0]?.line).sort((a, b) => scoreOf(b) - scoreOf(a));
+  if (!first) return undefined;
+  if (next && scoreOf(next) > 0 && scoreOf(next) === scoreOf(first))
+    throw new BadInput(
+      `${listed([`${first.delimiter}`, `${next.delimiter}`])} could each be the delimiter. Add a header.`,
+    );
+  if (rolesIn(first.cells, { levels: cells }).length > 1)
+    throw new BadInput('this looks like a header. Leave --header out, or put one above it.', first.line);
+  return { ...first, cells, isGiven: true, roles: [] };
+}
+
 /** The first line that names enough columns to make a tree, or else the one that comes closest. */
 export function findHeader<Line extends Start>(starts: Iterable<Line>, flags: Flags): Header<Line> | undefined {
+  if (flags.header) return withHeadings([...starts], flags.header);
   const seen: Header<Line>[] = [];
   let best: Header<Line> | undefined;
   for (const start of starts) {
@@ -42,16 +63,24 @@ export function findHeader<Line extends Start>(starts: Iterable<Line>, flags: Fl
 }
 
 /** Takes the lines of a table one by one, so that no second copy of it is held. */
-export function rowsUnder({ cells: header, line: headingLine }: Start) {
+export function rowsUnder({ cells: written, line, isGiven }: Start) {
+  const headingLine = isGiven ? undefined : line;
+  const [counts, taken, repeats] = [new Map<string, number>(), new Set(written), new Map<string, string>()];
+  const header = written.map((heading) => {
+    let count = (counts.get(heading) ?? 0) + 1;
+    while (count > 1 && taken.has(`${heading}_${count}`)) count++;
+    counts.set(heading, count);
+    if (heading === '' || count === 1) return heading;
+    repeats.set(`${heading}_${count}`, heading);
+    return `${heading}_${count}`;
+  });
   const headings = header.filter((heading) => heading !== '');
-  const repeated = headings.find((heading, index) => headings.indexOf(heading) < index);
-  if (repeated) throw new BadInput(`two columns have the heading ${quoted(repeated)}. Rename one.`, headingLine);
 
   const rows: Row[] = [];
   const unheaded = new Set<number>();
   return {
     add(cells: readonly string[], line: number): void {
-      const isHeader = cells.every((cell, index) => cell === (header[index] ?? '')) && cells.length >= headings.length;
+      const isHeader = cells.every((cell, index) => cell === (written[index] ?? '')) && cells.length >= headings.length;
       if (isHeader || cells.every((cell) => cell === '') || (cells.length === 1 && cells[0] === CODE_FENCE)) return;
       const entries: [string, string][] = [];
       for (const [index, cell] of cells.entries()) {
@@ -67,7 +96,7 @@ export function rowsUnder({ cells: header, line: headingLine }: Start) {
 
     toSheet(format: string): Sheet {
       const notes = [...unheaded].map((column) => `Column ${column} has no heading, and is left out.`);
-      return { format, headings, headingLine, rows, notes };
+      return { format, headings, repeats, headingLine, rows, notes };
     },
   };
 }

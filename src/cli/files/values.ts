@@ -5,11 +5,12 @@ import { type Fields, isFields } from './sheet.js';
 
 /** What exports put for "no parent". It means that only where no row goes by it. */
 export const NO_PARENT = /^(null|none|nil|n\/?a|\\N|0|-1?)$/i;
-const TREE_FIELDS = ['_id', 'treeInfo', 'nvDivDv', 'parent', 'children'];
+/** What the plugin stores. A file that has these is an export, whose other columns may be meant to go by them. */
+export const STORED_BY_TREE = /^(_id|treeInfo|nvDivDv)(\.|$)/;
 /** Mongoose would drop these without a word, or the driver would take them for its own. */
 const UNSAFE = ['__proto__', 'constructor', 'prototype', 'toBSON', '_bsontype'];
 /** Such a field would hide something that Mongoose needs to save the document. */
-const MEMBERS = /^(schema|get|set|validate|toObject|markModified|directModifiedPaths|_execDocument\w+)$/;
+const MEMBERS = /^(schema|get|set|validate|toObject|markModified|directModifiedPaths|_execDocument[A-Za-z]+)$/;
 const EXTENDED_JSON =
   /^\$(oid|date|uuid|binary|timestamp|regularExpression|number(Int|Long|Double|Decimal)|minKey|maxKey|code|symbol)$/;
 /** The keys with a dollar sign that JSON Schema and MongoDB's references have. Neither is an operator. */
@@ -20,11 +21,19 @@ const MONGODB_NESTING = 100;
 
 /** Why nothing can be stored under this heading, if that is so. */
 export function faultOf(heading: string): string | undefined {
-  if (TREE_FIELDS.includes(heading.split('.')[0] as string)) return 'belongs to the tree';
+  if (STORED_BY_TREE.test(heading) || heading === 'parent' || heading === 'children') return 'belongs to the tree';
   if (heading.startsWith('$')) return 'would be an operator';
   if (MEMBERS.test(heading)) return 'is reserved by Mongoose';
   if (heading.includes('.')) return 'has a dot, which would make it a nested field';
   return heading === '' || heading.includes('\0') || UNSAFE.includes(heading) ? 'cannot name a field' : undefined;
+}
+
+/** The nearest name to a heading under which a field can be stored, and that is not taken. */
+export function safeName(heading: string, taken: ReadonlySet<string>): string {
+  const base = heading.replace(/\.(?= |$)/g, '').replace(/^\$|[.\0]/g, '_');
+  let name = base;
+  for (let number = 2; taken.has(name) || faultOf(name); number++) name = `${base}_${number}`;
+  return name;
 }
 
 /** Whether an object with these keys stands for another value. */

@@ -1,19 +1,18 @@
 /** Trees that are valid, but probably not what the file's author meant. */
 import type { Entry } from './entries.js';
 import { placeInWords, quoted } from './errors.js';
-import type { Flags } from './flags.js';
+import type { Columns, Flags } from './flags.js';
 import { USUAL_SEPARATOR } from './paths.js';
-import { isFlat, type Tree } from './shapes.js';
+import type { Tree } from './shapes.js';
 
 /** A wrong column or separator gives nothing but roots, and no error. */
-function onlyRoots(tree: Tree, { codes, separator = USUAL_SEPARATOR }: Flags): string[] {
-  if (!isFlat(tree)) return [];
-  if (tree.columns.path !== undefined) return [`No path has a ${quoted(separator)}, so every node is a root.`];
-  return codes ? ['No code starts with another, so every node is a root.'] : [];
+function onlyRoots({ roots, entries }: Tree, { path }: Columns, { separator = USUAL_SEPARATOR }: Flags): string[] {
+  const isFlat = path !== undefined && roots.length === entries.length;
+  return isFlat ? [`No path has a ${quoted(separator)}, so every node is a root.`] : [];
 }
 
 /** Where rows imply their ancestors, a name that is typed in another case makes a second branch. */
-function namesInTwoCases({ columns, roots, entries }: Tree): string[] {
+function namesInTwoCases({ roots, entries }: Tree, columns: Columns): string[] {
   if (columns.path === undefined && !columns.levels) return [];
   const inWords = ({ fields, line }: Entry) => `${quoted(`${fields.name}`)} on ${placeInWords(line)}`;
   for (const siblings of [roots, ...entries.map(({ children }) => children)]) {
@@ -28,4 +27,7 @@ function namesInTwoCases({ columns, roots, entries }: Tree): string[] {
   return [];
 }
 
-export const warningsFor = (tree: Tree, flags: Flags) => [...onlyRoots(tree, flags), ...namesInTwoCases(tree)];
+export const warningsFor = (tree: Tree, columns: Columns, flags: Flags) => [
+  ...onlyRoots(tree, columns, flags),
+  ...namesInTwoCases(tree, columns),
+];

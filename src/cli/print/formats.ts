@@ -122,7 +122,9 @@ export async function* asJson(visits: AsyncIterable<Visit>, { id, others }: Expo
   let lastDepth = -1;
   yield '[';
   for await (const { row, depth } of visits) {
-    const node: Fields = { [id]: typeof row[id] === 'number' ? row[id] : toText(row[id]), name: row.name ?? null };
+    // As plain text, a number or a UUID would come back as a string.
+    const isTyped = typeof row[id] === 'number' || typeOf(row[id]) === 'UUID';
+    const node: Fields = { [id]: isTyped ? row[id] : toText(row[id]), name: row.name ?? null };
     for (const field of others) node[field] = own(row, field);
     const before = depth > lastDepth ? '' : `${']}'.repeat(lastDepth - depth + 1)},`;
     yield `${before}\n${'  '.repeat(depth + 1)}${visible(JSON.stringify(extended(node))).slice(0, -1)},"children":[`;
