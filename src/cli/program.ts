@@ -9,8 +9,8 @@ import { FORMATS, print } from './commands/print.js';
 import { inCommandWords, rebuild, verify } from './commands/repair.js';
 import { checkUri, connect } from './database/connect.js';
 import { PLAIN_TYPES } from './database/types.js';
-import { BadCall, CliError, MAX_LEVELS, MAX_MEGABYTES, MAX_NODES, NoHierarchy, number } from './files/errors.js';
-import { NO_SEPARATOR } from './files/flags.js';
+import { CliError, MAX_LEVELS, MAX_MEGABYTES, MAX_NODES, NoHierarchy, number } from './files/errors.js';
+import { checkFlags, NO_SEPARATOR } from './files/flags.js';
 import { type TypeOption, wordFor } from './import/casting.js';
 import { type Streams, Terminal } from './terminal.js';
 
@@ -189,51 +189,26 @@ export async function run(args: readonly string[], host: Host): Promise<number> 
     .option('--id <heading>', 'the column of ids', someText)
     .option('--parent <heading>', "the column of the parents' ids", someText)
     .option('--name <heading>', 'the column of names', someText)
-    .addOption(new Option('--path <heading>', 'a column of paths such as "A > B"').conflicts(['parent', 'name']))
+    .option('--path <heading>', 'a column of paths such as "A > B"', someText)
+    .option('--parent-path <heading>', "a column with the parent's path, empty for a root", someText)
+    .option('--level-number <heading>', "a column with each row's level, from 0 or 1", someText)
+    .option('--levels <headings>', 'a column for each level, such as L1,L2,L3', levelHeadings)
     .addOption(
-      new Option('--parent-path <heading>', "a column with the parent's path, empty for a root")
-        .argParser(someText)
-        .conflicts(['parent', 'path']),
-    )
-    .addOption(
-      new Option('--levels <headings>', 'a column for each level, such as L1,L2,L3')
-        .argParser(levelHeadings)
-        .conflicts(['parent', 'name', 'path', 'parentPath', 'codes', 'separator']),
-    )
-    .addOption(
-      new Option('--empty-levels <meaning>', 'an empty level repeats the row above, or is no level').choices([
+      new Option('--empty-levels <rule>', 'an empty level repeats the row above, or is none').choices([
         'repeat',
         'skip',
       ]),
     )
-    .addOption(
-      new Option('--level-number <heading>', "a column with each row's level, from 0 or 1")
-        .argParser(someText)
-        .conflicts(['parent', 'path', 'parentPath', 'levels', 'codes', 'separator']),
-    )
-    .addOption(
-      new Option('--codes', 'the parent is the row whose id is the longest prefix; 31-33 is a range').conflicts([
-        'parent',
-        'path',
-        'parentPath',
-      ]),
-    )
+    .option('--codes', 'the parent is the row whose id is the longest prefix; 31-33 is a range')
     .option('--padded', 'zeros only fill a code up, so 1100 is under 1000')
     .option('--no-padded', 'zeros at the end are part of a code')
-    .addOption(
-      new Option(
-        '--separator <text>',
-        `what joins a path (default: >). With --codes, "." counts whole parts, so 1.10 is under 1, and "${NO_SEPARATOR}" any prefix, so 01.11 is under 01.1`,
-      )
-        .argParser(separator)
-        .conflicts('parent'),
+    .option(
+      '--separator <text>',
+      `what joins a path (default: >). With --codes, "." counts whole parts, so 1.10 is under 1, and "${NO_SEPARATOR}" any prefix, so 01.11 is under 01.1`,
+      separator,
     )
     .addHelpText('after', FILES)
-    .hook('preAction', (self) => {
-      const { emptyLevels, levels, padded, codes } = self.opts();
-      if (emptyLevels && !levels) throw new BadCall('The option --empty-levels is for --levels.');
-      if (padded !== undefined && !codes) throw new BadCall('The options --padded and --no-padded are for --codes.');
-    });
+    .hook('preAction', (self) => checkFlags(self.opts()));
 
   try {
     await program.parseAsync(args, { from: 'user' });

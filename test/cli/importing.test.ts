@@ -164,6 +164,11 @@ describe('an export', () => {
     expect((await cli(`import ${fileOf(exported(_id))}`)).out).toContain(counts(0, 0, 0, 0));
   });
 
+  test('in canonical Extended JSON keeps its numbers', async () =>
+    expect(await idsIn(await imported('{"_id":{"$numberInt":"7"},"parentId":null,"name":"A"}'))).toEqual([
+      [7, null, undefined],
+    ]));
+
   test('whose ids have another heading is told that --key _id keeps them', async () => {
     const [cli, _id] = [commandLineOn(db), new ObjectId()];
     const file = fileOf(`id,parent,name\n${_id},,A`);
@@ -171,6 +176,9 @@ describe('an export', () => {
     expect((await cli(`import ${file} --key _id`)).err).not.toContain('new ids');
     expect(await cli.docs({ _id })).toHaveLength(1);
   });
+
+  test('--type _id=text keeps numbers as text, under any heading', async () =>
+    expect((await idsIn(await imported(CSV, '--key _id --type _id=text')))[1]).toEqual(['2', '1', undefined]));
 
   test('gives up only the ids that another tree has or that do not fit, and finds those nodes again', async () => {
     const Model = await db.model({ scope: 'shop' }, { _id: Number, shop: Number });

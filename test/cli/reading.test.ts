@@ -112,13 +112,16 @@ describe('a table with no header', () => {
   const header = ['id', 'parent', 'name'];
   const BODY = CSV.slice(CSV.indexOf('\n') + 1);
 
-  test.each([BODY, BODY.replaceAll(',', '\t'), `sep=;\n${BODY.replaceAll(',', ';')}`, BODY.replaceAll('\n', ',,\n')])(
-    '%j is refused, and with --header loses no row',
-    async (text) => {
-      expect(await refusal(text)).toContain('no column is known as the parent');
-      expect(withCodes(await read(text, { header }))).toBe(TREE);
-    },
-  );
+  test.each([
+    BODY,
+    ['```csv', BODY, '```'].join('\n'),
+    BODY.replaceAll(',', '\t'),
+    `sep=;\n${BODY.replaceAll(',', ';')}`,
+    BODY.replaceAll('\n', ',,\n'),
+  ])('%j is refused, and with --header loses no row', async (text) => {
+    expect(await refusal(text)).toContain('no column is known as the parent');
+    expect(withCodes(await read(text, { header }))).toBe(TREE);
+  });
 
   test('has the delimiter that fits the headings, and an empty heading leaves a column out', async () => {
     const file = await read('1;;x;Books, old\n2;1;y;Maps, new', { header: ['id', 'parent', '', 'name'] });
@@ -132,6 +135,7 @@ describe('a table with no header', () => {
     [CSV, header, 'line 1: this looks like a header'],
     [BODY, ['id', 'name'], 'line 1: "Books" has no heading'],
     ['1;a,b\n11;c,d', ['code', 'name'], '",", ";" could each be the delimiter'],
+    ['Our range,\n,\n1,A > B', ['id', 'path'], 'line 1: this could be a title or a row'],
     [LINES, header, 'this is JSON'],
   ])('%j with --header %s is refused', async (text, header, reason) =>
     expect(await refusal(text, { header })).toContain(reason),

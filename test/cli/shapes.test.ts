@@ -50,7 +50,7 @@ describe('tables', () => {
       NUMBERED,
       'Bike(Wheel(Spoke),Seat),Pump',
     ],
-    ['Parts\nName;LEVEL\nA;1\nB;.2\nC;Tier 3\nD;2.0\nC;03', NUMBERED, 'A(B(C),D(C))'],
+    ['Parts\nName;LEVEL\nA;1\nB;.2\nC;Tier 3\nD;2.00\nC;03', NUMBERED, 'A(B(C),D(C))'],
     ['[{"level":0,"name":"A","items":[]},{"level":1,"name":"B"}]', NUMBERED, 'A(B)'],
     ['Our range, 2020\n\n l3 ;L2; l1\nC;B;A\n;;\nl3;L2;l1\nD; B ;A', LEVELS, 'A(B(C,D))'],
     ['```\nL1,L2,L3\nCafé,A\nCafe\u0301,B\n```', LEVELS, 'Café(A,B)'],

@@ -81,7 +81,7 @@ async function prepare(trees: Trees, options: ImportOptions, terminal: Terminal)
 
   const { matches, match } = matchNodes(file, stored, key);
   keepHoldersInPlace(file, matches);
-  const by = 'key' in file.match ? key : 'key' in match ? `${key}, or else by name,` : 'name';
+  const by = 'key' in file.match ? key : table.columns.id ? `${key}, or else by name,` : 'name';
   const scope = Object.entries(trees.scope).map(([field, value]) => ` with ${field} ${JSON.stringify(value)}`);
   notes.push(`Matching by ${by} in ${trees.nodes.namespace}${scope.join(' and')}.`);
   if (stored.length > 0 && 'key' in file.match && stored.every(({ id }) => id === undefined))

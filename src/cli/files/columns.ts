@@ -1,6 +1,6 @@
 /** Which columns have a role, such as the id, the parent, the name or the path. */
 import { BadInput, listed, NoHierarchy, quoted } from './errors.js';
-import { type Columns, type Flags, headingsIn, speakOfTable } from './flags.js';
+import { type Columns, type Flags, flagOf, headingsIn, speakOfTable } from './flags.js';
 import type { Sheet } from './sheet.js';
 
 const ROLES = ['id', 'parent', 'parentPath', 'levelNumber', 'name', 'path'] as const;
@@ -62,8 +62,6 @@ export function printedColumns({ headings, isNested }: Pick<Sheet, 'headings' | 
   if (isNested) return rest[0] === 'name' ? { id, name: 'name' } : undefined;
   return rest[0] === 'parent' && rest[1] === 'name' ? { id, parent: 'parent', name: 'name' } : undefined;
 }
-
-const flagOf = (role: string) => `--${wordsOf(role).replace(' ', '-')}`;
 
 export const columnsInWords = ({ headings }: Sheet) => `The columns are ${listed(headings, 50)}.`;
 

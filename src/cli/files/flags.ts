@@ -1,4 +1,5 @@
 /** What the user says about a file. Each is named after its option of the command line. */
+import { BadCall } from './errors.js';
 
 /** The heading of each column that has a role. */
 export interface Columns {
@@ -32,6 +33,28 @@ export const NO_SEPARATOR = 'none';
 
 export function headingsIn({ id, parent, name, path, parentPath, levelNumber, levels = [] }: Columns): string[] {
   return [id, parent, name, path, parentPath, levelNumber, ...levels].filter((heading) => heading !== undefined);
+}
+
+export const flagOf = (name: string) => `--${name.replace(/[A-Z]/g, '-$&').toLowerCase()}`;
+
+/** The flag of each shape, and those that make no sense beside it. A call has one shape at most. */
+const SHAPES = {
+  parent: ['separator'],
+  path: ['name'],
+  parentPath: [],
+  levelNumber: ['separator'],
+  levels: ['name', 'separator'],
+  codes: [],
+};
+
+export function checkFlags(flags: Flags): void {
+  const isGiven = (name: string) => flags[name as keyof Flags] !== undefined;
+  const [shape, ...more] = (Object.keys(SHAPES) as (keyof typeof SHAPES)[]).filter(isGiven);
+  const clash = shape && [...more, ...SHAPES[shape]].find(isGiven);
+  if (shape && clash) throw new BadCall(`The option ${flagOf(shape)} cannot be used with ${flagOf(clash)}.`);
+  if (isGiven('emptyLevels') && shape !== 'levels') throw new BadCall('The option --empty-levels is for --levels.');
+  if (isGiven('padded') && shape !== 'codes')
+    throw new BadCall('The options --padded and --no-padded are for --codes.');
 }
 
 export const speakOfTable = (flags: Flags) =>

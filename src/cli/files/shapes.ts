@@ -77,7 +77,7 @@ function linkByLevelNumber(rows: readonly Row[], entries: readonly Entry[], head
   return entries.map((entry, index) => {
     const text = `${rows[index]?.values[heading] ?? ''}`;
     // Also "Tier 2", and the "..2" with which some programs indent the column.
-    const level = Number(/^[\p{L}. ]*(\d+)(\.0)?$/u.exec(text)?.[1]);
+    const level = Number(/^[\p{L}. ]*(\d+)(\.0+)?$/u.exec(text)?.[1]);
     if (Number.isNaN(level))
       throw new BadInput(`${quoted(heading)} must be a whole number, and is ${quoted(text)}.`, entry.line);
     top ??= Math.min(level, 1);

@@ -5,8 +5,8 @@ import type { Flags } from './flags.js';
 import type { Row, Sheet } from './sheet.js';
 
 export const MOST_TITLE_LINES = 30;
-/** It ends a table that was copied from a Markdown page. */
-const CODE_FENCE = '```';
+/** It surrounds a table that was copied from a Markdown page. */
+const CODE_FENCE = /^```\w*$/;
 
 /** One of a table's first lines, which may be its header. A line of text is there once for each delimiter. */
 export interface Start {
@@ -44,6 +44,11 @@ function withHeadings<Line extends Start>(starts: readonly Line[], cells: readon
     );
   if (rolesIn(first.cells, { levels: cells }).length > 1)
     throw new BadInput('this looks like a header. Leave --header out, or put one above it.', first.line);
+  // With no header below it, only an empty line sets a title apart, and the same may stand after a root.
+  const filled = rows.filter((row) => row.delimiter === first.delimiter && widthOf(row) > 0);
+  const [afterGap, ...later] = filled.filter(({ line }, index) => line > (filled[index - 1]?.line ?? line) + 1);
+  if (afterGap && later.length === 0 && filled.every((row) => row.line >= afterGap.line || widthOf(row) === 1))
+    throw new BadInput('this could be a title or a row. Remove it, or the empty line below it.', first.line);
   return { ...first, cells, isGiven: true, roles: [] };
 }
 
@@ -81,7 +86,8 @@ export function rowsUnder({ cells: written, line, isGiven }: Start) {
   return {
     add(cells: readonly string[], line: number): void {
       const isHeader = cells.every((cell, index) => cell === (written[index] ?? '')) && cells.length >= headings.length;
-      if (isHeader || cells.every((cell) => cell === '') || (cells.length === 1 && cells[0] === CODE_FENCE)) return;
+      if (isHeader || cells.every((cell) => cell === '') || (cells.length === 1 && CODE_FENCE.test(`${cells[0]}`)))
+        return;
       const entries: [string, string][] = [];
       for (const [index, cell] of cells.entries()) {
         const heading = header[index];

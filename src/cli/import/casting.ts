@@ -18,7 +18,7 @@ export type TypeOption = readonly [column: string, type: PlainType];
 export function typesNamed({ columns, others }: Table, key: string, options: readonly TypeOption[]) {
   const fields = new Map([...others.values()].map((field) => [field, field]));
   fields.set(columns.name ?? 'name', 'name');
-  if (columns.id !== undefined && columns.id !== columns.name) fields.set(columns.id, key);
+  if (columns.id !== undefined && columns.id !== columns.name) fields.set(key, key).set(columns.id, key);
   const known = new Map([...fields, ...others]);
   const fieldOf = (column: string) => {
     const [heading, twin] = headingsLike(column, [...known.keys()]);

@@ -23,9 +23,8 @@ function toId(text: string, type: PlainType): unknown {
 /** The type of the file's own ids, for a collection that has no example. JSON tells a number from text, and a table cannot. */
 export function idTypeIn({ sheet, columns }: Table, { lines }: TreeFile): PlainType {
   const ids = [...lines.keys()].flatMap(({ _id }) => (_id === undefined ? [] : `${_id}`));
-  const written = sheet.format.startsWith('JSON')
-    ? typeOf(readValue(sheet.rows[0]?.values[columns.id ?? ''], 1))
-    : 'number';
+  const first = readValue(sheet.rows[0]?.values[columns.id ?? ''], 1);
+  const written = sheet.format.startsWith('JSON') ? typeOf(first?.valueOf()) : 'number';
   const types = ['ObjectId', written ?? 'text'] as const;
   return types.find((type) => ids.every((id) => toId(id, type) !== undefined)) ?? 'text';
 }
