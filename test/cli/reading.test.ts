@@ -123,6 +123,9 @@ describe('a table with no header', () => {
     expect(withCodes(await read(text, { header }))).toBe(TREE);
   });
 
+  test('is not split inside quotes', async () =>
+    expect(withCodes(await read('1;;"a,b,c"', { header }))).toBe('1:a,b,c'));
+
   test('has the delimiter that fits the headings, and an empty heading leaves a column out', async () => {
     const file = await read('1;;x;Books, old\n2;1;y;Maps, new', { header: ['id', 'parent', '', 'name'] });
     expect([withCodes(file), Object.keys(file.nodes[0])]).toEqual([

@@ -33,7 +33,11 @@ function widest<Line extends Start>(starts: readonly Line[]): Line | undefined {
 function withHeadings<Line extends Start>(starts: readonly Line[], cells: readonly string[]): Header<Line> | undefined {
   // Excel reads a first line such as "sep=;" as the delimiter's name.
   const rows = starts.filter((start) => !/^sep=.?$/i.test(start.cells[0] ?? '') || widthOf(start) > 1);
-  const fitOf = ({ cells: { length } }: Start) => (length < 2 ? 0 : length === cells.length ? 2 : 1);
+  const fitOf = ({ cells: found }: Start) => {
+    // The wrong delimiter cuts a quoted cell in two, and leaves the opening quote in the first half.
+    const isCut = found.some((cell) => /[,;|\t]"([^"]|"")*$/.test(cell));
+    return found.length < 2 || isCut ? 0 : found.length === cells.length ? 2 : 1;
+  };
   const scoreOf = ({ delimiter }: Start) =>
     rows.reduce((sum, row) => sum + (row.delimiter === delimiter ? fitOf(row) : 0), 0);
   const [first, next] = rows.filter(({ line }) => line === rows[0]?.line).sort((a, b) => scoreOf(b) - scoreOf(a));
