@@ -79,7 +79,17 @@ async function firstImport({ contender, rows }: { contender: string; rows: numbe
   return milliseconds;
 }
 
+async function deleteAndRestore(Model: Nodes) {
+  const [[big], size] = [await Model.getRoots(), await Model.countDocuments()];
+  assert(big);
+  const [remove] = await time(() => big.deleteOne());
+  const [restore] = await time(() => Model.restoreFromTrash(big));
+  assert.deepEqual(await Model.verifyTree(), { ok: true, checked: size, problems: [] });
+  return { remove, restore };
+}
+
 const jobs = {
+  deleteAndRestore: async () => deleteAndRestore(await treeModel(connection, name, { trash: true })),
   write: async () => write(await treeModel(connection, name, { scope: 'shop' }), input),
   wholeTree: async () => wholeTree(await treeModel(connection, name)),
   firstImport: () => firstImport(input),

@@ -1,11 +1,9 @@
 /** What the `history` option costs: the same calls on two equal trees, by turns, and reads of a short and a long history. */
 import assert from 'node:assert/strict';
-import { readFileSync, writeFileSync } from 'node:fs';
 import type { Connection } from 'mongoose';
 import { interleave, type Timing, type Trial } from './measure.js';
 import { type Nodes, progress, treeModel } from './setup.js';
 
-const PAGE = new URL('../docs/history.md', import.meta.url);
 const [FOLDERS, LEAVES, AT_ONCE] = [20, 50, 200];
 
 const times = <T>(count: number, make: (index: number) => T) =>
@@ -37,10 +35,10 @@ async function trialsOn(Model: Nodes): Promise<Record<string, [rounds: number, T
   };
 }
 
-function row(server: string, call: string, { before, after }: Record<string, Timing>): string {
+export function pairRow(server: string, call: string, { before, after }: Record<string, Timing>): string {
   assert(before && after);
-  const cell = ({ median, commands }: Timing) => `${median.toPrecision(3)} (${commands})`;
-  return `| ${server} | ${call} | ${cell(before)} | ${cell(after)} | ${(after.median / before.median).toFixed(2)} |`;
+  const cell = ({ median, commands }: Timing) => `${Number(median.toPrecision(3))} (${commands})`;
+  return `| ${server} | ${call} | ${cell(before)} | ${cell(after)} | ${(after.median / before.median).toPrecision(3)} |`;
 }
 
 /** Copies the first entry on the server, as the calls that would make so many take too long. */
@@ -65,7 +63,7 @@ export async function historyCosts(connection: Connection, server: string, withM
   const rows: string[] = [];
   for (const [call, [rounds, trial]] of Object.entries(before)) {
     const trials = { before: trial, after: after[call]?.[1] as Trial };
-    rows.push(row(server, call, await interleave(connection, trials, { rounds, warmUps: Math.ceil(rounds / 5) })));
+    rows.push(pairRow(server, call, await interleave(connection, trials, { rounds, warmUps: Math.ceil(rounds / 5) })));
     progress(`${rows.at(-1)}`);
   }
   if (server !== 'standalone') return rows;
@@ -75,13 +73,11 @@ export async function historyCosts(connection: Connection, server: string, withM
     after: await withEntries(connection, 'long', count),
   };
   const call = `\`getHistory()\` of 100 entries stored, and of ${count.toLocaleString('en')}`;
-  return [...rows, row(server, call, await interleave(connection, reads, { rounds: 100, warmUps: 20 }))];
+  return [...rows, pairRow(server, call, await interleave(connection, reads, { rounds: 100, warmUps: 20 }))];
 }
 
-export function writeHistoryCosts(machine: string, rows: readonly string[], intoManual = false): void {
-  const head = ['| Server | Call | Without, ms | With, ms | Ratio |', '| --- | --- | --- | --- | --- |'];
-  const text = [...head, ...rows, '', `Measured on ${machine}.`].join('\n');
-  console.log(text);
-  const page = readFileSync(PAGE, 'utf8');
-  if (intoManual) writeFileSync(PAGE, page.replace(/(?<=<!-- history -->\n).*?(?=<!-- end -->)/s, `${text}\n`));
+/** Undefined if nothing was measured. */
+export function pairTable(rows: readonly string[]): string | undefined {
+  const head = ['| Server | Calls | First, ms | Second, ms | Ratio |', '| --- | --- | --- | --- | --- |'];
+  return rows.length > 0 ? [...head, ...rows].join('\n') : undefined;
 }

@@ -6,11 +6,12 @@ import { startServer } from '../scripts/server.js';
 import { onCluster } from './cluster.js';
 import { compare } from './compare.js';
 import { dragging } from './drags.js';
-import { historyCosts, writeHistoryCosts } from './history.js';
+import { historyCosts, pairTable } from './history.js';
 import { writeManual } from './manual.js';
 import { markdown, type Results } from './report.js';
 import { chains, growth, throughput, WRITERS } from './scale.js';
 import { connect, mongoose } from './setup.js';
+import { trashCosts } from './trash.js';
 import { bushy, generatedTrees, realTrees } from './trees.js';
 
 const flag = { type: 'boolean' } as const;
@@ -27,7 +28,7 @@ const isWanted = (...words: string[]) =>
 
 const real = await realTrees(process.env.TREE_DATA_DIR);
 const results: Results = { trees: [], drags: [], chains: [], growth: [], writers: [] };
-const history: string[] = [];
+const [history, trash]: [string[], string[]] = [[], []];
 let serverVersion = '';
 
 for (const topology of ['replica set', 'standalone'] as const) {
@@ -55,6 +56,7 @@ for (const topology of ['replica set', 'standalone'] as const) {
     results.growth.push(...(await growth(connection, server.uri, sizes, Number(flags.rounds))));
   }
   if (isWanted(topology, 'history')) history.push(...(await historyCosts(connection, topology, flags.million)));
+  if (isWanted(topology, 'trash')) trash.push(...(await trashCosts(connection, server.uri, topology, flags.million)));
   if (topology === 'replica set' && isWanted('sharded'))
     results.cluster = await onCluster(connection).catch(exitIfNoServer);
   await connection.close();
@@ -64,5 +66,6 @@ for (const topology of ['replica set', 'standalone'] as const) {
 const hardware = `${cpus().length} cores (${cpus()[0]?.model.trim()}) and ${Math.round(totalmem() / 2 ** 30)} GB shared by client and server`;
 const machine = `${hardware}, with MongoDB ${serverVersion}, Mongoose ${mongoose.version} and Node ${process.versions.node}`;
 console.log(markdown(machine, results));
-if (history.length > 0) writeHistoryCosts(machine, history, flags['write-docs']);
-if (flags['write-docs']) writeManual(machine, results);
+const others = { history: pairTable(history), trash: pairTable(trash) };
+console.log(Object.values(others).filter(Boolean).join('\n\n'));
+if (flags['write-docs']) writeManual(machine, results, others);

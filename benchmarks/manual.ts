@@ -6,8 +6,12 @@ const PAGES = ['performance.md', 'scaling.md'].map((name) => new URL(`../docs/${
 const CHART = new URL('../docs/performance.svg', import.meta.url);
 
 /** Replaces what stands between `<!-- name -->` and `<!-- end -->` with the table of that name, if it was measured. */
-export function writeManual(machine: string, results: Results): void {
-  const parts: Record<string, string | undefined> = { ...tables(results), machine: `Measured on ${machine}.` };
+export function writeManual(machine: string, results: Results, others: Record<string, string | undefined>): void {
+  const parts: Record<string, string | undefined> = {
+    ...tables(results),
+    ...others,
+    machine: `Measured on ${machine}.`,
+  };
   const replace = (old: string, name: string) => (parts[name] ? `<!-- ${name} -->\n${parts[name]}\n<!-- end -->` : old);
   for (const page of PAGES)
     writeFileSync(page, readFileSync(page, 'utf8').replace(/<!-- (\w+) -->.*?<!-- end -->/gs, replace));

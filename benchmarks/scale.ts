@@ -14,12 +14,12 @@ const SECONDS = 8;
 /** A sync holds its whole tree in memory. */
 const LARGEST_SYNC = 100_000;
 
-function startChild(task: object): ChildProcess {
-  const execArgv = ['--import=tsx', '--expose-gc', `--max-old-space-size=${HEAP_MEGABYTES}`];
+export function startChild(task: object, megabytes = HEAP_MEGABYTES): ChildProcess {
+  const execArgv = ['--import=tsx', '--expose-gc', `--max-old-space-size=${megabytes}`];
   return fork(new URL('child.ts', import.meta.url), [JSON.stringify(task)], { execArgv });
 }
 
-function nextMessage<T>(child: ChildProcess): Promise<T> {
+export function nextMessage<T>(child: ChildProcess): Promise<T> {
   return new Promise((resolve, reject) => {
     child.once('message', (message) => resolve(message as T));
     child.once('close', () => reject(new Error('A benchmark process ended without a result.')));

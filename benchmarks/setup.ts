@@ -6,7 +6,7 @@ const require = createRequire(import.meta.url);
 
 export const mongoose: typeof import('mongoose') = require('mongoose8');
 export const mpathPlugin = require('mongoose-mpath');
-export const { treePlugin }: typeof import('../src/index.js') = require('../dist/index.cjs');
+export const { treePlugin, applyMoves }: typeof import('../src/index.js') = require('../dist/index.cjs');
 
 export type Node = { name: string; shop?: number };
 export type Nodes = import('../src/index.js').TreeModel<Node>;
@@ -18,7 +18,7 @@ export function connect(uri: string): Promise<Connection> {
 export async function treeModel(
   connection: Connection,
   name: string,
-  options: { scope?: 'shop'; gaps?: boolean; maxDepth?: number; history?: boolean } = {},
+  options: import('../src/index.js').TreeOptions = {},
 ): Promise<Nodes> {
   const schema = new mongoose.Schema<Node>({ name: String, shop: Number }).plugin(treePlugin, options);
   const Model = connection.model<Node, Nodes>(name, schema, name);

@@ -28,6 +28,7 @@ function readsOnlyPlaces(layout: Layout, filter: Filter): boolean {
 export function planDelete(draft: Draft, operation: DeleteOperation, effect: Effect): void {
   const { layout, settings } = draft;
   if (effect.rows.length === 0) {
+    if (operation.below !== undefined) draft.node(operation.below, 'node');
     if (operation.target) throw notFound('node', operation.filter._id);
     // Only this one needs the server's own reply.
     if (operation.method === 'findOneAndDelete') effect.writes.push({ kind: 'match nothing' });
