@@ -88,7 +88,15 @@ async function deleteAndRestore(Model: Nodes) {
   return { remove, restore };
 }
 
+async function adopt(Model: Nodes) {
+  const [milliseconds, result] = await time(() => Model.rebuildTree());
+  const size = await Model.countDocuments();
+  assert.deepEqual(result, { checked: size, changed: size, problems: [] });
+  return milliseconds;
+}
+
 const jobs = {
+  adopt: async () => adopt(await treeModel(connection, name)),
   deleteAndRestore: async () => deleteAndRestore(await treeModel(connection, name, { trash: true })),
   write: async () => write(await treeModel(connection, name, { scope: 'shop' }), input),
   wholeTree: async () => wholeTree(await treeModel(connection, name)),

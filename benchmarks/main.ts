@@ -1,18 +1,20 @@
-/** `npm run bench [-- --million] [--rounds=N] [--only=WORD,…] [--write-docs]`; docs/performance.md describes the method. */
+/** `npm run bench [-- --million] [--rounds=N] [--only=WORD,…] [--row=WORD] [--write-docs]`; docs/performance.md describes the method. */
 import { cpus, totalmem } from 'node:os';
 import { parseArgs } from 'node:util';
 import { exitIfNoServer } from '../scripts/binaries.js';
 import { startServer } from '../scripts/server.js';
+import { everyCall } from './calls.js';
 import { onCluster } from './cluster.js';
 import { compare } from './compare.js';
 import { dragging } from './drags.js';
+import { floors } from './floors.js';
 import { historyCosts, pairTable } from './history.js';
 import { writeManual } from './manual.js';
 import { markdown, type Results } from './report.js';
 import { chains, growth, throughput, WRITERS } from './scale.js';
 import { connect, mongoose } from './setup.js';
 import { trashCosts } from './trash.js';
-import { bushy, generatedTrees, realTrees } from './trees.js';
+import { bushy, generatedTrees, realTrees, uneven, wide } from './trees.js';
 
 const flag = { type: 'boolean' } as const;
 const { values: flags } = parseArgs({
@@ -21,6 +23,7 @@ const { values: flags } = parseArgs({
     'write-docs': flag,
     rounds: { type: 'string', default: '1' },
     only: { type: 'string', multiple: true },
+    row: { type: 'string', multiple: true },
   },
 });
 const isWanted = (...words: string[]) =>
@@ -29,6 +32,7 @@ const isWanted = (...words: string[]) =>
 const real = await realTrees(process.env.TREE_DATA_DIR);
 const results: Results = { trees: [], drags: [], chains: [], growth: [], writers: [] };
 const [history, trash]: [string[], string[]] = [[], []];
+const others: Record<string, string | undefined> = {};
 let serverVersion = '';
 
 for (const topology of ['replica set', 'standalone'] as const) {
@@ -56,6 +60,14 @@ for (const topology of ['replica set', 'standalone'] as const) {
     results.growth.push(...(await growth(connection, server.uri, sizes, Number(flags.rounds))));
   }
   if (isWanted(topology, 'history')) history.push(...(await historyCosts(connection, topology, flags.million)));
+  if (topology === 'replica set' && isWanted(topology, 'calls')) {
+    const large = real.length > 0 ? { name: 'real', roots: real.flatMap(({ roots }) => roots) } : uneven(50_000);
+    others.calls = await everyCall(connection, server.uri, [bushy(100), large, wide(10_000)], flags.row);
+  }
+  if (topology === 'replica set' && isWanted(topology, 'floors')) {
+    const { rows, sentences } = await floors(connection, server.uri, topology, flags.row);
+    others.floors = [pairTable(rows), sentences].join('\n\n');
+  }
   if (isWanted(topology, 'trash')) trash.push(...(await trashCosts(connection, server.uri, topology, flags.million)));
   if (topology === 'replica set' && isWanted('sharded'))
     results.cluster = await onCluster(connection).catch(exitIfNoServer);
@@ -66,6 +78,6 @@ for (const topology of ['replica set', 'standalone'] as const) {
 const hardware = `${cpus().length} cores (${cpus()[0]?.model.trim()}) and ${Math.round(totalmem() / 2 ** 30)} GB shared by client and server`;
 const machine = `${hardware}, with MongoDB ${serverVersion}, Mongoose ${mongoose.version} and Node ${process.versions.node}`;
 console.log(markdown(machine, results));
-const others = { history: pairTable(history), trash: pairTable(trash) };
+Object.assign(others, { history: pairTable(history), trash: pairTable(trash) });
 console.log(Object.values(others).filter(Boolean).join('\n\n'));
 if (flags['write-docs']) writeManual(machine, results, others);

@@ -40,10 +40,21 @@ export function bushy(size: number): Forest {
   return generate('bushy', size, (index) => Math.floor((index - 1) / 10));
 }
 
+/** Each node goes under an earlier one, which a multiplicative hash picks. That gives families of every size. */
+export function uneven(size: number): Forest {
+  return generate('uneven', size, (index) =>
+    Math.floor(index * ((Math.imul(index, 0x9e3779b1) >>> 0) / 2 ** 32) * 0.5),
+  );
+}
+
+export function wide(size: number): Forest {
+  return generate('wide', size, () => 0);
+}
+
 export function generatedTrees(): Forest[] {
   const size = 1000;
   return [
-    { ...generate('wide', size, () => 0), isExtreme: true },
+    { ...wide(size), isExtreme: true },
     { ...generate('deep', size, (index) => (index % 40 === 1 ? 0 : index - 1)), isExtreme: true },
     bushy(size),
   ];

@@ -56,7 +56,14 @@ export const importStatics = {
       });
     } else if (items.length > 0) {
       const rows = await validatedRows(items, maker);
-      const operation = { kind: 'insert', rows, options: {}, describe, needsBuiltTree: true } as const;
+      const operation = {
+        kind: 'insert',
+        rows,
+        options: {},
+        describe,
+        needsBuiltTree: true,
+        returnsOnlyFirst: true,
+      } as const;
       await withContext(this, options, undefined, (context) => submitOne(context, operation));
     }
     return { insertedCount: items.length };
@@ -200,6 +207,7 @@ export const copyMethods = {
         target,
         describe,
         namesOnlyFirst: true,
+        returnsOnlyFirst: true,
       });
       return hydrateAsFound(model, copy.rows[0] as Row, session, options);
     });

@@ -1,6 +1,6 @@
 /** Spells a node's place: as its ancestors' names, or as its ranks. */
 
-import { DEPTH, type Node, SORT_KEY } from '../engine/store/place.js';
+import { type Node, SORT_KEY } from '../engine/store/place.js';
 import { sameValue, valueKey } from '../engine/store/values.js';
 import { notFound } from '../errors.js';
 import { positionsOf, sortKeyAt } from '../keys/sort-key.js';
@@ -60,20 +60,22 @@ export const lineageMethods = {
       async (anchors, moment) => {
         const [{ tree, ids, sortKey }] = required(model, [this], anchors) as [Node];
         const [layout, positions] = [cautiousLayoutOf(model), positionsOf(sortKey)];
+        const keys = ['', ...positions.map((_, level) => sortKeyAt(positions.slice(0, level + 1)))];
         const $or = ids.map((_, level) => ({
           ...layout.inTree(tree),
           ...childrenOf(layout, ids[level - 1] ?? null),
-          [SORT_KEY]: { $lt: sortKeyAt(positions.slice(0, level + 1)) },
+          [SORT_KEY]: { $gt: '', $lt: keys[level + 1] },
         }));
         const visible = await conditionsFor(model, { ...options, ...session }, [tree]);
         const pipeline = [
           { $match: { $or, ...(visible && { $and: [visible] }) } },
-          { $group: { _id: `$${DEPTH}`, count: { $sum: 1 } } },
+          // The earlier siblings at each level lie between two ancestors' keys, so the index alone can count them.
+          { $bucket: { groupBy: `$${SORT_KEY}`, boundaries: keys } },
         ];
         const counts = await moment.send(session, (all) =>
-          model.aggregate<{ _id: number; count: number }>(pipeline as never[], all).exec(),
+          model.aggregate<{ _id: string; count: number }>(pipeline as never[], all).exec(),
         );
-        return ids.map((_, depth) => 1 + (counts.find(({ _id }) => _id === depth)?.count ?? 0));
+        return ids.map((_, depth) => 1 + (counts.find(({ _id }) => _id === keys[depth])?.count ?? 0));
       },
     );
     return ranks.map((rank, depth) => format(rank, depth)).join(separator);

@@ -50,10 +50,12 @@ function rulesFor(
   });
   const hooked = new Map<string, AnyDocument>();
 
-  const rules: Rules = {};
+  const rules: Rules = canNest ? { inContext: AsyncResource.bind((code) => code()) } : {};
   if (canNest)
-    rules.canNest = async (parent, child, session) =>
-      Boolean(await canNest(parent && hydrate(parent, session), hydrate(child, session)));
+    rules.canNest = (parent, child, session) => {
+      const answer = canNest(parent && hydrate(parent, session), hydrate(child, session));
+      return typeof Object(answer).then === 'function' ? Promise.resolve(answer).then(Boolean) : Boolean(answer);
+    };
   if (beforeMove) rules.beforeMove = async (move, session) => void (await beforeMove(eventOf(move, session)));
   // Bound, because another call may be the one that starts it.
   if (afterMove)

@@ -1,5 +1,6 @@
 /** From a Mongoose model to the store that the lower layers work on. */
 
+import { types } from 'node:util';
 import type { mongo, Schema } from 'mongoose';
 import { PLAIN_TYPES } from '../engine/store/driver.js';
 import { storedIndexes } from '../engine/store/indexes.js';
@@ -217,6 +218,6 @@ async function describeStore(model: AnyModel, client: mongo.MongoClient): Promis
     gaps,
     lockTimeoutMs,
     builtTrees: new Set(),
-    memory: { comparedTrees: new Set() },
+    memory: { comparedTrees: new Set(), canNestQueries: types.isAsyncFunction(rules.canNest) },
   };
 }

@@ -2,11 +2,14 @@
 
 import type { Schema } from 'mongoose';
 import { treeIndexes } from '../engine/store/indexes.js';
+import { SORT_KEY } from '../engine/store/place.js';
+import { omit, type Sort } from '../engine/store/values.js';
 import { cannotEncryptQueryably, cannotExpire, invalidOption } from '../errors.js';
 import { type AnyDocument, baseSchemaOf, wrap } from './internals/index.js';
 import { addLinks, refFor } from './links.js';
 import { fieldOf } from './references.js';
 import type { Settings } from './settings.js';
+import { siblingOrder } from './translate.js';
 
 const isStored = (schema: Schema, path: string) => ['real', 'nested'].includes(schema.pathType(path));
 
@@ -70,10 +73,19 @@ const indexed = new WeakSet<Schema>();
 export function addIndexes(schema: Schema, settings: Settings): void {
   if (indexed.has(schema)) return;
   indexed.add(schema);
-  wrap(schema, 'indexes', (self: Schema, declared: () => unknown[]) => [
-    ...declared(),
-    ...(baseSchemaOf(self) ? [] : treeIndexes(settings.parentField, settings.scope).map((fields) => [fields, {}])),
-  ]);
+  const { parentField, scope, order } = settings;
+  const patterns: Sort[] = treeIndexes(parentField, scope);
+  const ordered = { ...omit(patterns[1] as Sort, SORT_KEY), ...omit(siblingOrder(settings), ...scope, parentField) };
+  if (order && Object.keys(ordered)[scope.length + 1] !== SORT_KEY) patterns.push(ordered);
+  wrap(schema, 'indexes', (self: Schema, declared: () => [Sort, object][]) => {
+    const own = declared();
+    const isNew = (fields: Sort) =>
+      !own.some(([theirs]) => `${Object.entries(theirs)}` === `${Object.entries(fields)}`);
+    return [
+      ...own,
+      ...(baseSchemaOf(self) ? [] : patterns.filter(isNew).map((fields): [Sort, object] => [{ ...fields }, {}])),
+    ];
+  });
 }
 
 export function extendSchema(schema: Schema, settings: Settings): void {

@@ -59,7 +59,7 @@ export function edgesOf({ after, before }: CallOptions): Edge[] {
   return Object.entries({ after, before }).flatMap(([side, node]) => (node == null ? [] : ({ side, node } as Edge)));
 }
 
-/** The part of a list that lies on the edge's side of its node, in the order of `sort`, which ends in the sort key. */
+/** The part of a list that lies on the edge's side of its node, in the order of `sort`, which has no ties. */
 export function boundOf(
   built: Built,
   { side, node: given }: Edge,

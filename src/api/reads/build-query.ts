@@ -1,6 +1,6 @@
 /** Builds the Mongoose queries that the reads return or send. They go through the model, so its hooks and helpers apply. */
 
-import { DEPTH, SORT_KEY, type Tree } from '../../engine/store/place.js';
+import { SORT_KEY, type Tree } from '../../engine/store/place.js';
 import { type Fields, isPlainObject, type Sort, valueKey } from '../../engine/store/values.js';
 import { notBuilt } from '../../errors.js';
 import { parseSort } from '../../mongoose/arguments.js';
@@ -22,11 +22,6 @@ export const ID_ORDER: Sort = { _id: 1 };
 export function orderOf(model: AnyModel, order: unknown): Sort {
   const settings = settingsOf(model);
   return siblingOrder({ ...settings, order: parseSort(order) ?? settings.order });
-}
-
-/** Lets nodes without a depth through, so that a tree that is not built shows as such. */
-export function withinDepth(maxDepth: number | undefined): Fields {
-  return maxDepth === undefined ? {} : { [DEPTH]: { $not: { $gte: maxDepth } } };
 }
 
 export function buildQuery(model: AnyModel, where: Where, options: Fields, read: Read): AnyQuery {

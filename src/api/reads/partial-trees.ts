@@ -12,10 +12,10 @@ import { layoutOf } from '../../mongoose/open.js';
 import { rowsOf, trust } from '../../mongoose/queries.js';
 import { idOf, sessionOption, treeNamedBy, treeOfDocument } from '../../mongoose/references.js';
 import { readAtOneMoment } from './anchors.js';
-import { buildQuery, KEY_ORDER, orderOf, withinDepth } from './build-query.js';
+import { buildQuery, KEY_ORDER, orderOf } from './build-query.js';
 import { identityOf } from './identity.js';
 import { optionsOfCall } from './moment.js';
-import { childrenOf, matching, type Read, type Where } from './read.js';
+import { childrenOf, matching, type Read, type Where, withinDepth } from './read.js';
 import { subtreesOf } from './subtrees.js';
 
 /** What one call of `getTree` reads from: a whole tree, or a node's subtree. */
@@ -40,7 +40,9 @@ export async function readSource(
   const tree = top ? treeOfDocument(top) : treeNamedBy(model, 'getTree', options.scope);
   const all = top
     ? subtreesOf([top], { maxDepth, includeSelf: true })
-    : matching((layout) => (maxDepth === 1 ? childrenOf(layout, null) : withinDepth(maxDepth)));
+    : maxDepth === 1
+      ? matching((layout) => childrenOf(layout, null))
+      : withinDepth(maxDepth);
   const queryOptions = {
     ...options.options,
     ...sessionOption(options, top),
@@ -90,7 +92,13 @@ async function pagesUnder(source: Source, parentIds: unknown[], level: Level, ca
   const isSortFixed = level.order !== undefined;
   if (parentIds.length === 1 && !keys) {
     const query = source
-      .query(matching((layout) => ({ ...childrenOf(layout, parentIds[0]), ...among }), { sort, isSortFixed }))
+      .query(
+        matching((layout) => ({ ...childrenOf(layout, parentIds[0]), ...among }), {
+          sort,
+          isSortFixed,
+          isOneFamily: true,
+        }),
+      )
       .skip(skip);
     return rowsOf(limit === undefined ? query : query.limit(limit), fields);
   }

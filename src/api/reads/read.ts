@@ -2,7 +2,7 @@
 
 import type { Filter } from '../../engine/store/driver.js';
 import type { Layout } from '../../engine/store/layout.js';
-import type { Node, Tree } from '../../engine/store/place.js';
+import { DEPTH, type Node, type Tree } from '../../engine/store/place.js';
 import type { AnyModel } from '../../mongoose/internals/index.js';
 import type { ReadExtras } from '../../mongoose/queries.js';
 import type { Anchors } from './anchors.js';
@@ -24,6 +24,10 @@ export interface Read extends Pick<ReadExtras, 'sort' | 'isSortFixed' | 'isForNe
   byId?(layout: Layout, ids: readonly unknown[]): Filter;
   /** Whether `byId` selects too much. */
   readonly isBounded?: boolean;
+  /** Whether the index of depths serves it best, given ranges if it starts from nodes. */
+  readonly isByDepth?: boolean;
+  /** Whether all its nodes have one parent. */
+  readonly isOneFamily?: boolean;
   /** All its conditions, given the places of those nodes that exist. `byRanges` allows ranges of sort keys. */
   byPlace?(layout: Layout, places: readonly Node[], byRanges: boolean): Filter;
   /** Whether ranges of sort keys would serve the query better than ids, given whether it is in key order and a page. */
@@ -38,6 +42,21 @@ export interface Read extends Pick<ReadExtras, 'sort' | 'isSortFixed' | 'isForNe
 
 /** A read by a filter that starts from no node. */
 export const matching = (filter: (layout: Layout) => Filter, more?: Read): Read => ({ byId: filter, ...more });
+
+/** The server merges the scans of a list of depths into display order, up to a limit on their number. */
+export const isShallow = (maxDepth: number | undefined): maxDepth is number =>
+  maxDepth !== undefined && maxDepth <= 150;
+
+export const depthsFrom = (first: number, last: number) =>
+  Array.from({ length: last + 1 - first }, (_, index) => first + index);
+
+/** The top levels of a tree. It lets nodes without a depth through, so that a tree that is not built shows as such. */
+export function withinDepth(maxDepth: number | undefined, more: Filter = {}): Read {
+  const depth = isShallow(maxDepth) ? { $in: [null, ...depthsFrom(0, maxDepth - 1)] } : { $not: { $gte: maxDepth } };
+  return matching(() => ({ ...more, ...(maxDepth !== undefined && { [DEPTH]: depth }) }), {
+    isByDepth: isShallow(maxDepth),
+  });
+}
 
 export const amongIds = (layout: Layout, ids: readonly unknown[]): Filter => ({
   _id: ids.length === 1 ? layout.exactly(ids[0]) : { $in: ids },

@@ -15,10 +15,10 @@ import { settingsOf } from '../../mongoose/settings.js';
 import { siblingOrder } from '../../mongoose/translate.js';
 import { edgesOf } from './after-before.js';
 import { type Anchors, commonTree, found, hidingFor, readAtOneMoment, type Start } from './anchors.js';
-import { buildQuery, KEY_ORDER, queryWithin, withinDepth } from './build-query.js';
+import { buildQuery, KEY_ORDER, queryWithin } from './build-query.js';
 import { notSaved, unsavedLineage } from './loaded.js';
 import { optionsOfCall } from './moment.js';
-import { amongIds, childrenOf, matching, type Read } from './read.js';
+import { amongIds, childrenOf, matching, type Read, withinDepth } from './read.js';
 import { subtreesOf } from './subtrees.js';
 
 /** Where a node is. An unsaved one has no key, and will be the last child of its parent. */
@@ -140,6 +140,7 @@ export const readMethods = {
     const hasTree = treeOfDocument(this) !== undefined;
     return queryFrom(this, options, {
       name: 'children',
+      isOneFamily: true,
       nodes: [this],
       byId: (layout, ids) =>
         ids.length === 0 ? NOTHING : { ...childrenOf(layout, ids[0]), ...(!hasTree && { [PATH]: ids[0] }) },
@@ -167,7 +168,10 @@ export const readMethods = {
       ...siblingsAt(layout, at),
       ...(!options.includeSelf && { _id: { $ne: at.id } }),
     });
-    return around(this, 'getSiblings', options, select, { sort: siblingOrder(settingsOf(modelOf(this))) });
+    return around(this, 'getSiblings', options, select, {
+      isOneFamily: true,
+      sort: siblingOrder(settingsOf(modelOf(this))),
+    });
   },
 
   getPreviousSibling(this: AnyDocument, options?: unknown) {
@@ -220,7 +224,12 @@ export function required(model: AnyModel, nodes: readonly unknown[], anchors: An
 export const readStatics = {
   getRoots(this: AnyModel, given?: unknown) {
     const options = readOptions('getRoots', given, 'scope', ...OF_LISTS);
-    const more: Read = { name: 'roots', has: (_, { ids }) => ids.length === 1, sort: siblingOrder(settingsOf(this)) };
+    const more: Read = {
+      name: 'roots',
+      isOneFamily: true,
+      has: (_, { ids }) => ids.length === 1,
+      sort: siblingOrder(settingsOf(this)),
+    };
     return queryOf(
       this,
       'getRoots',
@@ -231,13 +240,8 @@ export const readStatics = {
 
   getLeaves(this: AnyModel, given?: unknown) {
     const options = readOptions('getLeaves', given, 'scope', 'maxDepth', 'session');
-    const filter = { [CHILD_COUNT]: { $in: [0, null] }, ...withinDepth(options.maxDepth) };
-    return queryOf(
-      this,
-      'getLeaves',
-      options,
-      matching(() => filter, { sort: KEY_ORDER }),
-    );
+    const read = withinDepth(options.maxDepth, { [CHILD_COUNT]: { $in: [0, null] } });
+    return queryOf(this, 'getLeaves', options, { ...read, sort: KEY_ORDER });
   },
 
   getDescendantsOf(this: AnyModel, nodes: unknown, given?: unknown) {

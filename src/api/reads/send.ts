@@ -1,6 +1,7 @@
 /** Sends the query of a read, below middleware, with the conditions that its nodes' places call for at that moment. */
 
 import { isDeepStrictEqual } from 'node:util';
+import type { mongo } from 'mongoose';
 import { assertFitOneCommand } from '../../engine/store/command-size.js';
 import { type Filter, LOGICAL_OPERATORS, NOTHING, type Session } from '../../engine/store/driver.js';
 import { SORT_KEY, type Tree } from '../../engine/store/place.js';
@@ -16,7 +17,7 @@ import {
   mayAddConditions,
   operationOf,
 } from '../../mongoose/internals/index.js';
-import { cautiousLayoutOf, layoutOf, openStore } from '../../mongoose/open.js';
+import { baseModelOf, cautiousLayoutOf, layoutOf, openStore } from '../../mongoose/open.js';
 import { extrasOf, rowsOf, sortOfRead, trust } from '../../mongoose/queries.js';
 import { idOf } from '../../mongoose/references.js';
 import type { SenderOf } from '../../mongoose/seam/seam.js';
@@ -31,6 +32,7 @@ import {
   type Start,
   treesOf,
 } from './anchors.js';
+import { byDepth, withoutNeedlessTieBreakers } from './indexes.js';
 import { inMoment, type Moment, optionsOfCall, readOptionsIn } from './moment.js';
 import { amongIds, type Built } from './read.js';
 
@@ -99,15 +101,21 @@ async function requireBuilt({ model }: Built, trees: readonly Tree[], options: F
 export async function sendRead(built: Built, query: AnyQuery, command: Command): Promise<unknown> {
   const { model, read, tree, isTreeNamed, within } = built;
   const { nodes = [], edges = [] } = read;
-  const { options } = command;
+  let { options } = command;
   const layout = options.collation ? layoutOf(model).collated() : cautiousLayoutOf(model);
   const isFind = /^find/.test(operationOf(query));
-  const sort = sortOfRead(query);
+  let sort = sortOfRead(query);
+  if (read.isOneFamily && isFind && options.limit) {
+    sort = await withoutNeedlessTieBreakers(baseModelOf(model), sort, options.collation as mongo.CollationOptions);
+    options = { ...options, sort };
+  }
   // Under another collation than its own, an index serves no range of strings.
   const isIndexed =
-    isFind && !options.hint && isDeepStrictEqual(options.collation ?? undefined, model.schema.get('collation'));
+    (isFind || read.isByDepth) &&
+    !options.hint &&
+    isDeepStrictEqual(options.collation ?? undefined, model.schema.get('collation'));
   const isInKeyOrder = Object.keys(omit(sort, ...layout.scopeFields))[0] === SORT_KEY;
-  const byRanges = isIndexed && read.gainsByRanges?.(isInKeyOrder, Boolean(options.limit)) === true;
+  const byRanges = isIndexed === true && read.gainsByRanges?.(isInKeyOrder, Boolean(options.limit)) === true;
   let isRequired = false;
 
   /** Without anchors, the read goes by its nodes' ids alone. */
@@ -140,7 +148,12 @@ export async function sendRead(built: Built, query: AnyQuery, command: Command):
       const row = await moment.send(first, (all) => model.collection.findOne(filter as never, all));
       filter = { $and: [filter, amongIds(layout, row ? [row._id] : [])] };
     }
-    return moment.send(options, (all) => command.send(filter, all));
+    const send = (all: Fields) => command.send(filter, all);
+    // A cursor would report a missing index too late, and older servers take no hint in a `distinct`.
+    const mayHint = isIndexed && !command.isCursor && operationOf(query) !== 'distinct';
+    if (!read.isByDepth || !mayHint || (nodes.length > 0 && !(byPlace && byRanges))) return moment.send(options, send);
+    const theirs = withSelection(built, command.filter, {}, trees).filter;
+    return moment.send(options, (all) => byDepth(baseModelOf(model), theirs, all, send));
   };
   if (within) return sendAt(within.anchors, within.moment);
 

@@ -6,15 +6,14 @@
 import { anyOf, type Filter, NOTHING } from '../../engine/store/driver.js';
 import type { Layout } from '../../engine/store/layout.js';
 import { groupBy } from '../../engine/store/lists.js';
-import { CHILD_COUNT, DEPTH, idAt, type Node, PATH, parentOf, SORT_KEY, subtreeOf } from '../../engine/store/place.js';
+import { CHILD_COUNT, DEPTH, type Node, PATH, SORT_KEY, subtreeOf } from '../../engine/store/place.js';
 import { RANGES_PER_QUERY } from '../../engine/store/reader.js';
 import { sameValue } from '../../engine/store/values.js';
 import { fieldOf, isNode } from '../../mongoose/references.js';
-import { amongIds, type Read } from './read.js';
+import { amongIds, depthsFrom, isShallow, type Read } from './read.js';
 
-/** The server refuses a pattern that is too long, or whose counted group unfolds too often. */
+/** The server refuses a pattern that is too long. */
 const LONGEST_KEY_IN_PATTERN = 2000;
-const MOST_LEVELS_IN_PATTERN = 200;
 
 interface Reach {
   readonly includeSelf?: boolean | undefined;
@@ -24,27 +23,8 @@ interface Reach {
 const depthOf = ({ ids }: Node) => ids.length - 1;
 const fitsPattern = ({ sortKey }: Node) => sortKey.length <= LONGEST_KEY_IN_PATTERN;
 
-/** The server tests it on the index's keys, so it fetches no node that lies too deep. */
-function patternOf({ sortKey }: Node, { maxDepth = Number.POSITIVE_INFINITY }: Reach): RegExp {
-  return new RegExp(`^${sortKey}${maxDepth <= MOST_LEVELS_IN_PATTERN ? `(?:\\D+\\d+){0,${maxDepth}}$` : ''}`);
-}
-
-function rangeOf(top: Node, reach: Reach): Filter {
-  const depth = reach.maxDepth !== undefined && fitsPattern(top) && { $regex: patternOf(top, reach) };
-  return { [SORT_KEY]: { [reach.includeSelf ? '$gte' : '$gt']: top.sortKey, $lt: subtreeOf(top).until, ...depth } };
-}
-
-/** A node with its children is in the index of children, which holds no deeper nodes between them. */
-function withChildren({ parentField }: Layout, [top, ...others]: readonly Node[], { maxDepth }: Reach): Filter[] {
-  if (maxDepth !== 1 || !top || others.length > 0) return [];
-  const parentId = idAt(parentOf(top));
-  // Children must not be found without the node, as they would be if another parent had taken the old one's key.
-  return [
-    {
-      [parentField]: { $in: [parentId, top.id] },
-      ...(depthOf(top) > 0 && { [`${PATH}.${depthOf(top) - 1}`]: parentId }),
-    },
-  ];
+function rangeOf(top: Node, { includeSelf }: Reach): Filter {
+  return { [SORT_KEY]: { [includeSelf ? '$gte' : '$gt']: top.sortKey, $lt: subtreeOf(top).until } };
 }
 
 /**
@@ -66,13 +46,18 @@ function atDepths(layout: Layout, tops: readonly Node[], { includeSelf, maxDepth
   return anyOf(families);
 }
 
-function inRanges(layout: Layout, tops: readonly Node[], reach: Reach): Filter[] {
+function inRanges(layout: Layout, tops: readonly Node[], reach: Reach): Filter {
+  const { includeSelf, maxDepth } = reach;
+  if (isShallow(maxDepth)) {
+    const levelsOf = (top: Node) => ({
+      [DEPTH]: { $in: depthsFrom(depthOf(top) + (includeSelf ? 0 : 1), depthOf(top) + maxDepth) },
+    });
+    return anyOf(tops.map((top) => ({ ...layout.inTree(top.tree), ...levelsOf(top), ...rangeOf(top, reach) })));
+  }
   // Patterns give one scan of several ranges, but not in an index with a collation.
-  const ranges =
-    tops.length > 1 && !layout.isCollated && tops.every(fitsPattern)
-      ? { [SORT_KEY]: { $in: tops.map((top) => patternOf(top, reach)) } }
-      : anyOf(tops.map((top) => rangeOf(top, reach)));
-  return [ranges, ...withChildren(layout, tops, reach)];
+  return tops.length > 1 && !layout.isCollated && tops.every(fitsPattern)
+    ? { [SORT_KEY]: { $in: tops.map(({ sortKey }) => new RegExp(`^${sortKey}`)) } }
+    : anyOf(tops.map((top) => rangeOf(top, reach)));
 }
 
 /** `more` narrows the read further. With one node, any result shows that it is where it was thought to be. */
@@ -92,6 +77,7 @@ export function subtreesOf(nodes: readonly unknown[], reach: Reach, more: Filter
     nodes,
     byId,
     isBounded,
+    isByDepth: isShallow(maxDepth) && !needsOnlyParentIds,
     confirmsPlaces: nodes.length === 1,
     gainsByRanges: (isInKeyOrder, isPage) =>
       (isInKeyOrder || maxDepth !== undefined) &&
@@ -100,14 +86,12 @@ export function subtreesOf(nodes: readonly unknown[], reach: Reach, more: Filter
       nodes.length <= RANGES_PER_QUERY,
     byPlace: (layout, tops, byRanges) => ({
       $and: [
-        ...(byRanges
+        byRanges
           ? inRanges(layout, tops, reach)
-          : [
-              byId(
-                layout,
-                tops.map(({ id }) => id),
-              ),
-            ]),
+          : byId(
+              layout,
+              tops.map(({ id }) => id),
+            ),
         atDepths(layout, tops, reach),
         more,
       ],

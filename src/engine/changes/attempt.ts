@@ -19,17 +19,17 @@ import { getPath, pick, valueKey, withPaths } from '../store/values.js';
 import { writeInTransaction } from '../write/in-transaction.js';
 import type { Written } from '../write/own-writes.js';
 import { consult } from './callbacks.js';
-import type { Context, Done, Outcome } from './context.js';
+import type { Context, Done, Outcome, Refused, Rules } from './context.js';
 import { type Extent, explained, measure, passedLimit, refusalOfReparented, refusalOfShardKey } from './limits.js';
-import { loadAndPlan } from './load.js';
+import { type LoadedPlan, loadAndPlan } from './load.js';
 import { loadSiblings } from './load-siblings.js';
 import { rememberAppends } from './recent-appends.js';
 
 /** The operations that the queue offers to one attempt. */
-export interface Offer extends Pick<Context, 'rules' | 'followUps'> {
+export interface Offer extends Pick<Context, 'followUps'> {
   readonly operations: readonly Operation[];
   /** The call that each of them comes from. */
-  readonly authors: readonly Author[];
+  readonly authors: readonly (Author & Pick<Context, 'rules'>)[];
   /** The operations that more of an ordered call follows. */
   readonly stopsAt: ReadonlySet<Operation>;
   readonly trustsCache: boolean;
@@ -54,16 +54,22 @@ function idsWrittenBy({ effects }: Plan, steps: readonly Step[]): unknown[] {
  */
 export async function attempt(lock: Lock, offer: Offer, progress: Progress, restarts = 0): Promise<readonly Outcome[]> {
   const { store, session } = lock;
-  const { operations, rules, stopsAt, trustsCache } = offer;
+  const { operations, stopsAt, trustsCache } = offer;
+  const { rules } = offer.authors[0] as Offer['authors'][0];
 
   progress.taken = operations.length;
   const stale = store.history && (await refusalOfStale(lock, operations[0] as Operation));
   if (stale) return [{ refusal: stale }];
-  const plan = await loadAndPlan({ store, session, lock, rules, stopsAt, trustsCache }, operations);
-  if (!plan) throw new Failure('other trees');
+  const loaded = await loadAndPlan({ store, session, lock, rules, stopsAt, trustsCache }, operations);
+  if (!loaded) throw new Failure('other trees');
+  const isAlone = loaded.effects.length === 1;
+  progress.taken = loaded.effects.length;
+  const vetoes = new Map<Operation, Refused>();
+  const plan = isAlone || !rules.canNest ? loaded : await withoutRefused(lock, offer, loaded, vetoes);
+  if (!plan) return attempt(lock, offer, progress, restarts);
   progress.taken = plan.effects.length;
   const first = plan.effects[0] as Effect;
-  if (plan.effects.length === 1 && first.refusal) return [{ refusal: first.refusal }];
+  if (plan.effects.length === 1 && first.refusal) return [vetoes.get(first.operation) ?? { refusal: first.refusal }];
 
   const steps = stepsFor(plan);
   progress.namedIds = () => idsWrittenBy(plan, steps);
@@ -71,7 +77,7 @@ export async function attempt(lock: Lock, offer: Offer, progress: Progress, rest
   const refusal = await obstacleTo(lock, plan, steps, extent);
   if (refusal) return [{ refusal }];
 
-  const answer = await consult(lock, rules, first, restarts);
+  const answer = isAlone ? await consult(lock, rules, first, restarts) : { hasWritten: false, removed: undefined };
   if ('refusal' in answer) return [answer];
   if (answer.hasWritten) return attempt(lock, offer, progress, restarts + 1);
 
@@ -87,7 +93,29 @@ export async function attempt(lock: Lock, offer: Offer, progress: Progress, rest
   await lock.commit(offer.followUps);
 
   rememberAppends(lock, plan, written);
-  return outcomesOf(plan, written, answer.removed);
+  const outcomes = outcomesOf(plan, written, answer.removed);
+  return vetoes.size > 0
+    ? outcomes.map((outcome, index) => vetoes.get(operations[index] as Operation) ?? outcome)
+    : outcomes;
+}
+
+/**
+ * Asks `canNest` about each operation of a batch in turn, and plans again after each refusal. Returns nothing once the
+ * callback turns out to look at the tree, as the operations must then be made one by one.
+ */
+async function withoutRefused(lock: Lock, { authors }: Offer, loaded: LoadedPlan, vetoes: Map<Operation, Refused>) {
+  let plan = loaded;
+  const refusals = new Map<Operation, Error>();
+  for (let index = 0; index < plan.effects.length; index++) {
+    const effect = plan.effects[index] as Effect;
+    if (effect.refusal) continue;
+    const answer = await consult(lock, authors[index]?.rules as Rules, effect, 0);
+    if (lock.store.memory.canNestQueries) return undefined;
+    if (!('refusal' in answer)) continue;
+    vetoes.set(effect.operation, answer);
+    plan = await plan.again(refusals.set(effect.operation, new Error('The application has refused this.')));
+  }
+  return plan;
 }
 
 /** Loads the siblings that the history and the trash are to name. */
@@ -134,8 +162,10 @@ function afterwards(move: Move, update: Operators, { $set = {}, $inc = {} }: Ope
 }
 
 /** The rows that an operation names, with their nodes, if it is one that gives them a place. */
-function placedBy(draft: Draft, { operation: { kind }, writes, rows }: Effect) {
-  if (kind === 'restore') return writes.slice(0, 1).filter((each) => 'row' in each);
+function placedBy(draft: Draft, { operation, writes, rows }: Effect) {
+  const { kind } = operation;
+  if (kind === 'restore' || (kind === 'insert' && operation.returnsOnlyFirst))
+    return writes.slice(0, 1).filter((each) => 'row' in each);
   if (kind !== 'insert' && kind !== 'update' && kind !== 'move') return undefined;
   if (writes.length > 0 && kind !== 'move') return writes.filter((each) => 'row' in each);
   return rows.map((row) => ({ row, node: draft.find(row._id) }));

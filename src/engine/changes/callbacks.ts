@@ -7,13 +7,15 @@ import type { Session } from '../store/driver.js';
 import { getOrAdd, perOwner } from '../store/lists.js';
 import { inTreeOrder, type Node, type Row, subtreeOf } from '../store/place.js';
 import { Reader, WHOLE_ROWS } from '../store/reader.js';
+import type { Store } from '../store/store.js';
 import { sameValue } from '../store/values.js';
 import type { Context, Done, Refused, Rules } from './context.js';
 
 // Asks the application about a change.
 
-export function asksFirst(rules: Rules): boolean {
-  return Boolean(rules.canNest || rules.beforeMove);
+/** Whether the application is asked ahead of a write, and may look at the tree then. A plain boolean has awaited no query. */
+export function asksFirst({ memory }: Store, rules: Rules): boolean {
+  return Boolean((rules.canNest && memory.canNestQueries) || rules.beforeMove);
 }
 
 export function runsDeleteHooks(rules: Rules, operation: Operation): boolean {
@@ -28,9 +30,16 @@ export function located<E>(error: E, operation: Operation): E {
 }
 
 /** Returns `canNest`'s refusal, if there is one. A veto of `beforeMove` is thrown. */
-export async function askRules(rules: Rules, effect: Effect, session?: Session): Promise<TreeError | undefined> {
+export async function askRules(
+  { memory }: Store,
+  rules: Rules,
+  effect: Effect,
+  session?: Session,
+): Promise<TreeError | undefined> {
   for (const { parent, child } of effect.nestings) {
-    if (!rules.canNest || (await rules.canNest(parent, child, session))) continue;
+    const answer = rules.canNest?.(parent, child, session) ?? true;
+    memory.canNestQueries ||= answer instanceof Promise;
+    if (await answer) continue;
     const where = parent ? `under ${parent._id}` : 'at root level';
     const message = `canNest does not allow node ${child._id} ${where}. Choose another parent.`;
     return located(
@@ -49,8 +58,8 @@ export function asVeto(error: unknown): Refused {
 }
 
 /**
- * Runs the application's callbacks. An operation that they have a say in has the batch to itself. If they write, it is
- * planned again and may then nest other nodes, so `canNest` is asked once more.
+ * Runs the application's callbacks for one operation. If they write, it is planned again and may then nest other nodes,
+ * so `canNest` is asked once more.
  */
 export async function consult(
   lock: Lock,
@@ -63,14 +72,17 @@ export async function consult(
   const dropped = rules.beforeRemove && effect.dropped;
   const removed = hasHooks ? await subtreeRows(new Reader(store, session), effect.rows) : dropped;
   const asked = restarts === 0 ? rules : restarts === 1 ? { ...rules, beforeMove: undefined } : {};
-  if (!removed && !(asksFirst(asked) && effect.needsOwnBatch)) return { hasWritten: false };
+  const hasQuestions = (asked.canNest && effect.nestings.length > 0) || (asked.beforeMove && effect.moves.length > 0);
+  if (!removed && !hasQuestions) return { hasWritten: false };
 
   const ask = async () => {
-    const refusal = await askRules(asked, effect, session);
+    const refusal = await askRules(store, asked, effect, session);
     if (removed && !refusal) await asked.beforeRemove?.(removed, effect.operation.forGood);
     return refusal && { refusal };
   };
-  const { result, hasWritten } = await runCallback(lock, () => ask().catch(asVeto));
+  const { inContext = (code) => code() } = rules;
+  const { result, hasWritten } = await inContext(() => runCallback(lock, () => ask().catch(asVeto)));
+  if (hasWritten) store.memory.canNestQueries = true;
   return result ?? { hasWritten, removed };
 }
 

@@ -8,7 +8,9 @@ import type { OwnResult } from '../write/own-writes.js';
 
 /** The application's callbacks and delete hooks, adapted to take rows. */
 export interface Rules {
-  canNest?(parent: Row | null, child: Row, session: Session | undefined): Promise<boolean>;
+  /** Runs code in the async context of the call, as a batch runs in that of its first caller. */
+  readonly inContext?: <Result>(code: () => Result) => Result;
+  canNest?(parent: Row | null, child: Row, session: Session | undefined): boolean | Promise<boolean>;
   beforeMove?(move: Move, session: Session | undefined): Promise<void>;
   afterMove?(move: Move): Promise<void>;
   /** Gets the nodes that a cascade removes, deepest first. `beforeRemove` may be told of a node more than once. */

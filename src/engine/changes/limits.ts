@@ -2,19 +2,22 @@
 
 import { reparentedByRawWrite, type TreeError, unsupportedWrite } from '../../errors.js';
 import { MAX_TERM_DIGITS } from '../../keys/keys.js';
+import { childSortKey, lastPosition } from '../../keys/sort-key.js';
 import { failureOf } from '../lock/failure.js';
 import { NODES_PER_TRANSACTION } from '../lock/lock.js';
 import type { Effect } from '../plan/operations.js';
 import type { Plan } from '../plan/plan.js';
+import type { Slice } from '../plan/slice.js';
 import { type Relocate, type Step, stepsOf } from '../plan/steps.js';
 import { bytesOfId } from '../store/command-size.js';
 import { anyOf } from '../store/driver.js';
+import type { Layout } from '../store/layout.js';
 import { chunks } from '../store/lists.js';
-import { assertWithinLimits, DEPTH, PATH, SORT_KEY } from '../store/place.js';
+import { assertWithinLimits, DEPTH, PATH, placeKey, SORT_KEY, type Span } from '../store/place.js';
 import { RANGES_PER_QUERY, type Reader } from '../store/reader.js';
 import { serverCode } from '../store/server-errors.js';
 import type { Store } from '../store/store.js';
-import { sameValue, valueKey } from '../store/values.js';
+import { type Fields, sameValue, valueKey } from '../store/values.js';
 import type { Measures } from '../write/own-writes.js';
 import { HIGHEST_STAMP, highestStampOf, readHighestStamp } from '../write/stamps.js';
 import { destinations } from '../write/steps.js';
@@ -32,14 +35,40 @@ export interface Extent extends Measures {
   readonly mightTakeReparented: boolean;
 }
 
-interface Totals {
+/** What is known of some stored nodes together. */
+export interface Totals {
   count: number;
-  ancestors: number;
+  depths: number;
   longest: number;
   deepest: number;
   largest: number | string;
   stamp: number | null;
   hasReparented: boolean;
+}
+
+export function totalsOf({ parentField }: Layout): Fields {
+  const $group = {
+    _id: null,
+    count: { $sum: 1 },
+    depths: { $sum: `$${DEPTH}` },
+    longest: { $max: { $strLenBytes: `$${SORT_KEY}` } },
+    deepest: { $max: `$${DEPTH}` },
+    largest: { $max: '$treeInfo.snv' },
+    stamp: HIGHEST_STAMP,
+    hasReparented: { $max: { $ne: [`$${parentField}`, { $ifNull: [{ $last: `$${PATH}` }, null] }] } },
+  };
+  return { $group };
+}
+
+/** The totals of a span, if each of its subtrees was measured as its top was loaded. */
+function knownTotals({ totals }: Slice, { parent, from, until }: Span): Totals[] | undefined {
+  const found: Totals[] = [];
+  for (let position = lastPosition(from); position < lastPosition(until); position++) {
+    const known = totals.get(placeKey({ tree: parent.tree, sortKey: childSortKey(parent.sortKey, position) }));
+    if (!known) return undefined;
+    found.push(known as Totals);
+  }
+  return found;
 }
 
 export async function measure(reader: Reader, { draft, effects }: Plan, steps: readonly Step[]): Promise<Extent> {
@@ -49,17 +78,6 @@ export async function measure(reader: Reader, { draft, effects }: Plan, steps: r
   const removed = stepsOf(steps, 'remove').flatMap(({ span }) => span ?? []);
   const most = (of: (step: Relocate) => number) => relocations.reduce((max, step) => Math.max(max, of(step)), 0);
   const deepening = most(({ span, to }) => to.ids.length - span.parent.ids.length);
-  const length = { $strLenBytes: `$${SORT_KEY}` };
-  const group = {
-    _id: null,
-    count: { $sum: 1 },
-    ancestors: { $sum: { $add: [`$${DEPTH}`, deepening] } },
-    longest: { $max: length },
-    deepest: { $max: `$${DEPTH}` },
-    largest: { $max: '$treeInfo.snv' },
-    stamp: HIGHEST_STAMP,
-    hasReparented: { $max: { $ne: [`$${layout.parentField}`, { $ifNull: [{ $last: `$${PATH}` }, null] }] } },
-  };
   const all = {
     count: 0,
     ancestors: 0,
@@ -70,12 +88,14 @@ export async function measure(reader: Reader, { draft, effects }: Plan, steps: r
     hasReparented: false,
   };
   for (const spans of chunks([...relocations.map(({ span }) => span), ...removed], RANGES_PER_QUERY)) {
+    const known = spans.map((span) => knownTotals(draft.slice, span));
     const match = { $match: anyOf(spans.map((span) => layout.inSpan(span))) };
-    const limit = inTransaction ? [{ $limit: NODES_PER_TRANSACTION + 1 }] : [];
-    for (const found of await reader.aggregate<Totals>([match, ...limit, { $group: group }])) {
+    const pipeline = [match, ...(inTransaction ? [{ $limit: NODES_PER_TRANSACTION + 1 }] : []), totalsOf(layout)];
+    for (const found of known.includes(undefined)
+      ? await reader.aggregate<Totals>(pipeline)
+      : (known.flat() as Totals[])) {
       all.count += found.count;
-
-      all.ancestors += found.ancestors;
+      all.ancestors += found.depths + found.count * deepening;
       all.hasReparented ||= found.hasReparented;
       for (const name of ['longest', 'deepest', 'largest', 'stamp'] as const)
         all[name] = Math.max(all[name], Number(found[name]));
@@ -89,8 +109,7 @@ export async function measure(reader: Reader, { draft, effects }: Plan, steps: r
   let named = 0;
   for (const { writes, rows, deletedCount } of effects) {
     named += Math.max(writes.length, deletedCount, writes.length > 0 ? rows.length : 0);
-    for (const write of writes)
-      if (write.kind === 'insert' && write.node) all.ancestors += draft.placeOf(write.node).ids.length - 1;
+    for (const write of writes) if (write.kind === 'insert' && write.node) all.ancestors += write.node.levels - 1;
   }
   const levels = Math.max(draft.deepening, deepening);
   // One id stands for all, as those of a collection are of much the same length.

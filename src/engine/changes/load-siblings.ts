@@ -103,3 +103,10 @@ export async function loadSiblings(reader: Reader, slice: Slice, wants: readonly
     }
   }
 }
+
+/** Takes in a parent's last child, which is the only one of `rows` if it has any. */
+export function learnLast(slice: Slice, parent: Place, rows: readonly Row[]): void {
+  const known = slice.familyOf(parent);
+  const [first = 1n] = rows.map((row) => learn(known, row));
+  known.read.push({ first, last: undefined });
+}

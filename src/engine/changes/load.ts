@@ -10,36 +10,24 @@ import { type Query, Slice, visibilityKey } from '../plan/slice.js';
 import type { Session } from '../store/driver.js';
 import { groupBy, uniqueBy } from '../store/lists.js';
 import type { Row, Tree } from '../store/place.js';
-import { IDS_PER_QUERY, Reader, WHOLE_ROWS } from '../store/reader.js';
+import { Reader, WHOLE_ROWS } from '../store/reader.js';
 import type { Store } from '../store/store.js';
 import { valueKey } from '../store/values.js';
 import { asksFirst } from './callbacks.js';
 import type { Rules } from './context.js';
+import { loadAhead } from './load-ahead.js';
 import { loadSiblings } from './load-siblings.js';
 import { loadRows, matchAlone, matchTogether } from './look-up.js';
 import { assumeBuilt, recallEnds } from './recent-appends.js';
 
 async function loadStrays(reader: Reader, slice: Slice, trees: readonly Tree[]): Promise<void> {
-  for (let left = trees.filter(({ key }) => !slice.strays.has(key)); left.length > 0; ) {
-    const stray = await reader.findUnbuilt(left);
-    for (const { key } of stray ? [reader.store.layout.treeOf(stray)] : left) slice.strays.set(key, stray ?? null);
-    left = left.filter(({ key }) => !slice.strays.has(key));
+  const { layout } = reader.store;
+  const unknown = trees.filter(({ key }) => !slice.strays.has(key));
+  const strays = await reader.oneOfEach(unknown, (tree) => layout.unbuiltIn(tree));
+  for (const tree of unknown) {
+    slice.strays.set(tree.key, strays.get(tree.key) ?? null);
+    reader.remember([tree], !strays.has(tree.key));
   }
-}
-
-/** One query gets the rows and shows that their tree is built. If it is not, nothing is learnt. */
-async function loadRowsOfBuiltTree(reader: Reader, slice: Slice, ids: readonly unknown[], tree: Tree): Promise<void> {
-  const { layout, topology } = reader.store;
-  // Under the schema's collation, the _id index and the tree's could not both serve one query.
-  if (slice.strays.has(tree.key) || ids.length === 0 || ids.length > IDS_PER_QUERY || layout.isCollated) return;
-  const isNarrow = topology === 'sharded cluster';
-  const named = { ...(isNarrow && layout.inTree(tree)), _id: { $in: ids } };
-  const rows = await reader.rows({ $or: [named, layout.unbuiltIn(tree)] }, { limit: ids.length + 1 });
-  if (!rows.every((row) => layout.isPlaced(row))) return;
-  slice.strays.set(tree.key, null);
-  reader.remember([tree], true);
-  if (!isNarrow) for (const id of ids) slice.rows.set(valueKey(id), null);
-  slice.add(rows);
 }
 
 async function answer(reader: Reader, slice: Slice, query: Query, lock: Lock | undefined): Promise<unknown[]> {
@@ -88,6 +76,11 @@ async function planFully(reader: Reader, slice: Slice, lock: Lock | undefined, p
   }
 }
 
+export interface LoadedPlan extends Plan {
+  /** Plans the same operations on the same slice, of which the application has refused these. */
+  again(refusals: ReadonlyMap<Operation, Error>): Promise<LoadedPlan>;
+}
+
 export interface LoadRequest {
   readonly store: Store;
   readonly session: Session | undefined;
@@ -100,7 +93,7 @@ export interface LoadRequest {
 }
 
 /** Plans as many of a sharing prefix as can be one change. Returns nothing if the first is about trees not locked. */
-export async function loadAndPlan(request: LoadRequest, given: readonly Operation[]): Promise<Plan | undefined> {
+export async function loadAndPlan(request: LoadRequest, given: readonly Operation[]): Promise<LoadedPlan | undefined> {
   const { store, session, rules, lock, trustsCache = true } = request;
   const { layout, maxDepth } = store;
   const settings: PlanSettings = {
@@ -113,7 +106,7 @@ export async function loadAndPlan(request: LoadRequest, given: readonly Operatio
     touch: store.touch(),
     reportsNestings: rules.canNest !== undefined,
     reportsMoves: Boolean(rules.beforeMove || rules.afterMove),
-    asksFirst: asksFirst(rules),
+    asksFirst: asksFirst(store, rules),
     trace: (store.history || store.usesTrash) && lock ? traceMoves.bind(undefined, store) : undefined,
   };
   let operations = given;
@@ -132,9 +125,9 @@ export async function loadAndPlan(request: LoadRequest, given: readonly Operatio
     valueKey,
   );
 
-  const remembers = lock && trustsCache && !settings.asksFirst;
+  const remembers = lock && trustsCache && !settings.asksFirst && !rules.canNest;
   if (remembers) assumeBuilt(lock, slice, operations, ids);
-  if (trees.length === 1) await loadRowsOfBuiltTree(ofNamed, slice, ids, trees[0] as Tree);
+  if (trees.length === 1) await loadAhead(ofNamed, slice, operations, ids, trees[0] as Tree);
   await loadRows(ofNamed, slice, ids);
   await loadStrays(reader, slice, trees);
   if (remembers) recallEnds(lock, slice, ids);
@@ -151,7 +144,11 @@ export async function loadAndPlan(request: LoadRequest, given: readonly Operatio
   if (firstUnlocked === 0) return operations.length > 1 ? loadAndPlan(request, given.slice(0, 1)) : undefined;
   if (firstUnlocked > 0) operations = operations.slice(0, firstUnlocked);
 
-  const planned = await planFully(reader, slice, lock, () => plan(slice, operations, settings, request.stopsAt));
+  const planWith = async (refusals?: ReadonlyMap<Operation, Error>): Promise<LoadedPlan> => ({
+    ...(await planFully(reader, slice, lock, () => plan(slice, operations, settings, request.stopsAt, refusals))),
+    again: planWith,
+  });
+  const planned = await planWith();
   // No write confirms what a refusal rests on, and without the lock a change under way looks like damage.
   const isDoubtful =
     trustsCache && (slice.isAssumed || slice.unmet.size > 0) && planned.effects.some(({ refusal }) => refusal);

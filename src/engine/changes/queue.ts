@@ -40,7 +40,7 @@ interface Waiting {
 
 /** Calls share a change only if they have the same terms. Returns undefined for a call that shares with none. */
 function termsOf({ context: { store, session, rules, writeConcern }, deadline }: Job): string | undefined {
-  const hasCallbacks = asksFirst(rules) || enclosingCallbacks(store.client).length > 0;
+  const hasCallbacks = asksFirst(store, rules) || enclosingCallbacks(store.client).length > 0;
   if (session || hasCallbacks || Number.isFinite(deadline.callersLimitMs) || deadline.signal) return undefined;
   return writeConcern ? JSON.stringify(writeConcern) : '';
 }
@@ -134,12 +134,12 @@ class Batch {
   private offer({ size, trustsCache }: Strategy): Offer {
     this.close();
     const candidates = this.waiting.slice(0, size);
-    const { store, rules, followUps } = (candidates[0] as Waiting).caller.job.context;
+    const { store, followUps } = (candidates[0] as Waiting).caller.job.context;
     const operationsOf = (some: readonly Waiting[]) => some.map(({ operation }) => operation);
     const operations = sharingPrefix(store.layout, operationsOf(candidates));
     const stopping = candidates.filter(({ caller, isCallersLast }) => caller.job.stopsAtRefusal && !isCallersLast);
     const authors = candidates.map(({ caller }) => caller.job.context);
-    return { operations, authors, rules, followUps, trustsCache, stopsAt: new Set(operationsOf(stopping)) };
+    return { operations, authors, followUps, trustsCache, stopsAt: new Set(operationsOf(stopping)) };
   }
 
   /** A caller that cannot be told its outcome gets the error, once it has been told the rest. Nobody else does. */

@@ -153,7 +153,7 @@ export async function dryRun(context: Context, operation: Operation): Promise<Ef
   const [reader, steps] = [new Reader(store, session), stepsFor(plan)];
   const { mightPassLimits, fitsTransaction } = await measure(reader, plan, steps);
   const limit = mightPassLimits || !fitsTransaction ? await passedLimit(reader, steps) : undefined;
-  const refusal = limit ?? (await askRules({ canNest }, effect, session));
+  const refusal = limit ?? (await askRules(store, { canNest }, effect, session));
   if (refusal) throw refusal;
   return effect;
 }

@@ -45,15 +45,16 @@ export async function readHeads(reader: Reader, trees: readonly Tree[], known?: 
   const doubtful = keys.filter((key) => !compared.has(key) || records.get(key)?.seq === undefined);
   const latest = await latestStored(reader, doubtful);
 
+  const unrecorded = trees.filter(({ key }) => records.get(key)?.seq === undefined);
+  const withNodes = await reader.oneOfEach(unrecorded, (tree) => store.layout.inTree(tree));
+
   const heads = new Map<string, Head>();
   for (const tree of trees) {
     const [record, stored = 0] = [records.get(tree.key), latest.get(tree.key)];
     const isBehind = stored > (record?.seq ?? 0);
     compared[isBehind ? 'delete' : 'add'](tree.key);
     const hasGap =
-      isBehind ||
-      (record && (record.hasGap || record.owner !== record.recorder)) ||
-      (record?.seq === undefined && (await reader.rows(store.layout.inTree(tree), { limit: 1 })).length > 0);
+      isBehind || (record && (record.hasGap || record.owner !== record.recorder)) || withNodes.has(tree.key);
     const seq = Math.max(record?.seq ?? 0, stored);
     heads.set(tree.key, { seq, hasGap, next: nextSeq(seq, record?.stamp ?? 0) });
   }

@@ -28,6 +28,8 @@ const IN_FLIGHT_MS = 1000;
 /** How often a watcher whose place is beyond the tree's record asks whether that place has been taken back. */
 const DOUBT_MS = 1000;
 
+const NEVER_ABORTED = new AbortController().signal;
+
 /** A failover cannot take back what a majority has. */
 function committed(readConcern: mongo.ReadConcernLike = { level: 'majority' }) {
   return { ...PLAIN_TYPES, readPreference: 'primary', readConcern, signal: AbortSignal.timeout(PATIENCE_MS) } as const;
@@ -64,6 +66,7 @@ async function readEnds(source: Source, keys: readonly string[], atClusterTime: 
 export class Watchers {
   private readonly waiting = new Map<string, Set<() => void>>();
   private readonly lanes = new Mutex();
+  private readonly unsent = new Map<string, Promise<unknown>>();
   private starting: { keys: Set<string>; ends: ReturnType<typeof readEnds> } | undefined;
   private turns = 0;
   private timer: NodeJS.Timeout | undefined;
@@ -105,6 +108,17 @@ export class Watchers {
   inLane<T>(signal: AbortSignal, query: () => Promise<T>): Promise<T> {
     signal.throwIfAborted();
     return this.lanes.run([`${this.turns++ % LANES}`], untilAborted(signal), query);
+  }
+
+  /** Watchers that ask the same before the query is sent share its answer. One that came later could get too old an answer. */
+  shared<T>(name: string, signal: AbortSignal, query: () => Promise<T>): Promise<T> {
+    signal.throwIfAborted();
+    const send = () => {
+      this.unsent.delete(name);
+      return query();
+    };
+    const start = () => new Promise(setImmediate).then(() => this.inLane(NEVER_ABORTED, send));
+    return getOrAdd(this.unsent, name, start) as Promise<T>;
   }
 
   /** There is a timer only while a watcher waits. */
@@ -167,7 +181,7 @@ async function seqAt(
     // An entry from the future has the time of a clock that is wrong.
     +at <= +calledAt - (seq > (known ?? 0) ? IN_FLIGHT_MS : 0) || at > new Date();
 
-  return watchers.inLane(signal, async () => {
+  return watchers.shared(`start ${+calledAt} ${now} ${known} ${key}`, signal, async () => {
     const options = { ...committed(), sort: { seq: -1 }, projection: { moves: 0, meta: 0 }, batchSize: 10 } as const;
     let seq = now;
     for await (const entry of source.entries.find({ tree: key, seq: { $lte: now } }, options)) {
@@ -191,6 +205,7 @@ async function* follow(request: Watch, calledAt: Date, signal: AbortSignal): Asy
   const { key, after } = request;
   let [seq, hasStart, hasRead, hasMore, settled] = [after, after !== undefined, false, false, 0];
   let doubtedAt = Number.NEGATIVE_INFINITY;
+  let notedAt: string | undefined;
   const opened = await request.open();
   if (!opened) return;
   const { source, watchers } = opened;
@@ -205,7 +220,7 @@ async function* follow(request: Watch, calledAt: Date, signal: AbortSignal): Asy
         const lead = (record?.seq ?? 0) - (seq ?? 0);
         if (lead < 0 && performance.now() - doubtedAt >= DOUBT_MS) {
           doubtedAt = performance.now();
-          const end = await watchers.inLane(signal, () => endOnPrimary(source, key));
+          const end = await watchers.shared(`end ${key}`, signal, () => endOnPrimary(source, key));
           // A rollback or a restore has taken back entries that the watcher has had.
           if (end < (seq ?? 0)) {
             seq = end;
@@ -213,13 +228,18 @@ async function* follow(request: Watch, calledAt: Date, signal: AbortSignal): Asy
           }
           hasRead = false;
         }
-        if (hasRead && lead <= 0) continue;
+        // The entries of a note come with its end, which after its writer's death may be far off.
+        const note = record?.note && lead > 0 && settled <= (seq ?? 0) ? record.note.id : undefined;
+        if (hasRead && (lead <= 0 || (note !== undefined && note === notedAt))) continue;
+        [notedAt, hasRead] = [note, false];
       }
       hasMore = false;
       const filter = { tree: key, seq: { $gt: seq ?? 0 } };
-      page = await watchers.inLane(signal, () =>
-        source.entries.find(filter, { ...committed(), sort: { seq: 1 }, limit: PAGE, singleBatch: true }).toArray(),
-      );
+      const options = { sort: { seq: 1 }, limit: PAGE, singleBatch: true, raw: true } as const;
+      const read = () => source.entries.find(filter, { ...committed(), ...options }).toArray();
+      // Each watcher gets objects of its own.
+      const bytes = (await watchers.shared(`page ${seq} ${key}`, signal, read)) as unknown as Uint8Array[];
+      page = bytes.map((each) => source.driver.BSON.deserialize(each) as StoredEntry);
       hasRead = true;
     } catch (error) {
       // Any other failure is that of the network or of a failover, and the next tick asks again.

@@ -41,6 +41,8 @@ export class Draft {
   readonly opened = new Set<DraftNode>();
   /** In trees that are not built, the rows that operations have written. */
   readonly bareRows = new Map<string, Row>();
+  /** With `canNest`, by `valueKey` of the id, the rows whose fields earlier operations have written. */
+  readonly edited = new Set<string>();
   /** Rises with every change. */
   version = 0;
   /** The most levels by which a stored node has at any time been deeper than it is stored. */
@@ -111,9 +113,11 @@ export class Draft {
   /** Where a node is now. */
   placeOf(node: DraftNode): Place {
     if (!node.parent) return node.stored as Place;
-    if (node.cached?.asOf !== this.movedAt)
-      node.cached = { place: childOf(this.placeOf(node.parent), node.id, node.position), asOf: this.movedAt };
-    return node.cached.place;
+    if (node.cached?.asOf === this.movedAt) return node.cached.place;
+    const place = childOf(this.placeOf(node.parent), node.id, node.position);
+    // Most nodes of a large insert are leaves, whose places would fill the heap.
+    if (node.childCount !== 0) node.cached = { place, asOf: this.movedAt };
+    return place;
   }
 
   /** A parent's children as they are now, in order. */

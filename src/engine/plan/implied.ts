@@ -18,7 +18,7 @@ const DELETE: DeleteOperation = {
   onDelete: 'restrict',
 };
 
-export const INSERT: InsertOperation = { kind: 'insert', rows: [], options: NO_OPTIONS };
+export const INSERT: InsertOperation = { kind: 'insert', rows: [], options: NO_OPTIONS, returnsOnlyFirst: true };
 
 /** Writes a node's place along with `update`, and with the update time and the version that an edit gets. */
 function writeEdit(draft: Draft, node: DraftNode, effect: Effect, update: Operators = {}): void {

@@ -33,6 +33,8 @@ export interface InsertOperation {
   readonly describe?: (index: number) => string;
   /** Whether the caller named only the first row, and no parent but the target's, as with a copy. */
   readonly namesOnlyFirst?: boolean;
+  /** Whether the caller needs only the first row back. */
+  readonly returnsOnlyFirst?: boolean;
   /** Tree calls need a built tree. Plain inserts store the parent id alone in one that is not. */
   readonly needsBuiltTree?: boolean;
 }

@@ -3,8 +3,9 @@
 import { TreeError } from '../../errors.js';
 import { childSortKey } from '../../keys/sort-key.js';
 import { chunks, runsOf } from '../store/lists.js';
-import { type Place, spanOf } from '../store/place.js';
+import { type Place, type Row, spanOf, treeInfoAt } from '../store/place.js';
 import { IDS_PER_QUERY } from '../store/reader.js';
+import { valueKey } from '../store/values.js';
 import { planArrange, planRead, planSort } from './arrange.js';
 import { planClear, planDelete } from './delete.js';
 import { Draft, type PlanSettings } from './draft.js';
@@ -12,7 +13,7 @@ import { type Child, DraftNode } from './draft-node.js';
 import { Outdated } from './filters.js';
 import { assertVisible } from './hidden.js';
 import { planInsert } from './insert.js';
-import { canShare, namedByCaller } from './needs.js';
+import { canShare, idsNamedBy, namedByCaller } from './needs.js';
 import { AlreadyThere, type Effect, type Operation } from './operations.js';
 import { planRestore } from './restore.js';
 import type { Slice } from './slice.js';
@@ -42,6 +43,28 @@ export interface Plan {
   readonly effects: readonly Effect[];
 }
 
+/**
+ * `canNest` must see a parent and a child as a lone call would find them stored, after the earlier operations of the batch.
+ * This notes their places ahead of an operation, and returns what puts those into its nestings.
+ */
+function rowsBefore(draft: Draft, operation: Operation): ((effect: Effect) => void) | undefined {
+  const { layout, edited } = draft;
+  if (draft.version === 0 && edited.size === 0) return undefined;
+  const infos = new Map<string, Row>();
+  for (const node of idsNamedBy(layout, operation).map((id) => draft.find(id))) {
+    if (!node?.row || node.isGone || edited.has(valueKey(node.id))) continue;
+    const treeInfo = treeInfoAt(draft.placeOf(node), node.childCount as number, node.row.treeInfo?.stamp ?? 0);
+    infos.set(valueKey(node.id), { [layout.parentField]: node.parent?.id, treeInfo });
+  }
+  return (effect) => {
+    for (const [index, { parent, child }] of effect.nestings.entries()) {
+      const [above, own] = [parent, child].map((row) => row && infos.get(valueKey(row._id)));
+      if ((parent && !above) || (child.treeInfo && !own)) effect.needsOwnBatch = true;
+      effect.nestings[index] = { parent: parent && { ...parent, ...above }, child: { ...child, ...own } };
+    }
+  };
+}
+
 function effectOf(draft: Draft, operation: Operation, refusal: Error | undefined): Effect {
   const matches = draft.slice.matches.get(operation) ?? [];
   const rows = matches.filter((row) => !draft.find(row._id)?.isGone);
@@ -60,8 +83,10 @@ function effectOf(draft: Draft, operation: Operation, refusal: Error | undefined
   try {
     const { hiding } = operation;
     if (hiding && !refusal) assertVisible(draft, hiding, namedByCaller(draft.layout, operation, effect.rows), effect);
+    const showAsBefore = draft.settings.reportsNestings && !refusal ? rowsBefore(draft, operation) : undefined;
     const planIt = () => (PLANNERS[operation.kind] as Planner<Operation>)(draft, operation, effect);
     if (!refusal) draft.settings.trace ? draft.settings.trace(draft, effect, planIt) : planIt();
+    showAsBefore?.(effect);
     if (draft.settings.asksFirst && effect.nestings.length + effect.moves.length > 0) effect.needsOwnBatch = true;
     return effect;
   } catch (error) {
@@ -83,8 +108,9 @@ export function plan(
   operations: readonly Operation[],
   settings: PlanSettings,
   stopsAt?: ReadonlySet<Operation>,
+  refused?: ReadonlyMap<Operation, Error>,
 ): Plan {
-  const refusals = new Map<Operation, Error>();
+  const refusals = new Map(refused);
   // A draft has no undo. An operation that turns out not to belong in it is left out of the next pass.
   const pass = (candidates: readonly Operation[]): Plan => {
     const draft = new Draft(slice, settings);
@@ -112,6 +138,8 @@ export function plan(
       effects.push(effect);
       if (effect.needsOwnBatch || (effect.refusal && stopsAt?.has(operation))) break;
       outdated.add(effect);
+      for (const write of settings.reportsNestings ? effect.writes : [])
+        if ('row' in write && (write.as ?? operation).kind === 'update') draft.edited.add(valueKey(write.row._id));
     }
     return { draft, effects };
   };

@@ -59,6 +59,8 @@ export class Slice {
   readonly hidden = new Map<string, boolean>();
   readonly answers = new Map<string, unknown[]>();
   readonly families = new Map<string, KnownChildren>();
+  /** By `placeKey`, what was measured of a subtree as its top was loaded. */
+  readonly totals = new Map<string, object>();
   readonly wants = new Map<string, Want>();
   /** The wants that loading has not satisfied, as the stored places contradict each other. */
   readonly unmet = new Set<string>();

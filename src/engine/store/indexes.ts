@@ -1,7 +1,8 @@
 /** The tree's indexes. They are no part of the format, so a collection may have these, an earlier release's, or none. */
+
 import type { mongo } from 'mongoose';
 import { PLAIN_TYPES } from './driver.js';
-import { PATH, SORT_KEY } from './place.js';
+import { DEPTH, PATH, SORT_KEY } from './place.js';
 import type { Store } from './store.js';
 
 export type KeyPattern = Record<string, 1>;
@@ -11,8 +12,15 @@ const UNAUTHORIZED = 13;
 
 const ascending = (...fields: string[]): KeyPattern => Object.fromEntries(fields.map((field) => [field, 1]));
 
+export const indexOfDepths = (scope: readonly string[]) => ascending(...scope, DEPTH, SORT_KEY);
+
 export function treeIndexes(parentField: string, scope: readonly string[]): KeyPattern[] {
-  return [ascending(...scope, SORT_KEY), ascending(...scope, parentField, SORT_KEY), ascending(PATH)];
+  return [
+    ascending(...scope, SORT_KEY),
+    ascending(...scope, parentField, SORT_KEY),
+    ascending(PATH),
+    indexOfDepths(scope),
+  ];
 }
 
 /** Undefined if this user may not list them. It takes no session, as a transaction cannot list indexes. */

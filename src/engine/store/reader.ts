@@ -48,19 +48,30 @@ export class Reader {
     } = {},
   ) {}
 
+  private get projection() {
+    return 'projection' in this.scope ? this.scope.projection : this.store.layout.projection;
+  }
+
   cursor(filter: Filter, options?: ReadOptions) {
-    const { nodes, layout, collation } = this.store;
-    const projection = 'projection' in this.scope ? this.scope.projection : layout.projection;
+    const [{ nodes, collation }, { projection }] = [this.store, this];
     // With a client-wide `timeoutMS`, the limit would otherwise be for the cursor's whole life.
     const timing = this.store.client.options.timeoutMS ? { timeoutMode: 'iteration' as const } : undefined;
     return nodes.find(filter, { ...freshRead(this.session), ...timing, projection, ...collation, ...options });
   }
 
-  async rows(filter: Filter, options?: ReadOptions): Promise<Row[]> {
+  /** `stages` add fields to the rows. Of `options`, they go only with a limit. */
+  async rows(filter: Filter, options?: ReadOptions, stages: Pipeline = []): Promise<Row[]> {
     const { keepsUnaltered } = this.scope;
-    const cursor = await this.cursor(filter, { batchSize: FULL_BATCH, ...options, ...(keepsUnaltered && UNALTERED) });
-    if (!keepsUnaltered) return cursor.toArray();
-    return (await cursor.toArray()).map((unaltered) => {
+    const types = keepsUnaltered ? UNALTERED : {};
+    const $project = this.projection;
+    const rows = await (stages.length > 0
+      ? this.aggregate<Row>(
+          [{ $match: filter }, { $limit: options?.limit }, ...($project ? [{ $project }] : []), ...stages],
+          types,
+        )
+      : (await this.cursor(filter, { batchSize: FULL_BATCH, ...options, ...types })).toArray());
+    if (!keepsUnaltered) return rows;
+    return rows.map((unaltered) => {
       const row = asStored(this.store.driver, unaltered);
       unalteredRows.set(row, unaltered);
       return row;
@@ -128,6 +139,20 @@ export class Reader {
     );
     const trees = groups.map(({ _id, size, one }) => ({ ...layout.treeWith(_id, one), size }));
     return trees.sort((a, b) => compareStrings(a.key, b.key));
+  }
+
+  /** By the key of a tree, a row of it that matches the tree's filter, where there is any. */
+  async oneOfEach(trees: readonly Tree[], filterOf: (tree: Tree) => Filter): Promise<Map<string, Row>> {
+    const found = new Map<string, Row>();
+    for (let left of chunks(trees, RANGES_PER_QUERY)) {
+      while (left.length > 0) {
+        const [limit, { size }] = [left.length, found];
+        const rows = await this.rows(anyOf(left.map(filterOf)), { limit });
+        for (const row of rows) found.set(this.store.layout.treeOf(row).key, row);
+        left = rows.length < limit || found.size === size ? [] : left.filter(({ key }) => !found.has(key));
+      }
+    }
+    return found;
   }
 
   /** A node without `treeInfo` in one of these trees, if there is any. */

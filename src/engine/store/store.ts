@@ -29,6 +29,8 @@ export interface Memory {
   /** The trees whose record it has found to be as new as their entries. One from a backup may be older. */
   readonly comparedTrees: Set<string>;
   appends?: Appends;
+  /** Whether `canNest` has returned a promise, or has written. It may then look at the tree, which must be as stored. */
+  canNestQueries?: boolean;
   /** When aborts last made a change fall back on the lease. */
   drivenToLeaseAt?: number;
   /** The collation that `$merge` needs on the nodes, once the server has refused one without it. */

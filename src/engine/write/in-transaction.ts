@@ -4,14 +4,15 @@ import { Failure } from '../lock/failure.js';
 import type { Lock } from '../lock/lock.js';
 import type { Transaction } from '../lock/transaction.js';
 import type { Draft } from '../plan/draft.js';
-import type { Operation } from '../plan/operations.js';
+import { equalityOf } from '../plan/filters.js';
+import type { MatchOperation, Operation } from '../plan/operations.js';
 import type { Plan } from '../plan/plan.js';
 import { type Step, stepsOf } from '../plan/steps.js';
 import { hasOnlyLockOptions } from '../store/driver.js';
 import type { Row, Tree } from '../store/place.js';
 import { type DriverError, isWriteError } from '../store/server-errors.js';
 import type { Fields } from '../store/values.js';
-import { intentOf, OwnWrites, ownWritesOf, type Writing, type Written } from './own-writes.js';
+import { intentOf, type Own, OwnWrites, ownWritesOf, type Writing, type Written } from './own-writes.js';
 import { phasesOf, unchangedSince } from './stamps.js';
 import { Statements } from './statements.js';
 import { complete, counting, type Intent, Sender } from './steps.js';
@@ -58,8 +59,24 @@ async function appendInOne(lock: Lock, draft: Draft, row: Row, { stamp, steps }:
     if (upserted === undefined || n !== updates.length) throw new Failure('stale cache');
     lock.nodesWritten += n;
   } catch (error) {
-    throw isWriteError(error) ? new Failure('stale cache') : error;
+    withoutShortcuts(error);
   }
+}
+
+/** The caller is to get the error of its own method, which the ordinary commands of another attempt bring out. */
+function withoutShortcuts(error: unknown): never {
+  throw isWriteError(error) ? new Failure('stale cache') : error;
+}
+
+/** A command's reply adds up all its statements, so it can take an own write only if that is certain to match its row. */
+function goesWithSteps({ layout }: Draft, { operation, write }: Own): boolean {
+  if (write.kind !== 'delete' && (write.kind !== 'move' || write.changesTree)) return false;
+  const { method, options } = operation as MatchOperation;
+  return (
+    !method.startsWith('findOneAnd') &&
+    hasOnlyLockOptions(options) &&
+    Boolean(write.as ?? equalityOf(layout, operation))
+  );
 }
 
 export async function writeInTransaction(
@@ -91,8 +108,23 @@ export async function writeInTransaction(
     const options = { ...transaction.writeOptions, checkKeys: false };
     for (const trashing of trashings)
       await copyToTrash(transaction, trashing, stamp, (copies) => transaction.store.trash.insertMany(copies, options));
-    await ownWrites.send(own);
-    await complete(new Sender(transaction, intent.bypassesValidation), intent, largestTerm);
+    const sender = new Sender(transaction, intent.bypassesValidation);
+    if (
+      trustsCache &&
+      canWriteInOne(transaction) &&
+      steps.length > 0 &&
+      own.every((each) => goesWithSteps(draft, each))
+    ) {
+      ownWrites.count(own);
+      const sending = async () => {
+        await sender.add(own.map(({ operation, write }) => statements.of(operation, write)));
+        await complete(sender, intent, largestTerm);
+      };
+      await (own.length > 0 ? sending().catch(withoutShortcuts) : sending());
+    } else {
+      await ownWrites.send(own);
+      await complete(sender, intent, largestTerm);
+    }
     await deleteRestored(transaction, steps);
   }
   return written;

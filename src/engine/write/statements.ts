@@ -41,7 +41,7 @@ export class Statements {
   }
 
   /** A row with its node's place as it is once the change is made. */
-  readonly rowNow = (row: Row, node: DraftNode | undefined): Row => {
+  readonly rowNow = (row: Row, node: DraftNode | undefined, isReturned = true): Row => {
     const { draft } = this;
     const { layout } = draft;
     if (!node?.parent) return { ...row, [layout.parentField]: layout.parentIdOf(row) };
@@ -54,7 +54,7 @@ export class Statements {
     const treeInfo = treeInfoAt(place, node.childCount as number, stamp, this.keysOf(node));
     // V8 spreads an object ten times as fast if another field stands before the spread.
     const now = { _id: row._id, ...row, [layout.parentField]: node.parent.id, treeInfo };
-    if (!node.stored) this.newRows.set(node, now);
+    if (!node.stored && isReturned) this.newRows.set(node, now);
     return node.stored && place.tree.key !== node.stored.tree.key ? withPaths(now, layout.scopeOf(place.tree)) : now;
   };
 
@@ -72,7 +72,7 @@ export class Statements {
 
   of(operation: Operation, write: OwnWrite): Statement {
     if (write.kind === 'insert') {
-      const document = this.rowNow(write.row, write.node);
+      const document = this.rowNow(write.row, write.node, operation.kind !== 'insert' || !operation.returnsOnlyFirst);
       return operation.kind === 'update' ? this.upsert(operation, document) : { insertOne: { document } };
     }
     const matching = operation as MatchOperation;
