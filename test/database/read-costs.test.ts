@@ -19,8 +19,8 @@ function counted(report, counter) {
 /** For each command of a call, the larger of the numbers of documents and index keys that it examines. */
 async function examinedBy(call) {
   const examined = [];
-  for (const { find, filter, sort, skip, limit, aggregate, pipeline } of await db.queries(call)) {
-    const explain = find ? { find, filter, sort, skip, limit } : { aggregate, pipeline, cursor: {} };
+  for (const { find, filter, sort, skip, limit, hint, aggregate, pipeline } of await db.queries(call)) {
+    const explain = find ? { find, filter, sort, skip, limit, hint } : { aggregate, pipeline, hint, cursor: {} };
     const report = await db.connection.db.command({ explain, verbosity: 'executionStats' }, { ignoreUndefined: true });
     examined.push(Math.max(counted(report, 'totalDocsExamined'), counted(report, 'totalKeysExamined')));
   }
@@ -167,5 +167,81 @@ describe('a page with includeSelf', () => {
     const { a, y } = await db.plant(Node, 'a(x(y))');
     expect(names(await a.getDescendants(self).limit(9))).toBe('a,y');
     expect(names(await new Node({ parent: y.id }).getAncestors())).toBe('a,y');
+  });
+});
+
+describe.each([
+  ['one tree', undefined],
+  ['a scoped tree', { shop: 'a' }],
+])('a read with maxDepth in %s', (_, scope) => {
+  let Node;
+  let n;
+  // The leaves ahead make a scan of the whole subtree look as good as any for the first hundred results.
+  const LEAVES = 120;
+  const TEXT = `R(${times(LEAVES, (i) => `l${i}`)},A(B(${family('C', 300, 4)}))),S(s(t(${family('D', 100, 4)})))`;
+
+  beforeAll(async () => {
+    Node = await db.model(scope && { scope: 'shop' }, { shop: String });
+    n = await db.plant(Node, TEXT, scope);
+    await Node.getRoots({ scope });
+  });
+
+  test.each([
+    ['getTree of the model', () => Node.getTree({ scope, maxDepth: 2 }), LEAVES + 4],
+    ['getTree in another order', () => Node.getTree({ scope, maxDepth: 2, order: 'name' }), LEAVES + 4],
+    ['getTree with a match', () => Node.getTree({ scope, maxDepth: 2, match: { name: 's' } }), LEAVES + 4],
+    ['getLeaves of the model', () => Node.getLeaves({ scope, maxDepth: 3 }), LEAVES + 6],
+    ['getTree of a node', () => n.R.getTree({ maxDepth: 2 }), LEAVES + 3],
+    ['getDescendants', () => n.S.getDescendants({ maxDepth: 3 }), 3],
+    ['a count', () => n.S.getDescendants({ maxDepth: 2 }).countDocuments(), 2],
+    ['getLeaves', () => n.R.getLeaves({ maxDepth: 3 }), LEAVES + 3],
+    ['getDescendantsOf', () => Node.getDescendantsOf([n.A, n.S.id], { scope, maxDepth: 2, includeSelf: true }), 6],
+  ])('%s examines only those levels', async (_, read, within) => {
+    for (const count of await examinedBy(read)) expect(count).toBeLessThanOrEqual(within + 10);
+  });
+
+  test('gives the same without the index', async () => {
+    const read = async () => [
+      names(await n.R.getDescendants({ maxDepth: 3 })),
+      await Node.getTree({ scope, maxDepth: 2, lean: true }),
+    ];
+    const expected = await read();
+    await db.collection(Node).dropIndex(`${scope ? 'shop_1_' : ''}treeInfo.depth_1_treeInfo.sortKey_1`);
+    expect([await read(), await db.queries(read)]).toEqual([
+      expected,
+      times(2, () => expect.not.objectContaining({ hint: expect.anything() })),
+    ]);
+  });
+});
+
+describe('a page of children by name', () => {
+  const text = `P(${times(1000, (i) => `n${(i * 7) % 1000}`)})`;
+  const sorted = times(1000, (i) => `n${i}`).sort();
+  const unique = (options) => db.schema().index({ parentId: 1, name: 1 }, { unique: true, ...options });
+
+  test.each([
+    ['a unique index', unique, (query) => query.sort('name')],
+    ['the order option', () => db.schema({ order: 'name' }), (query) => query],
+  ])('examines little more than it returns, with %s', async (_, schema, chain) => {
+    const { P, n5 } = await db.plant(await db.compile(schema()), text);
+    for (const [after, start] of [
+      [undefined, 0],
+      [n5, sorted.indexOf('n5') + 1],
+    ]) {
+      const read = () => chain(P.getChildren({ after })).limit(50);
+      expect(names(await read())).toBe(`${sorted.slice(start, start + 50)}`);
+      expect(Math.max(...(await examinedBy(read)))).toBeLessThanOrEqual(150);
+    }
+  });
+
+  test.each([
+    ['is partial', () => unique({ partialFilterExpression: { name: { $gt: 'x' } } })],
+    ['has not been built', () => unique().set('autoIndex', false)],
+  ])('keeps its ties in order where the unique index %s', async (_, schema) => {
+    const Node = await db.compile(schema());
+    await db.plant(Node, 'P(a,a,a)');
+    const P = await Node.findOne({ name: 'P' });
+    const [first, ...others] = await P.getChildren().distinct('_id');
+    expect((await P.getChildren({ after: first }).sort('name').limit(5)).map(({ _id }) => _id)).toEqual(others);
   });
 });

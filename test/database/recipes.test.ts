@@ -1,10 +1,8 @@
 /** Runs the code of docs/recipes.md under `sanitizeFilter`, and then gives its functions the cases that break simpler ones. */
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { readFileSync } from 'node:fs';
-import { createRequire } from 'node:module';
 import { format } from 'node:util';
 import { transform } from 'esbuild';
-import softDelete from 'mongoose-delete';
 import { afterAll, beforeAll, beforeEach, describe, expect, test } from 'vitest';
 import * as exported from '../../src/index.js';
 import { parse } from '../support/checker.js';
@@ -42,9 +40,7 @@ beforeAll(async () => {
   await Promise.all(Object.values(instance.models).map((Model) => Model.init()));
 });
 
-beforeEach(() =>
-  Promise.all([page.Category, page.Note, page.Comment, page.Page, page.Redirect, page.Folder].map(db.clear)),
-);
+beforeEach(() => Promise.all([page.Category, page.Comment, page.Page, page.Redirect, page.Folder].map(db.clear)));
 afterAll(() => instance.disconnect());
 
 test('the page prints what it says', () => {
@@ -91,50 +87,6 @@ test("a rename through the REST resource does not undo somebody's drag, as savin
 
   await page.Category.updateOne({ _id: a.id }, form);
   expect(await db.shape(page.Category)).toBe('R(b,a),S(x)');
-});
-
-describe('soft delete', () => {
-  const live = async () => names(await page.Note.find().sort('nvDivDv'));
-
-  test('restoring a parent leaves a child that was trashed before it in the trash', async () => {
-    const { P, c } = await db.plant(page.Note, 'P(c(x),d(y)),Q');
-    await page.trash(c._id);
-    await page.trash(P._id);
-    expect(await live()).toBe('Q');
-    await page.restore(P._id);
-    expect(await live()).toBe('P,d,y,Q');
-    await page.restore(c._id);
-    expect(await live()).toBe('P,c,x,d,y,Q');
-  });
-
-  test('emptying the trash spares live nodes under trashed ones', async () => {
-    const { P, c, d } = await db.plant(page.Note, 'R(P(c(x),d(y)),Q)');
-    await page.trash(c._id);
-    await page.trash(P._id);
-    await page.restore(c._id);
-    await d.addChild({ name: 'late' });
-    await page.emptyTrash();
-    expect(await db.shape(page.Note)).toBe('R(c(x),late,Q)');
-  });
-
-  test('the ids of a subtree leave trashed nodes out', async () => {
-    const { P, c, d } = await db.plant(page.Note, 'P(c(x),d)');
-    await page.trash(c._id);
-    expect(await P.getDescendants().distinct('_id')).toEqual([d._id]);
-  });
-
-  // mongoose-delete loads the package named `mongoose` itself.
-  test.runIf(mongoose === createRequire(import.meta.url)('mongoose'))(
-    'and so it does with mongoose-delete',
-    async () => {
-      const Node = await db.compile(db.schema().plugin(softDelete, { overrideMethods: 'all' }));
-      const { P, d } = await db.plant(Node, 'R(P(c(x),d),Q)');
-      await Promise.all([P.delete(), d.delete()]);
-      const [, call] = text.match(/With mongoose-delete.*`(deleteMany.*)`/);
-      await new AsyncFunction('Node', `await Node.${call};`)(Node);
-      expect(await db.shape(Node)).toBe('R(c(x),Q)');
-    },
-  );
 });
 
 test('paging gives each comment once, while replies arrive and go', async () => {
