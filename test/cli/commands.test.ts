@@ -293,10 +293,16 @@ describe('verify and rebuild', () => {
     expect(await cli('rebuild --scope-field shpo')).toEqual(refused(2, 'no row has that field'));
     expect(await cli('rebuild --order nmae')).toEqual(refused(2, 'no row has that field'));
     expect(await everything()).toEqual(before);
-    expect((await cli('rebuild --dry-run')).out).toBe('Checked 3 nodes, would change 3, and would create 3 indexes.\n');
+    expect((await cli('rebuild --dry-run')).out).toBe('Checked 3 nodes, would change 3, and would create 4 indexes.\n');
     expect((await everything()).slice(1)).toEqual(before.slice(1));
-    expect((await cli('rebuild --order -name')).out).toBe('Checked 3 nodes, changed 3, and created 3 indexes.\n');
+    expect((await cli('rebuild --order -name')).out).toBe('Checked 3 nodes, changed 3, and created 4 indexes.\n');
     expect(await shapeOf(cli, {}, 'parent')).toBe('A(C,B)');
+  });
+
+  test("the order option's index does not pass for the parent's", async () => {
+    const Model = await db.model({ order: 'name' });
+    await db.plant(Model, 'b,a');
+    expect((await commandLineOn(db, Model)('print')).out).toBe('b\na\n');
   });
 
   test('a mistyped collection, or one that is no tree, is an error', async () => {
@@ -361,7 +367,7 @@ describe('scopes', () => {
     const { Model, cli } = await shops(Number, [7, 8]);
     await cli.raw.dropIndexes();
     expect(await cli('rebuild')).toEqual(refused(2, 'told apart by "shop"'));
-    expect((await cli('rebuild --scope-field shop')).out).toContain('changed 0, and created 3 indexes');
+    expect((await cli('rebuild --scope-field shop')).out).toContain('changed 0, and created 4 indexes');
     expect(await db.shape(Model, { shop: 8 })).toBe('R1(c)');
   });
 

@@ -248,28 +248,25 @@ test('the calls without a query', async () => {
 describe('appends', () => {
   const append = (name, parent = n[1.1]) => Node.create({ name, parent });
 
-  test.runIf(hasTransactions)(
-    'cost three commands under a node that the last few reached, and else four or five',
-    async () => {
-      const costs = [];
-      for (const [name, parent] of [
-        ['p', 1.1],
-        ['q', 1.1],
-        ['r', 'p'],
-        ['s', 1.2],
-        ['t', 1.1],
-        ['u', null],
-      ]) {
-        const sent = await db.commands(async () => {
-          n[name] = await append(name, n[parent] ?? null);
-        });
-        costs.push(sent.length);
-      }
-      // On a cluster an insert cannot share a command with its parent's count, as an upsert would need the shard key.
-      expect(costs).toEqual(isSharded ? [5, 5, 5, 6, 5, 5] : [4, 3, 3, 5, 3, 4]);
-      expect(await db.shape(Node)).toMatch(/^1\(1.1\(p\(r\),q,t\),1.2\(1.2.1,1.2.2,s\),.*,u$/);
-    },
-  );
+  test.runIf(hasTransactions)('cost three commands under a node that the last few reached, and else four', async () => {
+    const costs = [];
+    for (const [name, parent] of [
+      ['p', 1.1],
+      ['q', 1.1],
+      ['r', 'p'],
+      ['s', 1.2],
+      ['t', 1.1],
+      ['u', null],
+    ]) {
+      const sent = await db.commands(async () => {
+        n[name] = await append(name, n[parent] ?? null);
+      });
+      costs.push(sent.length);
+    }
+    // On a cluster an insert cannot share a command with its parent's count, as an upsert would need the shard key.
+    expect(costs).toEqual(isSharded ? [5, 5, 5, 6, 5, 5] : [4, 3, 3, 4, 3, 4]);
+    expect(await db.shape(Node)).toMatch(/^1\(1.1\(p\(r\),q,t\),1.2\(1.2.1,1.2.2,s\),.*,u$/);
+  });
 
   test.runIf(hasTransactions)('that start together share one transaction', async () => {
     const sent = await db.commands(() => Promise.all(times(200, (index) => append(index))));

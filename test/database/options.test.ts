@@ -122,7 +122,7 @@ describe('applying the plugin', () => {
     expect(await codeOf(() => schema.plugin(treePlugin, { maxDepth: 6 }))).toBe('TREE_INVALID_OPTION');
     const Node = await db.compile(schema);
     await Node.create({ name: 'b', parent: await Node.create({ name: 'a' }) });
-    expect([await db.shape(Node), (await Node.listIndexes()).length]).toEqual(['a(b)', 4]);
+    expect([await db.shape(Node), (await Node.listIndexes()).length]).toEqual(['a(b)', 5]);
   });
 
   test('before a path that is named like any of its calls leaves that path alone', async () => {

@@ -263,7 +263,7 @@ describe('discriminators', () => {
     const Again = Base.discriminator('Again', db.schema());
     await Again.init();
     await Again.create({ name: 'b', parent: await Base.create({ name: 'a' }) });
-    expect([await db.shape(Base), (await Base.listIndexes()).length]).toEqual(['a(b)', 4]);
+    expect([await db.shape(Base), (await Base.listIndexes()).length]).toEqual(['a(b)', 5]);
     const Plain = await db.compile(new mongoose.Schema({}));
     expect(await codeOf(() => Plain.discriminator('Alone', db.schema()))).toBe('TREE_INVALID_OPTION');
   });

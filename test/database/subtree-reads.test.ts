@@ -20,8 +20,11 @@ const commandsOf = async (call) => (await db.queries(call)).length;
 
 const INDEXES = {
   "today's indexes": async () => {},
-  "an earlier release's": (collection) =>
-    collection.dropIndex({ [PATH]: 1 }).then(() => collection.createIndex(OLD_INDEX)),
+  "an earlier release's": async (collection) => {
+    for (const { name, key } of await collection.indexes())
+      if (PATH in key || 'treeInfo.depth' in key) await collection.dropIndex(name);
+    await collection.createIndex(OLD_INDEX);
+  },
   none: (collection) => collection.dropIndexes(),
 };
 
@@ -183,8 +186,9 @@ test('verifyTree lists the indexes that are missing, and syncIndexes is the upgr
   const Node = await db.model({ scope: 'shop' }, { shop: String });
   await db.plant(Node, 'a(b)', { shop: 's' });
   const sound = { ok: true, checked: 2, problems: [] };
+  const ofDepths = { shop: 1, 'treeInfo.depth': 1, 'treeInfo.sortKey': 1 };
   await INDEXES["an earlier release's"](db.collection(Node));
-  expect(await Node.verifyTree()).toStrictEqual({ ...sound, missingIndexes: [{ [PATH]: 1 }] });
+  expect(await Node.verifyTree()).toStrictEqual({ ...sound, missingIndexes: [{ [PATH]: 1 }, ofDepths] });
   expect(await Node.syncIndexes()).toEqual(['treeInfo.path_1_treeInfo.sortKey_1']);
   expect(await Node.verifyTree()).toStrictEqual(sound);
   await db.collection(Node).dropIndexes();
@@ -192,6 +196,7 @@ test('verifyTree lists the indexes that are missing, and syncIndexes is the upgr
     { shop: 1, 'treeInfo.sortKey': 1 },
     { shop: 1, parentId: 1, 'treeInfo.sortKey': 1 },
     { [PATH]: 1 },
+    ofDepths,
   ]);
 });
 

@@ -7,7 +7,7 @@ const tree = parse('R(a(x,y),b(z)),S');
 
 test('only what the contract names is exported', () => {
   expect(Object.keys(exported).sort().join(' ')).toBe(
-    'TreeError ancestorKeyChain ancestorTreeKeys default formatTree nestPaths positionFromNvDv treePlugin walkTree withTree',
+    'TreeError ancestorKeyChain ancestorTreeKeys applyMoves default formatTree nestPaths positionFromNvDv treePlugin walkTree withTree',
   );
   expect(exported.default).toBe(exported.treePlugin);
 });

@@ -111,7 +111,12 @@ export async function findLayout(
   // The plugin has one index on the scope and one on the scope and the parent. The application may have more like them.
   const prefixes = prefixesOf(indexes);
   const isPrefix = (fields: readonly string[]) => prefixes.some((prefix) => isDeepStrictEqual(prefix, fields));
-  const paired = prefixes.filter((fields) => fields.length > 0 && isPrefix(fields.slice(0, -1)));
+  const pairs = prefixes.filter((fields) => fields.length > 0 && isPrefix(fields.slice(0, -1)));
+  // The index of depths has the scope alone, which tells the parent from a field that siblings are ordered by.
+  const isScope = (fields: readonly string[]) =>
+    indexes.some(({ key }) => isDeepStrictEqual(Object.keys(key), [...fields, 'treeInfo.depth', SORT_KEY]));
+  const confirmed = pairs.filter((fields) => isScope(fields.slice(0, -1)));
+  const paired = confirmed.length > 0 ? confirmed : pairs;
   const indexed = [...new Set(paired.map((fields) => fields.at(-1) as string))];
   const parentField = await parentFieldOf(nodes, indexed, options.parentField);
 

@@ -2,22 +2,21 @@
 
 import { reparentedByRawWrite, type TreeError, unsupportedWrite } from '../../errors.js';
 import { MAX_TERM_DIGITS } from '../../keys/keys.js';
-import { childSortKey, lastPosition } from '../../keys/sort-key.js';
 import { failureOf } from '../lock/failure.js';
 import { NODES_PER_TRANSACTION } from '../lock/lock.js';
 import type { Effect } from '../plan/operations.js';
 import type { Plan } from '../plan/plan.js';
-import type { Slice } from '../plan/slice.js';
+import { MOST_MEASURED, type Slice } from '../plan/slice.js';
 import { type Relocate, type Step, stepsOf } from '../plan/steps.js';
 import { bytesOfId } from '../store/command-size.js';
-import { anyOf } from '../store/driver.js';
+import { anyOf, type Pipeline } from '../store/driver.js';
 import type { Layout } from '../store/layout.js';
 import { chunks } from '../store/lists.js';
-import { assertWithinLimits, DEPTH, PATH, placeKey, SORT_KEY, type Span } from '../store/place.js';
+import { assertWithinLimits, DEPTH, PATH, SORT_KEY, type Span, spanHolds } from '../store/place.js';
 import { RANGES_PER_QUERY, type Reader } from '../store/reader.js';
 import { serverCode } from '../store/server-errors.js';
 import type { Store } from '../store/store.js';
-import { type Fields, sameValue, valueKey } from '../store/values.js';
+import { sameValue, valueKey } from '../store/values.js';
 import type { Measures } from '../write/own-writes.js';
 import { HIGHEST_STAMP, highestStampOf, readHighestStamp } from '../write/stamps.js';
 import { destinations } from '../write/steps.js';
@@ -46,7 +45,7 @@ export interface Totals {
   hasReparented: boolean;
 }
 
-export function totalsOf({ parentField }: Layout): Fields {
+export function totalsOf({ parentField }: Layout, limit: number | undefined): Pipeline {
   const $group = {
     _id: null,
     count: { $sum: 1 },
@@ -57,18 +56,23 @@ export function totalsOf({ parentField }: Layout): Fields {
     stamp: HIGHEST_STAMP,
     hasReparented: { $max: { $ne: [`$${parentField}`, { $ifNull: [{ $last: `$${PATH}` }, null] }] } },
   };
-  return { $group };
+  return [...(limit ? [{ $limit: limit }] : []), { $group }];
 }
 
-/** The totals of a span, if each of its subtrees was measured as its top was loaded. */
-function knownTotals({ totals }: Slice, { parent, from, until }: Span): Totals[] | undefined {
-  const found: Totals[] = [];
-  for (let position = lastPosition(from); position < lastPosition(until); position++) {
-    const known = totals.get(placeKey({ tree: parent.tree, sortKey: childSortKey(parent.sortKey, position) }));
-    if (!known) return undefined;
-    found.push(known as Totals);
+/** The totals of the measured spans that cover these between them, if they do. Any excess errs on the safe side. */
+function knownTotals({ measured }: Slice, spans: readonly Span[]): Totals[] | undefined {
+  const found = new Set<Totals>();
+  for (const { parent, from, until } of spans) {
+    for (let sortKey = from; sortKey < until; ) {
+      const known = measured.find(
+        ({ span, totals }) => totals.count < MOST_MEASURED && spanHolds(span, { ...parent, sortKey }),
+      );
+      if (!known) return undefined;
+      found.add(known.totals as Totals);
+      sortKey = known.span.until;
+    }
   }
-  return found;
+  return [...found];
 }
 
 export async function measure(reader: Reader, { draft, effects }: Plan, steps: readonly Step[]): Promise<Extent> {
@@ -88,12 +92,9 @@ export async function measure(reader: Reader, { draft, effects }: Plan, steps: r
     hasReparented: false,
   };
   for (const spans of chunks([...relocations.map(({ span }) => span), ...removed], RANGES_PER_QUERY)) {
-    const known = spans.map((span) => knownTotals(draft.slice, span));
     const match = { $match: anyOf(spans.map((span) => layout.inSpan(span))) };
-    const pipeline = [match, ...(inTransaction ? [{ $limit: NODES_PER_TRANSACTION + 1 }] : []), totalsOf(layout)];
-    for (const found of known.includes(undefined)
-      ? await reader.aggregate<Totals>(pipeline)
-      : (known.flat() as Totals[])) {
+    const pipeline = [match, ...totalsOf(layout, inTransaction ? NODES_PER_TRANSACTION + 1 : undefined)];
+    for (const found of knownTotals(draft.slice, spans) ?? (await reader.aggregate<Totals>(pipeline))) {
       all.count += found.count;
       all.ancestors += found.depths + found.count * deepening;
       all.hasReparented ||= found.hasReparented;

@@ -6,11 +6,11 @@
 import { assignedTo, parentAfter } from '../plan/edit.js';
 import { equalityOf } from '../plan/filters.js';
 import type { Operation } from '../plan/operations.js';
-import type { Slice } from '../plan/slice.js';
+import { MOST_MEASURED, type Slice } from '../plan/slice.js';
 import type { Pipeline } from '../store/driver.js';
 import type { Layout } from '../store/layout.js';
 import { uniqueBy } from '../store/lists.js';
-import { placeKey, type Row, SORT_KEY, type Tree, topOf } from '../store/place.js';
+import { type Row, SORT_KEY, subtreeOf, type Tree, topOf } from '../store/place.js';
 import { IDS_PER_QUERY, type Reader, unalteredRows } from '../store/reader.js';
 import type { Store } from '../store/store.js';
 import { valueKey } from '../store/values.js';
@@ -19,8 +19,6 @@ import { learnLast } from './load-siblings.js';
 
 const MOST_ROWS = 32;
 const MOST_PARENTS = 2;
-/** A larger subtree is measured by a query of its own, once it is certain to be written. */
-const LARGEST_SUBTREE = 1000;
 /** The field in which a row comes with the results of look-ups. */
 const AHEAD = 'treeInfo ahead';
 
@@ -35,13 +33,13 @@ function appendsUnder(layout: Layout, operation: Operation): unknown[] {
     : [];
 }
 
-/** The nodes whose subtrees may be all that an operation removes or rekeys. */
-function subjectsOf({ layout, gaps }: Store, operation: Operation): readonly unknown[] {
+/** The nodes whose subtrees an operation is likely to remove or to rekey. */
+function subjectsOf({ layout }: Store, operation: Operation): readonly unknown[] {
   if (operation.kind === 'move') return operation.ids;
-  const shiftsNone =
-    operation.kind === 'update' && (appendsUnder(layout, operation).length > 0 || (gaps && operation.target));
+  if (!('filter' in operation) || operation.isLikelyLeaf) return [];
+  const moves = operation.kind === 'update' && (operation.target || appendsUnder(layout, operation).length > 0);
   const cascades = operation.kind === 'delete' && operation.onDelete === 'cascade';
-  return (shiftsNone || cascades) && equalityOf(layout, operation)?.paths.includes('_id') ? [operation.filter._id] : [];
+  return (moves || cascades) && equalityOf(layout, operation)?.paths.includes('_id') ? [operation.filter._id] : [];
 }
 
 function lookUps(
@@ -59,7 +57,7 @@ function lookUps(
   // Every character of a sort key comes before this one, so any other row gets a range that is empty.
   const key = { $cond: [{ $in: ['$_id', { $literal: subjects }] }, { $ifNull: [`$${SORT_KEY}`, '~'] }, '~'] };
   const $expr = { $and: [{ $gte: [`$${SORT_KEY}`, '$$key'] }, { $lt: [`$${SORT_KEY}`, '$$end'] }] };
-  const pipeline = [{ $match: { ...layout.inTree(tree), $expr } }, { $limit: LARGEST_SUBTREE }, totalsOf(layout)];
+  const pipeline = [{ $match: { ...layout.inTree(tree), $expr } }, ...totalsOf(layout, MOST_MEASURED)];
   const totals = { from, let: { key, end: { $concat: [{ $toString: key }, '~'] } }, pipeline, as: `${AHEAD}.totals` };
   return [...parentIds.map(lastChild), ...(subjects.length > 0 ? [{ $lookup: totals }] : [])];
 }
@@ -104,8 +102,7 @@ export async function loadAhead(
     for (const each of [row, unalteredRows.get(row)]) if (each && found[index]) delete each[AHEAD];
     const [totals] = (found[index]?.totals ?? []) as Totals[];
     const node = layout.nodeOf(row);
-    if (totals && totals.count < LARGEST_SUBTREE && node.tree.key === tree.key)
-      slice.totals.set(placeKey(node), totals);
+    if (totals && node.tree.key === tree.key) slice.measured.push({ span: subtreeOf(node), totals });
   }
   for (const [index, parentId] of found[0] ? parentIds.entries() : []) {
     const row = slice.rows.get(valueKey(parentId));

@@ -25,7 +25,11 @@ function learn({ positions, ids }: ReturnType<Slice['familyOf']>, row: Row): big
 }
 
 function* childrenOfAny(layout: Layout, parents: readonly Place[]): Generator<Filter> {
-  const byTree = [...groupBy(parents, (parent) => parent.tree.key).values()].map((some) => ({
+  const tops = parents.flatMap(({ tree, ids }) => (ids.length === 0 && layout.isScoped ? tree : []));
+  for (const some of chunks(tops, RANGES_PER_QUERY))
+    yield layout.inEachOf(some, { [layout.parentField]: null, [SORT_KEY]: { $gt: '' } });
+  const others = tops.length > 0 ? parents.filter(({ ids }) => ids.length > 0) : parents;
+  const byTree = [...groupBy(others, (parent) => parent.tree.key).values()].map((some) => ({
     ...layout.inTree((some[0] as Place).tree),
     [layout.parentField]: { $in: some.map(idAt) },
     [SORT_KEY]: { $gt: '' },

@@ -3,27 +3,38 @@
 import { traceMoves } from '../history/trace.js';
 import type { Lock } from '../lock/lock.js';
 import type { PlanSettings } from '../plan/draft.js';
+import { parentAfter } from '../plan/edit.js';
+import { equalityOf } from '../plan/filters.js';
 import { idsNamedBy, projectionFor, treesIn } from '../plan/needs.js';
 import { type Hiding, matchesMany, type Operation } from '../plan/operations.js';
 import { type Plan, plan } from '../plan/plan.js';
-import { type Query, Slice, visibilityKey } from '../plan/slice.js';
+import { MOST_MEASURED, type Query, Slice, visibilityKey } from '../plan/slice.js';
 import type { Session } from '../store/driver.js';
+import type { Layout } from '../store/layout.js';
 import { groupBy, uniqueBy } from '../store/lists.js';
-import type { Row, Tree } from '../store/place.js';
+import { type Row, SORT_KEY, type Tree } from '../store/place.js';
 import { Reader, WHOLE_ROWS } from '../store/reader.js';
 import type { Store } from '../store/store.js';
-import { valueKey } from '../store/values.js';
+import { sameValue, valueKey } from '../store/values.js';
 import { asksFirst } from './callbacks.js';
 import type { Rules } from './context.js';
+import { type Totals, totalsOf } from './limits.js';
 import { loadAhead } from './load-ahead.js';
 import { loadSiblings } from './load-siblings.js';
 import { loadRows, matchAlone, matchTogether } from './look-up.js';
 import { assumeBuilt, recallEnds } from './recent-appends.js';
 
+const FEW_UPSERTS = 50;
+
+function idOfUpsert(layout: Layout, operation: Operation): unknown[] {
+  const isById =
+    operation.kind === 'update' && operation.newRow && equalityOf(layout, operation)?.paths.includes('_id');
+  return isById ? [operation.filter._id] : [];
+}
+
 async function loadStrays(reader: Reader, slice: Slice, trees: readonly Tree[]): Promise<void> {
-  const { layout } = reader.store;
   const unknown = trees.filter(({ key }) => !slice.strays.has(key));
-  const strays = await reader.oneOfEach(unknown, (tree) => layout.unbuiltIn(tree));
+  const strays = await reader.oneOfEach(unknown, { [SORT_KEY]: null });
   for (const tree of unknown) {
     slice.strays.set(tree.key, strays.get(tree.key) ?? null);
     reader.remember([tree], !strays.has(tree.key));
@@ -60,6 +71,14 @@ async function loadWants(reader: Reader, slice: Slice, lock: Lock | undefined): 
     slice,
     wants.filter((want) => want.kind === 'visibility'),
   );
+  for (const { span } of wants.filter((want) => want.kind === 'size')) {
+    const { layout } = reader.store;
+    const [totals] = await reader.aggregate<Totals>([
+      { $match: layout.inSpan(span) },
+      ...totalsOf(layout, MOST_MEASURED),
+    ]);
+    slice.measured.push({ span, totals: totals ?? { count: MOST_MEASURED } });
+  }
   for (const { name, query } of wants.filter((want) => want.kind === 'query'))
     slice.answers.set(name, await answer(reader, slice, query, lock));
 }
@@ -120,8 +139,15 @@ export async function loadAndPlan(request: LoadRequest, given: readonly Operatio
   const keepsUnaltered = store.usesTrash && lock && operations.every(isForTrash);
   const ofNamed = keepsUnaltered ? new Reader(store, session, { ...WHOLE_ROWS, trees, keepsUnaltered }) : reader;
   const slice = new Slice();
+  // Upserts in bulk often repeat the stored parents, which then need not be read.
+  const upserted = operations.length > FEW_UPSERTS ? operations.flatMap((each) => idOfUpsert(layout, each)) : [];
+  if (upserted.length > 0 && trees.length === 1) await loadAhead(reader, slice, [], upserted, trees[0] as Tree);
+  const staysPut = (each: Operation) => {
+    const row = upserted.length > 0 && slice.rows.get(valueKey(idOfUpsert(layout, each)[0]));
+    return row && each.kind === 'update' && sameValue(parentAfter(layout, each.edit, row), layout.parentIdOf(row));
+  };
   const ids = uniqueBy(
-    operations.flatMap((operation) => idsNamedBy(layout, operation)),
+    operations.flatMap((operation) => (staysPut(operation) ? [] : idsNamedBy(layout, operation))),
     valueKey,
   );
 

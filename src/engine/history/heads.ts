@@ -46,7 +46,7 @@ export async function readHeads(reader: Reader, trees: readonly Tree[], known?: 
   const latest = await latestStored(reader, doubtful);
 
   const unrecorded = trees.filter(({ key }) => records.get(key)?.seq === undefined);
-  const withNodes = await reader.oneOfEach(unrecorded, (tree) => store.layout.inTree(tree));
+  const withNodes = await reader.oneOfEach(unrecorded, {});
 
   const heads = new Map<string, Head>();
   for (const tree of trees) {

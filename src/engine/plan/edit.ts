@@ -193,7 +193,8 @@ export function newRowOf(filter: Filter, edit: Edit): Row {
   const onInsert = (edit.update as Operators).$setOnInsert;
   const rowOf = (fields: Fields) => {
     const known = Object.entries(fields).filter(([path]) => !path.includes('$'));
-    return omit(withPaths({}, Object.fromEntries(known.map(([path, value]) => [path, asSent(value)]))), 'treeInfo');
+    const row = withPaths({}, Object.fromEntries(known.map(([path, value]) => [path, asSent(value)])));
+    return 'treeInfo' in row ? omit(row, 'treeInfo') : row;
   };
   const seed = { ...edit.defaults, ...seededBy(filter) };
   if (edit.kind !== 'replacement') return rowOf({ ...seed, ...onInsert, ...edit.values });

@@ -44,6 +44,8 @@ interface Matching {
   readonly options: WriteOptions;
   /** Where the node was when its document was loaded. */
   readonly likelyTree?: Tree;
+  /** Whether it had no children then. */
+  readonly isLikelyLeaf?: boolean;
 }
 
 export interface UpdateOperation extends Matching {

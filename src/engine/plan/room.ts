@@ -79,7 +79,7 @@ export class Room {
           const worth = window.isRoomy && window.children.length > SHORT_RUN ? WORTH_OF_ROOM : 1;
           const weight =
             weighs && (hasChoice || this.mayBeCheap(window))
-              ? this.weigh(window, limit * worth)
+              ? this.weigh(window, hasChoice ? limit * worth : undefined)
               : window.children.length;
           return { window, weight, cost: weight / worth };
         })
@@ -137,19 +137,18 @@ export class Room {
     }
   }
 
-  /** The nodes that would move, counted in the index of sort keys up to a limit. */
-  private weigh({ children }: Window, limit: number): number {
+  /** The nodes that would move, counted in the index of sort keys up to a limit. Without one they are certain to move, and are measured for that. */
+  private weigh({ children }: Window, limit: number | undefined): number {
     const { draft, parent } = this;
     const stored = children.flatMap(({ origin }) => (origin?.parent === parent ? origin.position : []));
     if (!parent.stored || stored.length === 0) return children.length;
     const [first, last] = [stored.reduce((a, b) => (a < b ? a : b)), stored.reduce((a, b) => (a > b ? a : b))];
+    const span = spanOf(parent.stored, first, last);
     const name = `size ${placeKey(parent.stored)} ${first}-${last} ${limit}`;
-    const $match = draft.layout.inSpan(spanOf(parent.stored, first, last));
-    const [counted] = draft.slice.ask<{ size: number }>(name, {
-      pipeline: [{ $match }, { $limit: limit }, { $count: 'size' }],
-    });
-    if (!draft.slice.answers.has(name)) this.isWaiting = true;
-    return Math.max(counted?.size ?? 0, children.length);
+    const pipeline = [{ $match: draft.layout.inSpan(span) }, { $limit: limit }, { $count: 'size' }];
+    const size = limit ? draft.slice.ask<{ size: number }>(name, { pipeline })[0]?.size : draft.slice.sizeOf(span);
+    if (size === undefined && !draft.slice.answers.has(name)) this.isWaiting = true;
+    return Math.max(size ?? 0, children.length);
   }
 
   /** Half of the spare positions go to the insertion point, where the next call is likeliest, and the rest between blocks. */

@@ -6,7 +6,7 @@
 import { damaged } from '../../errors.js';
 import type { Filter, Pipeline, ReadOptions } from '../store/driver.js';
 import { getOrAdd } from '../store/lists.js';
-import { idAt, type Place, placeKey, type Row, type Tree } from '../store/place.js';
+import { idAt, type Place, placeKey, type Row, type Span, spanHolds, type Tree } from '../store/place.js';
 import type { Reader } from '../store/reader.js';
 import { valueKey } from '../store/values.js';
 import type { Interval } from './draft-node.js';
@@ -22,6 +22,9 @@ class KnownChildren {
   /** How many children there are in an interval, by `intervalKey`. */
   readonly counts = new Map<string, number>();
 }
+
+/** A larger span is measured by a query of its own, once it is certain to be written. */
+export const MOST_MEASURED = 1000;
 
 export const intervalKey = ({ first, last }: Interval) => `${first}-${last}`;
 
@@ -46,6 +49,7 @@ export type Want =
   | { readonly kind: 'row'; readonly id: unknown }
   | { readonly kind: 'visibility'; readonly id: unknown; readonly hiding: Hiding }
   | { readonly kind: 'stray'; readonly tree: Tree }
+  | { readonly kind: 'size'; readonly span: Span }
   | { readonly kind: 'query'; readonly name: string; readonly query: Query }
   | SiblingsWant;
 
@@ -59,8 +63,8 @@ export class Slice {
   readonly hidden = new Map<string, boolean>();
   readonly answers = new Map<string, unknown[]>();
   readonly families = new Map<string, KnownChildren>();
-  /** By `placeKey`, what was measured of a subtree as its top was loaded. */
-  readonly totals = new Map<string, object>();
+  /** The spans whose nodes have been counted, up to `MOST_MEASURED`, along with all else that a write must know of them. */
+  readonly measured: { readonly span: Span; readonly totals: { readonly count: number } }[] = [];
   readonly wants = new Map<string, Want>();
   /** The wants that loading has not satisfied, as the stored places contradict each other. */
   readonly unmet = new Set<string>();
@@ -93,6 +97,14 @@ export class Slice {
   strayIn(tree: Tree): Row | undefined {
     if (!this.strays.has(tree.key)) this.want(`stray ${tree.key}`, { kind: 'stray', tree });
     return this.strays.get(tree.key) ?? undefined;
+  }
+
+  sizeOf(span: Span): number | undefined {
+    const known = this.measured.find(
+      (each) => each.span.until === span.until && spanHolds(each.span, { ...span.parent, sortKey: span.from }),
+    );
+    if (!known) this.want(`size ${placeKey(span.parent)} ${span.from} ${span.until}`, { kind: 'size', span });
+    return known?.totals.count;
   }
 
   /** Any other query, under a name that stands for it. The rows that a filter finds join the slice. */

@@ -1,5 +1,5 @@
 import { notBuilt, unsupportedWrite } from '../../errors.js';
-import type { Filter } from './driver.js';
+import { anyOf, type Filter } from './driver.js';
 import { uniqueBy } from './lists.js';
 import { idAt, type Node, type Place, type Row, SORT_KEY, type Span, type Tree } from './place.js';
 import { type Fields, getPath, isPlainObject, parentOrNull, valueKey } from './values.js';
@@ -102,6 +102,15 @@ export class Layout {
         valueKey,
       );
     return Object.fromEntries(this.scopeFields.map((field, index) => [field, { $in: valuesOf(index) }]));
+  }
+
+  /** The nodes of exactly these trees that meet a condition. The server plans a list of values far quicker than an `$or`. */
+  inEachOf(trees: readonly Tree[], condition: Filter): Filter {
+    const isList =
+      this.scopeFields.length === 1 && !this.isCollated && !trees.some(({ values }) => values[0] instanceof RegExp);
+    return isList
+      ? { ...this.inAnyOf(trees), ...condition }
+      : anyOf(trees.map((tree) => ({ ...this.inTree(tree), ...condition })));
   }
 
   unbuiltIn(tree: Tree): Filter {

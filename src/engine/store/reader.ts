@@ -13,7 +13,7 @@ import {
   UNALTERED,
 } from './driver.js';
 import { chunks, compareStrings } from './lists.js';
-import type { Node, Row, Span, Tree } from './place.js';
+import { type Node, type Row, SORT_KEY, type Span, type Tree } from './place.js';
 import type { Store } from './store.js';
 import { valueKey } from './values.js';
 
@@ -141,13 +141,13 @@ export class Reader {
     return trees.sort((a, b) => compareStrings(a.key, b.key));
   }
 
-  /** By the key of a tree, a row of it that matches the tree's filter, where there is any. */
-  async oneOfEach(trees: readonly Tree[], filterOf: (tree: Tree) => Filter): Promise<Map<string, Row>> {
+  /** By the key of a tree, a row of it that meets the condition, where there is any. */
+  async oneOfEach(trees: readonly Tree[], condition: Filter): Promise<Map<string, Row>> {
     const found = new Map<string, Row>();
     for (let left of chunks(trees, RANGES_PER_QUERY)) {
       while (left.length > 0) {
         const [limit, { size }] = [left.length, found];
-        const rows = await this.rows(anyOf(left.map(filterOf)), { limit });
+        const rows = await this.rows(this.store.layout.inEachOf(left, condition), { limit });
         for (const row of rows) found.set(this.store.layout.treeOf(row).key, row);
         left = rows.length < limit || found.size === size ? [] : left.filter(({ key }) => !found.has(key));
       }
@@ -159,7 +159,7 @@ export class Reader {
   async findUnbuilt(trees: readonly Tree[]): Promise<Row | undefined> {
     const { layout } = this.store;
     for (const some of chunks(trees, RANGES_PER_QUERY)) {
-      const [row] = await this.rows(anyOf(some.map((tree) => layout.unbuiltIn(tree))), { limit: 1 });
+      const [row] = await this.rows(layout.inEachOf(some, { [SORT_KEY]: null }), { limit: 1 });
       this.remember(some, !row);
       if (row) return row;
     }

@@ -5,14 +5,14 @@ import { applyHiding, submitOne } from '../../engine/changes/submit.js';
 import { type Edit, newRowOf, refuseInnerWrite } from '../../engine/plan/edit.js';
 import type { DeleteOperation, InsertOperation, Operation } from '../../engine/plan/operations.js';
 import type { Filter, Session, WriteOptions } from '../../engine/store/driver.js';
-import type { Row } from '../../engine/store/place.js';
+import { CHILD_COUNT, type Row } from '../../engine/store/place.js';
 import { hasItems, omit } from '../../engine/store/values.js';
 import { invalidOption } from '../../errors.js';
 import { checkOptions, isOnDelete } from '../arguments.js';
 import { followAssignedParent } from '../assignment.js';
 import { forgetRequest, peekState, showPlace, targetOf } from '../document-state.js';
 import { nestedInputRefusal } from '../guards.js';
-import { type AnyDocument, type AnyModel, modelOf } from '../internals/index.js';
+import { type AnyDocument, type AnyModel, modelOf, storedValue } from '../internals/index.js';
 import { treeOfDocument } from '../references.js';
 import { settingsOf } from '../settings.js';
 import { isForGood } from '../trash.js';
@@ -74,6 +74,11 @@ export async function insertOne(call: Call, given: Row, options: WriteOptions = 
   return { acknowledged: true, insertedId: row._id };
 }
 
+/** What the document that makes a call lets the change guess. */
+export function asLoaded(document: AnyDocument | undefined) {
+  return document && { likelyTree: treeOfDocument(document), isLikelyLeaf: storedValue(document, CHILD_COUNT) === 0 };
+}
+
 export type DeleteMethod = DeleteOperation['method'];
 
 export function deleteOperation(
@@ -82,7 +87,6 @@ export function deleteOperation(
   filter: Filter,
   options: WriteOptions,
 ): Operation & DeleteOperation {
-  const likelyTree = document && treeOfDocument(document);
   const { onDelete: given, trash, ...others } = options;
   const { onDelete = settingsOf(model).onDelete } = checkOptions(
     `${method}()`,
@@ -95,7 +99,7 @@ export function deleteOperation(
     method,
     filter,
     options: others,
-    likelyTree,
+    ...asLoaded(document),
     target,
     forGood: isForGood(model, trash),
     onDelete: target ? 'makeRoots' : onDelete,

@@ -39,10 +39,9 @@ import {
   toRow,
 } from '../internals/index.js';
 import { layoutOf } from '../open.js';
-import { treeOfDocument } from '../references.js';
 import { settingsOf } from '../settings.js';
 import { type Call, contextOf, sendPlain } from './call.js';
-import { ownRow, showSaved } from './single-writes.js';
+import { asLoaded, ownRow, showSaved } from './single-writes.js';
 
 export type UpdateMethod = UpdateOperation['method'];
 
@@ -98,7 +97,7 @@ export function updateOperation(
     edit: saved ? { ...edit, expected: valuesInMemory(saved, edit) } : edit,
     newRow,
     hasNewId,
-    likelyTree: call.document && treeOfDocument(call.document),
+    ...asLoaded(call.document),
     target: placed && targetOf(placed, session),
     documentId: saved && edit.isStructural ? storedValue(saved, '_id') : undefined,
     isOnlyAMove: placed && writesOnlyParent(call, edit),
