@@ -28,11 +28,14 @@ const positionOf = (row) => BigInt(row.treeInfo.sortKey.match(/\d+$/)[0]);
 function answer(slice, rows, want) {
   if (want.kind === 'row') return slice.rows.set(`s${want.id}`, rows.get(want.id) ?? null);
   if (want.kind === 'stray') return slice.strays.set(want.tree.key, null);
+  const sizeOf = (from, until) =>
+    [...rows.values()].filter(({ treeInfo: { sortKey } }) => sortKey >= from && sortKey < until).length;
+  if (want.kind === 'size')
+    return slice.measured.push({ span: want.span, totals: { count: sizeOf(want.span.from, want.span.until) } });
   if (want.kind === 'query') {
     const [{ $match }, { $limit }] = want.query.pipeline;
     const { $gte, $lt } = $match['treeInfo.sortKey'];
-    const size = [...rows.values()].filter(({ treeInfo: { sortKey } }) => sortKey >= $gte && sortKey < $lt).length;
-    return slice.answers.set(want.name, [{ size: Math.min(size, $limit) }]);
+    return slice.answers.set(want.name, [{ size: Math.min(sizeOf($gte, $lt), $limit) }]);
   }
   const { parent, first, last, need, limit, skip = 0 } = want;
   const known = slice.familyOf(parent);

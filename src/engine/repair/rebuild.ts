@@ -1,4 +1,5 @@
 /** Brings the stored `treeInfo` into line with a numbering. */
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { Filter, Statement } from '../store/driver.js';
 import { chunks } from '../store/lists.js';
 import { type Row, STAMP, type Tree } from '../store/place.js';
@@ -145,10 +146,14 @@ export async function rewrite(
   onProgress?: (progress: RebuildProgress) => Promise<void>,
 ): Promise<RebuildProgress> {
   const { reader } = sender;
+  let writing: Promise<void> | undefined;
   const result = await compare(reader, numberings, async (corrections, progress) => {
-    await sender.send(corrections.map((correction) => correcting(reader.store, correction, stamping)));
-    await onProgress?.(progress);
-  });
+    const statements = corrections.map((correction) => correcting(reader.store, correction, stamping));
+    await writing;
+    writing = sender.send(statements).then(() => onProgress?.(progress));
+    // The next batch is worked out while the server writes this one, unless a session allows one command at a time.
+    await Promise.race([writing, ...(reader.session ? [] : [nextTurn()])]);
+  }).finally(() => writing);
   reader.remember(
     numberings.map(({ tree }) => tree),
     true,
