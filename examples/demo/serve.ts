@@ -3,7 +3,9 @@ import type { AddressInfo } from 'node:net';
 import { fileURLToPath } from 'node:url';
 import { build } from 'esbuild';
 import express from 'express';
+import { WebSocketServer } from 'ws';
 import { api } from './api.js';
+import { sendHistory } from './live.js';
 
 const inPage = (file: string) => fileURLToPath(new URL(`page/${file}`, import.meta.url));
 
@@ -17,5 +19,9 @@ export async function serve(): Promise<{ url: string; close(): void }> {
     .listen(0, '127.0.0.1');
   await once(server, 'listening');
   const { address, port } = server.address() as AddressInfo;
+  // A browser lets any site open a WebSocket, so only the demo's own page is answered.
+  new WebSocketServer({ server, path: '/api/live' }).on('connection', (socket, { headers }) =>
+    headers.origin === `http://${headers.host}` ? sendHistory(socket) : socket.terminate(),
+  );
   return { url: `http://${address}:${port}/`, close: () => server.close().closeAllConnections() };
 }

@@ -1,75 +1,79 @@
-/** Reads the tree, and runs the page's requests one after another. */
-import { client } from './client.js';
-import { flatten, lineage } from './rows.js';
-import { closedInSearch, failure, opened, rowOf, type State, selection, show, state, update } from './store.js';
+/** Keeps the page's copy of the tree in step with the server, and runs the page's requests one after another. */
+import { applyMoves, type HistoryEntry } from '../../../src/browser.js';
+import type { View } from '../contract.js';
+import { send } from './client.js';
+import { idsOf, lineage, listRows } from './rows.js';
+import { closedInSearch, opened, selection, state, update } from './store.js';
 
-let queue = Promise.resolve();
+let queue: Promise<unknown> = Promise.resolve();
 let isRefreshWaiting = false;
 let lastKeys = new Map<string, string>();
 
 /** Each task starts from the tree that the last one left. */
-export function enqueue(task: () => Promise<void>): Promise<void> {
+export function enqueue<Result>(task: () => Promise<Result>): Promise<Result> {
   update({ pendingCount: state.pendingCount + 1 });
-  queue = queue
-    .then(task)
-    .catch((error) => update(failure(error.message)))
-    .finally(() => update({ pendingCount: state.pendingCount - 1 }));
-  return queue;
+  const result = queue.then(task).finally(() => update({ pendingCount: state.pendingCount - 1 }));
+  queue = result.catch(reportError);
+  return result;
 }
 
 /** Calls that come while a read is still waiting for its turn share that read. */
-export function refresh(): Promise<void> {
-  if (isRefreshWaiting) return queue;
+export function refresh(): void {
+  if (isRefreshWaiting) return;
   isRefreshWaiting = true;
-  return enqueue(() => {
+  enqueue(() => {
     isRefreshWaiting = false;
     return load();
   });
 }
 
-async function readTree(): Promise<Partial<State>> {
-  // When a search ends, the node that was picked from it stays in view.
-  const picked = state.search && rowOf(state.activeId);
-  for (const { id } of lineage(picked?.parent)) opened.add(id);
-  // The first read names no open nodes, and the server then sends all of a small tree.
-  const isFirst = !state.roots;
-  const roots = await client.tree(isFirst ? {} : { open: [...opened] });
-  if (isFirst) for (const { id, children } of flatten(roots)) if (children.length > 0) opened.add(id);
-  return { roots, search: undefined, ...(picked && { reveal: {} }) };
+/** Opens the way to the nodes in `reveal`, wherever they are now. */
+function show(view: View, reveal: string[]): void {
+  const wanted = new Set(view.search ? [] : reveal);
+  const revealed = listRows(view.roots).filter(({ _id }) => wanted.has(_id));
+  for (const { _id } of revealed.flatMap(({ parent }) => lineage(parent))) opened.add(_id);
+  update({ view });
 }
 
-async function readMatches(text: string): Promise<Partial<State>> {
-  const { roots, ...found } = await client.search(text, state.limit);
-  const result = { roots, search: { text, ...found } };
-  if (text === state.search?.text) return result;
-  closedInSearch.clear();
-  return { ...result, ...selection(found.bestId ? [found.bestId] : []) };
+/** Shows the tree as it is now, with the changed keys lit. The selected rows, and the nodes in `also`, get a row. */
+export async function load(also: string[] = []): Promise<void> {
+  const { view: old, query, limit } = state;
+  const search = query.trim() || undefined;
+  const reveal = () => [...(old?.search ? state.selectedIds : idsOf(state.selected)), ...also];
+  const request = { open: old && [...opened], reveal: reveal(), search, limit };
+  const view = await send('tree', request).catch(({ message }) => update({ loadError: `Could not load. ${message}` }));
+  if (!view) return;
+  // No row may shift under a pressed pointer.
+  await state.released;
+
+  const all = listRows(view.roots);
+  const keys = new Map(all.map(({ _id, key }) => [_id, key]));
+  const oldKeys = new Map([...lastKeys].filter(([id, key]) => keys.has(id) && keys.get(id) !== key));
+  lastKeys = keys;
+  update({ loadError: undefined, oldKeys: view.seq === old?.seq ? state.oldKeys : oldKeys });
+
+  const isNewSearch = search !== old?.search?.text;
+  if (isNewSearch) closedInSearch.clear();
+  if (!old) for (const { _id, isOpen } of all) if (isOpen) opened.add(_id);
+  show(view, reveal());
+  if (isNewSearch) update(view.search?.bestId ? selection([view.search.bestId]) : { reveal: {} });
+  else if (!old) update(selection(idsOf(all.slice(0, 1))));
 }
 
-/** Shows the tree as it is now, with the changed keys lit. `outcome` is given after a change that this window made. */
-export async function load(outcome?: Partial<State>): Promise<void> {
-  const text = state.query.trim();
-  try {
-    const read = await (text ? readMatches(text) : readTree());
-    const keys = new Map(flatten(read.roots ?? []).map(({ id, key }) => [id, key]));
-    const oldKeys = new Map([...lastKeys].filter(([id, key]) => keys.has(id) && keys.get(id) !== key));
-    lastKeys = keys;
-    const news = oldKeys.size > 0 && { oldKeys, notice: { text: 'Another window changed the tree.' } };
-    update({ loadError: undefined });
-    show({ ...read, ...news, ...outcome });
-  } catch (error) {
-    update({ notice: outcome?.notice, loadError: `The tree could not be loaded. ${(error as Error).message}` });
-  }
-}
-
-/** Makes a change, which may return the ids to select. A refusal often means an old page, so it reads the tree too. */
-export async function save(done: string, change: () => Promise<string[] | undefined>): Promise<void> {
-  const { activeId } = state;
-  update({ oldKeys: new Map(), notice: { text: 'Saving…' } });
-  const ids = await change().catch(async (error) => {
-    await load(failure(error.message));
-    throw error;
+/** Shows another window's change. The moves are drawn at once, and a read then brings the new names and keys. */
+export function follow({ seq, moves }: Pick<HistoryEntry, 'seq' | 'moves'>): void {
+  const isNews = () => !state.view || seq > state.view.seq;
+  if (!isNews()) return;
+  enqueue(async () => {
+    // The entry may be this window's own, or a read ahead of it in the queue may have covered it.
+    if (!isNews()) return;
+    await state.released;
+    const { view, selected } = state;
+    if (view && !view.search) {
+      const { roots, added } = applyMoves(view.roots, moves);
+      if (added.length === 0) show({ ...view, roots }, idsOf(selected));
+    }
+    await load(idsOf(selected));
+    if (view && !state.loadError) update({ notice: { text: 'Another window changed the tree.' } });
   });
-  // A user who has gone on to another row meanwhile stays there.
-  await load({ notice: { text: done }, ...(ids && state.activeId === activeId && selection(ids)) });
 }

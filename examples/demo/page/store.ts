@@ -1,48 +1,45 @@
-/** The page's state. The page never edits its copy of the tree: it asks for a change, and then reads the tree again. */
-import { useSyncExternalStore } from 'react';
-import type { Branch, SearchResult } from '../contract.js';
-import { DRAFT, listRows, type Row } from './rows.js';
+/** The page's state. */
+import { type ReactNode, useSyncExternalStore } from 'react';
+import type { View } from '../contract.js';
+import { listRows, type Row } from './rows.js';
 import type { Drop } from './targets.js';
 
-export const PAGE_OF_MATCHES = 100;
-
-export interface Editor {
-  /** The row that is being named: a node's id, or that of `DRAFT`. */
-  id: string;
-  parent: string | null;
-  text: string;
-}
+export const PAGE_SIZE = 100;
 
 export interface State {
   /** Undefined until the first read succeeds. */
-  roots?: Branch[];
+  view?: View;
   rows: Row[];
-  /** What the search box holds, and how many matches are wanted. */
+  /** What the search box holds, and how many matches and items of the trash are wanted. */
   query: string;
   limit: number;
-  /** Set while `roots` is a search result. */
-  search?: Omit<SearchResult, 'roots'> & { text: string };
-  /** The row that the arrow keys start from. It is always one of `selectedIds`. */
-  activeId?: string;
+  /** Commands act on `selected`, which are those of the `selectedIds` that have a row. */
   selectedIds: string[];
-  /** Each new object here scrolls the active row, or the editor, into view. */
+  selected: Row[];
+  /** The arrow keys start from the row at `activeIndex`, which stays where it is if the node `activeId` goes. */
+  activeId?: string;
+  activeIndex: number;
+  /** Each new object here scrolls the active row into view. */
   reveal?: object;
-  editor?: Editor;
-  isPressed?: boolean;
-  drag?: { rows: Row[]; x: number; y: number; drop?: Drop };
-  deleting?: Row[];
+  /** Resolves when the pointer that is pressed on a row is released. */
+  released?: Promise<unknown>;
+  drag?: { rows: Row[]; x: number; y: number; drop?: Drop; refusal?: string };
+  dialog?: ReactNode;
   /** For each row whose key the last change altered, the key that it had. */
   oldKeys: Map<string, string>;
   notice?: { text: string; isError?: boolean };
   loadError?: string;
+  isCutOff?: boolean;
   pendingCount: number;
 }
 
 export let state: State = {
   rows: [],
   query: '',
-  limit: PAGE_OF_MATCHES,
+  limit: PAGE_SIZE,
   selectedIds: [],
+  selected: [],
+  activeIndex: 0,
   oldKeys: new Map(),
   pendingCount: 0,
 };
@@ -52,7 +49,6 @@ export const opened = new Set<string>();
 export const closedInSearch = new Set<string>();
 
 const listeners = new Set<() => void>();
-let heldBack: Partial<State> | undefined;
 
 function subscribe(listener: () => void) {
   listeners.add(listener);
@@ -60,33 +56,18 @@ function subscribe(listener: () => void) {
 }
 
 export const useStore = () => useSyncExternalStore(subscribe, () => state);
-
-export const rowOf = (id?: string | null) => state.rows.find((row) => row.id === id);
-export const rowsOf = (ids: string[]) => state.rows.filter(({ id }) => ids.includes(id));
 export const selection = (ids: string[]) => ({ selectedIds: ids, activeId: ids[0], reveal: {} });
 export const failure = (text: string) => ({ notice: { text, isError: true } });
 
+/** The rows are listed again whenever `changes` has a view. */
 export function update(changes: Partial<State>): void {
-  state = { ...state, ...changes };
-  if (heldBack && !state.isPressed && !state.editor) [state, heldBack] = [{ ...state, ...heldBack }, undefined];
-  if (!state.isPressed) state = withRows(state);
+  const { view } = changes;
+  const wantsOpen = (id: string) => (view?.search ? !closedInSearch.has(id) : opened.has(id));
+  const rows = view ? listRows(view.roots, wantsOpen) : state.rows;
+  state = { ...state, ...changes, rows };
+  const selectedIds = new Set(state.selectedIds);
+  const index = rows.findIndex(({ _id }) => _id === state.activeId);
+  state.selected = rows.filter(({ _id }) => selectedIds.has(_id));
+  state.activeIndex = index >= 0 ? index : Math.max(0, Math.min(state.activeIndex, rows.length - 1));
   for (const listener of listeners) listener();
-}
-
-/** Shows what was read from the server. It waits while a pointer is pressed or an editor is open, so no row shifts. */
-export function show(changes: Partial<State>): void {
-  heldBack = { ...heldBack, ...changes };
-  update({});
-}
-
-/** Lists the rows again. If the active row has gone, the row that took its place becomes active. */
-function withRows(old: State): State {
-  const { roots = [], search, editor, activeId } = old;
-  const wantsOpen = (id: string) => (search ? !closedInSearch.has(id) : opened.has(id));
-  const rows = listRows(roots, wantsOpen, editor?.id === DRAFT.id ? editor.parent : undefined);
-  const ids = new Set(rows.map(({ id }) => id).filter((id) => id !== DRAFT.id));
-  if (activeId && ids.has(activeId)) return { ...old, rows, selectedIds: old.selectedIds.filter((id) => ids.has(id)) };
-  const index = old.rows.findIndex(({ id }) => id === activeId);
-  const heir = [...ids][Math.max(0, Math.min(index, ids.size - 1))];
-  return { ...old, rows, activeId: heir, selectedIds: heir ? [heir] : [] };
 }

@@ -1,8 +1,8 @@
 /** Turns a drop or an arrow key into a target for `moveMany`. */
-import type { MoveRequest } from '../contract.js';
-import { DRAFT, idOf, lineage, type Row } from './rows.js';
+import type { Body } from '../contract.js';
+import { idOf, lineage, type Row } from './rows.js';
 
-export type Target = MoveRequest['target'];
+export type Target = Body<'move'>['target'];
 export type Direction = 'Up' | 'Down' | 'Left' | 'Right';
 
 /** The page draws a drop and sends it from this one value, so the two cannot disagree. */
@@ -12,13 +12,11 @@ export interface Drop {
   line?: { gap: number; depth: number };
 }
 
-/** A draft is not stored, so it cannot be named. It stands last under its parent, which is where `{ parent }` leads. */
-const beside = (row: Row, side: { before: string } | { after: string }): Target => ({
-  parent: idOf(row.parent),
-  ...(row.id !== DRAFT.id && side),
-});
-const before = (row: Row) => beside(row, { before: row.id });
-const after = (row: Row) => beside(row, { after: row.id });
+/** A search result leaves out siblings, so a place in it says too little. */
+export const NOT_IN_SEARCH = 'Clear the search to move nodes.';
+
+const before = (row: Row): Target => ({ parent: idOf(row.parent), before: row._id });
+const after = (row: Row): Target => ({ parent: idOf(row.parent), after: row._id });
 
 /**
  * `y` is the pointer's height, measured in rows. The middle half of a row means into it, and the rest means a gap.
@@ -27,7 +25,7 @@ const after = (row: Row) => beside(row, { after: row.id });
 export function dropAt(rows: Row[], y: number, wantedDepth: number): Drop | undefined {
   const hovered = rows[Math.floor(y)];
   const isInMiddle = Math.abs((y % 1) - 0.5) < 0.25;
-  if (hovered && hovered.id !== DRAFT.id && isInMiddle) return { target: { parent: hovered.id } };
+  if (hovered && isInMiddle) return { target: { parent: hovered._id } };
   const gap = Math.max(0, Math.min(Math.round(y), rows.length));
   const [above, below] = [rows[gap - 1], rows[gap]];
   const depth = Math.max(below?.depth ?? 0, Math.min(wantedDepth, above?.depth ?? 0));
@@ -47,6 +45,6 @@ export function targetOfStep(rows: Row[], moving: Row[], direction: Direction): 
     Up: above && before(above),
     Down: below && after(below),
     Left: first.parent && after(first.parent),
-    Right: above && { parent: above.id },
+    Right: above && { parent: above._id },
   }[direction];
 }

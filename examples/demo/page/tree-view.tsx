@@ -1,23 +1,30 @@
-import { useLayoutEffect, useState } from 'react';
-import { focusTree, treeElement } from './actions.js';
-import { navigate } from './commands.js';
+import { useLayoutEffect, useRef, useState } from 'react';
+import { focusTree, navigate, treeElement } from './browsing.js';
 import { RowView } from './row.js';
-import { describe, INDENT, ROW_HEIGHT } from './rows.js';
-import { state, useStore } from './store.js';
+import { describe, INDENT, ROW_HEIGHT, type Row } from './rows.js';
+import { useStore } from './store.js';
 
 const SPARE_ROWS = 8;
-/** In a deep tree or a narrow window the levels move closer together, to leave this share of a row for the name. */
-const SHARE_FOR_NAME = 0.65;
+/** In a deep tree or a narrow window the levels move closer together, to take at most this share of a row. */
+const SHARE_FOR_INDENT = 0.25;
 
-function scrollToCurrentRow(): void {
-  document.getElementById(state.editor?.id ?? state.activeId ?? '')?.scrollIntoView({ block: 'nearest' });
+/** By how many rows the view must scroll for what it showed to stay in place. A single row that left does not count. */
+function shiftOf(oldRows: Row[], rows: Row[], first: number, count: number): number {
+  const places = new Map(rows.map(({ _id }, index) => [_id, index]));
+  const shifts = oldRows
+    .slice(first, first + count)
+    .map(({ _id }, index) => (places.get(_id) ?? Number.NaN) - first - index)
+    .filter(Number.isFinite);
+  return shifts[0] === 0 ? 0 : (shifts.sort((a, b) => a - b)[shifts.length >> 1] ?? 0);
 }
 
 export function TreeView() {
-  const { roots, rows, search, activeId, editor, drag, reveal, pendingCount } = useStore();
-  const [view, setView] = useState({ top: 0, width: 0, height: 0 });
+  const { view, rows, activeIndex, drag, reveal, pendingCount } = useStore();
+  const [box, setBox] = useState({ top: 0, width: 0, height: 0 });
   const measure = ({ scrollTop, clientWidth, clientHeight }: Element) =>
-    setView({ top: scrollTop, width: clientWidth, height: clientHeight });
+    setBox({ top: scrollTop, width: clientWidth, height: clientHeight });
+  const [first, count] = [Math.floor(box.top / ROW_HEIGHT), Math.ceil(box.height / ROW_HEIGHT)];
+  const drawn = useRef({ rows, reveal });
 
   useLayoutEffect(() => {
     const tree = treeElement.current as Element;
@@ -27,14 +34,22 @@ export function TreeView() {
     focusTree();
     return () => observer.disconnect();
   }, []);
-  useLayoutEffect(() => reveal && scrollToCurrentRow(), [reveal]);
 
-  // Only the rows near the view are drawn. The active row and the editor's always are, as they may hold the focus.
-  const [first, last] = [view.top / ROW_HEIGHT - SPARE_ROWS, (view.top + view.height) / ROW_HEIGHT + SPARE_ROWS];
-  const isDrawn = (id: string, index: number) =>
-    (index >= first && index < last) || id === activeId || id === editor?.id;
+  useLayoutEffect(() => {
+    const [tree, old] = [treeElement.current as Element, drawn.current];
+    if (rows === old.rows && reveal === old.reveal) return;
+    drawn.current = { rows, reveal };
+    const shift = box.top > 0 ? shiftOf(old.rows, rows, first, count) : 0;
+    if (shift !== 0) tree.scrollTop = box.top + shift * ROW_HEIGHT;
+    if (reveal !== old.reveal) tree.querySelector('[data-active=true]')?.scrollIntoView({ block: 'nearest' });
+    measure(tree);
+  });
+
+  // Only the rows near the view are drawn. The active row always is, as the tree names it to screen readers.
+  const isDrawn = (index: number) =>
+    index === activeIndex || (index >= first - SPARE_ROWS && index < first + count + SPARE_ROWS);
   const deepest = rows.reduce((most, { depth }) => Math.max(most, depth), 1);
-  const indent = Math.min(INDENT, (view.width * (1 - SHARE_FOR_NAME)) / deepest);
+  const indent = Math.min(INDENT, (box.width * SHARE_FOR_INDENT) / deepest);
   const line = drag?.drop?.line;
 
   return (
@@ -45,19 +60,21 @@ export function TreeView() {
       tabIndex={0}
       aria-label="Categories"
       aria-multiselectable
-      aria-activedescendant={activeId}
+      aria-activedescendant={rows[activeIndex]?._id}
       aria-busy={pendingCount > 0}
-      onKeyDown={navigate}
+      onKeyDown={drag ? undefined : navigate}
       onScroll={(event) => measure(event.currentTarget)}
     >
       <div className="rows" style={{ height: rows.length * ROW_HEIGHT }}>
         {rows.flatMap((row, index) =>
-          isDrawn(row.id, index) ? <RowView key={row.id} row={row} index={index} indent={indent} /> : [],
+          isDrawn(index) ? <RowView key={row._id} row={row} index={index} indent={indent} /> : [],
         )}
         {line && <div className="drop-line" style={{ top: line.gap * ROW_HEIGHT, left: line.depth * indent }} />}
       </div>
-      {roots && rows.length === 0 && (
-        <p className="empty">{search ? `No name contains “${search.text}”.` : 'The tree is empty. Add a root.'}</p>
+      {view && rows.length === 0 && (
+        <p className="empty">
+          {view.search ? `No name contains “${view.search.text}”.` : 'The tree is empty. Add a root.'}
+        </p>
       )}
       {drag && (
         <div className="drag-preview" style={{ left: drag.x, top: drag.y }}>
