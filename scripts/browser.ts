@@ -14,7 +14,8 @@ export async function launchChromium(): Promise<Browser> {
         'Chrome, and put a script named `chromium` that starts it on PATH.',
     );
   }
-  return chromium.launch({ executablePath });
+  // Where there is no graphics card, Chromium would emulate one, which is slow.
+  return chromium.launch({ executablePath, args: ['--disable-gpu'] });
 }
 
 export const row = (page: Page, name: string): Locator => page.getByRole('treeitem', { name, exact: true });

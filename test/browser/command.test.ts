@@ -27,7 +27,7 @@ test('serves a file on loopback, and leaves no server after an interrupt', async
   await expect.poll(() => demo.output, { timeout: 90_000 }).toMatch(/4 nodes at http:\/\/127\.0\.0\.1:\d+\//);
   const [url] = demo.output.match(/http:\S+/);
   const request = { method: 'POST', headers: { 'content-type': 'application/json' }, body: '{}' };
-  expect(spell(await (await fetch(`${url}api/tree`, request)).json())).toBe('Tools(Saws,Drills),Paint');
+  expect(spell((await (await fetch(`${url}api/tree`, request)).json()).roots)).toBe('Tools(Saws,Drills),Paint');
 
   const databases = () => readdirSync(demo.folder).filter((name) => name.startsWith('tree-server-'));
   expect(databases()).toHaveLength(1);

@@ -8,9 +8,11 @@ import { checkTree, parse, spell } from '../support/checker.js';
 
 export const START = 'A(a1(x,y),a2,a3),B(b1),C';
 
-export async function plant(spelling) {
-  await Category.deleteMany({});
-  await Category.importTree(parse(spelling));
+/** Replaces the tree by a spelling or by nested nodes. */
+export async function plant(tree) {
+  await Category.deleteMany({}, { trash: false });
+  await Category.emptyTrash();
+  await Category.importTree(typeof tree === 'string' ? parse(tree) : tree);
 }
 
 export const storedRoots = async () => checkTree(await Category.collection.find().toArray());

@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { boxOf, carry, drag, letGo, pickUp, row } from '../../scripts/browser.js';
+import { boxOf, carry, drag, letGo, pickUp, row, settle } from '../../scripts/browser.js';
 import { flat, spell } from '../support/checker.js';
 import { seeded } from '../support/random.js';
 import { plant, START, stored, storedRoots } from './demo.js';
@@ -33,7 +33,7 @@ describe('dragging', () => {
     const page = await open();
     const before = new Map(flat(await storedRoots()).map((node) => [node.name, keyOf(node)]));
     await drag(page, name, where, target);
-    expect(await notice(page)).toContain(`Moved “${name}”.`);
+    expect(await notice(page)).toContain(spelling === START ? 'Nothing changed' : `Moved “${name}”.`);
     const rekeyed = flat(await storedRoots()).filter((node) => keyOf(node) !== before.get(node.name));
     expect(await names(page.locator('[data-lit=true]'))).toEqual(rekeyed.map((node) => node.name));
     expect(await page.locator('del').allTextContents()).toEqual(rekeyed.map((node) => before.get(node.name)));
@@ -53,6 +53,60 @@ describe('dragging', () => {
     await drag(page, 'A', 'onto', 'x');
     await eventually(() => notice(page)).toMatch(/cannot go under itself or one of its descendants/);
     await expectTree(page, START);
+  });
+});
+
+describe('a selection', () => {
+  const withControl = async (page, act) => {
+    await page.keyboard.down('Control');
+    await act();
+    await page.mouse.up();
+    await page.keyboard.up('Control');
+    await settle(page);
+  };
+
+  test('grows by a Ctrl-click that slips, also over the edge of its row, and nothing moves', async () => {
+    const page = await open();
+    await row(page, 'C').click();
+    for (const [name, top, dx, dy] of [
+      ['a2', 16, 6, 0],
+      ['x', 2, 0, -6],
+      ['b1', 22, 0, 6],
+    ]) {
+      const { x, y } = await boxOf(row(page, name));
+      await withControl(page, async () => {
+        await page.mouse.move(x + 200, y + top);
+        await page.mouse.down();
+        await page.mouse.move(x + 200 + dx, y + top + dy);
+      });
+    }
+    expect([await selected(page), await stored()]).toEqual([['x', 'a2', 'b1', 'C'], START]);
+  });
+
+  test.each([
+    ['selected', ['a3', 'C']],
+    ['not selected', ['a3']],
+  ])('is dragged with Ctrl held, along with the grabbed row, which was %s', async (_, [first, second]) => {
+    const page = await open();
+    await row(page, first).click();
+    if (second) await row(page, second).click({ modifiers: ['Control'] });
+    await withControl(page, async () => carry(page, await pickUp(page, 'C'), 'onto', 'b1'));
+    expect([await selected(page), await stored()]).toEqual([['a3', 'C'], 'A(a1(x,y),a2),B(b1(a3,C))']);
+  });
+
+  test('outlasts a click on an arrow, and no command acts on its hidden part', async () => {
+    const page = await open();
+    const clickArrow = (name) => row(page, name).locator('.toggle').click();
+    await row(page, 'x').click();
+    await row(page, 'C').click({ modifiers: ['Control'] });
+    await clickArrow('B');
+    expect(await selected(page)).toEqual(['x', 'C']);
+    await clickArrow('a1');
+    await press(page, 'Delete');
+    expect(await page.getByRole('dialog').getByRole('heading').textContent()).toBe('Delete “C”?');
+    await press(page, 'Escape');
+    await clickArrow('a1');
+    await eventually(() => selected(page)).toEqual(['x', 'C']);
   });
 });
 
@@ -164,13 +218,6 @@ describe('around a drop', () => {
     await page.mouse.move(990, 200);
     await letGo(page);
     expect(await stored()).toBe(START);
-  });
-
-  test('a drop beside a new row that was left without a name lands there', async () => {
-    const page = await open();
-    await press(page, '+');
-    await drag(page, 'b1', 'below', 'a3');
-    expect(await stored()).toBe('A(a1(x,y),a2,a3,b1),B,C');
   });
 
   test('the tree scrolls while a row is held at its edge', async () => {

@@ -1,9 +1,11 @@
 import { describe, expect, test } from 'vitest';
-import { boxOf, drag, row, settle } from '../../scripts/browser.js';
+import { Category } from '../../examples/demo/model.js';
+import { drag, row, settle } from '../../scripts/browser.js';
 import { plant, START, stored } from './demo.js';
 import {
   button,
   cutOff,
+  cutOffLive,
   eventually,
   expectTree,
   focused,
@@ -14,6 +16,7 @@ import {
   names,
   notice,
   press,
+  problem,
   scrollToEnd,
   selected,
   typeName,
@@ -40,8 +43,7 @@ describe('editing', () => {
     await row(page, 'B').getByText('B').dblclick();
     await page.keyboard.insertText(' ');
     await press(page, 'Enter');
-    expect(await notice(page)).toMatch(/^A name cannot be empty\. Correct it/);
-    await button(page, 'Rename').click();
+    expect(await problem(page)).toBe('A name cannot be empty.');
     await nameBox(page).fill('other');
     await press(page, 'Escape');
     await expectTree(page, START);
@@ -94,6 +96,38 @@ describe('editing', () => {
     await row(page, 'B').waitFor();
     await press(page, 'Alt+ArrowUp');
     await expectTree(page, 'Z(a2,a1(x,y)),B(b1(new))');
+  });
+});
+
+describe('the trash', () => {
+  const items = (page) => page.getByRole('region', { name: 'Trash' }).locator('.pair').allTextContents();
+  async function deleteWhole(page, name) {
+    await row(page, name).click();
+    await press(page, 'Delete');
+    if (await row(page, name).getAttribute('aria-expanded')) await page.getByLabel('Delete them too').check();
+    await press(page, 'Enter');
+  }
+
+  test('lists what was deleted, and restores it to its place, or as a root if its parent is gone', async () => {
+    const page = await open();
+    for (const name of ['a1', 'b1', 'B']) await deleteWhole(page, name);
+    expect(await items(page)).toEqual(['BRestore', 'b1Restore', 'a1, with 2 belowRestore']);
+    for (const name of ['b1', 'a1']) {
+      await button(page, `Restore ${name}`).click();
+      await settle(page);
+      expect([await selected(page), await focused(page)]).toEqual([[name], name]);
+    }
+    expect(await items(page)).toEqual(['BRestore']);
+    await expectTree(page, 'A(a1(x,y),a2,a3),C,b1');
+  });
+
+  test('shows older items on request', async () => {
+    await plant(`${list('n', 101)}`);
+    await Category.deleteMany({});
+    const page = await open();
+    expect(await items(page)).toHaveLength(100);
+    await button(page, 'Show older').click();
+    await eventually(() => items(page)).toHaveLength(101);
   });
 });
 
@@ -154,6 +188,23 @@ describe('searching', () => {
     expect(await names(page)).toEqual(['Crafts', 'Wax', 'Beeswax']);
   });
 
+  test('ignores accents on both sides, also in a new name, and marks what it found', async () => {
+    await plant([{ name: 'Big Piñatas' }, { name: 'Cafe\u0301 Straße 1' }, { name: 'Pinata sticks' }]);
+    const page = await open();
+    await row(page, 'Pinata sticks').getByText('Pinata').dblclick();
+    await typeName(page, 'Łódź pinata');
+    for (const [text, marks] of [
+      ['pinatas', ['Piñatas']],
+      ['PIÑATA', ['Piñata', 'pinata']],
+      ['café', ['Cafe\u0301']],
+      ['strasse', ['Straße']],
+      ['lodz', ['Łódź']],
+    ]) {
+      await search(page, text);
+      expect(await page.locator('mark').allTextContents()).toEqual(marks);
+    }
+  });
+
   test('puts an exact name first, and shows more on request', async () => {
     await plant(`R(${list('gan', 120)}),S(Gala,Ga)`);
     const page = await open();
@@ -207,13 +258,13 @@ describe('the page tells the truth', () => {
   test('about a first load that failed, and tries it again', async () => {
     let mend;
     const page = await open(async (each) => {
-      await cutOff(each, 'changes');
+      await cutOffLive(each);
       mend = await cutOff(each, 'tree');
     });
-    expect(await notice(page)).toMatch(/^The tree could not be loaded/);
+    expect(await notice(page)).toMatch(/^Could not load/);
     expect(await page.getByText('The tree is empty').count()).toBe(0);
     mend();
-    await button(page, 'Try again').click();
+    await button(page, 'Load again').click();
     await settle(page);
     expect(await notice(page)).toMatch(/^Drag a row/);
     await expectTree(page, START);
@@ -221,10 +272,10 @@ describe('the page tells the truth', () => {
 
   test('about a branch that failed, which the next click asks for again', async () => {
     await plant(`A(a1),B(${list('b', 60)})`);
-    const page = await open((each) => cutOff(each, 'changes'));
+    const page = await open(cutOffLive);
     const mend = await cutOff(page, 'tree');
     await row(page, 'A').locator('.toggle').click();
-    await eventually(() => notice(page)).toMatch(/could not be loaded/);
+    await eventually(() => notice(page)).toMatch(/^Could not load/);
     expect(await row(page, 'A').getAttribute('aria-expanded')).toBe('false');
     mend();
     await row(page, 'A').locator('.toggle').click();
@@ -242,37 +293,6 @@ describe('the page tells the truth', () => {
   test('in its own words, when the server refuses a request', async () => {
     const page = await open();
     await search(page, 'a\0');
-    expect(await notice(page)).toBe('The tree could not be loaded. The server could not use this request.');
-  });
-});
-
-describe('on a phone', () => {
-  const onPhone = (page) => page.setViewportSize({ width: 360, height: 740 });
-
-  test('buttons move a node', async () => {
-    const page = await open(onPhone);
-    await row(page, 'C').tap();
-    for (const [label, spelling] of [
-      ['Move up', 'A(a1(x,y),a2,a3),C,B(b1)'],
-      ['Move in', 'A(a1(x,y),a2,a3,C),B(b1)'],
-      ['Move out', 'A(a1(x,y),a2,a3),C,B(b1)'],
-      ['Move down', START],
-    ]) {
-      await button(page, label).tap();
-      await eventually(stored).toBe(spelling);
-      await settle(page);
-    }
-    expect(await button(page, 'Move down').isDisabled()).toBe(true);
-  });
-
-  test('a name 30 levels down can be read whole', async () => {
-    await plant(`${list('n', 30).join('(')}(Kriol-Yumplatok${')'.repeat(30)}`);
-    const page = await open(onPhone);
-    await row(page, 'n0').tap();
-    await press(page, 'End');
-    const name = row(page, 'Kriol-Yumplatok').locator('.name');
-    const { x, width } = await boxOf(name);
-    expect(x + width).toBeLessThan(360);
-    expect(await name.evaluate((element) => element.scrollWidth - element.clientWidth)).toBe(0);
+    expect(await notice(page)).toBe('Could not load. The server could not use this request.');
   });
 });

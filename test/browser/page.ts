@@ -1,31 +1,52 @@
 /** Opens the demo's page in Chromium, and reads what it shows. */
 import { afterAll, afterEach, beforeAll, expect } from 'vitest';
-import { Category } from '../../examples/demo/model.js';
 import { sample } from '../../examples/demo/sample.js';
 import { launchChromium, settle } from '../../scripts/browser.js';
 import { flat } from '../support/checker.js';
-import { stored, storedRoots, useDemo } from './demo.js';
+import { plant, stored, storedRoots, useDemo } from './demo.js';
 
 const PATIENCE_MS = 30_000;
 
-/** Returns a function that opens a window, after its `prepare` has had the page. A page's error fails the test. */
-export function useWindows() {
+const DESKTOP = { viewport: { width: 1000, height: 760 } };
+export const PHONE = { viewport: { width: 360, height: 740 }, hasTouch: true, isMobile: true };
+
+/**
+ * Returns a function that opens a window, after its `prepare` has had the page. A page's error fails the test.
+ * Windows share their clock, unless `hasOwnClock` is set.
+ */
+export function useWindows(device = DESKTOP) {
   const demo = useDemo();
   const mishaps = [];
-  let context;
-  beforeAll(async () => {
-    context = await (await launchChromium()).newContext({ viewport: { width: 1000, height: 760 }, hasTouch: true });
+  let browser;
+  let shared;
+  // A new window costs more than most tests do, so those that no `prepare` has altered are used again.
+  const [used, spare] = [[], []];
+  async function newContext() {
+    const context = await browser.newContext(device);
     context.setDefaultTimeout(PATIENCE_MS);
     context.on('weberror', (event) => mishaps.push(event.error()));
     context.on('request', (request) => request.url().startsWith(demo.url) || mishaps.push(request.url()));
+    return context;
+  }
+  beforeAll(async () => {
+    browser = await launchChromium();
+    shared = await newContext();
   });
   afterEach(async () => {
-    for (const page of context.pages()) await page.close();
+    for (const { page, isAltered } of used.splice(0)) {
+      if (isAltered || spare.length === 2) await page.close();
+      else {
+        await page.unrouteAll({ behavior: 'ignoreErrors' });
+        await page.goto(`${demo.url}style.css`);
+        spare.push(page);
+      }
+    }
     expect(mishaps.splice(0)).toEqual([]);
   });
-  afterAll(() => context?.browser().close());
-  return async (prepare?) => {
-    const page = await context.newPage();
+  afterAll(() => browser?.close());
+  return async (prepare?, { hasOwnClock = false } = {}) => {
+    const page = (!hasOwnClock && spare.pop()) || (await (hasOwnClock ? await newContext() : shared).newPage());
+    used.push({ page, isAltered: !!prepare });
     await prepare?.(page);
     await page.goto(demo.url);
     await settle(page);
@@ -35,15 +56,25 @@ export function useWindows() {
 
 export const list = (prefix, length) => Array.from({ length }, (_, index) => `${prefix}${index}`);
 
-export async function plantSample() {
-  await Category.deleteMany({});
-  await Category.importTree(sample);
-}
+export const plantSample = () => plant(sample);
 
 /** Breaks the connection for these requests, until the returned function is called. */
 export async function cutOff(page, path) {
   let isCut = true;
   await page.route(`**/api/${path}`, (route) => (isCut ? route.abort() : route.continue()));
+  return () => {
+    isCut = false;
+  };
+}
+
+/** Lets the server carry out the next of these requests, and drops its answer. */
+export const loseAnswer = (page, path) =>
+  page.route(`**/api/${path}`, (route) => route.fetch().then(() => route.abort()), { times: 1 });
+
+/** Keeps the live connection from opening, until the returned function is called. */
+export async function cutOffLive(page) {
+  let isCut = true;
+  await page.routeWebSocket('**/api/live', (socket) => (isCut ? socket.close() : socket.connectToServer()));
   return () => {
     isCut = false;
   };
@@ -58,6 +89,7 @@ export async function holdUp(page, path) {
 }
 
 export const nameBox = (page) => page.getByRole('textbox', { name: 'Name' });
+export const problem = (page) => page.getByRole('dialog').getByRole('alert').textContent();
 export const selected = (page) => names(page.getByRole('treeitem', { selected: true }));
 
 /** The name of the row that the keyboard acts on, or else the label of whatever has the focus. */
@@ -111,6 +143,7 @@ export async function press(page, ...keys) {
 export async function typeName(page, name) {
   await nameBox(page).waitFor();
   await page.keyboard.insertText(name);
-  await press(page, 'Enter');
+  await page.keyboard.press('Enter');
   await page.locator('[role=tree]:focus').waitFor();
+  await settle(page);
 }

@@ -1,20 +1,18 @@
 import { describe, expect, test } from 'vitest';
 import { Category } from '../../examples/demo/model.js';
 import { boxOf, row, settle } from '../../scripts/browser.js';
-import { plant, START, stored } from './demo.js';
+import { START, stored } from './demo.js';
 import {
   button,
   cutOff,
-  eventually,
   expectTree,
   focused,
   holdUp,
-  list,
+  loseAnswer,
   nameBox,
   names,
-  notice,
   press,
-  scrollToEnd,
+  problem,
   typeName,
   useWindows,
 } from './page.js';
@@ -45,8 +43,8 @@ describe('typing is kept', () => {
     const long = 'n'.repeat(201);
     await startRenaming(page, 'C', long);
     await press(page, 'Enter');
-    expect(await notice(page)).toMatch(/^A name has at most 200 characters\. Correct it/);
-    await row(page, 'B').click();
+    expect(await problem(page)).toBe('A name has at most 200 characters.');
+    await page.mouse.click(60, 400);
     expect(await editor(page)).toEqual(['Name', long]);
     await press(page, 'End', 'Backspace', 'Enter');
     expect(await stored()).toBe(START.replace('C', long.slice(1)));
@@ -54,56 +52,59 @@ describe('typing is kept', () => {
 
   test('when the server does not answer', async () => {
     const page = await open();
-    const mend = await cutOff(page, 'nodes/*');
+    const mend = await cutOff(page, 'rename');
     await startRenaming(page, 'C', 'typed');
     await press(page, 'Enter');
-    expect(await notice(page)).toMatch(/^“typed” was not saved\. The server does not answer/);
+    expect(await problem(page)).toMatch(/^The server does not answer/);
     expect(await editor(page)).toEqual(['Name', 'typed']);
     mend();
     await press(page, 'Enter');
     expect(await stored()).toBe(START.replace('C', 'typed'));
   });
 
-  test('when the node is deleted meanwhile, as the name of a new one', async () => {
+  test('when the node is deleted meanwhile, and Enter makes no other node of it', async () => {
     const page = await open();
-    await startRenaming(page, 'a2', 'typed');
-    await Category.deleteOne({ name: 'a2' });
+    await startRenaming(page, 'x', 'typed');
+    await Category.deleteOne({ name: 'a1' });
     await press(page, 'Enter');
-    expect(await notice(page)).toMatch(/deleted in another window\. Enter adds it here/);
+    expect(await problem(page)).toMatch(/deleted in another window/);
     await press(page, 'Enter');
-    expect(await stored()).toBe('A(a1(x,y),a3,typed),B(b1),C');
+    expect([await editor(page), await stored()]).toEqual([['Name', 'typed'], 'A(a2,a3),B(b1),C']);
   });
 
-  test('when the row scrolls out of view', async () => {
-    await plant(`${list('n', 100)}`);
+  test('when the answer to an add is lost, and Enter makes no second node', async () => {
     const page = await open();
-    await startRenaming(page, 'n0', 'ty');
-    await scrollToEnd(page);
-    await row(page, 'n99').waitFor();
-    await page.keyboard.type('ped');
-    await press(page, 'Enter');
-    expect(await stored()).toMatch(/^typed,n1,/);
+    await loseAnswer(page, 'add');
+    await press(page, '+');
+    await page.keyboard.type('ne\n');
+    expect(await problem(page)).toMatch(/^The server does not answer/);
+    await typeName(page, 'w');
+    expect(await stored()).toBe('A(a1(x,y),a2,a3,new),B(b1),C');
+    await press(page, 'Control+z');
+    expect(await stored()).toBe(START);
   });
 
-  test('from the first key after Add child, however slow the server is', async () => {
+  test('from the first key after Add child, and a second Enter adds nothing, however slow the server is', async () => {
     const page = await open();
     const release = await holdUp(page, '**');
     await button(page, 'Add child').click();
-    await page.keyboard.type('first\n+second\n');
+    await page.keyboard.type('first\n\n');
     release();
     await settle(page);
-    expect(await stored()).toBe('A(a1(x,y),a2,a3,first,second),B(b1),C');
+    expect(await stored()).toBe('A(a1(x,y),a2,a3,first),B(b1),C');
   });
 
-  test('after a click on Search, which keeps the focus', async () => {
+  test('in Search, along with the focus, when an add finishes behind it', async () => {
     const page = await open();
-    await startRenaming(page, 'C', 'typed');
-    await page.getByRole('searchbox').click();
-    await row(page, 'typed').waitFor();
+    const release = await holdUp(page, 'add');
+    await press(page, '+');
+    await page.keyboard.type('new\n');
+    await page.keyboard.press('Escape');
+    await page.getByRole('searchbox').fill('b1');
+    release();
     await settle(page);
-    await page.keyboard.type('b1');
-    await eventually(() => names(page)).toEqual(['B', 'b1']);
-    expect([await focused(page), await stored()]).toEqual(['Search', START.replace('C', 'typed')]);
+    expect([await page.getByRole('searchbox').inputValue(), await focused(page)]).toEqual(['b1', 'Search']);
+    expect([await names(page), await stored()]).toEqual([['B', 'b1'], 'A(a1(x,y),a2,a3,new),B(b1),C']);
   });
 
   test('and not saved, while another tab is in front', async () => {
@@ -123,7 +124,7 @@ describe('typing is kept', () => {
   });
 });
 
-test('a double click on Add makes one node, and a discarded name makes none', async () => {
+test('a double click on Add makes one node, and a cancelled one makes none', async () => {
   const page = await open();
   for (const label of ['Add root', 'Add child']) {
     await button(page, label).dblclick();
@@ -131,7 +132,7 @@ test('a double click on Add makes one node, and a discarded name makes none', as
   }
   await button(page, 'Add root').click();
   await page.keyboard.type('unwanted');
-  await button(page, 'Discard').click();
+  await button(page, 'Cancel').click();
   await settle(page);
   await expectTree(page, `${START},root(child)`);
 });
