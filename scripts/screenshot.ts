@@ -13,6 +13,7 @@ const browser = await launchChromium();
 const database = await startServer('replica set').catch(exitIfNoServer);
 await mongoose.connect(database.uri);
 await Category.importTree(sample);
+await Category.deleteOne({ name: 'Jazz' });
 const demo = await serve();
 
 const page = await browser.newPage({ viewport: { width: 1060, height: 720 }, deviceScaleFactor: 1.25 });
