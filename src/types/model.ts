@@ -249,7 +249,8 @@ export interface TreeStatics<T, Methods, Names extends FieldNames, Helpers> {
     [options?: Pick<InScope<T, Names>, 'scope'> & WithHidden & { after?: number; signal?: AbortSignal }],
     AsyncIterableIterator<HistoryEntry<IdOf<T>>>
   >;
-  /*   * Undoes an entry, or several, and returns the entry of that, or null if there was nothing to do. Throws
+  /**
+   * Undoes an entry, or several, and returns the entry of that, or null if there was nothing to do. Throws
    * `TREE_CONFLICT`, `TREE_UNSUPPORTED_WRITE`, or as `moveTo` does. One change.
    */
   undoChange: Replaceable<

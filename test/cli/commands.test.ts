@@ -63,6 +63,12 @@ describe('import', () => {
     expect(await collections()).not.toContain(`${plain.Model.collection.name}_tree_history`);
   });
 
+  test('deletes into the trash where the collection has one', async () => {
+    const { Model, cli } = await planted('a,b(c)', { trash: true });
+    expect((await cli(`import ${fileOf('a > d\n', 'paths.txt')} --update --missing delete`)).status).toBe(0);
+    expect(await Model.getTrash()).toMatchObject([{ node: { name: 'b' }, size: 2 }]);
+  });
+
   test('applies the next release, with each choice for what it lacks', async () => {
     const cli = commandLineOn(db);
     await cli(`import ${fileOf(CSV)}`);

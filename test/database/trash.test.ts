@@ -12,6 +12,7 @@ import {
   times,
   useDatabase,
 } from '../support/harness.js';
+import { expireLeases } from '../support/processes.js';
 import { storedItems } from '../support/trash.js';
 
 const db = useDatabase();
@@ -376,4 +377,23 @@ test('a client with autoEncryption is refused the option', async () => {
   const client = connection.getClient();
   Object.defineProperty(client, 'options', { value: { ...client.options, autoEncryption: {} } });
   expect((await errorOf(() => Node.create({ name: 'a' }))).message).toMatch(/autoEncryption/);
+});
+
+test.skipIf(isSharded)('a node that cannot come back when its delete is undone is in the trash', async () => {
+  const schema = () => db.schema({ trash: true, transactions: false }).index({ name: 1 }, { unique: true });
+  const Rival = await db.compile(schema());
+  const { proxy, connection } = await db.connectThroughProxy();
+  const Node = await db.compile(schema(), { connection, collection: Rival.collection.name });
+  await db.plant(Node, 'R(a,b),S');
+  // The delete has removed both nodes, and stalls before it commits. Meanwhile a plain update takes one of their names.
+  const committing = proxy.next(({ body }) => JSON.stringify(body.updates ?? '').includes('"note.state":"committed"'));
+  const deleting = Node.deleteMany({ name: ['a', 'b'] }).catch(() => {});
+  const command = await committing;
+  const thaw = proxy.freeze();
+  await Rival.updateOne({ name: 'S' }, { name: 'a' });
+  await expireLeases(db, Rival);
+  await Rival.create({ name: 'next' });
+  expect([await db.shape(Rival), await trashed(Rival)]).toEqual(['R(b),a,next', ['a']]);
+  await command.pass().then(thaw);
+  await deleting;
 });

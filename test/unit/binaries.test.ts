@@ -19,6 +19,7 @@ const versionFound = async (options) => (await findBinaries(options)).version;
 
 describe.skipIf(process.platform === 'win32')('findBinaries', () => {
   beforeEach(() => {
+    mkdirSync('node_modules/.cache', { recursive: true });
     folder = mkdtempSync(join(process.cwd(), 'node_modules/.cache/binaries-'));
     const env = { PATH: `${folder}/bin`, XDG_CACHE_HOME: folder, MONGOMS_SYSTEM_BINARY: '', MONGOMS_VERSION: '' };
     for (const [name, value] of Object.entries(env)) vi.stubEnv(name, value);

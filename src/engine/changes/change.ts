@@ -123,12 +123,15 @@ export class Changer implements Progress {
         report.nodesWritten = lock.nodesWritten - before;
       }
     };
+    const busyIds = strategy.startsAtNodes ? this.namedIds() : [];
+    // That function holds the last attempt's plan, which may fill half of the heap.
+    this.namedIds = () => busyIds;
     if (strategy.lock === 'joined') return joinTransaction(request, callback?.lock.afterCommit, work);
     if (callback) return borrow(request, callback, work);
     const borrower = borrowerOf(request);
     if (borrower) await waitAmong(borrower, request.deadline);
     if (strategy.lock === 'lease') return underLease(request, work);
-    return inOwnTransaction(request, work, strategy.startsAtNodes ? this.namedIds() : []);
+    return inOwnTransaction(request, work, busyIds);
   }
 
   private newReport() {
