@@ -1,6 +1,5 @@
 /** Runs the code of docs/history.md, and then gives its recipes the cases that break simpler ones. */
 import { once } from 'node:events';
-import { readFileSync } from 'node:fs';
 import { createServer } from 'node:http';
 import { createInterface } from 'node:readline';
 import { Readable } from 'node:stream';
@@ -9,12 +8,11 @@ import { transform } from 'esbuild';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { applyMoves, withTree } from '../../src/index.js';
 import { codeOf, mongoose, useDatabase } from '../support/harness.js';
+import { programOf } from '../support/manual.js';
 import { Replica } from '../support/replay.js';
 
 const db = useDatabase();
-const source = [...readFileSync('docs/history.md', 'utf8').matchAll(/```ts\n(.*?)```/gs)]
-  .map(([, code]) => code)
-  .join('');
+const source = programOf('docs/history.md');
 const instance = new mongoose.Mongoose();
 const printed = [];
 let page;

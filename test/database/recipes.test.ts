@@ -1,17 +1,16 @@
 /** Runs the code of docs/recipes.md under `sanitizeFilter`, and then gives its functions the cases that break simpler ones. */
 import { AsyncLocalStorage } from 'node:async_hooks';
-import { readFileSync } from 'node:fs';
 import { format } from 'node:util';
 import { transform } from 'esbuild';
 import { afterAll, beforeAll, beforeEach, describe, expect, test } from 'vitest';
 import * as exported from '../../src/index.js';
 import { parse } from '../support/checker.js';
 import { codeOf, errorOf, hasTransactions, mongoose, names, times, useDatabase } from '../support/harness.js';
+import { programOf } from '../support/manual.js';
 
 const db = useDatabase();
 const AsyncFunction = (async () => {}).constructor;
-const text = readFileSync('docs/recipes.md', 'utf8');
-const source = [...text.matchAll(/```ts\n(.*?)```/gs)].map(([, block]) => block).join('\n');
+const source = programOf('docs/recipes.md');
 const instance = new mongoose.Mongoose({ sanitizeFilter: true });
 const printed = [];
 /** All that the page declares at its top level, by name. */
@@ -78,7 +77,7 @@ describe('drag and drop', () => {
 
 test("a rename through the REST resource does not undo somebody's drag, as saving the whole body does", async () => {
   const { a, x } = await db.plant(page.Category, 'R(a,b),S(x)');
-  const form = JSON.parse(JSON.stringify(await page.getCategory(a.id)));
+  const form = JSON.parse(JSON.stringify(await page.Category.findById(a.id, '-_id name parentId')));
   await page.drop({ ids: [a.id], target: { before: x.id } });
   await page.editCategory(a.id, { ...form, name: 'A' });
   await page.editCategory(a.id, { parentId: null });

@@ -4,7 +4,8 @@ import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { blocksIn, run, useProjects } from './projects.js';
+import { blocksIn } from '../support/manual.js';
+import { run, useProjects } from './projects.js';
 
 vi.setConfig({ testTimeout: 600_000 });
 

@@ -6,7 +6,8 @@ import { MongoClient } from 'mongodb';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { asWorkbook } from '../cli/shapes.js';
 import { checkTree, spell } from '../support/checker.js';
-import { blocksIn, freshUri, run, useProjects } from './projects.js';
+import { blocksIn } from '../support/manual.js';
+import { freshUri, run, useProjects } from './projects.js';
 
 vi.setConfig({ testTimeout: 600_000 });
 

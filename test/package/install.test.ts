@@ -3,7 +3,8 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { isBuiltin } from 'node:module';
 import { join } from 'node:path';
 import { beforeAll, expect, test, vi } from 'vitest';
-import { blocksIn, freshUri, MANUAL, run, useProjects } from './projects.js';
+import { blocksIn, programOf } from '../support/manual.js';
+import { freshUri, MANUAL, run, useProjects } from './projects.js';
 
 vi.setConfig({ testTimeout: 600_000 });
 
@@ -11,13 +12,12 @@ const { pack, gitUrl, install } = useProjects();
 const { devDependencies } = JSON.parse(readFileSync('package.json', 'utf8'));
 let tarball;
 
-const codeIn = (page) => blocksIn(page, 'ts').join('\n');
 const consumer = (name) => readFileSync(join('test/package/consumers', name), 'utf8');
 
 /** Each page of the manual that has code, as one program. */
-const PAGES = MANUAL.filter((page) => codeIn(page) !== '').map((page) => [
+const PAGES = MANUAL.filter((page) => programOf(page) !== '').map((page) => [
   page.replace(/^docs\/|\.md$/g, '').concat('.page.ts'),
-  codeIn(page),
+  programOf(page),
 ]);
 
 const FROM_A_SCHEMA = `import mongoose from 'mongoose';
@@ -129,14 +129,14 @@ for (const [name, code] of PAGES.filter((page) => !needsOnlyMongoose(page) && pa
 test.each(['8', '9'])('from a git URL, on Mongoose %s, the README works', async (major) => {
   const [, line] = blocksIn('README.md', 'sh')[0].match(/^npm install (.*)/m);
   const packages = line.replace('mongoose ', `mongoose@${major} `).replace(/git\+file:\S+/, await gitUrl());
-  await tryOut(packages.split(' '), { 'readme.ts': codeIn('README.md') });
+  await tryOut(packages.split(' '), { 'readme.ts': programOf('README.md') });
 });
 
 test('a NestJS model and a Typegoose model compile and run', async () => {
   const nest = ['@nestjs/mongoose@12', '@nestjs/common@11', '@nestjs/core@11', 'rxjs@7', 'reflect-metadata@0.2'];
   await tryOut([tarball, '@typegoose/typegoose@13.5.0', 'mongoose@9.9.5', ...nest], {
     'nest.ts': consumer('nest.ts'),
-    'nestjs.page.ts': codeIn('docs/nestjs.md'),
+    'nestjs.page.ts': programOf('docs/nestjs.md'),
     'typegoose.ts': consumer('typegoose.ts'),
   });
 });

@@ -1,17 +1,7 @@
 /** Empty projects outside the checkout, and the two ways in which the package gets into them. */
 import { execFile } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
-import {
-  cpSync,
-  existsSync,
-  mkdirSync,
-  mkdtempSync,
-  readdirSync,
-  readFileSync,
-  rmSync,
-  symlinkSync,
-  writeFileSync,
-} from 'node:fs';
+import { cpSync, existsSync, mkdirSync, mkdtempSync, readdirSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
@@ -29,11 +19,6 @@ export async function run(cwd, [command, ...args], env = {}) {
 export const MANUAL = ['README.md', ...readdirSync('docs').map((name) => `docs/${name}`)].filter((page) =>
   page.endsWith('.md'),
 );
-
-export function blocksIn(page, language) {
-  const blocks = readFileSync(page, 'utf8').matchAll(new RegExp(`\`\`\`${language}\n(.*?)\`\`\``, 'gs'));
-  return [...blocks].map(([, code]) => code);
-}
 
 export const freshUri = () => inject('uris')['replica set'].replace('/?', `/${randomUUID()}?`);
 
