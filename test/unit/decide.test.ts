@@ -68,8 +68,8 @@ test("the manual's table has the kinds that the loop decides on, in their order"
   const inCode = [...readFileSync('src/engine/changes/decide.ts', 'utf8').matchAll(/case '(.+)':/g)].map(
     ([, kind]) => kind,
   );
-  const [, table] = readFileSync('docs/architecture.md', 'utf8').match(/\| Failure \|(.*?)\n\n/s);
-  expect([...table.matchAll(/^\| `(.+?)` \|/gm)].map(([, kind]) => kind)).toEqual(inCode);
+  const [, table] = readFileSync('docs/architecture.md', 'utf8').match(/\| ?Failure ?\|(.*?)\n\n/s);
+  expect([...table.matchAll(/^\| ?`(.+?)` ?\|/gm)].map(([, kind]) => kind)).toEqual(inCode);
   expect(KINDS).toEqual(inCode);
 });
 
