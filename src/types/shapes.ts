@@ -47,12 +47,13 @@ export type StoredFields<T, Names> = OwnFields<T, Names> & {
 export type PlainNode<T, Names> = StoredFields<T, Names> & {
   /** Stands for the parent field. In a lean result it is there only if populated, or if it is the parent field. */
   parent?: NodeRef<T> | null;
-} & Omit<WithAncestors<StoredFields<T, Names> & { _id: IdOf<T> }>, keyof T | ChildrenField<Names>>;
-
-interface WithAncestors<Node> {
-  /** The ancestors, root first, in a lean result that has populated them. */
-  ancestors?: Node[];
-}
+} & Omit<
+    {
+      /** The ancestors, root first, in a lean result that has populated them. */
+      ancestors?: (StoredFields<T, Names> & { _id: IdOf<T> })[];
+    },
+    keyof T | ChildrenField<Names>
+  >;
 
 /** Inferred fields have their hydrated types, such as `Map`, whereas a declared `T` is taken at its word. */
 export type LeanNode<T, Names> = PlainNode<

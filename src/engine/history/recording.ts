@@ -29,7 +29,7 @@ interface Draft extends Pick<StoredEntry, 'meta' | 'moves' | 'edited' | 'undoes'
   readonly tree: Tree;
 }
 
-/** Gives each its `seq`. Where a tree has a gap, an entry without moves comes first. */
+/** Gives each its `seq`. Where a tree's history has a break, an entry without moves comes first. */
 export async function numbered<Own extends Draft>(
   lock: Lock,
   drafts: readonly Own[],

@@ -124,7 +124,7 @@ export async function storeEntries(lease: Lease, steps: readonly Step[], isLastT
   const { store, writeOptions } = lease;
   const { history } = store;
   const entries = stepsOf(steps, 'entry').map(({ entry }) => entry);
-  // A process without the option leaves them out, and its claim of the record shows as a gap.
+  // A process without the option leaves them out, and its claim of the record shows as a break in the history.
   if (!history || entries.length === 0) return;
   // A watcher that has started during the change tells by this time that the entry is new to it.
   const at = new Date();

@@ -52,7 +52,7 @@ export interface TreeRecord {
   /** The stamp that the claim found. It means something only in the reply to that claim. */
   readonly previousStamp?: number;
   readonly owner: string;
-  /** The last owner that kept a history. Any other owner leaves a gap in it. */
+  /** The last owner that kept a history. Any other owner leaves a break in it. */
   readonly recorder?: string;
   /** The last owner that has waited for another tree while it held this one. */
   readonly waitingOwner?: string;
