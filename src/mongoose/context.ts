@@ -5,9 +5,9 @@ import type { Context, Rules } from '../engine/changes/context.js';
 import { causeOf } from '../engine/lock/failure.js';
 import { sessionForWrite, whenCommitted } from '../engine/lock/lock.js';
 import type { Move } from '../engine/plan/operations.js';
-import type { Session, WriteOptions } from '../engine/store/driver.js';
+import { asStored, type Session, type WriteOptions } from '../engine/store/driver.js';
 import type { Row } from '../engine/store/place.js';
-import { isPlainObject, sameValue, valueKey } from '../engine/store/values.js';
+import { type Fields, isPlainObject, sameValue, valueKey } from '../engine/store/values.js';
 import { withCallers } from '../errors.js';
 import { type CallOptions, passedOn, visibilityIn } from './arguments.js';
 import { peekState } from './document-state.js';
@@ -34,16 +34,17 @@ function rulesFor(
     runsHooks && (settingsOf(model).deleteHooks ?? (caller && isForGood && hasDeleteHooks(baseModelOf(model).schema)));
   if (!canNest && !beforeMove && !afterMove && !deleteHooks) return {};
   const isCaller = (row: Row) => caller !== undefined && sameValue(storedValue(caller, '_id'), row._id);
+  // What comes from the trash has its numbers in the driver's wrappers.
+  const plain = (fields: Fields) => (trash ? asStored(model.base.mongo, fields) : { ...fields });
   const hydrate = (row: Row, session: Session | undefined) => {
-    const document: AnyDocument = baseModelOf(model).hydrate({ ...row });
+    const document: AnyDocument = baseModelOf(model).hydrate(plain(row));
     if (session) document.$session(session);
     if (caller && isCaller(row)) document.$locals = caller.$locals;
     return document;
   };
   const eventOf = ({ row, from, to, reparented = [], mergedInto }: Move, session: Session | undefined) => ({
     node: hydrate(row, session),
-    from,
-    to,
+    ...plain({ from, to }),
     reparented,
     ...(mergedInto !== undefined && { mergedInto }),
     session,

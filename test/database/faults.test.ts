@@ -127,7 +127,11 @@ describe('injected faults', () => {
   test.runIf(hasTransactions)("faults are retried for no longer than the call's own limit", async () => {
     const Node = await db.compile(db.schema(), { connection: await db.connect({ appName: 'victim' }) });
     const { a, b } = await db.plant(Node, 'a,b');
-    await inject('alwaysOn', { failCommands: ['find'], errorCode: 24, errorLabels: ['TransientTransactionError'] });
+    await inject('alwaysOn', {
+      failCommands: ['find', 'aggregate'],
+      errorCode: 24,
+      errorLabels: ['TransientTransactionError'],
+    });
     const move = () => Node.updateOne({ _id: a._id }, { parent: b }, { maxTimeMS: 300 });
     const { codeName } = await errorOf(move).finally(() => inject('off'));
     expect([codeName, await db.shape(Node)]).toEqual(['MaxTimeMSExpired', 'a,b']);

@@ -29,7 +29,7 @@ describe('ancestors', () => {
 
   test.each([false, true])('come root first, in one query for a whole list, with lean %s', async (lean) => {
     let nodes;
-    const commands = await db.commands(async () => {
+    const commands = await db.queries(async () => {
       nodes = await Node.find().sort('nvDivDv').populate('ancestors').lean(lean);
     });
     expect([nodes.map(({ ancestors }) => names(ancestors)), commands.length]).toEqual([
@@ -181,7 +181,7 @@ describe('on a scoped model', () => {
     Node = await db.model({ scope: 'shop' }, { shop: Number, twin: 'ObjectId' }, QUICK);
     for (const shop of [1, 2, 3]) await db.plant(Node, 'a(b(c))', { shop });
   });
-  const filtersOf = async (call) => (await db.commands(call)).map(({ filter }) => structuredClone(filter));
+  const filtersOf = async (call) => (await db.queries(call)).map(({ filter }) => structuredClone(filter));
 
   test.each([
     ['parent', 'a'],

@@ -105,7 +105,7 @@ test('a count that is chained on a read takes one command', async () => {
   const Node = await db.model({ scope: 'shop' }, { shop: String }, QUICK);
   const { R } = await db.plant(Node, 'R(a,b)', { shop: 'A' });
   const count = async () => expect(await Node.getDescendantsOf(R._id).countDocuments()).toBe(2);
-  expect(await db.commands(count)).toHaveLength(1);
+  expect(await db.queries(count)).toHaveLength(1);
 });
 
 test('distinct subdocuments are not taken for nodes', async () => {

@@ -120,6 +120,50 @@ describe.each(LOCKS)('%s', (_, lock) => {
     expect([await db.shape(Node), await trashed(Node)]).toEqual(['R', ['a(y)', 'c']]);
   });
 
+  test('an edit that shares a call with the cascade above it is in the trash', async () => {
+    const Node = await modelWith();
+    const { a, x } = await db.plant(Node, 'a(x)');
+    await Node.bulkWrite([
+      { updateOne: { filter: { _id: x._id }, update: { name: 'new' } } },
+      { deleteOne: { filter: { _id: a._id } } },
+    ]);
+    expect(await trashed(Node)).toEqual(['a(new)']);
+  });
+
+  test('a delete of everything keeps the nodes whose root a raw write has removed', async () => {
+    const Node = await modelWith();
+    for (const [text, expected] of [
+      ['R(a(b))', ['a(b)']],
+      ['R(c),S', ['S', 'a(b)', 'c']],
+    ]) {
+      await db.plant(Node, text);
+      await db.collection(Node).deleteOne({ name: 'R' });
+      await Node.deleteMany({});
+      expect(await trashed(Node)).toEqual(expected);
+    }
+  });
+
+  test('callbacks get plain numbers from the trash', async () => {
+    const events = [];
+    const options = {
+      canNest: (_, child) => child.meta.level === 1,
+      afterMove: ({ to }) => events.push(to),
+      history: true,
+    };
+    const Node = await modelWith(options, { _id: Number, meta: {} });
+    await Node.insertMany([1, 2, 3].map((_id) => ({ _id, parent: _id - 1 || null, meta: { level: 1 } })));
+    const { entries } = await Node.collectChanges(async () => [
+      await Node.deleteOne({ _id: 3 }),
+      await Node.deleteOne({ _id: 2 }),
+    ]);
+    events.length = 0;
+    await Node.undoChange(entries.map(({ seq }) => seq));
+    expect(events).toEqual([
+      { parentId: 1, index: 0 },
+      { parentId: 2, index: 0 },
+    ]);
+  });
+
   test('values keep their types, and discriminators their class', async () => {
     const Node = await modelWith({}, { secret: { type: String, select: false } });
     const File = Node.discriminator(
@@ -174,7 +218,7 @@ describe.each(LOCKS)('%s', (_, lock) => {
     let made = 0;
     proxy.onCommand = async (command) => {
       // An update waits for a transaction that has deleted its node, so it is sent only ahead of that.
-      if (!command.body.txnNumber || command.body.autocommit === undefined || command.name === 'find')
+      if (command.body.autocommit === undefined || ['find', 'aggregate'].includes(command.name))
         made += (await Rival.updateOne({ name: 'x' }, { $inc: { hits: 1 } })).matchedCount;
       return command.pass();
     };
@@ -250,6 +294,25 @@ describe.each(LOCKS)('%s', (_, lock) => {
     expect([seen.at(-1), await trashed(Node)]).toEqual(['TREE_NODE_NOT_FOUND', []]);
   });
 });
+
+test.skipIf(isSharded).each(['x', 'a'])(
+  'under a collation, the delete of %s loses no edit of letter case',
+  async (name) => {
+    const schema = () =>
+      db.schema({ trash: true, transactions: false }, { tag: String }, { collation: { locale: 'en', strength: 2 } });
+    const Rival = await db.compile(schema());
+    const { proxy, connection } = await db.connectThroughProxy();
+    const Node = await db.compile(schema(), { connection, collection: Rival.collection.name });
+    await Node.importTree({ name: 'a', children: [{ name: 'x', tag: 'old' }] });
+    const copying = proxy.next(({ body }) => body.pipeline?.at(-1).$merge);
+    const deleting = Node.deleteOne({ name }).exec();
+    const command = await copying;
+    await Rival.updateOne({ name: 'x' }, { tag: 'OLD' });
+    await command.pass();
+    await deleting;
+    expect((await db.trash(Node).findOne({ 'node.name': 'x' })).node.tag).toBe('OLD');
+  },
+);
 
 test('getTrash pages, newest first, and filters by the top', async () => {
   const Node = await db.model({ trash: true }, { size: Number }, { collation: { locale: 'en', strength: 1 } });

@@ -96,6 +96,9 @@ describe('undoChange', () => {
     await remove();
     const forGood = await remove({ trash: false });
     await db.refuses(Node, 'TREE_CONFLICT', () => Node.undoChange(forGood));
+    await Node.undoChange(await seqsOf(Node, () => Node.create({ _id: 'a', name: 'other' })));
+    await db.refuses(Node, 'TREE_CONFLICT', () => Node.undoChange(forGood));
+    await Node.emptyTrash({ ids: ['a'] });
     const emptied = await remove();
     await Node.emptyTrash({ ids: ['a'] });
     await db.refuses(Node, 'TREE_CONFLICT', () => Node.undoChange(emptied));
@@ -103,6 +106,9 @@ describe('undoChange', () => {
     await Node.restoreFromTrash('a');
     await db.refuses(Node, 'TREE_CONFLICT', () => Node.undoChange(restored));
     expect(await trashed(Node)).toEqual(['a']);
+    await Node.undoChange((await Node.getHistory())[0].seq);
+    await Node.undoChange(restored);
+    expect([await db.shape(Node), await trashed(Node)]).toEqual(['a', ['a']]);
   });
 
   test.skipIf(isSharded)('a node comes back although its child has taken its name meanwhile', async () => {

@@ -112,6 +112,7 @@ test.each(['8', '9'])('from npm pack, on Mongoose %s, the manual and the type te
     ...Object.fromEntries([...PAGES.filter(needsOnlyMongoose), ...SNIPPETS]),
     'types.ts': consumer('types.ts'),
     'applications.ts': consumer('applications.ts'),
+    'trash.ts': consumer('trash.ts'),
     'common.cts': consumer('common.cts'),
   });
   const installed = await run(project, ['npm', 'ls', '--all', '--parseable']);

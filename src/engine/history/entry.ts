@@ -6,7 +6,7 @@ import type { Entry } from '../store/entry.js';
 import type { Tree } from '../store/place.js';
 import { FULL_BATCH, freshRead, type Reader } from '../store/reader.js';
 
-export function shown({ _id, tree, previous, changesScope, ...entry }: StoredEntry): Entry {
+export function shown({ _id, tree, previous, changesScope, isRestore, ...entry }: StoredEntry): Entry {
   return entry as Entry;
 }
 

@@ -25,7 +25,7 @@ export interface Author {
 }
 
 /** An entry that has yet to get its place in a tree's history. */
-interface Draft extends Pick<StoredEntry, 'meta' | 'moves' | 'edited' | 'undoes' | 'changesScope'> {
+interface Draft extends Pick<StoredEntry, 'meta' | 'moves' | 'edited' | 'undoes' | 'changesScope' | 'isRestore'> {
   readonly tree: Tree;
 }
 
@@ -86,7 +86,15 @@ export function entriesOf(lock: Lock, effects: readonly Effect[], authors: reado
     const moves = isHuge ? null : lists.moves;
     const edited = moves && lists.edited.length > 0 ? lists.edited : undefined;
     firsts.set(
-      { tree: trees.get(key) as Tree, meta: author.meta, moves, edited, undoes: first.undoes, changesScope },
+      {
+        tree: trees.get(key) as Tree,
+        meta: author.meta,
+        moves,
+        edited,
+        undoes: first.undoes,
+        changesScope,
+        isRestore: first.operation.kind === 'restore' || undefined,
+      },
       first,
     );
   }

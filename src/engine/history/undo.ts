@@ -137,7 +137,7 @@ async function eventsSince(
   const own = [...returns, ...inserted].map(({ id }) => id);
   let isFirst = true;
   const read = (filter: Filter) => readEntries(reader, tree, [{ seq: { $gt: entry.seq } }, filter]);
-  const [asked, known] = [new Set(['']), new Map<number, Entry>()];
+  const [asked, known] = [new Set(['']), new Map<number, StoredEntry>()];
   let [now, later] = [returns, standing(entry.seq, [], [])];
   for (let wanted = [...own, ...(entry.moves ?? []).map(({ to }) => to?.afterId)]; ; wanted = []) {
     const ids = uniqueBy([...wanted, ...now.map(({ afterId }) => afterId)], valueKey).filter(
@@ -158,7 +158,17 @@ async function eventsSince(
   }
   const keys = new Set(own.map(valueKey));
   const moved = later.entries.flatMap(({ moves }) => moves ?? []).find(({ id }) => keys.has(valueKey(id)));
-  return { ...reversal, returns: now, isUndone: later.isUndone, movedId: moved?.id };
+  // A later node with the id of a deleted one may be in the trash, where an undo has put it, and is not the one that is wanted.
+  const deleted = new Set(
+    returns.filter(({ givenParentId }) => givenParentId === undefined).map(({ id }) => valueKey(id)),
+  );
+  const creations = [...known.values()].filter(
+    ({ seq, undoes, isRestore }) => undoes === undefined && !isRestore && !cancelled.includes(seq),
+  );
+  const created = creations
+    .flatMap(({ moves }) => moves ?? [])
+    .find(({ id, from }) => !from && deleted.has(valueKey(id)));
+  return { ...reversal, returns: now, isUndone: later.isUndone, movedId: (moved ?? created)?.id };
 }
 
 /** Throws for an entry that cannot be undone. `entries` come newest first. */

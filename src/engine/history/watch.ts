@@ -28,8 +28,6 @@ const IN_FLIGHT_MS = 1000;
 /** How often a watcher whose place is beyond the tree's record asks whether that place has been taken back. */
 const DOUBT_MS = 1000;
 
-const NEVER_ABORTED = new AbortController().signal;
-
 /** A failover cannot take back what a majority has. */
 function committed(readConcern: mongo.ReadConcernLike = { level: 'majority' }) {
   return { ...PLAIN_TYPES, readPreference: 'primary', readConcern, signal: AbortSignal.timeout(PATIENCE_MS) } as const;
@@ -105,11 +103,6 @@ export class Watchers {
     return { now: now.get(key), known: known ? (known.get(key) ?? 0) : now.get(key) };
   }
 
-  inLane<T>(signal: AbortSignal, query: () => Promise<T>): Promise<T> {
-    signal.throwIfAborted();
-    return this.lanes.run([`${this.turns++ % LANES}`], untilAborted(signal), query);
-  }
-
   /** Watchers that ask the same before the query is sent share its answer. One that came later could get too old an answer. */
   shared<T>(name: string, signal: AbortSignal, query: () => Promise<T>): Promise<T> {
     signal.throwIfAborted();
@@ -117,7 +110,8 @@ export class Watchers {
       this.unsent.delete(name);
       return query();
     };
-    const start = () => new Promise(setImmediate).then(() => this.inLane(NEVER_ABORTED, send));
+    const start = () =>
+      new Promise(setImmediate).then(() => this.lanes.run([`${this.turns++ % LANES}`], undefined, send));
     return getOrAdd(this.unsent, name, start) as Promise<T>;
   }
 

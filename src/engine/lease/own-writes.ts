@@ -155,7 +155,10 @@ export class LeaseOwnWrites extends OwnWrites {
       ({ operation, write }) => this.statements.of(operation, write).deleteOne as StatementBody,
     );
     const guarded = bodies.map((body, index) => ({
-      deleteOne: { ...body, filter: narrowed(body.filter, asCopied(store, copies.slice(index, index + 1))) },
+      deleteOne: {
+        ...body,
+        filter: narrowed(body.filter, asCopied(store, copies.slice(index, index + 1), body.collation && true)),
+      },
     }));
     const sent = await sendStatements(lease, store.nodes, command, guarded);
     const { deletedCount = 0 } = sent.counts;

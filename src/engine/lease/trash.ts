@@ -26,14 +26,17 @@ export const insertCopies = (lease: Lease, copies: readonly Copy[]) =>
   insertFenced(lease, copies, {}, lease.store.trash.collectionName);
 
 /** Matches the rows that are as these copies have them, and no row that is too large to compare. */
-export function asCopied(store: Store, copies: readonly Copy[]): Filter {
+export function asCopied(store: Store, copies: readonly Copy[], isCollated = store.layout.isCollated): Filter {
   const [only] = copies.length === 1 ? copies : [];
   if (only && store.driver.BSON.calculateObjectSize(only) > LARGEST_COMPARED_BYTES) return matchingNothing({});
   const index = { $indexOfArray: [{ $literal: copies.map(({ node }) => node._id) }, '$_id'] };
   const copy = {
     $arrayElemAt: [{ $literal: copies.map(({ node }) => ('treeInfo' in node ? omit(node, 'treeInfo') : node)) }, index],
   };
-  return { $expr: { $eq: [{ $unsetField: { field: 'treeInfo', input: '$$ROOT' } }, copy] } };
+  const pair = [{ $unsetField: { field: 'treeInfo', input: '$$ROOT' } }, copy];
+  // A collation takes "a" for "A". A hash tells those apart, but not 1.5 from 1.6.
+  const hashes = isCollated ? [{ $eq: pair.map(($toHashedIndexKey) => ({ $toHashedIndexKey })) }] : [];
+  return { $expr: { $and: [{ $eq: pair }, ...hashes] } };
 }
 
 /** Deletes those of the copied nodes that are still stored and match their filters, and returns them as they were last. */

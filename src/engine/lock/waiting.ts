@@ -19,7 +19,7 @@ export class Mutex {
   private readonly waiting = new Map<string, Set<() => void>>();
 
   /** Takes the keys in one fixed order, so that two callers never wait for each other. */
-  async run<T>(keys: readonly string[], deadline: Wait, work: () => Promise<T>): Promise<T> {
+  async run<T>(keys: readonly string[], deadline: Wait | undefined, work: () => Promise<T>): Promise<T> {
     const taken: string[] = [];
     try {
       for (const key of keys.toSorted()) {

@@ -118,6 +118,7 @@ export function plan(
     const effects: Effect[] = [];
     let side: ReturnType<typeof sideOf>;
     let forGood: boolean | undefined;
+    let hasEdits = false;
     for (const operation of candidates) {
       if (outdated.includes(operation)) break;
       const { version } = draft;
@@ -132,8 +133,12 @@ export function plan(
       // The trash gets all that a change removes, or none of it.
       forGood ??= operation.kind === 'delete' ? operation.forGood : undefined;
       const isUnlike = operation.kind === 'delete' && operation.forGood !== forGood;
+      // A subtree is copied to the trash ahead of all own writes, so its copy would lack an earlier operation's edit.
+      const missesEdit = operation.forGood === false && effect.removals.length > 0 && hasEdits;
+      hasEdits ||= operation.kind === 'update';
       const fits =
-        effects.length === 0 || (!effect.needsOwnBatch && !mayClash && !isUnlike && (sideOf(effect) ?? side) === side);
+        effects.length === 0 ||
+        (!effect.needsOwnBatch && !mayClash && !isUnlike && !missesEdit && (sideOf(effect) ?? side) === side);
       if (!fits) return pass(candidates.slice(0, effects.length));
       effects.push(effect);
       if (effect.needsOwnBatch || (effect.refusal && stopsAt?.has(operation))) break;

@@ -60,7 +60,8 @@ export class Revival {
     node.isRemoved = false;
     place(draft, { node, row: node.row as Row, tree }, lastUnder(null));
     for (const child of nodes.slice(1)) {
-      const parent = draft.find(draft.layout.parentIdOf(child.row as Row)) as DraftNode;
+      // A tree that a raw write has damaged may have lacked the parent.
+      const parent = draft.find(draft.layout.parentIdOf(child.row as Row)) ?? node;
       draft.attach(child, parent, BigInt(parent.childCountChange + 1) * draft.spacingUnder(parent));
     }
   }

@@ -93,6 +93,8 @@ export type StoredEntry = Pick<Entry, keyof Entry> & {
   readonly previous: number;
   /** Its nodes came from another tree or went to one, although its moves show them as inserted or deleted. */
   readonly changesScope?: true;
+  /** Its nodes came back from the trash, and are no new ones with the same ids. */
+  readonly isRestore?: true;
 };
 
 /** Adds an entry to the history. */

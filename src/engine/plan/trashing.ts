@@ -1,7 +1,7 @@
 /** Works out, from what a plan removes, which rows go to the trash and as which items. */
 
 import { randomBytes } from 'node:crypto';
-import { groupBy } from '../store/lists.js';
+import { groupBy, uniqueBy } from '../store/lists.js';
 import { inTreeOrder, type Place, parentOf, placeKey, type Span, topOf } from '../store/place.js';
 import type { TrashHead } from '../store/trash.js';
 import type { DraftNode } from './draft-node.js';
@@ -29,8 +29,13 @@ export function trashingsOf(
     effects.flatMap(({ trashed = [] }) => trashed),
     ({ tree }) => tree.key,
   );
-  if (byTree.size === 0) return [];
-  const removals = effects.flatMap((effect) => effect.removals);
+  const removals = effects.flatMap((effect) => (effect.trashed ? effect.removals : []));
+  // A damaged tree may have nodes and no root.
+  const trees = uniqueBy(
+    [...removals, ...[...byTree.values()].map(([first]) => first as Item)].map(({ tree }) => tree),
+    ({ key }) => key,
+  );
+  if (trees.length === 0) return [];
   const subtrees = removals.flatMap(({ span, tree }) =>
     span ? { ...span.parent, tree, sortKey: span.from, span } : [],
   );
@@ -49,8 +54,8 @@ export function trashingsOf(
   const singles = groupBy(inTreeOrder(places.filter((place) => !isCovered(place))), ({ tree }) => tree.key);
   const lastSeqs = new Map(entries.map(({ entry }) => [entry.tree, entry.seq]));
 
-  return [...byTree].map(([key, items]) => {
-    const { tree } = items[0] as Item;
+  return trees.map((tree) => {
+    const [{ key }, items = []] = [tree, byTree.get(tree.key)];
     return {
       step: {
         kind: 'trash',

@@ -6,7 +6,7 @@ import type { Lock } from '../lock/lock.js';
 import { type Step, stepsOf } from '../plan/steps.js';
 import type { Trashing } from '../plan/trashing.js';
 import { anyOf, type Filter, UNALTERED } from '../store/driver.js';
-import { chunks } from '../store/lists.js';
+import { chunks, getOrAdd } from '../store/lists.js';
 import { type Row, SORT_KEY } from '../store/place.js';
 import { batchesOf, RANGES_PER_QUERY, Reader, unalteredRows, WHOLE_ROWS } from '../store/reader.js';
 import { BODY, type Copy, HEAD, hex, partsOf, prefixOfChange, trashId } from '../store/trash.js';
@@ -47,10 +47,11 @@ export async function copyToTrash(
   const { store } = lock;
   const { tree, nonce, seq } = trashing.step;
   const prefix = prefixOfChange(tree, stamp, nonce);
-  const all = trashing.items.map((item, index) => ({ ...item, item: prefix + hex(index), size: 0, node: {} as Row }));
-  const byTop = new Map(all.map((item) => [valueKey(item.id), item]));
+  const byTop = new Map<string, Trashing['items'][0] & { item: string; size: number; node: Row }>();
+  const open = (item: Trashing['items'][0]) =>
+    getOrAdd(byTop, valueKey(item.id), () => ({ ...item, item: prefix + hex(byTop.size), size: 0, node: {} }));
   let waiting: Copy[] = [];
-  const add = (row: Row, item: (typeof all)[0]) => {
+  const add = (row: Row, item: ReturnType<typeof open>) => {
     const { treeInfo: _, ...node } = row;
     if (sameValue(row._id, item.id)) item.node = row;
     else waiting.push({ _id: trashId(store, BODY + item.item + hex(item.size)), node });
@@ -64,17 +65,21 @@ export async function copyToTrash(
     await insert(copies);
   };
 
-  for (const item of all) for (const row of item.rows ?? []) add(row, item);
+  for (const item of trashing.items.map(open)) for (const row of item.rows ?? []) add(row, item);
   for await (const rows of rowsOf(lock, trashing)) {
     await send(COPIES_PER_COMMAND);
     for (const row of rows) {
       // A node belongs to the nearest top, as one that was deleted before its parent is an item of its own.
       const top = [...(row.treeInfo?.path ?? []), row._id].findLast((id) => byTop.has(valueKey(id)));
-      add(row, byTop.get(valueKey(top)) ?? (all[0] as (typeof all)[0]));
+      add(
+        row,
+        byTop.get(valueKey(top)) ??
+          open({ id: row._id, from: { parentId: store.layout.parentIdOf(row), afterId: null } }),
+      );
     }
   }
   const deletedAt = new Date();
-  for (const { id, item, from, size, node } of all.filter(({ size }) => size > 0)) {
+  for (const { id, item, from, size, node } of [...byTop.values()].filter(({ size }) => size > 0)) {
     const head = { _id: trashId(store, HEAD + item), top: id, from, size, deletedAt, ...(seq && { seq }), node };
     if (store.driver.BSON.calculateObjectSize(head) > LARGEST_DOCUMENT) {
       const message = `Node ${id} is too large for the trash. Make it smaller, or delete it with trash: false.`;
