@@ -49,7 +49,8 @@ describe('other writers', () => {
         options: { ...options, ...more },
         ...MOVE[1],
         signal,
-        afterUpdates: 2,
+        // A transaction sends the node and its subtree in one command, and a lease in two.
+        afterUpdates: hasTransactions && more?.transactions !== false ? 1 : 2,
       });
       await firstMessage;
       await Node.create(row('new', 'x'));
