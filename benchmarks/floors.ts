@@ -9,7 +9,7 @@ import { nextMessage, startChild } from './scale.js';
 import { connect, type Nodes, progress, treeModel } from './setup.js';
 import { bushy, inOrder, uneven } from './trees.js';
 
-const [NODES, ADOPTED, HEAP_MEGABYTES] = [82_000, 200_000, 160];
+const [NODES, BULK, ADOPTED, HEAP_MEGABYTES] = [82_000, 20_000, 200_000, 160];
 const [LATENCY_MS, WRITING_MS] = [2, 4000];
 const count = (size: number) => size.toLocaleString('en');
 
@@ -35,6 +35,10 @@ async function bulkTrials(connection: Connection) {
   const updates = finished.map(({ _id, treeInfo }) => ({
     updateOne: { filter: { _id }, update: { $set: { treeInfo } } },
   }));
+  // The driver undercounts the size of so many small updates, and would send a command that the server refuses.
+  const updateAll = async () => {
+    for (let at = 0; at < updates.length; at += BULK) await Model.collection.bulkWrite(updates.slice(at, at + BULK));
+  };
   return {
     [`The driver's insert of ${count(NODES)} finished rows, and \`importTree\``]: {
       before,
@@ -42,7 +46,7 @@ async function bulkTrials(connection: Connection) {
     },
     'The same, and `insertMany`': { before, after: on([], () => Model.insertMany(flat)) },
     "The driver's bulk of their finished updates, and `rebuildTree` adopting them": {
-      before: on(flat, () => Model.collection.bulkWrite(updates)),
+      before: on(flat, updateAll),
       after: on(flat, () => Model.rebuildTree()),
     },
     '`importTree` without the index of depths, and with it': {
