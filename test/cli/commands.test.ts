@@ -185,6 +185,24 @@ describe('print', () => {
     expect(await cli('print --label titel')).toEqual(refused(2, 'no row has that field'));
   });
 
+  test.each(['text', 'csv'])('examines only the levels that it prints as %s', async (format) => {
+    const many = (count, name) => times(count, (index) => `${name}${index}`);
+    const Model = await db.model({ scope: 'shop' }, { shop: String });
+    // The server judges an index by its first results, and for those the scan of the whole tree does as well.
+    await db.plant(Model, `A(${many(200, 'a')}),B(b(${many(2000, 'b')}))`, { shop: 'x' });
+    const cli = commandLineOn(db, Model);
+    await db.native.command({ profile: 2 });
+    const { out } = await cli(`print --scope shop=x --depth 2 --format ${format}`);
+    await db.native.command({ profile: 0 });
+    expect(out.trim().split('\n')).toHaveLength(format === 'csv' ? 204 : 203);
+    const sent = await db.native
+      .collection('system.profile')
+      .find({ ns: cli.raw.namespace, keysExamined: { $exists: true } })
+      .toArray();
+    expect(sent.length).toBeGreaterThan(0);
+    expect(Math.max(...sent.flatMap((each) => [each.keysExamined, each.docsExamined]))).toBeLessThan(250);
+  });
+
   test('keeps names as text, in every format', async () => {
     const cli = commandLineOn(db);
     const names = ['=1+1', '@x', "'-1", 'a\x1b[2J\x9b\r', '"]-->'];

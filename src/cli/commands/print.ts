@@ -5,7 +5,16 @@ import { storedFieldTypes } from '../database/types.js';
 import { DEFAULT_KEY } from '../files/columns.js';
 import { BadInput, listed, number } from '../files/errors.js';
 import { faultOf } from '../files/values.js';
-import { asCsv, asJson, asMermaid, asText, type ExportFields, type Visit, visitsOf } from '../print/formats.js';
+import {
+  asCsv,
+  asJson,
+  asMermaid,
+  asText,
+  type ExportFields,
+  topLevels,
+  type Visit,
+  visitsOf,
+} from '../print/formats.js';
 import type { Terminal } from '../terminal.js';
 
 export const FORMATS = ['text', 'mermaid', 'json', 'csv'] as const;
@@ -28,8 +37,13 @@ async function hasUniqueKeys({ nodes, filter }: Trees): Promise<boolean> {
   return (await nodes.aggregate(repeatedOrLacking, { allowDiskUse: true }).next()) === null;
 }
 
-async function exportFields(trees: Trees, format: 'json' | 'csv', terminal: Terminal): Promise<ExportFields> {
-  const stored = await storedFieldTypes(trees.nodes, [{ $match: trees.filter }]);
+async function exportFields(
+  trees: Trees,
+  shown: Trees,
+  format: 'json' | 'csv',
+  terminal: Terminal,
+): Promise<ExportFields> {
+  const stored = await storedFieldTypes(trees.nodes, [{ $match: shown.filter }]);
   const id = stored.get(DEFAULT_KEY) === 'text' && (await hasUniqueKeys(trees)) ? DEFAULT_KEY : '_id';
   const implied = [id, 'name', '__v', trees.parentField, ...trees.scopeFields];
   const fields = [...stored.keys()].filter((field) => !implied.includes(field));
@@ -51,10 +65,11 @@ export async function print(connection: Connection, options: PrintOptions, termi
   if (await nodes.findOne({ ...filter, [SORT_KEY]: null }, { collation }))
     throw new BadInput('This tree has nodes without treeInfo. Run "rebuild" first.');
 
-  const total = await countNodes(trees);
+  const shown = topLevels(trees, levels);
+  const total = await countNodes(shown);
   let edges = 0;
   async function* visits(fields?: string[]): AsyncGenerator<Visit> {
-    for await (const visit of visitsOf(trees, { levels, fields })) {
+    for await (const visit of visitsOf(shown, fields)) {
       if (visit.number % 1000 === 0) terminal.progress('Printing', visit.number, total);
       if (visit.parent) edges++;
       yield visit;
@@ -67,7 +82,7 @@ export async function print(connection: Connection, options: PrintOptions, termi
         `Mermaid draws at most ${MERMAID_EDGES} edges, and this has ${number(edges)}. Pass --depth, or raise its maxEdges.`,
       );
   } else {
-    const fields = await exportFields(trees, format, terminal);
+    const fields = await exportFields(trees, shown, format, terminal);
     await terminal.write({ json: asJson, csv: asCsv }[format](visits(), fields));
   }
   return 0;

@@ -7,7 +7,7 @@ import { SORT_KEY } from '../database/layout.js';
 import type { Trees } from '../database/open.js';
 import { toText, typeOf } from '../database/types.js';
 import { toCell } from '../files/cells.js';
-import { BadInput, visible } from '../files/errors.js';
+import { BadInput, MAX_LEVELS, visible } from '../files/errors.js';
 import { type Fields, isFields } from '../files/sheet.js';
 import { isWrapper, LITERAL } from '../files/values.js';
 
@@ -24,13 +24,29 @@ export interface Visit {
 }
 
 const ROWS_PER_REPLY = 2000;
+const DEPTH = 'treeInfo.depth';
 
-export async function* visitsOf(trees: Trees, { levels, fields }: { levels?: number; fields?: readonly string[] }) {
-  const { nodes, filter, collation, parentField } = trees;
-  const placing = [parentField, 'treeInfo.depth', 'treeInfo.childCount'];
+/** The nodes to print, with the index that reads no others. */
+export type Shown = Trees & { readonly hint?: string | undefined };
+
+/** A list of depths lets the server merge their scans into display order. A node that lacks one is shown to be damaged. */
+export function topLevels(trees: Trees, levels: number | undefined): Shown {
+  if (levels === undefined) return trees;
+  const depths = levels > MAX_LEVELS ? { $not: { $gte: levels } } : { $in: [null, ...Array(levels).keys()] };
+  const pattern = `${[...trees.scopeFields, DEPTH, SORT_KEY]}`;
+  const index = trees.indexes.find(
+    ({ key, hidden, partialFilterExpression }) =>
+      `${Object.keys(key)}` === pattern && !hidden && !partialFilterExpression,
+  );
+  return { ...trees, filter: { ...trees.filter, [DEPTH]: depths }, hint: index?.name };
+}
+
+export async function* visitsOf({ nodes, filter, hint, collation, parentField }: Shown, fields?: readonly string[]) {
+  const placing = [parentField, DEPTH, 'treeInfo.childCount'];
   const wanted = fields?.map((field) => field.split('.')[0] as string);
   const projection = wanted?.includes('treeInfo') ? undefined : wanted && [...placing, ...wanted];
-  const cursor = nodes.find(levels ? { ...filter, 'treeInfo.depth': { $not: { $gte: levels } } } : filter, {
+  const cursor = nodes.find(filter, {
+    ...(hint && { hint }),
     sort: { [SORT_KEY]: 1 },
     projection: projection && Object.fromEntries(projection.map((field) => [field, 1])),
     collation,
