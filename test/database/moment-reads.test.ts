@@ -26,6 +26,47 @@ test('a delete of a page beside a drag takes only that page', async () => {
   }
 });
 
+describe.each([
+  ['after a node', ({ P, D }) => P.getChildren({ after: D }), 'E'],
+  ['with a limit', ({ P }) => P.getChildren().skip(1).limit(2), 'A,B'],
+  ['of a neighbour', ({ B }) => B.getPreviousSibling(), 'A'],
+])('a write that is chained on a read %s', (_, read, meant) => {
+  test.each(['deleteMany', 'updateMany', ...(hasTransactions ? ['updateMany in a transaction'] : [])])(
+    'waits for a leased change that is half done: %s',
+    async (write) => {
+      const fields = { isMarked: Boolean };
+      const [ours, theirs] = [await db.connectThroughProxy(), await db.connectThroughProxy()];
+      const Node = await db.compile(db.schema({}, fields), ours);
+      const collection = Node.collection.name;
+      const Rival = await db.compile(db.schema({ transactions: false }, fields), { ...theirs, collection });
+      const n = await db.plant(Node, 'P(A,B,C,D,E),X');
+
+      let [written, goOn] = [undefined, () => {}];
+      ours.proxy.onCommand = (command) => command.pass().then(() => command.name === 'findAndModify' && goOn());
+      const writing = () => {
+        if (write === 'deleteMany') return read(n).deleteMany();
+        const update = (session) => read(n).session(session).updateMany({}, { isMarked: true });
+        return write === 'updateMany' ? update(null) : ours.connection.transaction(update);
+      };
+      theirs.proxy.onCommand = async (command) => {
+        const shift = command.body.updates?.find(({ multi }) => multi);
+        if (shift && !written) {
+          // The server shifts the siblings one by one, and has come this far.
+          const updates = [{ ...shift, q: { ...shift.q, name: { $in: ['A', 'B', 'C'] } } }];
+          await db.native.command({ update: collection, updates });
+          written = Promise.resolve(writing());
+          await Promise.race([written, new Promise((resolve) => (goOn = resolve))]);
+        }
+        await command.pass();
+      };
+      await Rival.moveMany([n.X._id], { before: n.A._id });
+      await written;
+      const untouched = names(await Node.find({ isMarked: null }).sort('nvDivDv')).split(',');
+      expect(`${[...'PXABCDE'].filter((name) => !untouched.includes(name))}`).toBe(meant);
+    },
+  );
+});
+
 test('an old document reads from where its node is now', async () => {
   const Node = await db.model({ scope: 'shop' }, { shop: String });
   const { A, a2 } = await db.plant(Node, 'A(a1,a2),B', { shop: 'a' });

@@ -11,7 +11,7 @@ import { Deadline } from '../../engine/lock/waiting.js';
 import { projectionFor } from '../../engine/plan/needs.js';
 import type { Hiding } from '../../engine/plan/operations.js';
 import { idChunks } from '../../engine/store/command-size.js';
-import { oneOf, PLAIN_TYPES } from '../../engine/store/driver.js';
+import { oneOf, PLAIN_TYPES, type Session } from '../../engine/store/driver.js';
 import { uniqueBy } from '../../engine/store/lists.js';
 import { CHILD_COUNT, type Node, PATH, type Row, SORT_KEY, STAMP, type Tree } from '../../engine/store/place.js';
 import { FULL_BATCH } from '../../engine/store/reader.js';
@@ -24,7 +24,7 @@ import { baseModelOf, layoutOf, openStore } from '../../mongoose/open.js';
 import { fieldOf, idOf, treeNamedBy, treeOfDocument } from '../../mongoose/references.js';
 import { hasPlugin } from '../../mongoose/settings.js';
 import { isLoaded, visibilityFor } from '../../mongoose/visibility.js';
-import { inMoment, type Moment, type Reading, readOptionsIn } from './moment.js';
+import { inMoment, type Moment, type Reading, readOptionsIn, withoutSnapshot } from './moment.js';
 
 /** A read that writers have come between so many times takes the lock. */
 const TRIES_WITHOUT_LOCK = 4;
@@ -42,6 +42,8 @@ export interface Start extends Omit<Reading, 'scope'> {
   readonly fields?: readonly string[];
   /** Whether the read has more than one command besides its look-ups. */
   readonly isLong?: boolean;
+  /** Whether a write is to act on the answer, which must then not come from a leased change that is half done. */
+  readonly isForWrite?: boolean;
 }
 
 /** Each node as it is stored, or undefined if it is gone or hidden. */
@@ -137,7 +139,7 @@ function areSame({ fields = [] }: Start, { isFixed }: Moment, before: Anchors, a
 }
 
 /** Every change raises the stamp of its tree's record, and a lease shows there for as long as it is held. */
-async function recordsOf({ model, options, tree }: Start, moment: Moment, anchors: Anchors): Promise<unknown> {
+async function recordsOf({ model, options, tree }: Start, moment: Moment, anchors: Anchors): Promise<Fields[]> {
   const { records } = await openStore(model);
   const keys = (anchors.length === 0 && tree ? [tree] : treesOf(anchors)).map(({ key }) => key);
   const all = {
@@ -159,18 +161,23 @@ export function readAtOneMoment<Result>(
   read: (anchors: Anchors, moment: Moment) => Promise<Result>,
   confirms?: (result: Result) => boolean,
 ): Promise<Result> {
-  const { model, nodes, tree, isLong } = start;
+  const { model, nodes, tree, isLong, isForWrite } = start;
   const scope = tree && layoutOf(model).inTree(tree);
   return inMoment({ ...start, scope }, async (moment) => {
     let guess = confirms && nodes.length > 0 ? guessOf(start) : undefined;
     let anchors = guess ?? (await lookUpAnchors(start, moment));
 
+    let isHalfDone = false;
+
     /** Undefined if it has to be tried again. An error counts only if it is of one moment too. */
     const attempt = async (watchesRecords: boolean) => {
-      const before = watchesRecords && (await recordsOf(start, moment, anchors));
+      const before = watchesRecords ? await recordsOf(start, moment, anchors) : [];
+      isHalfDone = isForWrite === true && before.some(({ note }) => note);
+      if (isHalfDone) return undefined;
       const [outcome] = await Promise.allSettled([read(anchors, moment)]);
       if (outcome.status === 'rejected' && !(outcome.reason instanceof TreeError)) throw outcome.reason;
-      const isQuiet = !watchesRecords || isDeepStrictEqual(before, await recordsOf(start, moment, anchors));
+      const isQuiet =
+        !watchesRecords || moment.isFixed || isDeepStrictEqual(before, await recordsOf(start, moment, anchors));
       const isSure =
         nodes.length === 0 ||
         (moment.isFixed && !guess) ||
@@ -184,9 +191,11 @@ export function readAtOneMoment<Result>(
 
     let deadline: Deadline | undefined;
     for (let tries = 1; ; tries++) {
-      const outcome = await attempt(isLong === true && !moment.isFixed);
+      const outcome = await attempt(isForWrite || (isLong === true && !moment.isFixed));
       if (outcome) return outcome.value;
-      if (tries < TRIES_WITHOUT_LOCK) continue;
+      // A snapshot would go on showing the half of that change.
+      if (isHalfDone) moment = withoutSnapshot(false, true);
+      else if (tries < TRIES_WITHOUT_LOCK) continue;
 
       const store = await openStore(model);
       const limits = pick(start.options, ['signal', 'maxTimeMS']);
@@ -195,10 +204,10 @@ export function readAtOneMoment<Result>(
         anchors = await lookUpAnchors(start, moment);
         return treesOf(anchors).every(({ key }) => trees.some((held) => held.key === key)) ? attempt(false) : undefined;
       };
+      const session = [start.options.session as Session | undefined].find((given) => given?.inTransaction());
       // A user who may only read cannot take the lock, and tries on.
       const locked =
-        moment.mayLock &&
-        (await withLock({ store, session: undefined, limits }, trees, underLock).catch(unlessNotAllowed));
+        moment.mayLock && (await withLock({ store, session, limits }, trees, underLock).catch(unlessNotAllowed));
       if (locked) return locked.value;
       deadline ??= new Deadline(store, limits);
       await deadline.pauseOrGiveUp().catch((error) => Promise.reject(causeOf(error)));

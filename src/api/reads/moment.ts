@@ -200,7 +200,7 @@ function mayMissWrites(model: AnyModel, { isRouted, hasArbiter }: ReturnType<typ
   return isRouted || (w === undefined ? hasArbiter : w !== 'majority');
 }
 
-function withoutSnapshot(isFixed: boolean, mayLock: boolean, own: Fields = {}): Moment {
+export function withoutSnapshot(isFixed: boolean, mayLock: boolean, own: Fields = {}): Moment {
   return { isFixed, mayLock, send: (options, command) => command({ ...options, ...own }) };
 }
 

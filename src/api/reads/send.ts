@@ -73,6 +73,9 @@ function withSelection({ own, scope, model }: Built, filter: Filter, selection: 
 /** The queries as they were ahead of middleware, where the model's `find` may have to be asked about them. */
 const untouched = new WeakMap<AnyQuery, AnyQuery>();
 
+/** The queries that list the nodes for a chained write. */
+const listings = new WeakSet<AnyQuery>();
+
 /** What the model's `find` would demand of the query besides the read's own part, in these trees, and whether it would page it. */
 async function askFind(
   built: Built,
@@ -168,10 +171,11 @@ export async function sendRead(built: Built, query: AnyQuery, command: Command):
     tree,
     isTreeNamed,
     hiding,
+    isForWrite: listings.has(query),
     fields: edges.length > 0 ? Object.keys(sort) : undefined,
   };
   const mayHaveLeft = layout.isScoped && nodes.length > 0 && tree !== undefined && !isTreeNamed;
-  if (built.isByPlace || byRanges || hiding || mayHaveLeft) {
+  if (built.isByPlace || byRanges || hiding || mayHaveLeft || start.isForWrite) {
     const confirms = (result: unknown) =>
       Boolean(options.explain) || (read.confirmsPlaces === true && edges.length === 0 && isRequired && hasRows(result));
     return readAtOneMoment(start, sendAt, confirms);
@@ -211,6 +215,7 @@ async function narrowWrite(built: Built, query: AnyQuery): Promise<void> {
     const twin = query.clone().find().setOptions(options) as AnyQuery;
     delete twin.mongooseOptions().populate;
     twin.projection({});
+    listings.add(twin);
     const rows = await rowsOf(one ? twin.limit(1) : twin, ['_id', ...layout.scopeFields]);
     const listed = rows.map((row) => row._id);
     assertFitOneCommand(operationOf(query), listed, 1);
