@@ -7,6 +7,7 @@ import {
   codeOf,
   errorOf,
   hasTransactions,
+  isProbe,
   isSharded,
   isStress,
   names,
@@ -183,22 +184,27 @@ test('a skip holds only for the level that names it', async () => {
   expect(spell(await Node.getTree({ levels: [{ skip: 1, limit: 1 }] }))).toBe('r(s(t))');
 });
 
-test('the commands that fix a moment are few', async () => {
-  // An older server is asked for its time after any write, and other files write to this one too.
-  const { versionArray } = await db.admin.command({ buildInfo: 1 });
-  const Node = await db.model();
-  const { R, a, x } = await db.plant(Node, 'R(a(x,y),b)');
-  await Node.getRoots();
-  const counts = [];
-  for (const read of [
-    () => R.getDescendants().limit(2),
-    () => R.getTree(),
-    () => x.getAncestors(),
-    () => R.getChildren({ after: a }),
-    () => Node.findByPath(['R', 'a']),
-  ])
-    counts.push((await db[hasTransactions && !isSharded && versionArray[0] < 8 ? 'queries' : 'commands'](read)).length);
-  expect(counts).toEqual(isSharded ? [2, 2, 3, 3, 3] : hasTransactions ? [1, 1, 2, 2, 2] : [1, 1, 2, 3, 4]);
+describe('the commands that fix a moment', () => {
+  // On a replica set, what other files write to the same server can cost a read more commands.
+  const own = hasTransactions && !isSharded ? useDatabase({ server: {} }) : db;
+
+  test('are few', async () => {
+    const Node = await own.model();
+    const { R, a, x } = await own.plant(Node, 'R(a(x,y),b)');
+    // An older server is asked for its time after a transaction, and this write is none.
+    await Node.updateOne({ name: 'b' }, { name: 'c' });
+    await Node.getRoots();
+    const counts = [];
+    for (const read of [
+      () => R.getDescendants().limit(2),
+      () => R.getTree(),
+      () => x.getAncestors(),
+      () => R.getChildren({ after: a }),
+      () => Node.findByPath(['R', 'a']),
+    ])
+      counts.push((await own.commands(read)).length);
+    expect(counts).toEqual(isSharded ? [2, 2, 3, 3, 3] : hasTransactions ? [1, 1, 2, 2, 2] : [1, 1, 2, 3, 4]);
+  });
 });
 
 test.runIf(!hasTransactions)('a read that writers keep coming between takes the lock', async () => {
@@ -280,8 +286,8 @@ describe.runIf(hasTransactions && !isSharded)('on a server that nobody else writ
     const Node = await quiet.compile(quiet.schema().index({ name: 1 }, { unique: true }));
     const { R, b } = await quiet.plant(Node, 'R(a(x,y),b)');
     const levelsOfRead = async () => {
-      const sent = await quiet.queries(() => R.getDescendants());
-      return sent.map(({ readConcern }) => readConcern?.level);
+      const sent = await quiet.commands(() => R.getDescendants());
+      return sent.filter((each) => !isProbe(each)).map(({ readConcern }) => readConcern?.level);
     };
     await b.moveUp();
     expect(await levelsOfRead()).toEqual(['snapshot']);

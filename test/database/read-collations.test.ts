@@ -41,9 +41,8 @@ describe('a collation lets no other tree in', () => {
     const odd = { shop: 'a.\0\\' };
     await db.plant(Writer, 'R(a)', odd);
     const Node = await db.compile(schema(), { collection: Writer.collection.collectionName });
-    const sent = await db.commands(async () => expect(spell(await Node.getTree({ scope: odd }))).toBe('R(a)'));
-    const isForTime = ({ filter }) => filter?.['treeInfo.sortKey'] === false;
-    expect(sent.filter((command) => !isForTime(command)).map(({ commandName }) => commandName)).toEqual(['find']);
+    const sent = await db.queries(async () => expect(spell(await Node.getTree({ scope: odd }))).toBe('R(a)'));
+    expect(sent.map(({ commandName }) => commandName)).toEqual(['find']);
   });
 
   test("if it is the query's", async () => {

@@ -96,7 +96,7 @@ describe('scopes', () => {
   });
 
   test('children populate from an index, whatever is selected', async () => {
-    const [{ find, filter }] = await db.commands(() => n.R.populate('children', 'name'));
+    const [{ find, filter }] = await db.queries(() => n.R.populate('children', 'name'));
     const explained = await db.connection.db.command({ explain: { find, filter }, verbosity: 'queryPlanner' });
     expect([names(n.R.children), JSON.stringify(explained).includes('COLLSCAN')]).toEqual(['a,b', false]);
   });

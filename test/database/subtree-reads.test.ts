@@ -143,7 +143,7 @@ test.each([
   }
   const page = () => top.getDescendants(self).limit(5);
   expect(await stagesOf(page())).not.toContain('SORT');
-  expect(JSON.stringify((await db.commands(page))[0].filter)).not.toContain(`"${PATH}"`);
+  expect(JSON.stringify((await db.queries(page))[0].filter)).not.toContain(`"${PATH}"`);
 });
 
 test.runIf(hasTransactions)('a short page has the node itself while transactions keep moving it', async () => {

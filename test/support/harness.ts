@@ -37,6 +37,10 @@ export async function codeOf(call) {
   return error.code;
 }
 
+/** The commands that have run out of time. */
+const expired = new WeakSet();
+export const isProbe = ({ filter }) => filter?.['treeInfo.sortKey'] === false;
+
 /** A database for one test file. With `server`, it is on a server of the file's own, started with those options. */
 export function useDatabase({ server: serverOptions } = {}) {
   const dbName = `test_${randomUUID().slice(0, 8)}`;
@@ -126,20 +130,28 @@ export function useDatabase({ server: serverOptions } = {}) {
     /** The commands that a call sends. */
     async commands(call, connection = db.connection) {
       const sent = [];
-      const listen = ({ commandName, command }) => sent.push({ commandName, ...command });
-      connection.getClient().on('commandStarted', listen);
+      const byId = new Map();
+      const listen = ({ commandName, command, requestId }) => {
+        sent.push({ commandName, ...command });
+        byId.set(requestId, sent.at(-1));
+      };
+      const fail = ({ requestId, failure }) => failure.code === 50 && expired.add(byId.get(requestId) ?? {});
+      connection.getClient().on('commandStarted', listen).on('commandFailed', fail);
       try {
         await call();
       } finally {
-        connection.getClient().off('commandStarted', listen);
+        connection.getClient().off('commandStarted', listen).off('commandFailed', fail);
       }
       return sent;
     },
 
-    /** A read's commands, less those that only fix its moment: one for the server's time, and looks at the tree's record. */
+    /**
+     * A read's commands, less those that only fix its moment: one for the server's time, looks at the tree's record, and one
+     * that has waited in vain for a time which another file's refused write has used up.
+     */
     async queries(call) {
       const sent = await db.commands(call);
-      return sent.filter(({ find, filter }) => !find?.endsWith('_trees') && filter?.['treeInfo.sortKey'] !== false);
+      return sent.filter((each) => !each.find?.endsWith('_trees') && !isProbe(each) && !expired.has(each));
     },
 
     /** Expects a call to fail with this code, and to leave every stored byte as it was. */
