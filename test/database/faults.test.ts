@@ -156,6 +156,9 @@ describe.runIf(hasTransactions)('a set of three', () => {
       Promise.all(
         clients.map((client) => client.db('admin').command({ configureFailPoint: 'stopReplProducer', mode })),
       );
+    // A new member that is stopped before it has heard of any majority commit never answers a majority read.
+    const majority = { readConcern: { level: 'majority' } };
+    await Promise.all(clients.map((client) => client.db('admin').collection('system.version').findOne({}, majority)));
     await set('alwaysOn');
     await work().finally(() => set('off'));
   }
