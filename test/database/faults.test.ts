@@ -209,8 +209,8 @@ describe.runIf(hasTransactions)('a set of three', () => {
     const { a, b } = await db.plant(Node, 'a,b');
     runs.afterMove = 0;
     const admin = await db.adminOfNodes();
-    const primary = async () => (await admin.command({ hello: 1 })).me;
-    const before = await primary();
+    const hello = () => admin.command({ hello: 1 });
+    const { hosts, primary: before } = await hello();
     let hasSteppedDown = false;
     const stepDown = sleep(300)
       .then(() => admin.command({ replSetStepDown: 30, secondaryCatchUpPeriodSecs: 20 }))
@@ -225,7 +225,10 @@ describe.runIf(hasTransactions)('a set of three', () => {
       }
     };
     await Promise.all([stepDown, ...times(2, write)]);
-    expect(await primary()).not.toBe(before);
+    // The member that answers may be the old primary, which learns of its successor by a heartbeat.
+    await expect
+      .poll(async () => (await hello()).primary, { timeout: 30_000 })
+      .toBeOneOf(hosts.filter((host) => host !== before));
     const [, moved] = await db.tree(Node);
     expect(flat(moved.children).map(({ doc }) => doc.hits)).toEqual(times(count, () => 1));
     expect(runs).toEqual({ pre: 2 * count, post: 2 * count, afterMove: 2 * count });
