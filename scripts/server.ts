@@ -113,7 +113,8 @@ class Deployment {
 
   replicaSet(name: string, args: string[] = [], count = this.options.members ?? 1): Promise<string> {
     const auth = { enable: this.options.auth === true, customRootName: 'root', customRootPwd: 'root' };
-    const replSet = { name, count, auth, configSettings: { electionTimeoutMillis: 2000 } };
+    // Without chaining, a test that stops one secondary cannot stop the other with it, and lose the majority.
+    const replSet = { name, count, auth, configSettings: { electionTimeoutMillis: 2000, chainingAllowed: false } };
     const member = (_: unknown, index: number) => {
       const arbiterOnly = this.options.hasArbiter === true && index === count - 1 && ['set', 'two'].includes(name);
       return { ...this.instance(args), replicaMemberConfig: { arbiterOnly } };
