@@ -204,6 +204,20 @@ describe.runIf(hasTransactions)('a set of three', () => {
     expect(await db.shape(Node)).toBe('b(a(x))');
   });
 
+  test("under the lease, every wait for a majority ends with the call's own wtimeout", async () => {
+    const Node = await db.model({ transactions: false, history: true, trash: true });
+    const { a, b } = await db.plant(Node, 'a(x),b');
+    const writeConcern = { w: 'majority', wtimeout: 1000 };
+    const move = () => Node.updateOne({ _id: a._id }, { parent: b }, { writeConcern });
+    const sent = await db.commands(async () => {
+      await whileSecondariesLag(async () => expect((await errorOf(move)).code).toBe(64));
+      expect(await db.shape(Node)).toBe('a(x),b');
+      await Node.deleteOne({ name: 'x' }, { writeConcern: { ...writeConcern, wtimeout: 20_000 } });
+    });
+    const limits = sent.flatMap(({ writeConcern }) => (writeConcern?.w === 'majority' ? [writeConcern.wtimeout] : []));
+    expect([[...new Set(limits)], await db.shape(Node)]).toEqual([[1000, 20_000], 'a,b']);
+  });
+
   test('a primary that steps down loses and repeats nothing', async () => {
     const { Node, runs } = await counting(db, await db.connect({ heartbeatFrequencyMS: 500 }));
     const { a, b } = await db.plant(Node, 'a,b');

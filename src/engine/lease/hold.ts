@@ -34,7 +34,7 @@ interface Tenure {
 export class Hold {
   /** Whether the note's change needs nothing more. The note then goes with the next one or the release, to save a command. */
   isSettled = false;
-  /** The options of a write to the records that must outlast a failover. */
+  /** The options of a write that must outlast a failover. */
   readonly durable: WriteOptions;
   private readonly store: Store;
   private readonly tenure: Tenure;
@@ -52,7 +52,7 @@ export class Hold {
     private readonly lender?: Hold,
   ) {
     this.store = request.store;
-    this.durable = durably(request.store, request.deadline);
+    this.durable = durably(request.store, request.deadline, request.writeConcern);
     this.tenure = lender?.tenure ?? { owner: randomUUID(), highestStamp: 0, isAbandoned: false };
     this.onLoan = lender ? [...lender.onLoan, ...lender.claimed] : [];
     const onLoan = new Set(this.onLoan);

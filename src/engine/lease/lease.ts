@@ -2,7 +2,7 @@
 
 import { conflict } from '../lock/failure.js';
 import type { Lock, LockRequest } from '../lock/lock.js';
-import { durably, type Note, STAMPS_PER_CHANGE, type TreeRecord } from '../lock/record.js';
+import { type Note, STAMPS_PER_CHANGE, type TreeRecord } from '../lock/record.js';
 import type { Deadline } from '../lock/waiting.js';
 import type { Session, WriteOptions } from '../store/driver.js';
 import type { Tree } from '../store/place.js';
@@ -47,7 +47,7 @@ export class Lease implements Lock {
   ) {
     ({ store: this.store, trees: this.trees, deadline: this.deadline } = request);
     this.hold = new Hold(request, keys, session, lender?.hold);
-    this.writeOptions = { session, ...durably(this.store, request.deadline, request.writeConcern) };
+    this.writeOptions = { session, ...this.hold.durable };
   }
 
   /** Takes over the records of a claim that has found no note. */
