@@ -21,7 +21,8 @@ async function tapAt(page, locator) {
 async function swipe(page, locator, distance) {
   const { x, y } = await middleOf(locator);
   const session = await page.context().newCDPSession(page);
-  const start = Date.now() / 1000;
+  // Chromium scrolls to where the finger was at the time of the frame, so it loses moves that are stamped later.
+  const start = Date.now() / 1000 - 0.25;
   const touch = (type, seconds, touchPoints) =>
     session.send('Input.dispatchTouchEvent', { type, touchPoints, timestamp: start + seconds });
   // The events are sent together, as a delay after the first would make a long press of it.
@@ -60,7 +61,7 @@ test.each(['.name', '.toggle'])('scrolling from a %s selects and moves nothing',
   await row(page, 'n1').tap();
   await eventually(() => selected(page)).toEqual(['n1']);
   await swipe(page, row(page, 'n6').locator(part), -120);
-  await eventually(() => page.getByRole('tree').evaluate((tree) => tree.scrollTop)).toBeGreaterThan(0);
+  await eventually(() => page.getByRole('tree').evaluate((tree) => tree.scrollTop)).toBeGreaterThan(100);
   await button(page, 'Move up').tap();
   await eventually(stored).toBe(`n1,n0,${list('n', 30).slice(2)}`);
 });
