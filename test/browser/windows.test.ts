@@ -157,6 +157,24 @@ describe('two windows', () => {
     await expectTree(page, 'A(a2,a3),B(b1),C,a1(x,y)');
   });
 
+  test.each([
+    ["another window's change", () => Category.deleteOne({ name: 'C' }), 'A,a1,a2,a3,B,b1'],
+    ['its own move', (page) => button(page, 'Move down').click(), 'A,a1,a2,a3,B,b1,C'],
+  ])('a branch that is closed while the page reads %s stays closed', async (_, change, expected) => {
+    let isLive;
+    const page = await open((each) => {
+      isLive = each.waitForEvent('websocket').then((socket) => socket.waitForEvent('framereceived'));
+    });
+    await isLive;
+    await row(page, 'x').click();
+    const release = await holdUp(page, 'tree');
+    await Promise.all([page.waitForRequest('**/api/tree'), change(page)]);
+    await row(page, 'a1').locator('.toggle').click();
+    release();
+    await settle(page);
+    expect([`${await names(page)}`, await focused(page)]).toEqual([expected, 'a1']);
+  });
+
   test('the selection follows a node that the other window moves, and is empty once that deletes it', async () => {
     await plantSample();
     const [one, other] = [await open(), await open()];

@@ -2,7 +2,7 @@
 import { createRef, type KeyboardEvent, type MouseEvent } from 'react';
 import { refresh } from './loading.js';
 import { idsOf, lineage, ROW_HEIGHT, type Row } from './rows.js';
-import { closedInSearch, opened, PAGE_SIZE, selection, state, update } from './store.js';
+import { closedInSearch, closedMeanwhile, opened, PAGE_SIZE, selection, state, update } from './store.js';
 
 /** The tree keeps the keyboard's focus itself, so the focus outlives any row. */
 export const treeElement = createRef<HTMLDivElement>();
@@ -36,6 +36,7 @@ export function toggle(row: Row): void {
   if (!hasChildren(row)) return;
   if (view?.search) closedInSearch[row.isOpen ? 'add' : 'delete'](row._id);
   else opened[row.isOpen ? 'delete' : 'add'](row._id);
+  if (row.isOpen) closedMeanwhile.add(row._id);
   update({ view, activeId: lineage(rows[activeIndex]).includes(row) ? row._id : activeId });
   if (!view?.search && !row.isOpen) refresh();
 }

@@ -3,7 +3,7 @@ import { applyMoves, type HistoryEntry } from '../../../src/browser.js';
 import type { View } from '../contract.js';
 import { send } from './client.js';
 import { idsOf, lineage, listRows } from './rows.js';
-import { closedInSearch, opened, selection, state, update } from './store.js';
+import { closedInSearch, closedMeanwhile, opened, selection, state, update } from './store.js';
 
 let queue: Promise<unknown> = Promise.resolve();
 let isRefreshWaiting = false;
@@ -12,7 +12,8 @@ let lastKeys = new Map<string, string>();
 /** Each task starts from the tree that the last one left. */
 export function enqueue<Result>(task: () => Promise<Result>): Promise<Result> {
   update({ pendingCount: state.pendingCount + 1 });
-  const result = queue.then(task).finally(() => update({ pendingCount: state.pendingCount - 1 }));
+  const turn = queue.then(() => closedMeanwhile.clear());
+  const result = turn.then(task).finally(() => update({ pendingCount: state.pendingCount - 1 }));
   queue = result.catch(reportError);
   return result;
 }
@@ -31,7 +32,8 @@ export function refresh(): void {
 function show(view: View, reveal: string[]): void {
   const wanted = new Set(view.search ? [] : reveal);
   const revealed = listRows(view.roots).filter(({ _id }) => wanted.has(_id));
-  for (const { _id } of revealed.flatMap(({ parent }) => lineage(parent))) opened.add(_id);
+  const ancestors = idsOf(revealed.flatMap(({ parent }) => lineage(parent)));
+  for (const id of ancestors) if (!closedMeanwhile.has(id)) opened.add(id);
   update({ view });
 }
 

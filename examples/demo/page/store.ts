@@ -45,6 +45,8 @@ export let state: State = {
 };
 /** The nodes whose children the page reads. */
 export const opened = new Set<string>();
+/** The user has closed these nodes during the running task, so its answer does not open them again. */
+export const closedMeanwhile = new Set<string>();
 /** A search result is open, except for these nodes. */
 export const closedInSearch = new Set<string>();
 
