@@ -27,6 +27,16 @@ const open = useWindows();
 const warning = (page) => page.getByRole('alert');
 const openCutOff = () => open(cutOffLive);
 
+/** Opens a window, and waits until its live connection has spoken. */
+async function openLive() {
+  let isLive;
+  const page = await open((each) => {
+    isLive = each.waitForEvent('websocket').then((socket) => socket.waitForEvent('framereceived'));
+  });
+  await isLive;
+  return page;
+}
+
 describe('a window that is out of date', () => {
   test('cannot make a cycle', async () => {
     const [one, other] = [await openCutOff(), await openCutOff()];
@@ -145,11 +155,7 @@ describe('two windows', () => {
   });
 
   test('a move is drawn from its entry, before the new keys have been read', async () => {
-    let isLive;
-    const page = await open((each) => {
-      isLive = each.waitForEvent('websocket').then((socket) => socket.waitForEvent('framereceived'));
-    });
-    await isLive;
+    const page = await openLive();
     const release = await holdUp(page, 'tree');
     await Category.updateOne({ name: 'a1' }, { parent: null });
     await eventually(async () => `${await names(page)}`).toBe('A,a2,a3,B,b1,C,a1,x,y');
@@ -161,11 +167,7 @@ describe('two windows', () => {
     ["another window's change", () => Category.deleteOne({ name: 'C' }), 'A,a1,a2,a3,B,b1'],
     ['its own move', (page) => button(page, 'Move down').click(), 'A,a1,a2,a3,B,b1,C'],
   ])('a branch that is closed while the page reads %s stays closed', async (_, change, expected) => {
-    let isLive;
-    const page = await open((each) => {
-      isLive = each.waitForEvent('websocket').then((socket) => socket.waitForEvent('framereceived'));
-    });
-    await isLive;
+    const page = await openLive();
     await row(page, 'x').click();
     const release = await holdUp(page, 'tree');
     await Promise.all([page.waitForRequest('**/api/tree'), change(page)]);
